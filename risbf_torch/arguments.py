@@ -1,0 +1,86 @@
+"""Turning what callers pass into tensors, with errors that name the argument."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Tensor | np.ndarray
+Values: TypeAlias = float | Sequence[float] | Array
+
+
+def as_tensor(name: str, value: object) -> Tensor:
+    """A tensor as it is, or a copy of anything that NumPy reads as numbers."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TypeError(f"{name}: expected a regular array of numbers ({error})") from None
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{name}: expected numbers, got {type(value).__name__} of dtype {array.dtype}")
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def as_complex(name: str, value: object, axes: Sequence[str]) -> Tensor:
+    """A complex tensor whose last axes are `axes`."""
+    tensor = as_tensor(name, value)
+    if tensor.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(f"{name}: expected complex64 or complex128, got {tensor.dtype}; real values need a cast")
+    if tensor.ndim < len(axes):
+        raise ValueError(f"{name}: expected shape [..., {', '.join(axes)}], got {list(tensor.shape)}")
+    return tensor
+
+
+def on_device(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Python numbers as a tensor, by fills: a copy from the host would stall a GPU and break graph capture."""
+    if device.type == "cpu":
+        return torch.tensor(values, dtype=dtype, device=device)
+    return torch.stack([torch.full((), value, dtype=dtype, device=device) for value in values])
+
+
+def as_positive(name: str, value: Values, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Positive values that broadcast to `shape`; tensors keep their dtype, the rest becomes float64.
+
+    Reading a GPU tensor would synchronise, so there a bad value flags its instance instead. So does a NaN
+    among other values.
+    """
+    tensor = as_tensor(name, value)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name}: expected real numbers, got {tensor.dtype}")
+    if tensor.ndim > len(shape) or any(n not in (1, m) for n, m in zip(tensor.shape[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{name}: expected a shape that broadcasts to {list(shape)}, got {list(tensor.shape)}")
+    if tensor.device.type == "cpu":
+        wrong = (tensor <= 0) | (~tensor.isfinite() & (tensor.ndim == 0))
+        if wrong.any():
+            got = tensor[wrong][0].item()
+            raise ValueError(f"{name}: expected positive, finite, linear values (not dB), got {got:g}")
+    if not isinstance(value, Tensor) and tensor.ndim <= 1 and 0 < tensor.numel() <= 256:
+        return on_device(tensor.flatten().tolist(), torch.float64, device).reshape(tensor.shape)
+    return tensor.to(device, tensor.dtype if tensor.is_floating_point() else torch.float64)
+
+
+def whole(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    """An integer option within its range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        expected = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name}: expected an integer {expected}, got {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: object, zero: bool = False) -> float:
+    """A finite real option above zero, or from zero up."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (value == 0 and not zero):
+        raise ValueError(f"{name}: expected a finite number {'of at least' if zero else 'above'} 0, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    """A text option among its choices."""
+    if value not in choices:
+        raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value

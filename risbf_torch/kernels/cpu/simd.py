@@ -1,0 +1,134 @@
+"""Two matrix products over long rows, written as vector instructions.
+
+At these sizes a BLAS call costs as much as the product, and LLVM does not keep the sums of a plain loop in
+registers. Rows are "planes": a complex vector is a row of real parts and a row of imaginary parts, zero-padded to
+a whole number of vectors.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from risbf_torch.kernels.cpu.jit import helper
+
+VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+PAD = 16
+
+
+@helper
+def planes(rows: int, length: int, like: np.ndarray) -> np.ndarray:
+    """Zeros of `like`'s dtype, aligned to a cache line, with the rows padded to 4 and their length to `PAD`."""
+    height, width = (rows + 3) // 4 * 4, (length + PAD - 1) // PAD * PAD
+    memory = np.zeros(height * width + PAD, like.dtype)
+    skip = np.int64(-np.int64(memory.ctypes.data) % 64) // memory.itemsize
+    return memory[skip : skip + height * width].reshape(height, width)
+
+
+class _Vectors:
+    """Emits vector code on the C-contiguous 2-D arrays of an intrinsic."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        self.builder = builder
+        self.arrays = [
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args[:3], arguments, strict=False)
+        ]
+        self.bits = signature.args[0].dtype.bitwidth
+        self.lanes = VECTOR_BYTES * 8 // self.bits
+        self.kind = ir.VectorType(context.get_value_type(signature.args[0].dtype), self.lanes)
+        self.zero = ir.Constant(self.kind, None)
+
+    def width(self, array: int) -> Any:
+        return self.builder.extract_value(self.arrays[array].shape, 1)
+
+    def address(self, array: int, row: Any, below: int, column: Any) -> Any:
+        start = self.builder.mul(self.builder.add(row, row.type(below)), self.width(array))
+        return self.builder.gep(self.arrays[array].data, [self.builder.add(start, column)])
+
+    def load(self, address: Any) -> Any:
+        return self.builder.load(self.builder.bitcast(address, self.kind.as_pointer()), align=self.bits // 8)
+
+    def store(self, value: Any, address: Any) -> None:
+        self.builder.store(value, self.builder.bitcast(address, value.type.as_pointer()), align=self.bits // 8)
+
+    def shuffle(self, first: Any, second: Any, lanes: Any) -> Any:
+        return self.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+
+    def splat(self, address: Any) -> Any:
+        single = self.builder.insert_element(self.zero, self.builder.load(address), ir.IntType(32)(0))
+        return self.shuffle(single, single, [0] * self.lanes)
+
+    def sums(self, count: int) -> list[Any]:
+        slots = [cgutils.alloca_once(self.builder, self.kind) for _ in range(count)]
+        for slot in slots:
+            self.builder.store(self.zero, slot)
+        return slots
+
+    def accumulate(self, slot: Any, left: Any, right: Any) -> None:
+        product = self.builder.fmul(left, right, flags=["contract"])
+        self.builder.store(self.builder.fadd(self.builder.load(slot), product, flags=["contract"]), slot)
+
+    def fold(self, first: Any, second: Any, lanes: int) -> Any:
+        """The sums of neighbouring lanes, along the first `lanes` of two vectors laid end to end."""
+        even, odd = (self.shuffle(first, second, list(range(start, lanes, 2))) for start in (0, 1))
+        return self.builder.fadd(even, odd)
+
+    def loop(self, stop: Any, stride: int) -> Any:
+        return cgutils.for_range_slice(self.builder, stop.type(0), stop, stop.type(stride))
+
+
+@intrinsic
+def _dot_tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any) -> Any:
+    """`out[row:row + 2, column:column + 4] = left[row:row + 2] @ right[column:column + 4].T`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code, (row, column) = _Vectors(context, builder, signature, arguments), arguments[3:]
+        slots = code.sums(8)
+        with code.loop(code.width(1), code.lanes) as (lane, _):
+            lefts = [code.load(code.address(1, row, i, lane)) for i in range(2)]
+            for j in range(4):
+                right = code.load(code.address(2, column, j, lane))
+                for i in range(2):
+                    code.accumulate(slots[4 * i + j], lefts[i], right)
+        for i in range(2):
+            a, b, c, d = (builder.load(slot) for slot in slots[4 * i : 4 * i + 4])
+            total = code.fold(code.fold(a, b, 2 * code.lanes), code.fold(c, d, 2 * code.lanes), 2 * code.lanes)
+            while total.type.count > 4:
+                total = code.fold(total, total, total.type.count)
+            code.store(total, code.address(0, row, i, column))
+
+    return types.void(out, left, right, types.intp, types.intp), emit
+
+
+@intrinsic
+def mix_rows(_: Any, out: Any, weights: Any, rows: Any, first: Any) -> Any:
+    """`out[:2] = weights @ rows[first:first + n]`, for `weights` of shape `[2, n]` with n even."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code, first = _Vectors(context, builder, signature, arguments), arguments[3]
+        top = first.type(0)
+        with code.loop(code.width(2), code.lanes) as (lane, _):
+            slots = code.sums(4)
+            with code.loop(code.width(1), 2) as (pair, _):
+                for j in range(2):
+                    values = code.load(code.address(2, builder.add(first, pair), j, lane))
+                    for i in range(2):
+                        weight = code.splat(code.address(1, top, i, builder.add(pair, pair.type(j))))
+                        code.accumulate(slots[2 * i + j], weight, values)
+            for i in range(2):
+                total = builder.fadd(builder.load(slots[2 * i]), builder.load(slots[2 * i + 1]))
+                code.store(total, code.address(0, top, i, lane))
+
+    return types.void(out, weights, rows, types.intp), emit
+
+
+@helper
+def dot_rows(out: np.ndarray, left: np.ndarray, right: np.ndarray, lower: bool) -> None:
+    """`out = left[:len(out)] @ right.T`, for planes and an even `len(out)`. `lower` skips tiles above the diagonal."""
+    for column in range(0, right.shape[0], 4):
+        for row in range(column if lower else 0, out.shape[0], 2):
+            _dot_tile(out, left, right, row, column)

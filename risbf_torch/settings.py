@@ -1,0 +1,40 @@
+"""The stopping rules and constants that every back end reads."""
+
+from typing import NamedTuple
+
+
+class Patience(NamedTuple):
+    """A PSA loop ends after `patience` steps with no gain above `tolerance`, or after `max_steps`."""
+
+    max_steps: int
+    patience: int
+    tolerance: float
+
+    @property
+    def stops(self) -> bool:
+        """Whether the loop can end early."""
+        return self.patience < self.max_steps
+
+
+class Alternation(NamedTuple):
+    """Limits of AMBF's outer loop and of its base-station subproblem. A tolerance of 0 runs every step."""
+
+    max_rounds: int
+    round_tolerance: float
+    multiplier_steps: int
+    sca_steps: int
+    admm_steps: int
+    precoder_tolerance: float
+
+
+UNMET = 1e15
+"""AMBF ranks rounds by power. One that misses its targets counts as `UNMET` over its smallest margin."""
+
+ADMM_PENALTY = 2.0
+"""ADMM's penalty on user u is this times `λ_u √(1 + γ_u)`."""
+
+JOINT_ROW = (1.0, 0.0, 0.3, 1.0, 0.7, 0.0, 0.6, 1e-3, 0.2)
+"""The joint solvers' step, as a `steps.accelerated.Row`. Their loop shortens it and sets its momenta."""
+
+SHORTEST_STEP = 1e-4
+"""A joint solver gives up once it has shortened its step by this factor."""

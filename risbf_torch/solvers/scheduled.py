@@ -1,0 +1,138 @@
+"""What AMBF and APSA share: one class is both the paper's solver and an unrolled layer."""
+
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any, ClassVar, Self
+
+from risbf_torch.arguments import one_of, positive, whole
+from risbf_torch.channels import Channels
+from risbf_torch.files import FileError
+from risbf_torch.loops.driver import Mode
+from risbf_torch.problem import Problem, Run, Start
+from risbf_torch.settings import Patience
+from risbf_torch.solution import Solution
+from risbf_torch.solvers import checkpoint
+from risbf_torch.solvers.base import Solver
+from risbf_torch.solvers.layers import run_layers
+from risbf_torch.solvers.schedule import UNTRAINED, Schedule, untrained_columns
+
+STEPS = ("accelerated", "paper")
+
+
+class ScheduledSolver(Solver):
+    """A step rule with a schedule. Make one with `paper`, `unrolled` or `pretrained`.
+
+    Attributes:
+        step: `"paper"` or `"accelerated"`.
+        schedule: the per-iteration values; `schedule.columns()` gives them by name.
+    """
+
+    _NAME: ClassVar[str]
+    _TRITON_LOOP: ClassVar[str]
+    _CONSTANTS: ClassVar[dict[str, float]]
+    """The columns of the paper's step, with the paper's values."""
+
+    def __init__(self, step: str, schedule: Schedule, **options: Any) -> None:
+        super().__init__(**options)
+        self.step, self.schedule = step, schedule
+        self._triton_loop = self._TRITON_LOOP if step == "paper" else None
+        self._structure: dict[str, Any] = {}
+
+    @classmethod
+    def unrolled(cls, layers: int = 24, step: str = "accelerated", *, checkpointing: bool = False, **options: Any) -> Self:
+        """A fixed number of layers with a learnable schedule, untrained. It never synchronises with a GPU.
+
+        Args:
+            step: `"accelerated"`, or `"paper"` for the paper's exact step, starting from its constants.
+            checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
+            options: those of `Solver`; the starting value of any column of the schedule; and for the paper's step,
+                `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA).
+        """
+        whole("layers", layers, 1, 10_000)
+        if one_of("step", step, STEPS) == "paper":
+            columns = {name: [value] * layers for name, value in cls._CONSTANTS.items()}
+        else:
+            columns = untrained_columns(layers)
+        for name in columns.keys() & options.keys():
+            first = positive(name, options.pop(name))
+            columns[name] = [first * (value / columns[name][0]) for value in columns[name]]
+        return cls._layers(step, columns, checkpointing=checkpointing, **options)
+
+    @classmethod
+    def pretrained(cls, source: str | Path = "accelerated", **options: Any) -> Self:
+        """Trained layers, frozen; `requires_grad_()` lets them learn again.
+
+        Args:
+            source: a shipped schedule (`"accelerated"` or `"paper"`), a file from `save`, or a Lightning checkpoint.
+            options: those of `Solver`, and `checkpointing`.
+        """
+        record = checkpoint.read_record(source, cls._NAME)
+        step, columns = record.get("step"), record["schedule"]
+        names = cls._CONSTANTS if step == "paper" else UNTRAINED
+        if step not in STEPS or columns.keys() != names.keys():
+            raise FileError(f"{source}: step {step!r} with columns {list(columns)} is no schedule of {cls._NAME}")
+        columns = {name: columns[name] for name in names}
+        try:
+            stored = cls._layers(step, columns, **record["options"])._structure
+        except (KeyError, TypeError, ValueError) as error:
+            raise FileError(f"{source}: damaged options ({error})") from None
+        return cls._layers(step, columns, **{**stored, **options}).requires_grad_(False)
+
+    def save(self, path: str | Path, config: Any = None) -> None:
+        """Write the layers as a JSON file for `pretrained`. `config` is any plain record of how they were trained."""
+        checkpoint.write_record(path, self._record(config))
+
+    def capture(self, channels: Channels, *values: Any) -> Callable[..., Solution]:
+        """Record these layers as a CUDA graph, for inference.
+
+        Pass what you would pass to a call, by position. The result takes the same arguments, with the same
+        shapes, and replays the graph on them.
+        """
+        from risbf_torch.solvers.graphs import Captured
+
+        if self._synchronises:
+            raise RuntimeError("only unrolled or pretrained layers can be captured: paper mode stops on convergence")
+        return Captured(self, channels, values)
+
+    @classmethod
+    def _layers(cls, step: str, columns: dict[str, list[float]], checkpointing: bool = False, **options: Any) -> Self:
+        schedule = Schedule(columns, learnable=True)
+        solver = cls._paper_layers(schedule, **options) if step == "paper" else cls(step, schedule, **options)
+        solver._synchronises, solver._checkpointing = False, checkpointing
+        return solver
+
+    @classmethod
+    def _paper_layers(cls, schedule: Schedule, **options: Any) -> Self:
+        """The paper's algorithm with fixed loop lengths."""
+        raise NotImplementedError
+
+    @classmethod
+    def _constant(cls, *values: float) -> Schedule:
+        columns = {name: [positive(name, x, zero=name == "rho")] for name, x in zip(cls._CONSTANTS, values, strict=True)}
+        return Schedule(columns, learnable=False)
+
+    def _record(self, config: Any) -> dict[str, Any]:
+        if self._synchronises:
+            raise RuntimeError("paper mode has no learned schedule to save")
+        return checkpoint.make_record(self._NAME, self.step, self._structure, self.schedule.columns(), config)
+
+    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
+        if self.step == "paper":
+            return self._run_paper(problem, start, loops, mode)
+        schedule = self.schedule.for_batch(problem.target)
+        return run_layers(problem, start, schedule, self.qos, self.phase_bits, loops, mode)
+
+    def _run_paper(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"step={self.step!r}, backend={self.backend!r}"
+
+
+def stopping_rule(max_steps: int, patience: int, tolerance: float) -> Patience:
+    return Patience(whole("max_steps", max_steps, 0), whole("patience", patience), positive("tolerance", tolerance, True))
+
+
+def fixed_length(steps: int) -> Patience:
+    return Patience(steps, steps + 1, 0.0)

@@ -1,0 +1,1 @@
+"""Closed-form updates as pure, batched torch functions. Equation numbers are the paper's."""
