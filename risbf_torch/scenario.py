@@ -75,6 +75,12 @@ class Scenario:
     def elements(self) -> int:
         return math.prod(self.ris)
 
+    @property
+    def bytes_each(self) -> int:
+        """The size of one instance in single precision."""
+        users = sum(self.group_sizes)
+        return 8 * (self.elements * (self.antennas + users) + users * self.antennas)
+
     def with_elements(self, elements: int) -> "Scenario":
         """The same set-up with the squarest surface of that many elements."""
         rows = max(n for n in range(1, math.isqrt(whole("elements", elements)) + 1) if elements % n == 0)

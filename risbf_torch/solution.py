@@ -96,6 +96,10 @@ class Solution:
         """The same solution on another device."""
         return self.map(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))
 
+    def reshape(self, batch: Sequence[int]) -> Solution:
+        """The same solution with other batch axes."""
+        return self.map(lambda tensor: tensor.reshape((*batch, *tensor.shape[self.power.ndim :])))
+
     def __getitem__(self, index: Any) -> Solution:
         """Index the batch axes."""
         index = index if isinstance(index, tuple) else (index,)

@@ -23,6 +23,11 @@ class SolverWarning(UserWarning):
     """Some instances of a call were not solved; `Solution.status` says which and why."""
 
 
+def faults_unreported() -> contextlib.AbstractContextManager[object]:
+    """Silences `SolverWarning`, for callers that count the statuses themselves."""
+    return warnings.catch_warnings(action="ignore", category=SolverWarning)
+
+
 def working_bytes(users: int, groups: int, antennas: int, elements: int) -> int:
     """An upper estimate of the memory that solving one instance takes, with no gradients."""
     surface = elements * (4 * antennas + users * (6 + 4 * groups))
@@ -71,7 +76,7 @@ class Solver(nn.Module):
         if self._synchronises or device == "cpu":
             _warn_of_faults(solution.status)
             solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
-        return solution if len(batch) == 1 else solution.map(lambda tensor: tensor.reshape(batch + tensor.shape[1:]))
+        return solution if len(batch) == 1 else solution.reshape(batch)
 
     def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
         inputs = [*job.tensors(), *self.parameters()]
@@ -129,7 +134,7 @@ class MaxMinSolver(Solver):
         return self._call(channels, weights, power, start, trace)
 
 
-def solve_either(solver: Solver, channels: Channels, target: Values, power: Values, **options: object) -> Solution:
+def solve_either(solver: Solver, channels: Channels, target: Values, power: Values | None, **options: object) -> Solution:
     """Call a solver of either kind: `target` is the targets or the weights, and QoS ignores `power`."""
     return solver(channels, target, **options) if solver.qos else solver(channels, power, target, **options)
 

@@ -25,9 +25,9 @@ def write_record(path: str | Path, record: dict[str, Any]) -> None:
         temporary.write_text(json.dumps(record, indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def read_record(source: str | Path, solver: str) -> dict[str, Any]:
-    """The record that `source` names or holds, checked to be a sound one for `solver`."""
-    shipped = {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{solver.lower()}-*.json")}
+def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
+    """The record that `source` names or holds, checked to be a sound one for `solver`, or for any."""
+    shipped = {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")}
     path = shipped.get(source, Path(source)) if isinstance(source, str) else source
     if not path.exists():
         raise FileError(f"{source}: no such file, and no shipped schedule ({', '.join(sorted(shipped))})")
@@ -36,7 +36,7 @@ def read_record(source: str | Path, solver: str) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise FileError(f"{path}: not a schedule saved by risbf_torch")
     check_version(path, record.get("version"), VERSION)
-    if record.get("solver") != solver:
+    if solver not in (None, record.get("solver")):
         raise FileError(f"{path}: holds a schedule for {record.get('solver')}, not for {solver}")
     table = record.get("schedule")
     columns = list(table.values()) if isinstance(table, dict) else []

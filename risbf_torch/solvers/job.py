@@ -43,17 +43,18 @@ class Job(NamedTuple):
     def tensors(self) -> list[Tensor]:
         return [*self.channels.links.values(), self.channels.noise_power, *(x for x in self[1:] if x is not None)]
 
-    def chunks(self, size: int) -> Iterator[Job]:
-        """The job in pieces with one batch axis, in order."""
-        channels, batch = self.channels, self.channels.batch_shape
-        users = (channels.users,)
+    def rows(self, start: int, stop: int) -> Job:
+        """Instances `start` to `stop` of the flattened batch."""
+        channels, users = self.channels, (self.channels.users,)
         tails = users, (), (channels.elements,), (channels.antennas, channels.group_count), users
-        for start in range(0, math.prod(batch), size):
-            rows = [
-                None if tensor is None else flat_rows(tensor, batch, tail, start, start + size)
-                for tensor, tail in zip(self[1:], tails, strict=True)
-            ]
-            yield Job(channels.rows(start, start + size), *rows)  # type: ignore[arg-type]
+        rows = [
+            None if tensor is None else flat_rows(tensor, channels.batch_shape, tail, start, stop)
+            for tensor, tail in zip(self[1:], tails, strict=True)
+        ]
+        return Job(channels.rows(start, stop), *rows)  # type: ignore[arg-type]
+
+    def chunks(self, size: int) -> Iterator[Job]:
+        return (self.rows(start, start + size) for start in range(0, math.prod(self.channels.batch_shape), size))
 
     def cleaned(self) -> tuple[Job, Tensor]:
         """A chunk with a direct path, in which bad instances have zero channels; and which instances are good."""

@@ -1,9 +1,12 @@
 """How the CPU kernels are compiled and launched."""
 
+import functools
+import hashlib
 import itertools
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,8 +21,22 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, 
 helper: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """A function that kernels call."""
 
-kernel: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)
-"""A serial loop over instances. `parallel=True` would change torch's thread count and kill forked workers."""
+
+@functools.cache
+def _sources_digest() -> str:
+    package = Path(__file__).parents[2]
+    files = [*package.glob("kernels/cpu/*.py"), *package.glob("steps/*.py"), package / "settings.py", package / "problem.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()[:8]
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """A serial loop over instances. `parallel=True` would change torch's thread count and kill forked workers.
+
+    numba notices edits to a kernel's own file only, so the name of its cache carries a digest of all that it calls.
+    """
+    function.__qualname__ += f"_{_sources_digest()}"
+    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+
 
 _BLOCK_VALUES = 2**16
 """Channel coefficients in a block of instances: small enough for Ctrl-C to act between two blocks at once."""

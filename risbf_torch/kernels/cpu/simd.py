@@ -1,4 +1,4 @@
-"""Two matrix products over long rows, written as vector instructions.
+"""Matrix products and row operations, written as vector instructions.
 
 At these sizes a BLAS call costs as much as the product, and LLVM does not keep the sums of a plain loop in
 registers. Rows are "planes": a complex vector is a row of real parts and a row of imaginary parts, zero-padded to
@@ -35,7 +35,8 @@ class _Vectors:
         self.builder = builder
         self.arrays = [
             context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args[:3], arguments, strict=False)
+            for kind, value in zip(signature.args, arguments, strict=True)
+            if isinstance(kind, types.Array)
         ]
         self.bits = signature.args[0].dtype.bitwidth
         self.lanes = VECTOR_BYTES * 8 // self.bits
@@ -58,8 +59,8 @@ class _Vectors:
     def shuffle(self, first: Any, second: Any, lanes: Any) -> Any:
         return self.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
 
-    def splat(self, address: Any) -> Any:
-        single = self.builder.insert_element(self.zero, self.builder.load(address), ir.IntType(32)(0))
+    def splat(self, value: Any) -> Any:
+        single = self.builder.insert_element(self.zero, value, ir.IntType(32)(0))
         return self.shuffle(single, single, [0] * self.lanes)
 
     def sums(self, count: int) -> list[Any]:
@@ -77,8 +78,8 @@ class _Vectors:
         even, odd = (self.shuffle(first, second, list(range(start, lanes, 2))) for start in (0, 1))
         return self.builder.fadd(even, odd)
 
-    def loop(self, stop: Any, stride: int) -> Any:
-        return cgutils.for_range_slice(self.builder, stop.type(0), stop, stop.type(stride))
+    def loop(self, stop: Any, stride: int, start: Any = None) -> Any:
+        return cgutils.for_range_slice(self.builder, start or stop.type(0), stop, stop.type(stride))
 
 
 @intrinsic
@@ -117,13 +118,48 @@ def mix_rows(_: Any, out: Any, weights: Any, rows: Any, first: Any) -> Any:
                 for j in range(2):
                     values = code.load(code.address(2, builder.add(first, pair), j, lane))
                     for i in range(2):
-                        weight = code.splat(code.address(1, top, i, builder.add(pair, pair.type(j))))
+                        weight = code.splat(builder.load(code.address(1, top, i, builder.add(pair, pair.type(j)))))
                         code.accumulate(slots[2 * i + j], weight, values)
             for i in range(2):
                 total = builder.fadd(builder.load(slots[2 * i]), builder.load(slots[2 * i + 1]))
                 code.store(total, code.address(0, top, i, lane))
 
     return types.void(out, weights, rows, types.intp), emit
+
+
+@intrinsic
+def _row_operation(_: Any, matrix: Any, row: Any, keep: Any, other: Any, factor: Any, start: Any) -> Any:
+    """`matrix[row] = keep · matrix[row] + factor · matrix[other]`, from the vector that holds column `start` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code, (_, row, keep, other, factor, start) = _Vectors(context, builder, signature, arguments), arguments
+        with code.loop(code.width(0), code.lanes, builder.and_(start, start.type(-code.lanes))) as (lane, _):
+            address = code.address(0, row, 0, lane)
+            kept = builder.fmul(code.splat(keep), code.load(address), flags=["contract"])
+            added = builder.fmul(code.splat(factor), code.load(code.address(0, other, 0, lane)), flags=["contract"])
+            code.store(builder.fadd(kept, added, flags=["contract"]), address)
+
+    return types.void(matrix, types.intp, matrix.dtype, types.intp, matrix.dtype, types.intp), emit
+
+
+@helper
+def solve_planes(system: np.ndarray, size: int, solved: np.ndarray) -> None:
+    """Fill `solved` with `(A⁻¹ B)ᵀ`, from real planes `system = [A B]`: Gauss-Jordan with partial pivoting."""
+    order = np.arange(size)
+    for k in range(size):
+        best = k
+        for i in range(k + 1, size):
+            if abs(system[order[i], k]) > abs(system[order[best], k]):
+                best = i
+        pivot = order[best]
+        order[best], order[k] = order[k], pivot
+        _row_operation(system, pivot, 1 / system[pivot, k], pivot, 0.0, k)
+        for i in range(size):
+            if i != pivot:
+                _row_operation(system, i, 1.0, pivot, -system[i, k], k + 1)
+    for k in range(size):
+        for j in range(len(solved)):
+            solved[j, k] = system[order[k], size + j]
 
 
 @helper

@@ -20,12 +20,13 @@ def copy_into(target: np.ndarray, source: np.ndarray) -> None:
 @helper
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`left @ right`."""
-    out = np.zeros((left.shape[0], right.shape[1]), right.dtype)
+    out = np.empty((left.shape[0], right.shape[1]), right.dtype)
     for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            factor = left[i, k]
-            for j in range(right.shape[1]):
-                out[i, j] += factor * right[k, j]
+        for j in range(right.shape[1]):
+            total = right.dtype.type(0)
+            for k in range(left.shape[1]):
+                total += left[i, k] * right[k, j]
+            out[i, j] = total
     return out
 
 

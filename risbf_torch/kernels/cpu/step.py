@@ -9,7 +9,7 @@ import numpy as np
 from risbf_torch.kernels.cpu.balance import balance_users, log_margins, smallest, weighted_sum
 from risbf_torch.kernels.cpu.jit import helper
 from risbf_torch.kernels.cpu.links import Links, beams_from_mix, combine, effective, multiply
-from risbf_torch.kernels.cpu.simd import dot_rows, mix_rows, planes
+from risbf_torch.kernels.cpu.simd import dot_rows, mix_rows, planes, solve_planes
 from risbf_torch.kernels.cpu.small import (
     apply_each,
     apply_rows,
@@ -17,7 +17,6 @@ from risbf_torch.kernels.cpu.small import (
     covariance_inverse,
     gram_matrix,
     product,
-    solve_augmented,
 )
 from risbf_torch.steps.accelerated import NOISE_RANGE, Fit, Guess, Row
 from risbf_torch.steps.algebra import TINY
@@ -119,30 +118,26 @@ def _phase_moves(
         for m in range(len(root)):
             tile[i, m] *= root[m]
     dot_rows(sums, tile, tile, True)
-    gram = np.empty((size, size))
+    gram, system = planes(size, size + users + 1, reduced), planes(size, size + users + 1, reduced)
     for i in range(size):
         for j in range(i + 1):
             gram[i, j] = gram[j, i] = sums[i, j]
+        gram[i, size + users] = -row.phase_momentum * coast[0, i]
 
-    system, damping = np.zeros((size, size + users + 1)), 2 * row.phase_damping * fit.scale
+    price, damping = np.empty(users, np.complex128), 2 * row.phase_damping * fit.scale
     for g in range(groups):
         for u in range(users):
-            i = 2 * (g * users + u)
             for v in range(users):
-                k, price = 2 * (g * users + v), fit.inverse[g, u, v] * (damping * fit.load[g, v])
-                for j in range(size):
-                    a, b = gram[k, j], gram[k + 1, j]
-                    system[i, j] += price.real * a - price.imag * b
-                    system[i + 1, j] += price.real * b + price.imag * a
-                priced = price * complex(coast[0, k], coast[0, k + 1]) * row.phase_momentum
-                system[i, size + users] -= priced.real
-                system[i + 1, size + users] -= priced.imag
+                price[v] = fit.inverse[g, u, v] * (damping * fit.load[g, v])
+            combine(system[2 * (g * users + u) :], price, gram, g * users)
     for i in range(size):
         system[i, i] += 1
         for u in range(users):
             system[i, size + u] = reduced[u, i]
-    forces = solve_augmented(system).T.copy()
-    heard = product(forces, gram)
+    forces = planes(users + 1, size + users + 1, reduced)
+    solve_planes(system, size, forces[: users + 1])
+    heard = np.empty((len(forces), len(gram)))
+    dot_rows(heard, forces, gram, False)
     for i in range(size):
         heard[users, i] += row.phase_momentum * coast[0, i]
     return forces, heard
@@ -189,7 +184,7 @@ def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) ->
         chosen[0, u] = shares[u]
         gain += shares[u] * (margins.value[u] + weighted_sum(shares, coupling[u]) / 2)
 
-    reflection, turn = _turned(links, guess, row.phase_momentum, root, product(chosen, forces)[0])
+    reflection, turn = _turned(links, guess, row.phase_momentum, root, product(chosen, forces)[0, : reduced.shape[1]])
     turn_heard, sensitivity = product(chosen, forces_heard)[0], weighted_sum(shares, margins.noise_share)
     drift, push, heard = np.empty_like(fit.mix), np.empty_like(fit.mix), np.empty_like(fit.mix)
     for g in range(groups):

@@ -1,0 +1,111 @@
+"""What the baselines on SciPy and CVXPY share: one instance at a time, on the CPU, with failure as a status."""
+
+import warnings
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from risbf_torch.loops.driver import Mode
+from risbf_torch.metrics import squared
+from risbf_torch.problem import Problem, Run, Start
+from risbf_torch.solution import Solution, Status
+from risbf_torch.solvers.base import Solver
+from risbf_torch.solvers.job import Job
+from risbf_torch.steps.power import group_powers
+
+
+class SolverFailure(Exception):
+    """An external solver gave no answer."""
+
+
+class Instance(NamedTuple):
+    """One row of a `Problem`, in NumPy and double precision."""
+
+    direct: np.ndarray
+    bs_ris: np.ndarray
+    ris_user: np.ndarray
+    target: np.ndarray
+    own: np.ndarray
+
+    @staticmethod
+    def of(problem: Problem, index: int) -> "Instance":
+        return Instance(*((x[index].cdouble() if x.is_complex() else x[index]).numpy(force=True) for x in problem))
+
+    def effective(self, reflection: np.ndarray) -> np.ndarray:
+        return self.direct + (self.ris_user * reflection) @ self.bs_ris
+
+    def margins(self, heard: np.ndarray) -> np.ndarray:
+        """SINR / target, from `heard` `[..., users, groups]`."""
+        gain = np.abs(heard) ** 2
+        return (gain * self.own).sum(-1) / ((gain * ~self.own).sum(-1) + 1) / self.target
+
+    def least_power(self, reflection: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best of `candidates` `[n, antennas, groups]` after power control, and its power (infinite if none serves)."""
+        gain = squared(torch.from_numpy(self.effective(reflection) @ candidates))
+        own, target = (torch.from_numpy(x).expand(len(gain), *x.shape) for x in (self.own, self.target))
+        powers, serves = (x.numpy() for x in group_powers(gain, own, target))
+        scaled = candidates * np.sqrt(powers)[:, None]
+        spent = np.where(serves, np.linalg.norm(scaled, axis=(1, 2)) ** 2, np.inf)
+        return scaled[spent.argmin()], float(spent.min())
+
+
+class Answer(NamedTuple):
+    reflection: np.ndarray
+    precoder: np.ndarray
+    iterations: int
+    converged: bool
+
+
+class ExternalSolver(Solver):
+    """It has no gradients, no curves and no `phase_bits`; of a warm start it takes the reflection."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        if self.phase_bits is not None:
+            raise ValueError(f"phase_bits: {type(self).__name__} has continuous phases only")
+
+    def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
+        raise NotImplementedError
+
+    def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
+        with torch.no_grad(), threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
+            return super()._solve_chunk(job, good, mode)
+
+    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
+        rows = []
+        for index, reflection in enumerate(start.reflection.cdouble().numpy(force=True)):
+            instance = Instance.of(problem, index)
+            try:
+                with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                    *answer, converged = self._solve_instance(instance, reflection)
+                rows.append((*answer, Status.CONVERGED if converged else Status.ITERATION_LIMIT))
+            except (SolverFailure, np.linalg.LinAlgError):
+                nothing = np.zeros((instance.direct.shape[1], instance.own.shape[1]), complex)
+                rows.append((reflection, nothing, 0, Status.SOLVER_FAILED))
+        columns = (torch.from_numpy(np.array(column)).to(problem.target.device) for column in zip(*rows, strict=True))
+        return Run(*columns, curves={})  # type: ignore[misc]
+
+
+def import_cvxpy() -> Any:
+    try:
+        import cvxpy
+    except ImportError:
+        raise ImportError('this method needs CVXPY: pip install cvxpy clarabel, or the extra ".[convex]"') from None
+    return cvxpy
+
+
+def solve_convex(objective: Any, constraints: list[Any], solver: str = "CLARABEL", **settings: Any) -> bool:
+    """Minimise, and say whether the problem was feasible."""
+    cp = import_cvxpy()
+    program = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        program.solve(solver=solver, **settings)
+    except cp.SolverError as error:
+        raise SolverFailure from error
+    if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise SolverFailure
+    return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

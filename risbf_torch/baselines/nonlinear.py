@@ -1,0 +1,89 @@
+"""A general nonlinear solver on phases and precoder together, in the place of MATLAB's `fmincon`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from risbf_torch.arguments import one_of, whole
+from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure
+from risbf_torch.problem import BUDGET
+from risbf_torch.solvers.base import MaxMinSolver, QoSSolver
+
+
+class _Program:
+    """Minimise `-level` subject to `log margin_u ≥ level` (max-min), or `level` subject to `log margin_u ≥ 0` (QoS).
+
+    The variables are the phases, the real and imaginary parts of a precoder whose scale is ignored, and `level`,
+    which for QoS is the log of the power over `BUDGET`. Each block is scaled to a curvature near 1.
+    """
+
+    def __init__(self, instance: Instance, reflection: np.ndarray, qos: bool) -> None:
+        self.instance, self.qos, self.elements = instance, qos, len(reflection)
+        self.phase_unit = np.sqrt(self.elements)
+        channel, users = instance.effective(reflection), len(instance.target)
+        wanted = instance.own * np.sqrt(instance.target)[:, None]
+        precoder = channel.conj().T @ np.linalg.solve(channel @ channel.conj().T + users / BUDGET * np.eye(users), wanted)
+        beams = (precoder / np.linalg.norm(precoder)).ravel()
+        self.first = np.concatenate([np.angle(reflection) / self.phase_unit, beams.real, beams.imag, [0.0]])
+        self.first[-1] = np.clip(self.constraints(self.first).min(), -5, None) * (-1 if qos else 1)
+        self.slope = np.zeros_like(self.first)
+        self.slope[-1] = 1 if qos else -1
+
+    def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The reflection, the precoder, and the factor by which its variables were scaled."""
+        real, imaginary = x[self.elements : -1].reshape(2, -1, self.instance.own.shape[1])
+        beams = real + 1j * imaginary
+        scale = np.sqrt(BUDGET * np.exp(np.clip(x[-1], -60, 60) * self.qos)) / np.linalg.norm(beams)
+        return np.exp(1j * self.phase_unit * x[: self.elements]), beams * scale, scale
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        reflection, precoder, _ = self.unpack(x)
+        return np.log(self.instance.margins(self.instance.effective(reflection) @ precoder)) - (not self.qos) * x[-1]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        instance, (reflection, precoder, scale) = self.instance, self.unpack(x)
+        channel = instance.effective(reflection)
+        heard = channel @ precoder
+        rest = 1 + (np.abs(heard) ** 2 * ~instance.own).sum(1, keepdims=True)
+        by_heard = 2 * np.where(instance.own, 1 / heard, -heard.conj() / rest)
+        by_phase = -(instance.ris_user * reflection * (by_heard @ (instance.bs_ris @ precoder).T)).imag
+        by_beams = np.einsum("un,ug->ung", channel, by_heard).conj()
+        by_beams -= (2 / rest)[..., None] * precoder / np.linalg.norm(precoder) ** 2
+        by_beams = scale * by_beams.reshape(len(heard), -1)
+        by_level = 1 / rest if self.qos else -np.ones_like(rest)
+        return np.hstack([self.phase_unit * by_phase, by_beams.real, by_beams.imag, by_level])
+
+
+class _Nonlinear(ExternalSolver):
+    def __init__(self, method: str = "slsqp", max_steps: int = 1000, **options: Any) -> None:
+        super().__init__(**options)
+        self.method, self.max_steps = one_of("method", method, ("slsqp", "trust-constr")), whole("max_steps", max_steps)
+
+    def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
+        program = _Program(instance, reflection, self.qos)
+        extra: dict[str, Any] = {"options": {"maxiter": self.max_steps, "ftol": 1e-6}}
+        if self.method == "trust-constr":
+            flat = np.zeros((len(program.first),) * 2)
+            barrier = {"initial_barrier_parameter": 0.01, "initial_barrier_tolerance": 0.01, "barrier_tol": 1e-5}
+            extra = {"hess": lambda _: flat, "options": {"maxiter": self.max_steps, "gtol": 1e-4, "xtol": 1e-6, **barrier}}
+        try:
+            found = scipy.optimize.minimize(
+                lambda x: (program.slope @ x, program.slope),
+                program.first,
+                jac=True,
+                method=self.method,
+                constraints={"type": "ineq", "fun": program.constraints, "jac": program.jacobian},
+                **extra,
+            )
+        except ValueError as error:  # SciPy's word for a step that is not finite
+            raise SolverFailure from error
+        return Answer(*program.unpack(found.x)[:2], found.nit, found.success)
+
+
+class NonlinearQoS(QoSSolver, _Nonlinear):
+    """SciPy on the QoS problem, with exact Jacobians. `method` is `"slsqp"` or the interior-point `"trust-constr"`."""
+
+
+class NonlinearMMF(MaxMinSolver, _Nonlinear):
+    """SciPy on the max-min problem, with exact Jacobians. `method` is as for `NonlinearQoS`."""

@@ -1,0 +1,42 @@
+"""The `risbf` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from risbf_torch import __version__
+from risbf_torch.cli import inspect, reproduce, solve, train
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. A failure is one line and exit status 1; `RISBF_TRACEBACK=1` shows its traceback."""
+    parser = _Parser(prog="risbf", description="Joint base-station and RIS beamforming for multi-group multicast.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in (solve, inspect, train, reproduce):
+        name, text = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
+    options, rest = parser.parse_known_args(arguments)
+    if rest and options.command != "train":
+        parser.error(f"unrecognised arguments: {' '.join(rest)}")
+    options.overrides = rest
+    try:
+        options.run(options)
+    except KeyboardInterrupt:
+        print("risbf: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError, argparse.ArgumentError) as error:
+        if os.environ.get("RISBF_TRACEBACK"):
+            raise
+        print(f"risbf: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 1
+    return 0

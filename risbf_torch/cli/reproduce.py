@@ -1,0 +1,50 @@
+"""Make the paper's figures and tables, or your own sweeps. A run that was stopped carries on."""
+
+import argparse
+import math
+from pathlib import Path
+
+from risbf_torch.cli import common
+from risbf_torch.config import find_config
+from risbf_torch.experiments.measure import measure
+from risbf_torch.experiments.sweep import read_sweep
+from risbf_torch.files import bundled, check_writable
+from risbf_torch.methods import make_solver
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sweeps", nargs="*", help="YAML files or shipped names; by default all that are shipped")
+    parser.add_argument("--output", metavar="DIR", default="results", help="default: results")
+    parser.add_argument("--slow", action="store_true", help="add the slow methods, which need CVXPY and about an hour")
+    parser.add_argument("--device", default="cpu", help="cpu, or a CUDA device")
+
+
+def run(options: argparse.Namespace) -> None:
+    from risbf_torch.experiments.report import write_report
+
+    paths = [find_config(name, "sweeps") for name in options.sweeps] or sorted(bundled("configs").glob("sweeps/*.yaml"))
+    sweeps, folder = {path.stem: read_sweep(path) for path in paths}, Path(options.output)
+    if len(sweeps) < len(paths):
+        raise ValueError("two sweeps have the same file name, so their results would too")
+    common.usable_device(options.device)
+    (folder / "points").mkdir(parents=True, exist_ok=True)
+    plans = {}
+    for name, sweep in sweeps.items():
+        check_writable(folder / f"{name}.csv", paths)
+        methods = sweep.methods | (sweep.slow_methods if options.slow else {})
+        for method in methods:
+            make_solver(method, sweep.problem)  # a missing CVXPY shows now, and not an hour in
+        points = [(method, value) for method in methods for value in sweep.values or [None]]
+        plans[name] = {(m, x): methods[m] for m, x in points if x is None or x <= sweep.up_to.get(m, math.inf)}
+
+    with common.progress_bar() as bar:
+        task = bar.add_task("", total=sum(map(len, plans.values())))
+        for name, plan in plans.items():
+            found = {}
+            for (method, value), count in plan.items():
+                bar.update(task, description=f"{name}: {method}" + ("" if value is None else f" at {value:g}"))
+                found[method, value] = measure(sweeps[name], method, count, value, folder / "points", options.device)
+                bar.advance(task)
+            write_report(sweeps[name], found, folder / name)
+            scores = [score for point in found.values() for score in point["scores"]]
+            print(f"Wrote {folder / name}.csv, .png and .pdf: {len(scores)} solves, {sum(map(math.isnan, scores))} failed", flush=True)

@@ -1,0 +1,198 @@
+"""Solve a simulated batch, or channels from files."""
+
+import argparse
+import dataclasses
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from risbf_torch import distributed, io
+from risbf_torch.channels import Channels
+from risbf_torch.cli import common
+from risbf_torch.experiments.measure import mean_and_margin, scores, warm_up
+from risbf_torch.files import check_writable
+from risbf_torch.io.native import check_suffix
+from risbf_torch.memory import require_memory
+from risbf_torch.methods import METHODS, make_solver
+from risbf_torch.scenario import Scenario
+from risbf_torch.solution import Solution, Status
+from risbf_torch.solvers.base import Solver, faults_unreported, working_bytes
+from risbf_torch.units import from_db, from_dbm
+
+_SIMULATION = ("count", "antennas", "elements", "group_sizes", "direct_loss_db")
+_LOGGED = 32
+"""Instances that go to TensorBoard."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", nargs="?", help="a file of channels; with no file named, the paper's set-up is simulated")
+    add("--problem", choices=("qos", "mmf"), default="qos", help="least power (default), or max-min SINR")
+    add("--method", choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
+    add("--target-db", type=common.listed(common.level), help="SINR targets (default 10) or max-min weights (0)")
+    add("--power-dbm", type=common.level, help="the max-min budget (default 10)")
+    add("--checkpoint", help="a learned schedule; it selects the method `learned`")
+    add("--starts", type=int, help="for `joint`: keep the best of this many")
+    add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
+    add("--seed", type=int, default=0, help="of the simulation and of the start")
+    add("--backend", default="auto", help="auto, torch, numba or triton")
+    add("--device", default="cpu", help="cpu, or a CUDA device")
+    add("--output", metavar="FILE", help="save the solution as .npz or .mat")
+    add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")
+    add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances against paper mode")
+    add = parser.add_argument_group("simulated channels").add_argument
+    add("--count", type=int, help="instances (default 64)")
+    add("--antennas", type=int, help="default 32")
+    add("--elements", type=int, help="default 100")
+    add("--group-sizes", type=common.listed(int), help="default 3,3")
+    add("--direct-loss-db", type=float, help="further loss on the direct path; inf blocks it")
+    common.add_source_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    leader = not shared or os.environ["RANK"] == "0"
+    device = common.usable_device(f"cuda:{os.environ['LOCAL_RANK']}" if shared and options.device == "cuda" else options.device)
+    method, solver = _solver(options)
+    _check_outputs(options)
+    channels, lines = _channels(options)
+    values, count = _values(options, channels.users), math.prod(channels.batch_shape)
+    each = working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements)
+    curves = 16 * 10_000 * count * bool(options.plot)
+    require_memory(each + curves + 64 * count * (channels.elements + channels.antennas * channels.users), "this solve")
+    if leader:
+        print("\n".join(lines), flush=True)
+
+    if shared:
+        dist.init_process_group("gloo")
+    with faults_unreported(), torch.no_grad():
+        solution, seconds = _solve(solver.to(device), channels, values, device, bool(options.plot), leader)
+        if leader and options.output:
+            io.save_solution(options.output, solution)
+        random = make_solver("random-ris", options.problem, seed=options.seed, phase_bits=options.phase_bits)
+        baseline, _ = _solve(random.to(device), channels, values, device, False, leader)
+        if leader:
+            _report(method, solver, solution, baseline, seconds / count, options.target_db is not None)
+            _write_views(options, method, solver, channels.rows(0, _LOGGED).to(device), values, solution)
+    if shared:
+        dist.destroy_process_group()
+
+
+def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
+    method = options.method or ("learned" if options.checkpoint else "joint")
+    extra: dict[str, Any] = {}
+    for flag, name, owner in (("checkpoint", "source", "learned"), ("starts", "starts", "joint")):
+        if (value := getattr(options, flag)) is not None:
+            if method != owner:
+                raise ValueError(f"--{flag} goes with --method {owner}, not {method}")
+            extra[name] = value
+    if options.plot and method not in ("joint", "learned", "learned-paper", "paper"):
+        raise ValueError(f"--plot: {method} records no curve")
+    shared = {"seed": options.seed, "backend": options.backend, "phase_bits": options.phase_bits}
+    return method, make_solver(method, options.problem, **shared, **extra)
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    inputs = [*common.source_of(options).files(), options.checkpoint or ""]
+    if options.output:
+        check_suffix(options.output)
+        check_writable(options.output, inputs)
+    if options.plot:
+        from risbf_torch.plots import check_picture_name
+
+        check_picture_name(options.plot)
+        check_writable(options.plot, inputs)
+    if options.tensorboard:
+        Path(options.tensorboard).mkdir(parents=True, exist_ok=True)
+        check_writable(Path(options.tensorboard, "events"))
+
+
+def _channels(options: argparse.Namespace) -> tuple[Channels, list[str]]:
+    source = common.source_of(options)
+    given = {name: value for name in _SIMULATION if (value := getattr(options, name)) is not None}
+    if source.files():
+        if given:
+            raise ValueError(f"--{next(iter(given)).replace('_', '-')} is for simulated channels, but a file is named")
+        return source.read()
+    if stray := [name for name, value in vars(source).items() if value and name != "noise_power"]:
+        raise ValueError(f"--{stray[0].replace('_', '-')} is for channels from a file, but none is named")
+    count, elements = given.pop("count", 64), given.pop("elements", 100)
+    require_memory(8 * elements, f"{elements} elements")
+    scenario = dataclasses.replace(Scenario().with_elements(elements), **given)
+    require_memory(3 * count * scenario.bytes_each, f"{count} instances of {elements} elements")
+    channels = scenario.sample(count, options.seed)
+    channels = channels if source.noise_power is None else channels.replace(noise_power=source.noise_power)
+    sizes = f"{scenario.antennas} antennas, {elements} elements, groups of {', '.join(map(str, scenario.group_sizes))}"
+    return channels, [f"{count} simulated instances: {sizes}"]
+
+
+def _values(options: argparse.Namespace, users: int) -> tuple[Any, ...]:
+    """The arguments of the solver's call."""
+    qos = options.problem == "qos"
+    target = [from_db(level) for level in options.target_db or [10.0 * qos]]
+    if len(target) not in (1, users):
+        raise ValueError(f"--target-db: expected one value, or one for each of {users} users; got {len(target)}")
+    if qos and options.power_dbm is not None:
+        raise ValueError("--power-dbm is the budget of --problem mmf; the qos problem finds the power")
+    return (target,) if qos else (from_dbm(10.0 if options.power_dbm is None else options.power_dbm), target)
+
+
+def _solve(
+    solver: Solver, channels: Channels, values: tuple[Any, ...], device: torch.device, trace: bool, shown: bool
+) -> tuple[Solution, float]:
+    """Solve in pieces that grow until each takes about a second, to move the progress bar."""
+    warm_up(solver, channels.rows(0, 1).to(device), values[-1], values[0], trace)
+    count, parts, done, begun = math.prod(channels.batch_shape), [], 0, time.perf_counter()
+    size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
+    with common.progress_bar(shown) as bar:
+        task = bar.add_task(type(solver).__name__, total=count)
+        while done < count:
+            rows, start = channels.rows(done, done + size), time.perf_counter()
+            if dist.is_initialized():
+                parts.append(distributed.solve(solver, rows, *values, device=device, trace=trace))
+            else:
+                parts.append(solver(rows.to(device), *values, trace=trace).to("cpu"))
+            done, size = done + len(rows), size * (2 if time.perf_counter() - start < 0.5 else 1)
+            bar.update(task, completed=done)
+    return Solution.cat(parts).reshape(channels.batch_shape), time.perf_counter() - begun
+
+
+def _report(method: str, solver: Solver, solution: Solution, baseline: Solution, seconds: float, weighted: bool) -> None:
+    found, random = scores(solution, solver.qos), scores(baseline, solver.qos)
+    gain, _ = mean_and_margin(random - found if solver.qos else found - random)
+    mean, _ = mean_and_margin(found)
+    common.print_table(
+        ["method", "mean power" if solver.qos else "mean min SINR" + " / weight" * weighted, "over random phases", "feasible", "time each"],
+        [
+            [
+                method,
+                "-" if math.isnan(mean) else f"{mean:.2f} {'dBm' if solver.qos else 'dB'}",
+                "-" if math.isnan(gain) else f"{gain:+.2f} dB",
+                f"{int(solution.feasible.sum())} of {solution.feasible.numel()}",
+                f"{seconds * 1e3:,.2f} ms",
+            ]
+        ],
+    )
+    for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
+        if count := int((solution.status == status).sum()):
+            print(f"{count} of {solution.status.numel()}: {status.advice}")
+
+
+def _write_views(
+    options: argparse.Namespace, method: str, solver: Solver, first: Channels, values: tuple[Any, ...], solution: Solution
+) -> None:
+    if options.plot:
+        from risbf_torch import plots
+
+        plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.qos), options.plot)
+    if options.tensorboard:
+        from risbf_torch.board import log_solve
+
+        log_solve(options.tensorboard, solver, first, *values)
+    for path in filter(None, (options.output, options.plot, options.tensorboard)):
+        print(f"Wrote {path}")

@@ -1,0 +1,95 @@
+"""What a sweep's YAML says."""
+
+import dataclasses
+from pathlib import Path
+from typing import Literal
+
+import jsonargparse
+
+from risbf_torch.arguments import whole
+from risbf_torch.config import as_yaml, read_config
+from risbf_torch.files import FileError
+from risbf_torch.methods import METHODS
+from risbf_torch.scenario import Scenario
+
+AXES = {
+    "elements": "RIS elements M",
+    "antennas": "BS antennas N",
+    "users_per_group": "Users a group K",
+    "target_db": "SINR target γ (dB)",
+    "power_dbm": "Power budget (dBm)",
+    "direct_loss_db": "Further loss on the direct path (dB)",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """One point of a sweep."""
+
+    scenario: Scenario
+    target_db: float
+    power_dbm: float
+
+
+@dataclasses.dataclass
+class Sweep:
+    """One figure: some methods against one quantity, or the convergence of single instances.
+
+    Attributes:
+        methods: the number of instances for each method. A smaller number takes the first of a larger one's.
+        vary, values: the quantity on the x axis.
+        curve: in their place, the name of a traced curve to draw against the iteration.
+        slow_methods: more methods, run only on request.
+        up_to: the largest value at which a method runs.
+    """
+
+    problem: Literal["qos", "mmf"]
+    methods: dict[str, int]
+    vary: str | None = None
+    values: list[float] = dataclasses.field(default_factory=list)
+    curve: Literal["objective", "psa_objective"] | None = None
+    slow_methods: dict[str, int] = dataclasses.field(default_factory=dict)
+    up_to: dict[str, float] = dataclasses.field(default_factory=dict)
+    scenario: Scenario = dataclasses.field(default_factory=Scenario)
+    target_db: float = 10.0
+    power_dbm: float = 10.0
+    seed: int = 0
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        known = [name for name, method in METHODS.items() if getattr(method, self.problem)]
+        for name in (*self.methods, *self.slow_methods, *self.up_to):
+            if name not in known:
+                raise ValueError(f"methods: {name!r} is no method for {self.problem}; there are {', '.join(known)}")
+        for name, count in (self.methods | self.slow_methods).items():
+            whole(f"the instances of {name}", count)
+        if not self.methods:
+            raise ValueError("methods: expected at least one")
+        if (self.curve is None) == (self.vary is None) or bool(self.values) != (self.vary in AXES):
+            raise ValueError(f"expected either `curve`, or `values` and `vary` (one of {', '.join(AXES)})")
+        for value in self.values:
+            self.at(value)
+
+    def at(self, value: float | None) -> Setting:
+        scenario, target, power = self.scenario, self.target_db, self.power_dbm
+        if value is None:
+            return Setting(scenario, target, power)
+        if self.vary in ("target_db", "power_dbm"):
+            return Setting(scenario, *((value, power) if self.vary == "target_db" else (target, value)))
+        if self.vary == "direct_loss_db":
+            return Setting(dataclasses.replace(scenario, direct_loss_db=value), target, power)
+        size = whole("values", int(value) if value % 1 == 0 else value)
+        if self.vary == "users_per_group":
+            return Setting(dataclasses.replace(scenario, group_sizes=(size,) * len(scenario.group_sizes)), target, power)
+        changed = scenario.with_elements(size) if self.vary == "elements" else dataclasses.replace(scenario, antennas=size)
+        return Setting(changed, target, power)
+
+
+def read_sweep(path: Path) -> Sweep:
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Sweep)
+    text = as_yaml(read_config(path))
+    try:
+        return Sweep(**vars(parser.instantiate(parser.parse_string(text))))
+    except (jsonargparse.ArgumentError, ValueError) as error:
+        raise FileError(f"{path}: {error}") from None

@@ -1,0 +1,74 @@
+"""Channels from Sionna's and DeepMIMO's arrays. Neither package is imported.
+
+Both give rows for receivers and no conjugation, as we do. The surface is traced as an antenna array: once as the
+receiver of the base station, and once as a transmitter, with the same position and orientation.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risbf_torch.arguments import Array, Values, as_complex, as_tensor, whole
+from risbf_torch.channels import Channels
+
+
+def from_sionna(
+    *, direct: Any = None, bs_ris: Any, ris_user: Any, groups: Sequence[int] | Array, noise_power: Values
+) -> Channels:
+    """From `Paths.cfr()` of Sionna RT, or from an OFDM channel of Sionna PHY.
+
+    Each link is `[..., rx, rx_ant, tx, tx_ant, time, frequency]`, complex or a (real, imaginary) pair. The batch axes
+    of the result are `[..., time, frequency]`. Call `cfr(normalize_delays=False)`: the default shifts each link's
+    first path to zero delay, which breaks the phases between links.
+    """
+
+    def link(name: str, value: Any) -> Tensor:
+        if isinstance(value, tuple | list) and len(value) == 2:
+            value = torch.complex(*(as_tensor(name, part) for part in value))
+        tensor = as_complex(name, value, ("rx", "rx_ant", "tx", "tx_ant", "time", "frequency"))
+        _require_one_antenna(name, tensor.shape[-5])
+        return tensor.flatten(-6, -5).flatten(-4, -3).movedim((-4, -3), (-2, -1))
+
+    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power)
+
+
+def from_deepmimo(
+    *,
+    direct: Array | None = None,
+    bs_ris: Array,
+    ris_user: Array,
+    groups: Sequence[int] | Array,
+    noise_power: Values,
+    subcarriers: int,
+) -> Channels:
+    """From DeepMIMO 4's frequency-domain channels, `[receivers, rx_ant, tx_ant, selected subcarriers]`.
+
+    The batch axis of the result is the selected subcarriers. `subcarriers` is the total, `ofdm.subcarriers`:
+    DeepMIMO divides each path's power by it, which a cascade of two links would suffer twice, so this undoes it.
+    Transmit power and `noise_power` are then both per subcarrier.
+    """
+    scale = whole("subcarriers", subcarriers) ** 0.5
+
+    def link(name: str, value: Any) -> Tensor:
+        tensor = as_complex(name, value, ("receivers", "rx_ant", "tx_ant", "subcarriers"))
+        _require_one_antenna(name, tensor.shape[-3])
+        return scale * tensor.flatten(-4, -3).movedim(-1, -3)
+
+    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power)
+
+
+def _require_one_antenna(name: str, antennas: int) -> None:
+    if name != "bs_ris" and antennas != 1:
+        raise ValueError(f"{name}: expected users with one antenna each, got rx_ant = {antennas}")
+
+
+def _assemble(link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, groups: Any, noise: Any) -> Channels:
+    return Channels(
+        direct=None if direct is None else link("direct", direct),
+        bs_ris=link("bs_ris", bs_ris),
+        ris_user=link("ris_user", ris_user),
+        groups=groups,
+        noise_power=noise,
+    )

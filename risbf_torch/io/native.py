@@ -1,0 +1,95 @@
+"""Our own `.npz` and `.mat` files, which round-trip exactly."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import torch
+from torch import Tensor
+
+from risbf_torch.channels import Channels
+from risbf_torch.files import FileError, check_version, write_atomically
+from risbf_torch.io.formats import Variable, list_variables
+from risbf_torch.solution import Solution
+
+VERSION = 1
+HEADER = "risbf_format"
+"""The variable that marks our files: JSON with the kind, the version, and each array's shape and dtype."""
+
+CONVENTION = "y = (direct + ris_user @ diag(reflection) @ bs_ris) @ precoder @ s + noise"
+
+
+def save_channels(path: str | Path, channels: Channels) -> None:
+    """Write `.npz` or `.mat`, by the suffix, atomically."""
+    groups = torch.tensor(channels.groups)
+    _save(path, "channels", {**channels.links, "groups": groups, "noise_power": channels.noise_power})
+
+
+def save_solution(path: str | Path, solution: Solution) -> None:
+    """Write `.npz` or `.mat`, by the suffix, atomically. Each field is a variable, with its batch axes first."""
+    _save(path, "solution", solution.tensors())
+
+
+def load_solution(path: str | Path) -> Solution:
+    """Read a file from `save_solution`."""
+    tensors = read_native(Path(path), list_variables(path), "solution")
+    try:
+        return Solution.from_tensors(tensors)
+    except TypeError as error:
+        raise FileError(f"{path}: damaged ({error})") from None
+
+
+def check_suffix(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in (".npz", ".mat"):
+        raise FileError(f"{path}: expected a name that ends in .npz or .mat")
+
+
+def native_kind(path: Path, variables: Mapping[str, Variable]) -> str | None:
+    """What one of our files holds; `None` for any other file."""
+    return _header(path, variables)["kind"] if HEADER in variables else None
+
+
+def read_native(path: Path, variables: Mapping[str, Variable], kind: str) -> dict[str, Tensor]:
+    if (found := native_kind(path, variables)) != kind:
+        raise FileError(f"{path}: holds {'a ' * (found == 'solution')}{found or 'other data'}, not saved {kind}")
+    tensors = {}
+    for name, (shape, dtype) in _header(path, variables)["arrays"].items():
+        stored = variables.get(name)
+        if stored is None or [n for n in stored.shape if n != 1] != [n for n in shape if n != 1]:
+            raise FileError(
+                f"{path}: {name} is {'missing' if stored is None else list(stored.shape)}, where {shape} was saved; "
+                f"to read an edited file, delete its variable {HEADER}"
+            )
+        array = stored.numbers().reshape(shape)
+        tensors[name] = torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+    return tensors
+
+
+def _header(path: Path, variables: Mapping[str, Variable]) -> dict[str, Any]:
+    text = variables[HEADER].read()
+    try:
+        header = json.loads(text.item())
+        version, _, _ = header["version"], header["kind"], header["arrays"]
+    except (ValueError, TypeError, KeyError):
+        raise FileError(f"{path}: its variable {HEADER} is damaged") from None
+    check_version(path, version, VERSION)
+    return header
+
+
+def _save(path: str | Path, kind: str, tensors: Mapping[str, Tensor]) -> None:
+    check_suffix(path)
+    arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    matlab = Path(path).suffix.lower() == ".mat"
+    if matlab and max(math.prod(array.shape) * array.itemsize for array in arrays.values()) >= 2**31:
+        raise FileError(f"{path}: a .mat file takes under 2 GiB a variable; use .npz")
+    layout = {name: [list(array.shape), array.dtype.name] for name, array in arrays.items()}
+    arrays[HEADER] = json.dumps({"kind": kind, "version": VERSION, "convention": CONVENTION, "arrays": layout})
+    with write_atomically(path) as temporary, temporary.open("wb") as file:
+        if matlab:
+            scipy.io.savemat(file, arrays, oned_as="column")
+        else:
+            np.savez(file, **arrays)

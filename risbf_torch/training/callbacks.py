@@ -1,0 +1,64 @@
+"""Keeping the best schedule, and showing training in TensorBoard."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from risbf_torch import board
+from risbf_torch.solution import Solution
+from risbf_torch.solvers.base import Solver, faults_unreported, solve_either
+from risbf_torch.training.data import Batch
+
+
+class KeepBest(lightning.Callback):
+    """Writes the schedule to `path`, for `pretrained`, whenever `val/gain_db` is the best so far."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path, self.best = Path(path), -math.inf
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        gain = float(trainer.callback_metrics["val/gain_db"])
+        if gain > self.best and not trainer.sanity_checking:
+            self.best = gain
+            if trainer.is_global_zero:
+                module.solver.save(self.path, {**module.config, "best": {"step": trainer.global_step, "gain_db": gain}})
+
+    def state_dict(self) -> dict[str, float]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
+
+
+class LogPictures(lightning.Callback):
+    """At each validation, draws the layers against paper mode on the first `instances` of the first batch."""
+
+    def __init__(self, instances: int = 8) -> None:
+        self.instances = instances
+        self._solved: tuple[Solution, Solution] | None = None
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._solved = None
+        if isinstance(trainer.logger, TensorBoardLogger):
+            trainer.logger.log_hyperparams(dict(module.hparams), {"val/gain_db": 0.0})
+
+    def on_validation_batch_end(
+        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if batch_idx or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
+            return
+        channels, target, power = (part[: self.instances] for part in batch)
+
+        def solve(solver: Solver) -> Solution:
+            with faults_unreported():
+                return solve_either(solver, channels, target, power, trace=True)
+
+        self._solved = solve(module.solver), self._solved[1] if self._solved else solve(board.paper_twin(module.solver))
+        board.write_pictures(trainer.logger.experiment, module.solver, channels, *self._solved, trainer.global_step)
+
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if self._solved and isinstance(trainer.logger, TensorBoardLogger):
+            board.write_curves(trainer.logger.experiment, module.solver, *self._solved)

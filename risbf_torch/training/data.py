@@ -1,0 +1,145 @@
+"""Training data: fresh channels from a mixture of scenarios, or the user's own."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+
+from risbf_torch.arguments import positive, whole
+from risbf_torch.channels import Channels
+from risbf_torch.io import ChannelSource
+from risbf_torch.scenario import Scenario
+from risbf_torch.units import from_db, from_dbm
+
+Item = TypeVar("Item")
+
+
+class Batch(NamedTuple):
+    channels: Channels
+    target: Tensor  # [batch, users]: SINR targets, or max-min weights
+    power: Tensor  # [batch]: the max-min budget
+
+
+@dataclasses.dataclass
+class Family:
+    """A range of set-ups. Each batch takes one value from each list; an empty list keeps the scenario's.
+
+    Attributes:
+        weight: how often this family is drawn, relative to the others.
+        direct_loss_db: `.inf` blocks the direct path.
+        rician: for both links of the surface.
+        target_db, power_dbm: ranges, from which each instance draws uniformly.
+        target_spread_db: each user's target is moved by up to this much.
+    """
+
+    scenario: Scenario = dataclasses.field(default_factory=Scenario)
+    weight: float = 1.0
+    antennas: list[int] = dataclasses.field(default_factory=list)
+    elements: list[int] = dataclasses.field(default_factory=list)
+    group_sizes: list[list[int]] = dataclasses.field(default_factory=list)
+    direct_loss_db: list[float] = dataclasses.field(default_factory=list)
+    rician: list[float] = dataclasses.field(default_factory=list)
+    target_db: tuple[float, float] = (10.0, 10.0)
+    target_spread_db: float = 0.0
+    power_dbm: tuple[float, float] = (10.0, 10.0)
+
+    def __post_init__(self) -> None:
+        positive("weight", self.weight)
+
+    def channels(self, count: int, rng: np.random.Generator) -> Channels:
+        def pick(choices: Sequence[Item], default: Item) -> Item:
+            return choices[rng.integers(len(choices))] if choices else default
+
+        base = self.scenario.with_elements(pick(self.elements, 0)) if self.elements else self.scenario
+        loss = pick(self.direct_loss_db, base.direct_loss_db)
+        return dataclasses.replace(
+            base,
+            antennas=pick(self.antennas, base.antennas),
+            group_sizes=tuple(pick(self.group_sizes, list(base.group_sizes))),
+            direct_loss_db=loss,
+            direct_blocked=base.direct_blocked or loss == math.inf,
+            bs_ris_rician=pick(self.rician, base.bs_ris_rician),
+            ris_user_rician=pick(self.rician, base.ris_user_rician),
+        ).sample(count, int(rng.integers(2**63)))
+
+    def batch(self, channels: Channels, rng: np.random.Generator) -> Batch:
+        spread = self.target_spread_db * rng.uniform(-1, 1, (len(channels), channels.users))
+        target = from_db(rng.uniform(*self.target_db, (len(channels), 1)) + spread)
+        power = from_dbm(rng.uniform(*self.power_dbm, len(channels)))
+        return Batch(channels, torch.from_numpy(target), torch.from_numpy(power))
+
+
+class _Stream:
+    """A sized iterable that makes each batch only when Lightning asks for it."""
+
+    def __init__(self, length: int, draw: Callable[[int], Batch]) -> None:
+        self.length, self.draw = length, draw
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.draw, range(self.length))
+
+
+class ChannelData(lightning.LightningDataModule):
+    """Batches that are a function of the seed, the optimiser's step and the rank, so that a run resumes exactly.
+
+    Args:
+        mixture: the families to draw from; by default the paper's set-up.
+        source: the user's own channels, in place of drawn ones. The families then give only targets and budgets.
+        batch_size: instances in a batch, on each rank.
+        batches_per_epoch: training steps between two validations.
+        validation_batches: fixed batches; with a source they come from `validation_share` of it, which is held out.
+        validation_share: see `validation_batches`.
+        seed: of all the draws.
+    """
+
+    def __init__(
+        self,
+        mixture: list[Family] | None = None,
+        source: ChannelSource | None = None,
+        batch_size: int = 32,
+        batches_per_epoch: int = 25,
+        validation_batches: int = 8,
+        validation_share: float = 0.2,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.mixture, self.seed = mixture or [Family()], whole("seed", seed, 0)
+        self.batch_size = whole("batch_size", batch_size)
+        self.batches_per_epoch = whole("batches_per_epoch", batches_per_epoch)
+        self.validation_batches = whole("validation_batches", validation_batches)
+        self.own: Channels | None = None
+        self.reading: list[str] = []
+        if source is not None:
+            channels, self.reading = source.read()
+            self.own = channels.rows(0, count := math.prod(channels.batch_shape))
+            held = math.ceil(positive("validation_share", validation_share) * count)
+            if held >= count:
+                raise ValueError(f"source: {count} samples leave none to train on once {held} are held out")
+            order = np.random.default_rng(seed).permutation(count)
+            self._pools = order[held:], order[:held]
+
+    def draw(self, validation: bool, index: int, rank: int = 0) -> Batch:
+        rng = np.random.default_rng([self.seed, validation, index, rank])
+        weights = np.array([family.weight for family in self.mixture])
+        family = self.mixture[rng.choice(len(weights), p=weights / weights.sum())]
+        if self.own is None:
+            return family.batch(family.channels(self.batch_size, rng), rng)
+        pool = self._pools[validation]
+        return family.batch(self.own[rng.choice(pool, min(self.batch_size, len(pool)), replace=False).tolist()], rng)
+
+    def train_dataloader(self) -> _Stream:
+        trainer = self.trainer
+        assert trainer is not None
+        return _Stream(self.batches_per_epoch, lambda _: self.draw(False, trainer.global_step, trainer.global_rank))
+
+    def val_dataloader(self) -> _Stream:
+        rank = self.trainer.global_rank if self.trainer else 0
+        return _Stream(self.validation_batches, lambda index: self.draw(True, index, rank))

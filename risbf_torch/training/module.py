@@ -1,0 +1,114 @@
+"""The LightningModule."""
+
+import copy
+import math
+from typing import Any, Literal
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+
+from risbf_torch.arguments import one_of, positive, whole
+from risbf_torch.solvers.ambf import AMBF
+from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import faults_unreported
+from risbf_torch.solvers.checkpoint import LIGHTNING_KEY
+from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.training.data import Batch
+from risbf_torch.training.gradients import by_backpropagation, by_evolution
+from risbf_torch.units import decibels
+
+GAIN_CAP = 10.0
+"""In validation, an instance gains or loses at most this many dB; one solved by only one side counts in full."""
+
+
+class ScheduleLearner(lightning.LightningModule):
+    """Learns the schedule of unrolled layers. The loss is the objective in dB, so it needs no labels.
+
+    Args:
+        problem: `qos` trains AMBF, and `mmf` APSA.
+        step: the step rule.
+        layers: the depth.
+        options: further arguments of `unrolled`.
+        estimator: how gradients are found. The paper's step needs `evolution`.
+        learning_rate: Adam's, on the logarithms of the schedule; it falls to zero along a cosine.
+        clip: the bound on one instance's gradient norm (`backprop`) or difference in dB (`evolution`).
+        spread: the size of `evolution`'s perturbations, in logarithms.
+        knots: the number of layers between which those perturbations are linear.
+        seed: of the perturbations.
+    """
+
+    def __init__(
+        self,
+        problem: Literal["qos", "mmf"] = "mmf",
+        step: Literal["accelerated", "paper"] = "accelerated",
+        layers: int = 24,
+        options: dict[str, Any] | None = None,
+        estimator: Literal["backprop", "evolution"] = "backprop",
+        learning_rate: float = 0.03,
+        clip: float = 0.3,
+        spread: float = 0.2,
+        knots: int = 6,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters(logger=False)
+        family = AMBF if one_of("problem", problem, ("qos", "mmf")) == "qos" else APSA
+        # Each instance carries its own copy of the schedule, so a batch must not be cut into chunks.
+        self.solver: ScheduledSolver = family.unrolled(layers, step, **{**(options or {}), "memory_limit": 2**62})
+        self.estimator = one_of("estimator", estimator, ("backprop", "evolution"))
+        self.learning_rate, self.clip = positive("learning_rate", learning_rate), positive("clip", clip)
+        self.spread, self.knots, self.seed = positive("spread", spread), whole("knots", knots), whole("seed", seed, 0)
+        self.config: dict[str, Any] = {"model": copy.deepcopy(dict(self.hparams))}
+        """What saved schedules record of their training."""
+        self._untrained: dict[int, Tensor] = {}
+
+    def losses(self, batch: Batch, log_gain: Tensor) -> Tensor:
+        """Each instance's power in dBm, or minus its smallest SINR / weight in dB; infinite where it is unsolved."""
+        values = (batch.target,) if self.solver.qos else (batch.power, batch.target)
+        with faults_unreported():
+            solution = torch.func.functional_call(self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values))
+        solved = solution.feasible & (solution.objective > 0)
+        loss = decibels(torch.where(solved, solution.objective, 1), self.solver.qos)
+        return torch.where(solved, loss if self.solver.qos else -loss, torch.inf)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        log_gain, count = self.solver.schedule.log_gain, len(batch.power)
+        common = lambda gains: self.losses(batch, gains), log_gain, count, self.clip
+        if self.estimator == "backprop":
+            gradient, losses = by_backpropagation(*common)
+        else:
+            rng = np.random.default_rng([self.seed, self.global_step, self.global_rank])
+            gradient, losses = by_evolution(*common, self.spread, self.knots, rng)
+        loss = _finite_mean(losses)
+        self.log_dict({"train/loss_db": loss, "train/solved": losses.isfinite().float().mean()}, batch_size=count)
+        # This has the value of the loss and the estimated gradient, which DDP then averages like any other.
+        return loss + (gradient * (log_gain - log_gain.detach())).sum()
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        log_gain = self.solver.schedule.log_gain
+        if index not in self._untrained:
+            self._untrained[index] = self.losses(batch, torch.zeros_like(log_gain))
+        losses, options = self.losses(batch, log_gain), {"batch_size": len(batch.power), "sync_dist": True}
+        gain = (self._untrained[index] - losses).nan_to_num(0.0).clamp(-GAIN_CAP, GAIN_CAP).mean()
+        self.log("val/gain_db", gain, prog_bar=True, **options)  # type: ignore[arg-type]
+        scores = {"val/loss_db": _finite_mean(losses), "val/solved": losses.isfinite().float().mean()}
+        self.log_dict(scores, **options)  # type: ignore[arg-type]
+
+    def setup(self, stage: str) -> None:
+        self._untrained.clear()
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), self.learning_rate)
+        total = self.trainer.estimated_stepping_batches
+        cosine = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[LIGHTNING_KEY] = self.solver._record(self.config)
+
+
+def _finite_mean(values: Tensor) -> Tensor:
+    finite = values.isfinite()
+    return torch.where(finite, values, 0).sum() / finite.sum().clamp_min(1)

@@ -1,0 +1,89 @@
+"""One training run, from a config to `best.json`, on LightningCLI."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from risbf_torch.config import VERSION, as_yaml, find_config, read_config
+from risbf_torch.files import FileError, check_writable
+from risbf_torch.memory import require_memory
+from risbf_torch.solvers import checkpoint
+from risbf_torch.solvers.base import working_bytes
+from risbf_torch.training.callbacks import KeepBest, LogPictures
+from risbf_torch.training.data import ChannelData
+from risbf_torch.training.module import ScheduleLearner
+
+_TRAINER_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0, "log_every_n_steps": 1, "enable_model_summary": False}
+
+
+class _Trainer(LightningCLI):
+    def __init__(self, folder: Path, arguments: list[str]) -> None:
+        self.folder = folder
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+            super().__init__(
+                ScheduleLearner,
+                ChannelData,
+                args=arguments,
+                run=False,
+                save_config_callback=None,
+                seed_everything_default=0,
+                trainer_defaults=_TRAINER_DEFAULTS,
+                auto_configure_optimizers=False,
+                parser_kwargs={"exit_on_error": False, "prog": "risbf train CONFIG"},
+            )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.link_arguments("seed_everything", "model.seed")
+        parser.link_arguments("seed_everything", "data.seed")
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        last = ModelCheckpoint(self.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+        self.trainer_defaults = {"callbacks": [KeepBest(self.folder / "best.json"), LogPictures(), last]}
+        logger = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
+        return super().instantiate_trainer(**({"logger": logger} if self.config.trainer.logger is None else {}))
+
+
+def train(config: str, folder: str | Path | None = None, overrides: Sequence[str] = ()) -> Path | None:
+    """Train, or carry on from `last.ckpt` in `folder` (by default `runs/<config>`). Rank 0 returns the best file.
+
+    `config` is a YAML file or a shipped name, and `overrides` are LightningCLI flags such as `--model.layers=12`.
+    """
+    path = find_config(config, "train")
+    folder = Path("runs", path.stem) if folder is None else Path(folder)
+    cli = _Trainer(folder, ["--config", as_yaml(read_config(path)), *overrides])
+    model, data = cli.model, cli.datamodule
+    model.config = {"version": VERSION, **json.loads(cli.parser.dump(cli.config, format="json"), parse_constant=str)}
+    model.config["trainer"] = {name: model.config["trainer"].get(name) for name in ("max_epochs", "max_steps", "devices")}
+    _require_room(model, data)
+    folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "best.json", [path])
+    if data.reading and cli.trainer.is_global_zero:
+        print("\n".join(data.reading))
+
+    last = folder / "last.ckpt"
+    if last.exists():
+        earlier = checkpoint.read_record(last, None)["config"]
+        if changed := [part for part in ("seed_everything", "model", "data") if earlier.get(part) != model.config[part]]:
+            raise FileError(f"{folder}: holds a run with other `{changed[0]}` settings; choose another --output")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Checkpoint directory .* exists")
+        warnings.filterwarnings("ignore", ".*LeafSpec")
+        cli.trainer.fit(model, data, ckpt_path=last if last.exists() else None, weights_only=True)
+    return folder / "best.json" if cli.trainer.is_global_zero else None
+
+
+def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
+    sizes = [(x.users, x.group_count, x.antennas, x.elements) for x in [data.own] if x is not None] or [
+        (sum(groups), len(groups), max(f.antennas or [f.scenario.antennas]), max(f.elements or [f.scenario.elements]))
+        for f in data.mixture
+        for groups in f.group_sizes or [list(f.scenario.group_sizes)]
+    ]
+    kept_layers = len(model.solver.schedule) / 2 if model.estimator == "backprop" and not model.solver._checkpointing else 0
+    require_memory(data.batch_size * (1 + kept_layers) * max(working_bytes(*size) for size in sizes), "a training batch")
