@@ -20,7 +20,12 @@ __all__ = ["log_solve"]
 
 
 def log_solve(
-    folder: str | Path, solver: Solver, channels: Channels, *values: Values, ris_columns: int | None = None, **named: Values
+    folder: str | Path,
+    solver: Solver,
+    channels: Channels,
+    *values: Values,
+    ris_columns: int | None = None,
+    **named: Values,
 ) -> Solution:
     """Solve as `solver(channels, ...)` would, solve in paper mode too, and write both to TensorBoard.
 

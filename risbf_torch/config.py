@@ -30,7 +30,9 @@ def read_config(path: Path) -> dict[str, Any]:
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]
         raise FileError(f"{path}: {f'line {mark.line + 1}: ' if mark else ''}not valid YAML: {cause}") from None
     if not isinstance(settings, dict):
-        raise FileError(f"{path}: expected lines of `key: value`, got {'nothing' if settings is None else 'other text'}")
+        raise FileError(
+            f"{path}: expected lines of `key: value`, got {'nothing' if settings is None else 'other text'}"
+        )
     check_version(path, settings.pop("version", VERSION), VERSION)
     return settings
 

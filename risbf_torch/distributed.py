@@ -16,7 +16,9 @@ __all__ = ["solve"]
 
 
 @torch.no_grad()
-def solve(solver: Solver, channels: Channels, *values: Any, device: torch.device | str | None = None, **named: Any) -> Solution:
+def solve(
+    solver: Solver, channels: Channels, *values: Any, device: torch.device | str | None = None, **named: Any
+) -> Solution:
     """`solver(channels, ...)`, with each rank of the default process group solving one slice on `device`.
 
     Every rank passes the whole set, which may stay on the CPU, and gets the whole solution on the CPU, in order.

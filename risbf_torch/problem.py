@@ -60,11 +60,9 @@ def keep(mask: Tensor, kept: Tensor, other: Tensor | complex) -> Tensor:
     return torch.where(mask.reshape(*mask.shape, *[1] * (kept.ndim - 1)), kept, other)
 
 
-def largest(tensor: Tensor) -> Tensor:
-    """Each instance's largest real or imaginary part in magnitude, NaN if it holds one."""
-    tensor = tensor.detach()
-    parts = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).unsqueeze(-1).flatten(1)
-    return torch.maximum(parts.amax(1), -parts.amin(1)).double()
+def finite(tensor: Tensor) -> Tensor:
+    """Whether each instance is free of NaN and infinity, which its sum would carry."""
+    return tensor.detach()[..., None].flatten(1).sum(1).isfinite()
 
 
 def normalise(channels: Channels, target: Tensor, power: Tensor | None) -> tuple[Problem, Tensor, Tensor]:
@@ -74,23 +72,30 @@ def normalise(channels: Channels, target: Tensor, power: Tensor | None) -> tuple
     be reached `[batch]`. With no budget, the unit comes from the power that the users would need one by one.
     """
     assert channels.direct is not None
-    real = channels.dtype.to_real()
     amplitude = channels.noise_power.double().sqrt()
-    peak = largest(channels.bs_ris)
-    bs_ris = channels.bs_ris * torch.where(peak > 0, 1 / peak, 0).to(real)[:, None, None]
-    direct = channels.direct.to(torch.complex128) / amplitude[..., None]
-    ris_user = channels.ris_user.to(torch.complex128) * (peak[:, None] / amplitude)[..., None]
-
-    element_gain = torch.view_as_real(bs_ris.resolve_conj()).square().flatten(-2).sum(-1)
-    gain = squared(direct).sum(-1) + (squared(ris_user) * element_gain[:, None]).sum(-1)
+    parts = torch.view_as_real(channels.bs_ris.detach().resolve_conj()).flatten(1)
+    peak = torch.maximum(parts.amax(1), -parts.amin(1)).double()
+    bs_ris = _scaled(channels.bs_ris, torch.where(peak > 0, 1 / peak, 0)[:, None])
+    direct, ris_user = _scaled(channels.direct, 1 / amplitude), _scaled(channels.ris_user, peak[:, None] / amplitude)
+    through = squared(ris_user) * _row_power(bs_ris)[:, None]
+    gain = (_row_power(direct) + through.sum(-1)).double()
     reachable = (gain > 0).all(-1)
     if power is None:
         power = (target / keep(reachable, gain, 1.0)).sum(-1)
     unit = (power / BUDGET).sqrt()
-    direct = keep(reachable, direct * unit[:, None, None], stand_in(direct))
-    ris_user = ris_user * unit[:, None, None]
+    direct = keep(reachable, _scaled(direct, unit[:, None]), stand_in(direct))
     own = channels.membership.expand(len(unit), -1, -1)
-    return Problem(direct.to(channels.dtype), bs_ris, ris_user.to(channels.dtype), target, own), unit, reachable
+    return Problem(direct, bs_ris, _scaled(ris_user, unit[:, None]), target, own), unit, reachable
+
+
+def _scaled(link: Tensor, factor: Tensor) -> Tensor:
+    """Each row times a real factor. Real arithmetic is several times faster here than complex."""
+    parts = torch.view_as_real(link.resolve_conj()).flatten(-2)
+    return torch.view_as_complex((parts * factor.to(parts.dtype)[..., None]).unflatten(-1, (-1, 2)).contiguous())
+
+
+def _row_power(link: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(torch.view_as_real(link).flatten(-2), dim=-1).square()
 
 
 def stand_in(direct: Tensor) -> Tensor:

@@ -52,7 +52,9 @@ class _Surface(MaxMinSolver):
     """AMBF's RIS loop alone."""
 
     def __init__(self, ambf: AMBF) -> None:
-        super().__init__(seed=ambf.seed, backend=ambf.backend, phase_bits=ambf.phase_bits, memory_limit=ambf.memory_limit)
+        super().__init__(
+            seed=ambf.seed, backend=ambf.backend, phase_bits=ambf.phase_bits, memory_limit=ambf.memory_limit
+        )
         self.ambf, self._triton_loop = ambf, ambf._triton_loop
 
     def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
@@ -60,4 +62,6 @@ class _Surface(MaxMinSolver):
         schedule = self.ambf.schedule.for_batch(problem.target)
         found = loops.surface_loop(problem, start.precoder, start.reflection, schedule, self.ambf._rule, mode)
         curves = {"objective": found.curve[..., 0], "psa_objective": found.curve[..., 1]} if mode.trace else {}
-        return Run(round_phases(found.state, self.phase_bits), start.precoder, found.steps, stop_status(found.done), curves)
+        return Run(
+            round_phases(found.state, self.phase_bits), start.precoder, found.steps, stop_status(found.done), curves
+        )

@@ -53,4 +53,10 @@ def equalised_run(problem: Problem, reflection: torch.Tensor) -> Run:
     """APSA's start: a simple precoder that serves every user."""
     channel = problem.effective(reflection)
     basis, zero = asymptotic_basis(channel), torch.zeros_like(problem.target[:, 0], dtype=torch.int64)
-    return Run(reflection, weighted_precoder(basis, equalised_weights(channel, basis, problem.target), problem.own), zero, zero, {})
+    return Run(
+        reflection,
+        weighted_precoder(basis, equalised_weights(channel, basis, problem.target), problem.own),
+        zero,
+        zero,
+        {},
+    )

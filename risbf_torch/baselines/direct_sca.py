@@ -41,30 +41,54 @@ class DirectSCA(QoSSolver, ExternalSolver):
 
     def _step(self, instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cp, channel = import_cvxpy(), instance.effective(reflection)
-        heard, (users, groups) = channel @ precoder, instance.own.shape
-        new_reflection = cp.Variable(len(reflection), complex=True)
-        change, beam_change = cp.Variable(channel.shape, complex=True), cp.Variable(precoder.shape, complex=True)
+        heard, own, elements = channel @ precoder, instance.own, len(reflection)
+        # A complex vector is a real row of twice the length; the channel is held conjugated, like the paper's h.
+        move = cp.Variable(2 * elements)
+        channel_change, beam_change = cp.Variable(_real(channel).shape), cp.Variable(_real(precoder.T).shape)
 
         def at_most(u: int, g: int, turn: complex) -> Any:
-            """A convex bound above `Re(turn · h_u w_g)`, from `4 Re(xᴴy) = ‖x + y‖² - ‖x - y‖²` with the last linearised."""
-            balance = np.sqrt(np.linalg.norm(precoder[:, g]) / np.linalg.norm(channel[u]))
-            linear = heard[u, g] + change[u] @ precoder[:, g] + channel[u] @ beam_change[:, g]
-            together = cp.conj(turn * balance * change[u]) + beam_change[:, g] / balance
-            return cp.real(turn * linear) + cp.sum_squares(together) / 4
+            """A convex bound above `Re(turn · h_uᴴ w_g)`.
 
-        leak = [cp.Variable((groups - 1, 2)) if groups > 1 else None for _ in range(users)]
-        constraints = [cp.abs(new_reflection) <= 1]
-        for u, own in enumerate(instance.own.argmax(1)):
-            constraints.append(change[u] == (new_reflection - reflection) @ (instance.ris_user[u, :, None] * instance.bs_ris))
-            for row, g in enumerate(g for g in range(groups) if g != own):
-                constraints += [at_most(u, g, sign * j) <= leak[u][row, part] for part, j in enumerate((1, 1j)) for sign in (1, -1)]
-            rest = 1 if groups == 1 else cp.norm(cp.hstack([cp.vec(leak[u], order="C"), np.ones(1)]))
-            constraints.append(np.sqrt(instance.target[u]) * rest + at_most(u, own, -np.exp(-1j * np.angle(heard[u, own]))) <= 0)
-        power = cp.sum_squares(precoder + beam_change) / np.linalg.norm(precoder) ** 2
-        modulus = 2 * cp.real(reflection.conj() @ new_reflection) / len(reflection)
-        if not solve_convex(power - self.penalty * modulus, constraints):
+            Its product of two changes is `(‖x + y‖² - ‖x - y‖²) / 4`, and the concave term, linearised, is zero.
+            """
+            balance = np.sqrt(np.linalg.norm(precoder[:, g]) / np.linalg.norm(channel[u]))
+            linear = (
+                _real(turn * precoder[:, g]) @ channel_change[u] + _real((turn * channel[u]).conj()) @ beam_change[g]
+            )
+            turned = channel_change[u] @ _real_map(np.conj(turn) * balance * np.eye(len(precoder)))
+            return (turn * heard[u, g]).real + linear + cp.sum_squares(turned + beam_change[g] / balance) / 4
+
+        moved = _real(reflection) + move
+        constraints = [cp.SOC(np.ones(elements), cp.reshape(moved, (2, elements), order="C"))]
+        for u, group in enumerate(own.argmax(1)):
+            through = _real_map(instance.ris_user[u, :, None] * instance.bs_ris) * np.repeat([1, -1], len(precoder))
+            others = [(g, part) for g in np.flatnonzero(~own[u]) for part in (1, 1j)]
+            rest = cp.Variable(len(others) + 1)  # bounds on both parts of each interfering signal, and the noise
+            signal = -at_most(u, group, -np.exp(-1j * np.angle(heard[u, group])))
+            constraints += [channel_change[u] == move @ through, rest[-1] == 1]
+            constraints += [
+                at_most(u, g, sign * part) <= rest[i] for i, (g, part) in enumerate(others) for sign in (1, -1)
+            ]
+            constraints.append(np.sqrt(instance.target[u]) * cp.norm(rest) <= signal)
+        power = cp.sum_squares(_real(precoder.T) + beam_change) / np.linalg.norm(precoder) ** 2
+        modulus = 2 * _real(reflection) @ move / elements
+        if not solve_convex(power - self.penalty * modulus, constraints, direct_solve_method="faer", max_threads=1):
             raise SolverFailure
-        return new_reflection.value, precoder + beam_change.value
+        return reflection + _complex(move.value), precoder + _complex(beam_change.value).T
+
+
+def _real(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values.real, values.imag], -1)
+
+
+def _complex(values: np.ndarray) -> np.ndarray:
+    real, imaginary = np.split(values, 2, -1)
+    return real + 1j * imaginary
+
+
+def _real_map(matrix: np.ndarray) -> np.ndarray:
+    """`_real(x) @ _real_map(A) = _real(x @ A)`."""
+    return np.vstack([_real(matrix), _real(1j * matrix)])
 
 
 def _restored(instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, float]:

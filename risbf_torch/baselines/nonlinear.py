@@ -23,8 +23,10 @@ class _Program:
         self.phase_unit = np.sqrt(self.elements)
         channel, users = instance.effective(reflection), len(instance.target)
         wanted = instance.own * np.sqrt(instance.target)[:, None]
-        precoder = channel.conj().T @ np.linalg.solve(channel @ channel.conj().T + users / BUDGET * np.eye(users), wanted)
-        beams = (precoder / np.linalg.norm(precoder)).ravel()
+        precoder = channel.conj().T @ np.linalg.solve(
+            channel @ channel.conj().T + users / BUDGET * np.eye(users), wanted
+        )
+        beams = (2 * precoder / np.linalg.norm(precoder)).ravel()
         self.first = np.concatenate([np.angle(reflection) / self.phase_unit, beams.real, beams.imag, [0.0]])
         self.first[-1] = np.clip(self.constraints(self.first).min(), -5, None) * (-1 if qos else 1)
         self.slope = np.zeros_like(self.first)
@@ -66,7 +68,10 @@ class _Nonlinear(ExternalSolver):
         if self.method == "trust-constr":
             flat = np.zeros((len(program.first),) * 2)
             barrier = {"initial_barrier_parameter": 0.01, "initial_barrier_tolerance": 0.01, "barrier_tol": 1e-5}
-            extra = {"hess": lambda _: flat, "options": {"maxiter": self.max_steps, "gtol": 1e-4, "xtol": 1e-6, **barrier}}
+            extra = {
+                "hess": lambda _: flat,
+                "options": {"maxiter": self.max_steps, "gtol": 1e-4, "xtol": 1e-6, **barrier},
+            }
         try:
             found = scipy.optimize.minimize(
                 lambda x: (program.slope @ x, program.slope),

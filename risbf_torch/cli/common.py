@@ -50,7 +50,9 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{flag}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
         group.add_argument(f"--{flag}-axes", metavar="AXES", help=f"its stored order, as {','.join(axes)},samples")
     links = listed(lambda word: word.replace("-", "_"))
-    group.add_argument("--conjugate", type=links, action="extend", default=[], metavar="LINKS", help="as direct,ris-user")
+    group.add_argument(
+        "--conjugate", type=links, action="extend", default=[], metavar="LINKS", help="as direct,ris-user"
+    )
     group.add_argument("--groups", type=_or_variable(listed(int)), help="labels as 1,1,2,2; a VARIABLE; or `unicast`")
     noise = group.add_mutually_exclusive_group()
     noise.add_argument("--noise-dbm", type=level, help="the noise power, for channels that are amplitude gains")
@@ -65,7 +67,9 @@ def source_of(options: argparse.Namespace) -> ChannelSource:
 def usable_device(name: str) -> torch.device:
     device = torch.device(name)
     if device.type != "cpu" and (device.type != "cuda" or (device.index or 0) >= torch.cuda.device_count()):
-        raise ValueError(f"--device {name}: expected cpu, or one of this machine's {torch.cuda.device_count()} CUDA devices")
+        raise ValueError(
+            f"--device {name}: expected cpu, or one of this machine's {torch.cuda.device_count()} CUDA devices"
+        )
     return device
 
 

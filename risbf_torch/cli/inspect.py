@@ -15,7 +15,9 @@ from risbf_torch.units import from_dbm
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", help="a file of channels")
-    parser.add_argument("--power-dbm", type=common.level, default=10.0, help="the transmit power of the SNRs (default 10)")
+    parser.add_argument(
+        "--power-dbm", type=common.level, default=10.0, help="the transmit power of the SNRs (default 10)"
+    )
     common.add_source_arguments(parser)
 
 

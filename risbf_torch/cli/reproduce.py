@@ -47,4 +47,7 @@ def run(options: argparse.Namespace) -> None:
                 bar.advance(task)
             write_report(sweeps[name], found, folder / name)
             scores = [score for point in found.values() for score in point["scores"]]
-            print(f"Wrote {folder / name}.csv, .png and .pdf: {len(scores)} solves, {sum(map(math.isnan, scores))} failed", flush=True)
+            print(
+                f"Wrote {folder / name}.csv, .png and .pdf: {len(scores)} solves, {sum(map(math.isnan, scores))} failed",
+                flush=True,
+            )

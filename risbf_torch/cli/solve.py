@@ -57,7 +57,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
     leader = not shared or os.environ["RANK"] == "0"
-    device = common.usable_device(f"cuda:{os.environ['LOCAL_RANK']}" if shared and options.device == "cuda" else options.device)
+    device = common.usable_device(
+        f"cuda:{os.environ['LOCAL_RANK']}" if shared and options.device == "cuda" else options.device
+    )
     method, solver = _solver(options)
     _check_outputs(options)
     channels, lines = _channels(options)
@@ -162,12 +164,20 @@ def _solve(
     return Solution.cat(parts).reshape(channels.batch_shape), time.perf_counter() - begun
 
 
-def _report(method: str, solver: Solver, solution: Solution, baseline: Solution, seconds: float, weighted: bool) -> None:
+def _report(
+    method: str, solver: Solver, solution: Solution, baseline: Solution, seconds: float, weighted: bool
+) -> None:
     found, random = scores(solution, solver.qos), scores(baseline, solver.qos)
     gain, _ = mean_and_margin(random - found if solver.qos else found - random)
     mean, _ = mean_and_margin(found)
     common.print_table(
-        ["method", "mean power" if solver.qos else "mean min SINR" + " / weight" * weighted, "over random phases", "feasible", "time each"],
+        [
+            "method",
+            "mean power" if solver.qos else "mean min SINR" + " / weight" * weighted,
+            "over random phases",
+            "feasible",
+            "time each",
+        ],
         [
             [
                 method,
@@ -184,7 +194,12 @@ def _report(method: str, solver: Solver, solution: Solution, baseline: Solution,
 
 
 def _write_views(
-    options: argparse.Namespace, method: str, solver: Solver, first: Channels, values: tuple[Any, ...], solution: Solution
+    options: argparse.Namespace,
+    method: str,
+    solver: Solver,
+    first: Channels,
+    values: tuple[Any, ...],
+    solution: Solution,
 ) -> None:
     if options.plot:
         from risbf_torch import plots

@@ -80,8 +80,12 @@ class Sweep:
             return Setting(dataclasses.replace(scenario, direct_loss_db=value), target, power)
         size = whole("values", int(value) if value % 1 == 0 else value)
         if self.vary == "users_per_group":
-            return Setting(dataclasses.replace(scenario, group_sizes=(size,) * len(scenario.group_sizes)), target, power)
-        changed = scenario.with_elements(size) if self.vary == "elements" else dataclasses.replace(scenario, antennas=size)
+            return Setting(
+                dataclasses.replace(scenario, group_sizes=(size,) * len(scenario.group_sizes)), target, power
+            )
+        changed = (
+            scenario.with_elements(size) if self.vary == "elements" else dataclasses.replace(scenario, antennas=size)
+        )
         return Setting(changed, target, power)
 
 

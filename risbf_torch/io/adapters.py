@@ -64,7 +64,9 @@ def _require_one_antenna(name: str, antennas: int) -> None:
         raise ValueError(f"{name}: expected users with one antenna each, got rx_ant = {antennas}")
 
 
-def _assemble(link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, groups: Any, noise: Any) -> Channels:
+def _assemble(
+    link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, groups: Any, noise: Any
+) -> Channels:
     return Channels(
         direct=None if direct is None else link("direct", direct),
         bs_ris=link("bs_ris", bs_ris),

@@ -18,7 +18,9 @@ def parse_axes(link: str, text: str) -> Axes:
     """`"elements,antennas,samples"`, or its letters `"m,n,s"`."""
     axes = tuple(_LETTERS.get(word, word) for word in text.lower().replace(",", " ").split())
     if len(set(axes)) != len(axes) or set(axes) - {"samples"} != set(LINK_AXES[link]):
-        raise FileError(f"{link}_axes: expected {', '.join(LINK_AXES[link])} and maybe samples, in any order; got {text!r}")
+        raise FileError(
+            f"{link}_axes: expected {', '.join(LINK_AXES[link])} and maybe samples, in any order; got {text!r}"
+        )
     return axes
 
 
@@ -68,7 +70,9 @@ def _orders(link: str, shape: Shape, given: Axes | None) -> Iterator[Axes]:
             yield axes
 
 
-def _agree(shapes: Mapping[str, Shape], reading: Mapping[str, Axes], given: Mapping[str, Axes], users: int | None) -> bool:
+def _agree(
+    shapes: Mapping[str, Shape], reading: Mapping[str, Axes], given: Mapping[str, Axes], users: int | None
+) -> bool:
     seen = {} if users is None else {"users": users}
     for link, axes in reading.items():
         sizes = {"samples": 1} | _sizes(shapes[link], axes)

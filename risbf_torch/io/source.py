@@ -121,7 +121,9 @@ class ChannelSource:
         spare = [v for v in spare if math.prod(v.shape) > 1 and not {v.name} & {"groups", "noise_power"}]
         spare = [v for v in spare if not any(str(x).endswith(v.name) for x in (self.groups, self.noise_power))]
         if spare:
-            raise FileError(f"direct: name its variable with --direct, or say `--direct none`. {self._inventory(listed)}")
+            raise FileError(
+                f"direct: name its variable with --direct, or say `--direct none`. {self._inventory(listed)}"
+            )
         return True
 
     def _find(self, role: str, name: str, listed: Lister) -> Variable:
@@ -147,15 +149,21 @@ class ChannelSource:
     def _labels(self, listed: Lister) -> list[Any] | None:
         if isinstance(self.groups, str) and self.groups == "unicast":
             return None
-        labels = np.atleast_1d(self._stored("groups", listed, "give `--groups 1,1,2,2`, a variable, or `--groups unicast`"))
+        labels = np.atleast_1d(
+            self._stored("groups", listed, "give `--groups 1,1,2,2`, a variable, or `--groups unicast`")
+        )
         if labels.ndim != 1 or labels.size == 0:
             raise FileError(f"groups: expected one label a user, got shape {labels.shape}")
         return (labels - 1 if labels.min() == 1 else labels).tolist()
 
     def _noise(self, listed: Lister, users: int) -> np.ndarray:
-        noise = self._stored("noise_power", listed, "give --noise-dbm, or --noise-power with a linear value or a variable")
+        noise = self._stored(
+            "noise_power", listed, "give --noise-dbm, or --noise-power with a linear value or a variable"
+        )
         if noise.shape not in ((), (users,)):
-            raise FileError(f"noise_power: expected one value, or one for each of {users} users; got shape {noise.shape}")
+            raise FileError(
+                f"noise_power: expected one value, or one for each of {users} users; got shape {noise.shape}"
+            )
         return noise
 
     def _inventory(self, listed: Lister) -> str:

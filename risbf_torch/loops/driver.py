@@ -87,7 +87,8 @@ def iterate(
             given, place, state, steps, done = _rows((given, place, state, steps, done), ~done)
     if left:
         joined = each(lambda *parts: torch.cat(parts), (place, state, steps, done), *left)
-        state, steps, done = each(lambda tensor, order=joined[0].argsort(): tensor[order], joined[1:])
+        order = joined[0].argsort()
+        state, steps, done = each(lambda tensor: tensor[order], joined[1:])
     return Outcome(state, steps, done, torch.stack(points, 1) if points else like.real.new_empty(len(steps), 0, 2))
 
 

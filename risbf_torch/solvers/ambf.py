@@ -102,7 +102,9 @@ class AMBF(QoSSolver, ScheduledSolver):
             scaled = problem._replace(direct=problem.direct * gain, ris_user=problem.ris_user * gain)
             reflection = self._apsa._run_paper(scaled, Start(reflection, precoder / unit), loops, Mode()).reflection
 
-        best, steps, done, costs = loops.ambf_loop(problem, precoder, reflection, schedule, self._rule, self._limits, mode)
+        best, steps, done, costs = loops.ambf_loop(
+            problem, precoder, reflection, schedule, self._rule, self._limits, mode
+        )
         curves = {}
         if mode.trace:
             rule, first = self._rule, best_precoder(reflection, precoder)

@@ -64,7 +64,9 @@ class APSA(MaxMinSolver, ScheduledSolver):
         return solver
 
     @classmethod
-    def _paper_layers(cls, schedule: Schedule, weight_steps: int = 24, refresh_basis: bool = True, **options: Any) -> Self:
+    def _paper_layers(
+        cls, schedule: Schedule, weight_steps: int = 24, refresh_basis: bool = True, **options: Any
+    ) -> Self:
         solver = cls("paper", schedule, **options)
         solver._rule, solver._refresh = fixed_length(len(schedule)), bool(refresh_basis)
         solver._weight_rule = fixed_length(whole("weight_steps", weight_steps, 0))
@@ -84,7 +86,9 @@ class APSA(MaxMinSolver, ScheduledSolver):
         if start.precoder is not None:
             weights = keep(total_power(start.precoder) > 0, nearest_weights(basis, start.precoder, own), weights)
         alone = self._rule.max_steps == 0
-        main = tune_weights(start.reflection, weights, basis, schedule[:, :1], mode._replace(trace=mode.trace and alone))
+        main = tune_weights(
+            start.reflection, weights, basis, schedule[:, :1], mode._replace(trace=mode.trace and alone)
+        )
         if not alone:
             main = loops.apsa_pass(problem, *main.state, basis, schedule, self._rule, True, self._refresh, mode)
 

@@ -9,6 +9,7 @@ import torch
 
 from risbf_torch import loops
 from risbf_torch.channels import Channels
+from risbf_torch.kernels.tiles import tile_shape
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
@@ -26,7 +27,7 @@ def select(backend: str, channels: Channels, gradients: bool, triton_loop: str |
             return loops
         raise RuntimeError(f"backend={backend!r} cannot serve this call: {obstacle}")
     module = importlib.import_module(f"risbf_torch.kernels.{'cpu' if name == 'numba' else 'cuda'}")
-    if backend == "auto" and name == "triton" and not module.trusted(triton_loop, channels.device, channels.dtype):
+    if backend == "auto" and name == "triton" and not module.trusted(triton_loop, channels):
         return loops
     return module
 
@@ -42,8 +43,6 @@ def _triton_obstacle(channels: Channels, loop: str | None) -> str | None:
         return f"it runs on CUDA, and the channels are on {channels.device}"
     if importlib.util.find_spec("triton") is None:
         return "Triton is not installed (pip install triton)"
-    from risbf_torch.kernels.tiles import tile_shape
-
     sizes = channels.users, channels.group_count, channels.antennas, channels.elements
     if tile_shape(loop, *sizes, double=channels.dtype == torch.complex128) is None:
         return "{} users, {} groups, {} antennas and {} elements do not fit in registers".format(*sizes)

@@ -63,7 +63,9 @@ class Solver(nn.Module):
         """Solve a normalised batch."""
         raise NotImplementedError
 
-    def _solve(self, channels: Channels, target: Values, power: Values | None, start: WarmStart, trace: bool) -> Solution:
+    def _solve(
+        self, channels: Channels, target: Values, power: Values | None, start: WarmStart, trace: bool
+    ) -> Solution:
         job = Job.checked(channels, target, power, start)
         device, batch = channels.device.type, channels.batch_shape
         each = working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements)
@@ -134,7 +136,9 @@ class MaxMinSolver(Solver):
         return self._call(channels, weights, power, start, trace)
 
 
-def solve_either(solver: Solver, channels: Channels, target: Values, power: Values | None, **options: object) -> Solution:
+def solve_either(
+    solver: Solver, channels: Channels, target: Values, power: Values | None, **options: object
+) -> Solution:
     """Call a solver of either kind: `target` is the targets or the weights, and QoS ignores `power`."""
     return solver(channels, target, **options) if solver.qos else solver(channels, power, target, **options)
 

@@ -27,7 +27,9 @@ def write_record(path: str | Path, record: dict[str, Any]) -> None:
 
 def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
     """The record that `source` names or holds, checked to be a sound one for `solver`, or for any."""
-    shipped = {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")}
+    shipped = {
+        path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")
+    }
     path = shipped.get(source, Path(source)) if isinstance(source, str) else source
     if not path.exists():
         raise FileError(f"{source}: no such file, and no shipped schedule ({', '.join(sorted(shipped))})")
@@ -60,4 +62,6 @@ def _from_lightning(path: Path) -> Any:
     try:
         return torch.load(path, map_location="cpu", weights_only=True).get(LIGHTNING_KEY)
     except Exception as error:  # torch raises many kinds on a damaged or code-bearing file
-        raise FileError(f"{path}: damaged, or holds more than tensors and plain values ({type(error).__name__})") from None
+        raise FileError(
+            f"{path}: damaged, or holds more than tensors and plain values ({type(error).__name__})"
+        ) from None

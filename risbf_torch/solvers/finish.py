@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.metrics import effective_channel, signal_and_interference, squared, total_power
-from risbf_torch.problem import Run, keep, largest
+from risbf_torch.problem import Run, finite, keep
 from risbf_torch.solution import Solution, Status
 from risbf_torch.solvers.job import Job
 from risbf_torch.steps.algebra import TINY, unit_modulus
@@ -15,7 +15,7 @@ def finish(job: Job, run: Run, unit: Tensor, good: Tensor, reachable: Tensor) ->
     """Scale the precoder exactly, round it to the caller's precision, and score what is returned."""
     dtype, own = job.channels.dtype, job.channels.membership
     real, rounding = dtype.to_real(), 2 * torch.finfo(dtype).eps + 1e-12
-    solved = largest(run.precoder).isfinite() & largest(run.reflection).isfinite()
+    solved = finite(run.precoder) & finite(run.reflection)
     usable = solved & reachable
     reflection = unit_modulus(keep(usable, run.reflection, 1.0).to(torch.complex128)).to(dtype)
     channel = effective_channel(job.channels.to(torch.complex128), reflection.to(torch.complex128))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from risbf_torch.arguments import Array, Values, as_complex, as_positive
 from risbf_torch.channels import Channels, flat_rows
-from risbf_torch.problem import Start, keep, largest
+from risbf_torch.problem import Start, finite, keep
 from risbf_torch.solution import Solution
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
@@ -60,9 +60,10 @@ class Job(NamedTuple):
         """A chunk with a direct path, in which bad instances have zero channels; and which instances are good."""
         channels = self.channels
         scales = [x for x in (channels.noise_power, self.target, self.power) if x is not None]
-        checks = [largest(x).isfinite() for x in self.tensors()] + [(x[..., None] > 0).flatten(1).all(1) for x in scales]
-        good = torch.stack(checks).all(0)
-        links = {name: keep(good, link, 0) for name, link in channels.links.items()}
+        checks = [*map(finite, self.tensors()), *((x[..., None] > 0).flatten(1).all(1) for x in scales)]
+        good, links = torch.stack(checks).all(0), channels.links
+        if good.device.type != "cpu" or not good.all():  # only on the CPU is it free to look
+            links = {name: keep(good, link, 0) for name, link in links.items()}
         links.setdefault("direct", channels.bs_ris.new_zeros(len(good), channels.users, channels.antennas))
         channels = channels.replace(**links, noise_power=keep(good, channels.noise_power, 1.0).double())
         rest = [None if x is None else keep(good, x if x.is_complex() else x.double(), 1.0) for x in self[1:]]

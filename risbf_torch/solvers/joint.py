@@ -50,7 +50,9 @@ class JointSolver(Solver):
 
         def refine(start: Start, free: Tensor, mode: Mode = Mode()) -> Run:  # noqa: B008
             guess = first_guess(problem, start, self.qos)
-            point, steps, done, curve = loops.joint_loop(problem, guess, free, self.qos, self.max_steps, self.tolerance, mode)
+            point, steps, done, curve = loops.joint_loop(
+                problem, guess, free, self.qos, self.max_steps, self.tolerance, mode
+            )
             curve = pad(curve[..., 0], (0, mode.trace * (self.max_steps + 1 - curve.shape[1])), value=torch.nan)
             curves = {"objective": curve} if mode.trace else {}
             return Run(point.reflection, point.precoder, steps, stop_status(done), curves, point.shares, point.residual)
@@ -96,7 +98,9 @@ def _attach_envelope(solution: Solution, job: Job) -> None:
     """Give the optimal value the gradient of the Lagrangian `Σ y_u log(SINR_u / γ_u)` at the fixed solution."""
     assert solution.multipliers is not None
     sound, channels = solution.status < Status.INFEASIBLE, job.channels.to(torch.complex128)
-    budget = torch.ones_like(job.target[:, 0]) if job.power is None else keep(sound, job.power / job.power.detach(), 1.0)
+    budget = (
+        torch.ones_like(job.target[:, 0]) if job.power is None else keep(sound, job.power / job.power.detach(), 1.0)
+    )
     heard = effective_channel(channels, solution.reflection.cdouble()) @ solution.precoder.cdouble()
     signal, interference = signal_and_interference(heard, channels.membership)
     noise, shares = channels.noise_power / budget[:, None], solution.multipliers.double()

@@ -40,7 +40,9 @@ class ScheduledSolver(Solver):
         self._structure: dict[str, Any] = {}
 
     @classmethod
-    def unrolled(cls, layers: int = 24, step: str = "accelerated", *, checkpointing: bool = False, **options: Any) -> Self:
+    def unrolled(
+        cls, layers: int = 24, step: str = "accelerated", *, checkpointing: bool = False, **options: Any
+    ) -> Self:
         """A fixed number of layers with a learnable schedule, untrained. It never synchronises with a GPU.
 
         Args:
@@ -109,7 +111,9 @@ class ScheduledSolver(Solver):
 
     @classmethod
     def _constant(cls, *values: float) -> Schedule:
-        columns = {name: [positive(name, x, zero=name == "rho")] for name, x in zip(cls._CONSTANTS, values, strict=True)}
+        columns = {
+            name: [positive(name, x, zero=name == "rho")] for name, x in zip(cls._CONSTANTS, values, strict=True)
+        }
         return Schedule(columns, learnable=False)
 
     def _record(self, config: Any) -> dict[str, Any]:
@@ -131,7 +135,9 @@ class ScheduledSolver(Solver):
 
 
 def stopping_rule(max_steps: int, patience: int, tolerance: float) -> Patience:
-    return Patience(whole("max_steps", max_steps, 0), whole("patience", patience), positive("tolerance", tolerance, True))
+    return Patience(
+        whole("max_steps", max_steps, 0), whole("patience", patience), positive("tolerance", tolerance, True)
+    )
 
 
 def fixed_length(steps: int) -> Patience:

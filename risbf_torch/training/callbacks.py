@@ -46,7 +46,13 @@ class LogPictures(lightning.Callback):
             trainer.logger.log_hyperparams(dict(module.hparams), {"val/gain_db": 0.0})
 
     def on_validation_batch_end(
-        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: lightning.Trainer,
+        module: Any,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if batch_idx or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return

@@ -68,7 +68,9 @@ class ScheduleLearner(lightning.LightningModule):
         """Each instance's power in dBm, or minus its smallest SINR / weight in dB; infinite where it is unsolved."""
         values = (batch.target,) if self.solver.qos else (batch.power, batch.target)
         with faults_unreported():
-            solution = torch.func.functional_call(self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values))
+            solution = torch.func.functional_call(
+                self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values)
+            )
         solved = solution.feasible & (solution.objective > 0)
         loss = decibels(torch.where(solved, solution.objective, 1), self.solver.qos)
         return torch.where(solved, loss if self.solver.qos else -loss, torch.inf)

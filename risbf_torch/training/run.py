@@ -60,7 +60,9 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     cli = _Trainer(folder, ["--config", as_yaml(read_config(path)), *overrides])
     model, data = cli.model, cli.datamodule
     model.config = {"version": VERSION, **json.loads(cli.parser.dump(cli.config, format="json"), parse_constant=str)}
-    model.config["trainer"] = {name: model.config["trainer"].get(name) for name in ("max_epochs", "max_steps", "devices")}
+    model.config["trainer"] = {
+        name: model.config["trainer"].get(name) for name in ("max_epochs", "max_steps", "devices")
+    }
     _require_room(model, data)
     folder.mkdir(parents=True, exist_ok=True)
     check_writable(folder / "best.json", [path])
@@ -70,7 +72,9 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     last = folder / "last.ckpt"
     if last.exists():
         earlier = checkpoint.read_record(last, None)["config"]
-        if changed := [part for part in ("seed_everything", "model", "data") if earlier.get(part) != model.config[part]]:
+        if changed := [
+            part for part in ("seed_everything", "model", "data") if earlier.get(part) != model.config[part]
+        ]:
             raise FileError(f"{folder}: holds a run with other `{changed[0]}` settings; choose another --output")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists")
@@ -85,5 +89,9 @@ def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
         for f in data.mixture
         for groups in f.group_sizes or [list(f.scenario.group_sizes)]
     ]
-    kept_layers = len(model.solver.schedule) / 2 if model.estimator == "backprop" and not model.solver._checkpointing else 0
-    require_memory(data.batch_size * (1 + kept_layers) * max(working_bytes(*size) for size in sizes), "a training batch")
+    kept_layers = (
+        len(model.solver.schedule) / 2 if model.estimator == "backprop" and not model.solver._checkpointing else 0
+    )
+    require_memory(
+        data.batch_size * (1 + kept_layers) * max(working_bytes(*size) for size in sizes), "a training batch"
+    )

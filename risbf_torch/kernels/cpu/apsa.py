@@ -12,9 +12,9 @@ from risbf_torch.kernels.cpu.jit import helper, kernel
 from risbf_torch.kernels.cpu.links import (
     Links,
     beams_from_mix,
-    combine,
     effective,
     from_planes,
+    illuminate,
     load_links,
     multiply,
     to_planes,
@@ -42,7 +42,10 @@ def _refreshed(channel: np.ndarray) -> Basis:
     for u in range(len(gram)):
         load[u] = BUDGET / ((gram[u, u].real + TINY) * total)
     inverse = covariance_inverse(gram, load)
-    heard = product(gram, inverse)
+    heard = np.empty_like(gram)
+    for u in range(len(gram)):
+        for v in range(len(gram)):
+            heard[u, v] = ((u == v) - inverse[u, v]) * (1 / load[u])  # gram Z, since (I + load gram) Z = I
     return Basis(channel, inverse, heard, heard)
 
 
@@ -75,7 +78,7 @@ def _pull(links: Links, basis: Basis, weights: np.ndarray, slope: np.ndarray, us
         factor = weights[v] * slope[group[v]].conjugate()
         for u in range(len(weights)):
             mix[0, u] += inverse[u, v] * factor
-    combine(links.incident, beams_from_mix(basis.anchor, mix)[0], links.bs_ris, 0)
+    illuminate(links.incident, links.bs_ris, beams_from_mix(basis.anchor, mix), 0)
     multiply(links.scaled, 0, links.ris_user, user, links.incident)
     return links.scaled
 

@@ -60,7 +60,10 @@ def balance_users(value: np.ndarray, coupling: np.ndarray, previous: np.ndarray,
         for u in range(users):
             shares[u] = level * solved[u, 0] - solved[u, 1]
         for u in range(users):
-            now = shares[u] > 0 if active[u] else offset[u] + weighted_sum(shares, matrix[u]) < level
+            predicted = offset[u]
+            for v in range(users):
+                predicted += matrix[u, v] * shares[v]
+            now = shares[u] > 0 if active[u] else predicted < level
             changed, active[u] = changed or now != active[u], now
         if not changed:
             break

@@ -25,7 +25,12 @@ helper: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTI
 @functools.cache
 def _sources_digest() -> str:
     package = Path(__file__).parents[2]
-    files = [*package.glob("kernels/cpu/*.py"), *package.glob("steps/*.py"), package / "settings.py", package / "problem.py"]
+    files = [
+        *package.glob("kernels/cpu/*.py"),
+        *package.glob("steps/*.py"),
+        package / "settings.py",
+        package / "problem.py",
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()[:8]
 
 

@@ -50,7 +50,9 @@ def load_links(inputs: tuple[np.ndarray, ...], index: int) -> Links:
     scaled, incident = planes(2 * users, elements, like), planes(2, elements, like)
     tile = planes(2 * users * groups, elements, like)
     target = inputs[3][index]
-    return Links(direct, to_planes(bs_ris.T), to_planes(ris_user), target, group, groups, elements, scaled, incident, tile)
+    return Links(
+        direct, to_planes(bs_ris.T), to_planes(ris_user), target, group, groups, elements, scaled, incident, tile
+    )
 
 
 @helper
@@ -62,13 +64,19 @@ def multiply(out: np.ndarray, to: int, left: np.ndarray, row: int, right: np.nda
 
 
 @helper
-def combine(out: np.ndarray, factors: np.ndarray, rows: np.ndarray, first: int) -> None:
-    """The first complex row of `out` becomes `Σ_i factors[i] rows[first + i]`, in complex rows."""
-    weights = np.empty((2, 2 * len(factors)), rows.dtype)
-    for i in range(len(factors)):
-        weights[0, 2 * i], weights[0, 2 * i + 1] = factors[i].real, -factors[i].imag
-        weights[1, 2 * i], weights[1, 2 * i + 1] = factors[i].imag, factors[i].real
-    mix_rows(out, weights, rows, 2 * first)
+def set_factor(weights: np.ndarray, index: int, factor: complex) -> None:
+    """Lay out a complex factor so that `mix_rows` multiplies complex row `index` by it."""
+    weights[0, 2 * index], weights[0, 2 * index + 1] = factor.real, -factor.imag
+    weights[1, 2 * index], weights[1, 2 * index + 1] = factor.imag, factor.real
+
+
+@helper
+def illuminate(out: np.ndarray, bs_ris: np.ndarray, beams: np.ndarray, index: int) -> None:
+    """The first complex row of `out` becomes what the elements receive of `beams[index]`."""
+    weights = np.empty((2, 2 * beams.shape[1]), bs_ris.dtype)
+    for n in range(beams.shape[1]):
+        set_factor(weights, n, beams[index, n])
+    mix_rows(out, 0, weights, bs_ris, 0)
 
 
 @helper
@@ -91,10 +99,11 @@ def effective(links: Links, reflection: np.ndarray) -> np.ndarray:
 @helper
 def beams_from_mix(channel: np.ndarray, mix: np.ndarray) -> np.ndarray:
     """`Hᴴ mix[g]` for every g, `[groups, antennas]`."""
-    beams = np.zeros((len(mix), channel.shape[1]), np.complex128)
+    beams = np.empty((len(mix), channel.shape[1]), np.complex128)
     for g in range(len(mix)):
-        for u in range(len(channel)):
-            factor = mix[g, u]
-            for n in range(channel.shape[1]):
-                beams[g, n] += factor * channel[u, n].conjugate()
+        for n in range(channel.shape[1]):
+            total = 0j
+            for u in range(len(channel)):
+                total += mix[g, u] * channel[u, n].conjugate()
+            beams[g, n] = total
     return beams

@@ -3,7 +3,7 @@
 import numpy as np
 
 from risbf_torch.kernels.cpu.jit import helper, kernel
-from risbf_torch.kernels.cpu.links import Links, combine, from_planes, load_links, multiply, to_planes
+from risbf_torch.kernels.cpu.links import Links, from_planes, illuminate, load_links, multiply, set_factor, to_planes
 from risbf_torch.kernels.cpu.simd import dot_rows, mix_rows
 from risbf_torch.kernels.cpu.small import copy_into, squared
 from risbf_torch.settings import Patience
@@ -58,7 +58,7 @@ def surface_loop(
     group, target, elements = links.group, links.target, links.elements
     offset = np.zeros((groups, users), np.complex128)
     for g in range(groups):
-        combine(pull, beams[g], links.bs_ris, 0)
+        illuminate(pull, links.bs_ris, beams, g)
         for u in range(users):
             multiply(tile, u * groups + g, links.ris_user, u, pull)
             for n in range(beams.shape[1]):
@@ -78,15 +78,14 @@ def surface_loop(
         idle = 0 if value > record + rule.tolerance else idle + 1
         if value > record:
             record = value
-            copy_into(best[:2], reflection[:2])
+            copy_into(best, reflection)
         if len(curve):
             curve[step, 0], curve[step, 1] = margin, value
         if step == rule.max_steps or idle >= rule.patience:
             return step, idle >= rule.patience and rule.patience < rule.max_steps
-        for g in range(groups):  # the factors conj(slope), laid out as `combine` does but with no allocation
-            weights[0, 2 * g], weights[0, 2 * g + 1] = slope[g].real, slope[g].imag
-            weights[1, 2 * g], weights[1, 2 * g + 1] = -slope[g].imag, slope[g].real
-        mix_rows(pull, weights, tile, 2 * user * groups)
+        for g in range(groups):
+            set_factor(weights, g, slope[g].conjugate())
+        mix_rows(pull, 0, weights, tile, 2 * user * groups)
         row = min(step, len(schedule) - 1)
         size = reflection_step(reflection, pull, schedule[row, 0], schedule[row, 1], elements)
         step += 1

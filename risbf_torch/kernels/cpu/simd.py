@@ -16,14 +16,14 @@ from numba.extending import intrinsic
 from risbf_torch.kernels.cpu.jit import helper
 
 VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
-PAD = 16
 
 
 @helper
 def planes(rows: int, length: int, like: np.ndarray) -> np.ndarray:
-    """Zeros of `like`'s dtype, aligned to a cache line, with the rows padded to 4 and their length to `PAD`."""
-    height, width = (rows + 3) // 4 * 4, (length + PAD - 1) // PAD * PAD
-    memory = np.zeros(height * width + PAD, like.dtype)
+    """Zeros of `like`'s dtype, aligned to a cache line, padded to a multiple of 4 rows and to whole vectors."""
+    lanes = VECTOR_BYTES // like.itemsize
+    height, width = (rows + 3) // 4 * 4, (length + lanes - 1) // lanes * lanes
+    memory = np.zeros(height * width + 16, like.dtype)
     skip = np.int64(-np.int64(memory.ctypes.data) % 64) // memory.itemsize
     return memory[skip : skip + height * width].reshape(height, width)
 
@@ -106,11 +106,11 @@ def _dot_tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any) ->
 
 
 @intrinsic
-def mix_rows(_: Any, out: Any, weights: Any, rows: Any, first: Any) -> Any:
-    """`out[:2] = weights @ rows[first:first + n]`, for `weights` of shape `[2, n]` with n even."""
+def mix_rows(_: Any, out: Any, to: Any, weights: Any, rows: Any, first: Any) -> Any:
+    """`out[to:to + 2] = weights @ rows[first:first + n]`, for `weights` of shape `[2, n]` with n even."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, first = _Vectors(context, builder, signature, arguments), arguments[3]
+        code, to, first = _Vectors(context, builder, signature, arguments), arguments[1], arguments[4]
         top = first.type(0)
         with code.loop(code.width(2), code.lanes) as (lane, _):
             slots = code.sums(4)
@@ -122,44 +122,47 @@ def mix_rows(_: Any, out: Any, weights: Any, rows: Any, first: Any) -> Any:
                         code.accumulate(slots[2 * i + j], weight, values)
             for i in range(2):
                 total = builder.fadd(builder.load(slots[2 * i]), builder.load(slots[2 * i + 1]))
-                code.store(total, code.address(0, top, i, lane))
+                code.store(total, code.address(0, to, i, lane))
 
-    return types.void(out, weights, rows, types.intp), emit
+    return types.void(out, types.intp, weights, rows, types.intp), emit
 
 
 @intrinsic
-def _row_operation(_: Any, matrix: Any, row: Any, keep: Any, other: Any, factor: Any, start: Any) -> Any:
-    """`matrix[row] = keep · matrix[row] + factor · matrix[other]`, from the vector that holds column `start` on."""
+def _subtract_row(_: Any, matrix: Any, factors: Any, pivot: Any, start: Any) -> Any:
+    """`matrix[i] -= factors[0, i] · matrix[pivot]` for every i, from the vector that holds column `start` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (_, row, keep, other, factor, start) = _Vectors(context, builder, signature, arguments), arguments
+        code, (pivot, start) = _Vectors(context, builder, signature, arguments), arguments[2:]
         with code.loop(code.width(0), code.lanes, builder.and_(start, start.type(-code.lanes))) as (lane, _):
-            address = code.address(0, row, 0, lane)
-            kept = builder.fmul(code.splat(keep), code.load(address), flags=["contract"])
-            added = builder.fmul(code.splat(factor), code.load(code.address(0, other, 0, lane)), flags=["contract"])
-            code.store(builder.fadd(kept, added, flags=["contract"]), address)
+            values = code.load(code.address(0, pivot, 0, lane))
+            with code.loop(code.width(1), 1) as (row, _):
+                factor, address = builder.load(code.address(1, row.type(0), 0, row)), code.address(0, row, 0, lane)
+                change = builder.fmul(code.splat(factor), values, flags=["contract"])
+                code.store(builder.fsub(code.load(address), change, flags=["contract"]), address)
 
-    return types.void(matrix, types.intp, matrix.dtype, types.intp, matrix.dtype, types.intp), emit
+    return types.void(matrix, factors, types.intp, types.intp), emit
 
 
 @helper
 def solve_planes(system: np.ndarray, size: int, solved: np.ndarray) -> None:
     """Fill `solved` with `(A⁻¹ B)ᵀ`, from real planes `system = [A B]`: Gauss-Jordan with partial pivoting."""
-    order = np.arange(size)
+    pivots, scales, factors = np.empty(size, np.int64), np.zeros(size), np.empty((1, size))
     for k in range(size):
-        best = k
-        for i in range(k + 1, size):
-            if abs(system[order[i], k]) > abs(system[order[best], k]):
-                best = i
-        pivot = order[best]
-        order[best], order[k] = order[k], pivot
-        _row_operation(system, pivot, 1 / system[pivot, k], pivot, 0.0, k)
+        pivot, largest = 0, 0.0
         for i in range(size):
-            if i != pivot:
-                _row_operation(system, i, 1.0, pivot, -system[i, k], k + 1)
+            factors[0, i] = system[i, k]
+            if scales[i] == 0 and abs(factors[0, i]) > largest:
+                pivot, largest = i, abs(factors[0, i])
+        scale = 1 / factors[0, pivot]
+        for i in range(size):
+            factors[0, i] *= scale
+        pivots[k], scales[pivot], factors[0, pivot] = pivot, scale, 0.0
+        _subtract_row(system, factors, pivot, k + 1)
     for k in range(size):
+        pivot = pivots[k]
+        scale = scales[pivot]
         for j in range(len(solved)):
-            solved[j, k] = system[order[k], size + j]
+            solved[j, k] = system[pivot, size + j] * scale
 
 
 @helper

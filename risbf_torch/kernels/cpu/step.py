@@ -8,7 +8,7 @@ import numpy as np
 
 from risbf_torch.kernels.cpu.balance import balance_users, log_margins, smallest, weighted_sum
 from risbf_torch.kernels.cpu.jit import helper
-from risbf_torch.kernels.cpu.links import Links, beams_from_mix, combine, effective, multiply
+from risbf_torch.kernels.cpu.links import Links, beams_from_mix, effective, illuminate, multiply, set_factor
 from risbf_torch.kernels.cpu.simd import dot_rows, mix_rows, planes, solve_planes
 from risbf_torch.kernels.cpu.small import (
     apply_each,
@@ -16,7 +16,6 @@ from risbf_torch.kernels.cpu.small import (
     copy_into,
     covariance_inverse,
     gram_matrix,
-    product,
 )
 from risbf_torch.steps.accelerated import NOISE_RANGE, Fit, Guess, Row
 from risbf_torch.steps.algebra import TINY
@@ -37,16 +36,17 @@ def fit_beams(links: Links, guess: Guess, row: Row) -> Fit:
     channel, group = effective(links, guess.reflection), links.group
     gram, (groups, users) = gram_matrix(channel), guess.mix.shape
     expected, shares = log_margins(guess.heard, group, links.target, guess.noise), np.empty(users)
+    (old_mix, old_heard, old_shares), (signal, rest) = guess[1:4], expected[3:]
     for u in range(users):
-        shares[u] = (guess.shares[u] + row.share_floor / users) / (1 + row.share_floor)
+        shares[u] = (old_shares[u] + row.share_floor / users) / (1 + row.share_floor)
     scale = weighted_sum(shares, expected.noise_share)
     load, wanted = np.empty((groups, users)), np.empty_like(guess.mix)
     inverse = np.empty((groups, users, users), np.complex128)
     for g in range(groups):
         for u in range(users):
-            weight = row.beam_stiffness / expected.signal[u] if g == group[u] else 1 / expected.rest[u]
+            weight = row.beam_stiffness / signal[u] if g == group[u] else 1 / rest[u]
             load[g, u] = weight * shares[u] / scale
-            wanted[g, u] = guess.mix[g, u] + load[g, u] * guess.heard[g, u]
+            wanted[g, u] = old_mix[g, u] + load[g, u] * old_heard[g, u]
         copy_into(inverse[g], covariance_inverse(gram, load[g]))
     mix = apply_each(inverse, wanted)
     heard = apply_rows(gram, mix)
@@ -59,22 +59,24 @@ def fit_beams(links: Links, guess: Guess, row: Row) -> Fit:
 
 @helper
 def _beam_moves(fit: Fit, beam_step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The beams' coupling of the users; and twice the slopes once the beams follow, real, one row a user."""
-    (groups, users), slope, share = fit.mix.shape, fit.margins.slope, fit.margins.noise_share
-    coupling, reduced = np.zeros((users, users)), np.empty((users, 2 * groups * users))
-    echo = apply_rows(fit.gram, apply_each(fit.inverse, fit.mix))
-    echo_power, factor = _inner(fit.mix, echo), 2 * beam_step / fit.scale
+    """The beams' coupling of the users; and twice the slopes once the beams follow, as planes, one row a user."""
+    _, gram, mix, _, load, scale, inverse, (_, slope, share, _, _) = fit
+    groups, users = mix.shape
+    coupling, reduced = np.empty((users, users)), planes(users, 2 * groups * users + users + 1, share)
+    echo = apply_rows(gram, apply_each(inverse, mix))
+    echo_power, factor = _inner(mix, echo), 2 * beam_step / scale
     for u in range(users):
         for v in range(users):
             coupling[u, v] = factor * echo_power * share[u] * share[v]
     for g in range(groups):
-        hears = product(fit.gram, fit.inverse[g])
-        for u in range(users):
-            for v in range(users):
-                heard = hears[v, u] * slope[g, u] - echo[g, v] * share[u]  # user v hears this of user u's move
+        for v in range(users):
+            unload = 1 / load[g, v]
+            for u in range(users):
+                hears = ((u == v) - inverse[g, v, u]) * unload  # gram Z, since (I + load gram) Z = I
+                heard = hears * slope[g, u] - echo[g, v] * share[u]  # user v hears this of user u's move
                 by_power = share[v] * (echo[g, u].conjugate() * slope[g, u]).real
                 coupling[v, u] += factor * ((slope[g, v].conjugate() * heard).real - by_power)
-                value = 2 * (slope[g, u] * (u == v) - fit.load[g, v] * heard)
+                value = slope[g, u] * (2.0 * (u == v)) - heard * (2 * load[g, v])
                 reduced[u, 2 * (g * users + v)], reduced[u, 2 * (g * users + v) + 1] = value.real, value.imag
     return coupling, reduced
 
@@ -82,75 +84,81 @@ def _beam_moves(fit: Fit, beam_step: float) -> tuple[np.ndarray, np.ndarray]:
 @helper
 def _phase_model(links: Links, guess: Guess, fit: Fit, row: Row, reduced: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Fill `links.tile` with E, and return the root of the step length of each element."""
-    (groups, users), tile, incident, turned = fit.mix.shape, links.tile, links.incident, links.scaled
-    beams, weights = beams_from_mix(fit.channel, fit.mix), np.empty(groups * users, np.complex128)
+    _, bs_ris, ris_user, _, _, groups, elements, turned, incident, tile = links
+    reflection, shares, beams = guess.reflection, guess.shares, beams_from_mix(fit.channel, fit.mix)
+    users, weights = len(shares), np.empty((2, 2 * groups * len(shares)), tile.dtype)
     for g in range(groups):
         for n in range(beams.shape[1]):
-            beams[g, n] *= 1j
-        combine(incident, beams[g], links.bs_ris, 0)
-        multiply(turned, 0, incident, 0, guess.reflection)
+            beams[g, n] = complex(-beams[g, n].imag, beams[g, n].real)
+        illuminate(incident, bs_ris, beams, g)
+        multiply(turned, 0, incident, 0, reflection)
         for u in range(users):
             at, total = g * users + u, 0j
-            multiply(tile, at, links.ris_user, u, turned)
+            multiply(tile, at, ris_user, u, turned)
             for v in range(users):
-                total += complex(reduced[v, 2 * at] * guess.shares[v], -reduced[v, 2 * at + 1] * guess.shares[v])
-            weights[at] = total / 2
-    combine(incident, weights, tile, 0)
+                total += complex(reduced[v, 2 * at] * shares[v] / 2, -reduced[v, 2 * at + 1] * shares[v] / 2)
+            set_factor(weights, at, total)
+    mix_rows(incident, 0, weights, tile, 0)
     real, root = tile.dtype.type, np.empty(tile.shape[1], tile.dtype)
     strength = real(0)
     for m in range(len(root)):
-        root[m] = incident[0, m] ** 2 + incident[1, m] ** 2
+        root[m] = incident[0, m] * incident[0, m] + incident[1, m] * incident[1, m]
         strength += root[m]
-    floor, length = real(row.phase_floor * strength / links.elements + 1e-24), real(row.phase_step / 2)
+    floor, length = real(row.phase_floor * strength / elements + 1e-24), real(row.phase_step / 2)
     for m in range(len(root)):
         root[m] = np.sqrt(length / np.sqrt(root[m] + floor)) * free[0, m]
     return root
 
 
 @helper
-def _phase_moves(
-    links: Links, fit: Fit, row: Row, reduced: np.ndarray, root: np.ndarray, turn: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    (groups, users), tile, size = fit.mix.shape, links.tile, reduced.shape[1]
+def _response_gram(tile: np.ndarray, root: np.ndarray, turn: np.ndarray, size: int, spare: int) -> np.ndarray:
+    """Scale the tile by `root`, and return its Gram matrix as planes. Column `size + spare` is `E turn`."""
     sums, coast = np.empty((len(tile), len(tile)), tile.dtype), np.empty((2, len(tile)), tile.dtype)
     dot_rows(coast, turn, tile, False)
     for i in range(size):
         for m in range(len(root)):
             tile[i, m] *= root[m]
     dot_rows(sums, tile, tile, True)
-    gram, system = planes(size, size + users + 1, reduced), planes(size, size + users + 1, reduced)
+    gram = planes(size, size + spare + 1, np.empty(0))
     for i in range(size):
         for j in range(i + 1):
             gram[i, j] = gram[j, i] = sums[i, j]
-        gram[i, size + users] = -row.phase_momentum * coast[0, i]
+        gram[i, size + spare] = coast[0, i]
+    return gram
 
-    price, damping = np.empty(users, np.complex128), 2 * row.phase_damping * fit.scale
+
+@helper
+def _phase_moves(fit: Fit, row: Row, reduced: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The forces and what is heard of them, as planes: one row a user, and one for the momentum."""
+    inverse, load, (groups, users) = fit.inverse, fit.load, fit.mix.shape
+    size, damping = 2 * groups * users, 2 * row.phase_damping * fit.scale
+    system, price = planes(size, size + users + 1, reduced), np.empty((2, 2 * users))
     for g in range(groups):
         for u in range(users):
             for v in range(users):
-                price[v] = fit.inverse[g, u, v] * (damping * fit.load[g, v])
-            combine(system[2 * (g * users + u) :], price, gram, g * users)
+                set_factor(price, v, inverse[g, u, v] * (damping * load[g, v]))
+            mix_rows(system, 2 * (g * users + u), price, gram, 2 * g * users)
     for i in range(size):
         system[i, i] += 1
+        system[i, size + users] *= -row.phase_momentum
         for u in range(users):
             system[i, size + u] = reduced[u, i]
-    forces = planes(users + 1, size + users + 1, reduced)
+    forces, heard = planes(users + 1, size + users + 1, reduced), planes(users + 1, size + users + 1, reduced)
     solve_planes(system, size, forces[: users + 1])
-    heard = np.empty((len(forces), len(gram)))
     dot_rows(heard, forces, gram, False)
     for i in range(size):
-        heard[users, i] += row.phase_momentum * coast[0, i]
+        heard[users, i] += row.phase_momentum * gram[i, size + users]
     return forces, heard
 
 
 @helper
-def _turned(links: Links, guess: Guess, momentum: float, root: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, ...]:
+def _turned(
+    tile: np.ndarray, guess: Guess, momentum: float, root: np.ndarray, force: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The new reflection and its turn."""
-    tile, before, last = links.tile, guess.reflection, guess.turn
-    real, weights = tile.dtype.type, np.zeros((2, len(force)), tile.dtype)
-    copy_into(weights[0], force)
+    real, before, last = tile.dtype.type, guess.reflection, guess.turn
     after, turn = planes(2, len(root), root), planes(2, len(root), root)
-    mix_rows(turn, weights, tile, 0)
+    mix_rows(turn, 0, force, tile, 0)
     for m in range(len(root)):
         turn[0, m] = real(momentum) * last[0, m] + root[m] * turn[0, m]
     for m in range(len(root)):
@@ -164,41 +172,49 @@ def _turned(links: Links, guess: Guess, momentum: float, root: np.ndarray, force
 
 @helper
 def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) -> tuple[Guess, float]:
-    (groups, users), margins, load = fit.mix.shape, fit.margins, fit.load
+    _, gram, old_mix, old_heard, load, scale, inverse, (margin, slope, noise_share, _, _) = fit
+    (groups, users), size, tile, old_drift = old_mix.shape, 2 * old_mix.size, links.tile, guess.drift
     coupling, reduced = _beam_moves(fit, row.beam_step)
     root = _phase_model(links, guess, fit, row, reduced, free)
-    forces, forces_heard = _phase_moves(links, fit, row, reduced, root, guess.turn)
+    forces, forces_heard = _phase_moves(fit, row, reduced, _response_gram(tile, root, guess.turn, size, users))
 
-    coast_heard = apply_rows(fit.gram, apply_each(fit.inverse, guess.drift))
-    coast_power, value = _inner(fit.mix, coast_heard), np.empty(users)
+    by_turn, coast_heard = np.empty((len(reduced), len(forces))), apply_rows(gram, apply_each(inverse, old_drift))
+    dot_rows(by_turn, reduced, forces_heard, False)
+    coast_power, value = _inner(old_mix, coast_heard), np.empty(users)
     for u in range(users):
-        by_coast = -margins.noise_share[u] * coast_power
+        by_coast = -noise_share[u] * coast_power
         for g in range(groups):
-            by_coast += (margins.slope[g, u].conjugate() * coast_heard[g, u]).real
-        value[u] = margins.value[u] + 2 * row.beam_momentum * by_coast + weighted_sum(reduced[u], forces_heard[users])
+            by_coast += (slope[g, u].conjugate() * coast_heard[g, u]).real
+        value[u] = margin[u] + 2 * row.beam_momentum * by_coast + by_turn[u, users]
         for v in range(users):
-            coupling[u, v] += weighted_sum(reduced[u], forces_heard[v])
-    shares, gain = balance_users(value, coupling, guess.shares, row.rho), -smallest(margins.value)
-    chosen = np.ones((1, users + 1))
+            coupling[u, v] += by_turn[u, v]
+    shares, gain = balance_users(value, coupling, guess.shares, row.rho), -smallest(margin)
+    force, turn_heard = np.zeros((2, size), tile.dtype), np.empty(size)
+    for i in range(size):
+        total, heard_total = forces[users, i], forces_heard[users, i]
+        for u in range(users):
+            total, heard_total = total + shares[u] * forces[u, i], heard_total + shares[u] * forces_heard[u, i]
+        force[0, i], turn_heard[i] = total, heard_total
     for u in range(users):
-        chosen[0, u] = shares[u]
-        gain += shares[u] * (margins.value[u] + weighted_sum(shares, coupling[u]) / 2)
+        gain += shares[u] * margin[u]
+        for v in range(users):
+            gain += shares[u] * coupling[u, v] * shares[v] / 2
 
-    reflection, turn = _turned(links, guess, row.phase_momentum, root, product(chosen, forces)[0, : reduced.shape[1]])
-    turn_heard, sensitivity = product(chosen, forces_heard)[0], weighted_sum(shares, margins.noise_share)
-    drift, push, heard = np.empty_like(fit.mix), np.empty_like(fit.mix), np.empty_like(fit.mix)
+    reflection, turn = _turned(tile, guess, row.phase_momentum, root, force)
+    sensitivity = weighted_sum(shares, noise_share)
+    drift, push, heard = np.empty_like(old_mix), np.empty_like(old_mix), np.empty_like(old_mix)
     for g in range(groups):
         for u in range(users):
-            gradient = margins.slope[g, u] * shares[u] - fit.mix[g, u] * sensitivity
-            drift[g, u] = row.beam_momentum * guess.drift[g, u] + gradient * (row.beam_step / fit.scale)
+            gradient = slope[g, u] * shares[u] - old_mix[g, u] * sensitivity
+            drift[g, u] = row.beam_momentum * old_drift[g, u] + gradient * (row.beam_step / scale)
             heard[g, u] = complex(turn_heard[2 * (g * users + u)], turn_heard[2 * (g * users + u) + 1])
             push[g, u] = drift[g, u] - load[g, u] * heard[g, u]
-    mix = apply_each(fit.inverse, push)
-    move_heard = apply_rows(fit.gram, mix)
+    mix = apply_each(inverse, push)
+    move_heard = apply_rows(gram, mix)
     for g in range(groups):
         for u in range(users):
-            mix[g, u] += fit.mix[g, u]
-            heard[g, u] += fit.heard[g, u] + move_heard[g, u]
+            mix[g, u] += old_mix[g, u]
+            heard[g, u] += old_heard[g, u] + move_heard[g, u]
     return Guess(reflection, mix, heard, shares, guess.noise, turn, drift), gain
 
 
