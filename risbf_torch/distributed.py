@@ -31,7 +31,7 @@ def solve(
     start, stop, mine = count * rank // ranks, count * (rank + 1) // ranks, None
     if start < stop:
         part = job.rows(start, stop)
-        warm = part.reflection if part.precoder is None else (part.reflection, part.precoder)
+        warm: Any = part.reflection if part.precoder is None else (part.reflection, part.precoder)
         if isinstance(given["start"], Solution) and given["start"].power.shape == channels.batch_shape:
             warm = given["start"].reshape([count])[start:stop]
         local = part.channels if device is None else part.channels.to(device)

@@ -65,6 +65,14 @@ def finite(tensor: Tensor) -> Tensor:
     return tensor.detach()[..., None].flatten(1).sum(1).isfinite()
 
 
+def guarded(tensor: Tensor) -> Tensor:
+    """`tensor`, through which an instance passes back no gradient unless all of its gradient is finite."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        tensor = tensor.view_as(tensor)
+        tensor.register_hook(lambda gradient: None if gradient is None else keep(finite(gradient), gradient, 0))
+    return tensor
+
+
 def normalise(channels: Channels, target: Tensor, power: Tensor | None) -> tuple[Problem, Tensor, Tensor]:
     """Normalise a finite, flat batch with a direct path.
 

@@ -33,8 +33,12 @@ UNMET = 1e15
 ADMM_PENALTY = 2.0
 """ADMM's penalty on user u is this times `λ_u √(1 + γ_u)`."""
 
-JOINT_ROW = (1.0, 0.0, 0.3, 1.0, 0.7, 0.0, 0.6, 1e-3, 0.2)
+JOINT_ROW = (1.8, 0.0, 0.15, 1.0, 0.7, 0.0, 0.8, 1e-3, 0.2)
 """The joint solvers' step, as a `steps.accelerated.Row`. Their loop shortens it and sets its momenta."""
 
 SHORTEST_STEP = 1e-4
 """A joint solver gives up once it has shortened its step by this factor."""
+
+SLACK, SLACK_STEPS = 0.5, 100.0
+"""Step n of a joint solver may lower the smallest log margin by `SLACK / (1 + (n / SLACK_STEPS)³)`. Early steps need
+that room for their second-order errors, and its shrinking ends any cycle."""

@@ -3,6 +3,8 @@
 from types import ModuleType
 from typing import Any
 
+import torch
+
 from risbf_torch.arguments import Array, Values, as_complex
 from risbf_torch.channels import Channels
 from risbf_torch.loops.driver import Mode
@@ -45,7 +47,7 @@ def maxmin_reflection(
     solver, precoder = _Surface(AMBF.paper(**options)), as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
         start = random_phases(channels.elements, solver.seed, channels.bs_ris)
-    return solver(channels, total_power(precoder.cdouble()), weights, start=(start, precoder), trace=trace)
+    return solver(channels, total_power(precoder.to(torch.cdouble)), weights, start=(start, precoder), trace=trace)
 
 
 class _Surface(MaxMinSolver):

@@ -1,12 +1,12 @@
 # Makes checkpoints/apsa-accelerated.json. The mixture is wide so that one schedule serves every size.
 version: 1
 seed_everything: 1
-model: {problem: mmf, step: accelerated, layers: 24, estimator: backprop, learning_rate: 0.04, clip: 0.3}
-trainer: {max_epochs: 24, devices: 1}
+model: {problem: mmf, step: accelerated, layers: 24, learning_rate: 0.05, clip: 0.6, spread: 0.2, knots: 9}
+trainer: {max_epochs: 18, devices: 1}
 data:
-  batch_size: 16
-  batches_per_epoch: 50
-  validation_batches: 48
+  batch_size: 48
+  batches_per_epoch: 125
+  validation_batches: 40
   mixture:
     - weight: 3  # a useful direct path
       antennas: [12, 24, 40]

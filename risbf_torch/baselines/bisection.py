@@ -44,7 +44,7 @@ class QoS2MMF(MaxMinSolver):
                 found = self.solver(channels, problem.target * middle.exp()[:, None])
             within = found.feasible & (found.power <= BUDGET)
             low, high = torch.where(within, middle, low), torch.where(within, high, middle)
-            run = Run(found.reflection, found.precoder.cdouble(), found.iterations, best.status, {})
+            run = Run(found.reflection, found.precoder.to(torch.cdouble), found.iterations, best.status, {})
             best = better_run(problem, best, run, False)
         return best
 

@@ -62,7 +62,7 @@ class DirectSCA(QoSSolver, ExternalSolver):
         constraints = [cp.SOC(np.ones(elements), cp.reshape(moved, (2, elements), order="C"))]
         for u, group in enumerate(own.argmax(1)):
             through = _real_map(instance.ris_user[u, :, None] * instance.bs_ris) * np.repeat([1, -1], len(precoder))
-            others = [(g, part) for g in np.flatnonzero(~own[u]) for part in (1, 1j)]
+            others = [(g, part) for g in np.flatnonzero(~own[u]).tolist() for part in (1, 1j)]
             rest = cp.Variable(len(others) + 1)  # bounds on both parts of each interfering signal, and the noise
             signal = -at_most(u, group, -np.exp(-1j * np.angle(heard[u, group])))
             constraints += [channel_change[u] == move @ through, rest[-1] == 1]

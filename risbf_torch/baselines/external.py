@@ -33,7 +33,9 @@ class Instance(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, index: int) -> "Instance":
-        return Instance(*((x[index].cdouble() if x.is_complex() else x[index]).numpy(force=True) for x in problem))
+        return Instance(
+            *((x[index].to(torch.cdouble) if x.is_complex() else x[index]).numpy(force=True) for x in problem)
+        )
 
     def effective(self, reflection: np.ndarray) -> np.ndarray:
         return self.direct + (self.ris_user * reflection) @ self.bs_ris
@@ -44,7 +46,7 @@ class Instance(NamedTuple):
         return (gain * self.own).sum(-1) / ((gain * ~self.own).sum(-1) + 1) / self.target
 
     def least_power(self, reflection: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, float]:
-        """The best of `candidates` `[n, antennas, groups]` after power control, and its power (infinite if none serves)."""
+        """The best of `candidates` `[n, antennas, groups]` after power control, and its power or infinity."""
         gain = squared(torch.from_numpy(self.effective(reflection) @ candidates))
         own, target = (torch.from_numpy(x).expand(len(gain), *x.shape) for x in (self.own, self.target))
         powers, serves = (x.numpy() for x in group_powers(gain, own, target))
@@ -77,7 +79,7 @@ class ExternalSolver(Solver):
 
     def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
         rows = []
-        for index, reflection in enumerate(start.reflection.cdouble().numpy(force=True)):
+        for index, reflection in enumerate(start.reflection.to(torch.cdouble).numpy(force=True)):
             instance = Instance.of(problem, index)
             try:
                 with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -86,8 +88,10 @@ class ExternalSolver(Solver):
             except (SolverFailure, np.linalg.LinAlgError):
                 nothing = np.zeros((instance.direct.shape[1], instance.own.shape[1]), complex)
                 rows.append((reflection, nothing, 0, Status.SOLVER_FAILED))
-        columns = (torch.from_numpy(np.array(column)).to(problem.target.device) for column in zip(*rows, strict=True))
-        return Run(*columns, curves={})  # type: ignore[misc]
+        reflections, precoders, iterations, status = (
+            torch.from_numpy(np.array(column)).to(problem.target.device) for column in zip(*rows, strict=True)
+        )
+        return Run(reflections, precoders, iterations, status, {})
 
 
 def import_cvxpy() -> Any:

@@ -31,7 +31,7 @@ def _relax_precoder(instance: Instance, reflection: np.ndarray) -> tuple[float, 
         signs, strength = np.where(instance.own[u], 1 / instance.target[u], -1), np.linalg.norm(rows[u]) ** 2
         heard = sum(sign * cp.real(rows[u] @ x @ rows[u].conj()) for sign, x in zip(signs, covariances, strict=True))
         constraints.append((heard - 1) * (instance.target[u] / strength) >= 0)
-    power = sum(cp.real(cp.trace(x)) for x in covariances)
+    power = cp.sum([cp.real(cp.trace(x)) for x in covariances])
     if not solve_convex(power, constraints):
         return math.inf, []
     return float(power.value), [span @ _root(x.value) for x in covariances]

@@ -34,7 +34,8 @@ def run(options: argparse.Namespace) -> None:
         methods = sweep.methods | (sweep.slow_methods if options.slow else {})
         for method in methods:
             make_solver(method, sweep.problem)  # a missing CVXPY shows now, and not an hour in
-        points = [(method, value) for method in methods for value in sweep.values or [None]]
+        values: list[float | None] = [*sweep.values] or [None]
+        points = [(method, value) for method in methods for value in values]
         plans[name] = {(m, x): methods[m] for m, x in points if x is None or x <= sweep.up_to.get(m, math.inf)}
 
     with common.progress_bar() as bar:
@@ -48,6 +49,6 @@ def run(options: argparse.Namespace) -> None:
             write_report(sweeps[name], found, folder / name)
             scores = [score for point in found.values() for score in point["scores"]]
             print(
-                f"Wrote {folder / name}.csv, .png and .pdf: {len(scores)} solves, {sum(map(math.isnan, scores))} failed",
+                f"Wrote {folder / name}.{{csv,png,pdf}}: {len(scores)} solves, {sum(map(math.isnan, scores))} failed",
                 flush=True,
             )

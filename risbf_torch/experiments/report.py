@@ -61,7 +61,7 @@ def _rows(sweep: Sweep, points: Points) -> list[dict[str, Any]]:
             found = found + sweep.at(value).target_db  # the paper plots the SINR itself
         pairs = zip(point["scores"], points.get(("paper", value), {"scores": []})["scores"], strict=False)
         gain = [(ours - paper) * (-1 if sweep.problem == "qos" else 1) for ours, paper in pairs]
-        row = {"method": method, sweep.vary: value, "instances": len(found), "failed": int(np.isnan(found).sum())}
+        row = {"method": method, str(sweep.vary): value, "instances": len(found), "failed": int(np.isnan(found).sum())}
         row |= zip(("mean_db", "ci95_db"), mean_and_margin(found), strict=True)
         row |= zip(("gain_on_paper_db", "gain_ci95_db"), mean_and_margin(gain), strict=True)
         rows.append(row | {"seconds_each": point["seconds"]})

@@ -26,7 +26,7 @@ def parse_axes(link: str, text: str) -> Axes:
 
 def settle_axes(shapes: Mapping[str, Shape], given: Mapping[str, Axes], users: int | None) -> dict[str, Axes]:
     """The one reading of `shapes` under which the links agree. Raises, with the remedy, at none or several."""
-    readings = {}
+    readings: dict[tuple[Axes, ...], dict[str, Axes]] = {}
     for choice in itertools.product(*(_orders(link, shape, given.get(link)) for link, shape in shapes.items())):
         reading = dict(zip(shapes, choice, strict=True))
         if _agree(shapes, reading, given, users):

@@ -47,13 +47,13 @@ class Variable:
 
 
 def list_variables(path: str | Path) -> dict[str, Variable]:
-    """By name. A field of a struct or a dictionary is `outer.inner`, and a file of one bare array names it by its stem."""
+    """By name. A field of a struct or a dictionary is `outer.inner`, and a bare array has the stem of its file."""
     path = require_file(path)
     with _damage_reported(path):
         with path.open("rb") as file:
             head = file.read(128)
         if head.startswith(b"\x93NUMPY"):
-            found = [_npy(path, path.stem, functools.partial(path.open, "rb"))]
+            found = [_npy(path, path.stem, lambda: path.open("rb"))]
         elif head.startswith(b"PK"):
             found = _archive(path)
         elif head.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):

@@ -101,7 +101,7 @@ class ChannelSource:
         return channels, [f"{path}: saved by risbf_torch", *_summary(channels)]
 
     def _link_variables(self, listed: Lister) -> dict[str, list[Variable]]:
-        parts = {}
+        parts: dict[str, list[Variable]] = {}
         for link in ("bs_ris", "ris_user", "direct"):
             name, imag = getattr(self, link), getattr(self, f"{link}_imag")
             if link == "direct" and self._blocked(listed, [v for found in parts.values() for v in found]):
@@ -133,7 +133,7 @@ class ChannelSource:
         variables = listed(file)
         if variable is None and len(variables) == 1:
             return next(iter(variables.values()))
-        if variable not in variables:
+        if variable is None or variable not in variables:
             problem = f"no variable {variable!r} in {file}" if variable else f"{file} holds several variables"
             raise FileError(f"{role}: {problem}; name one with --{role.replace('_', '-')}. {self._inventory(listed)}")
         return variables[variable]

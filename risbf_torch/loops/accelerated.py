@@ -8,8 +8,8 @@ from torch import Tensor
 from risbf_torch.loops.driver import Mode, Outcome, choose, iterate, schedule_row
 from risbf_torch.metrics import squared
 from risbf_torch.problem import Problem
-from risbf_torch.settings import JOINT_ROW, SHORTEST_STEP
-from risbf_torch.steps.accelerated import NOISE_RANGE, Fit, Guess, Row, advance, fit_beams, steer_power
+from risbf_torch.settings import JOINT_ROW, SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.steps.accelerated import Fit, Guess, Row, advance, fit_beams, steer_power
 from risbf_torch.steps.power import group_powers
 
 
@@ -53,7 +53,7 @@ def accelerated_loop(
     """One layer for each row of the schedule."""
 
     def layer(problem: Problem, state: _State, index: int) -> _State:
-        guess, fit = steer_power(problem, state.guess, state.fit) if qos else state[:2]
+        guess, fit, _ = steer_power(problem, state.guess, state.fit, qos)
         row = Row(*schedule_row(schedule, index))
         guess, _ = advance(problem, guess, fit, row, free)
         return state._replace(guess=guess, fit=fit_beams(problem, guess, row))
@@ -89,17 +89,16 @@ def joint_loop(
     dropped and the step shortened. An instance also ends once its step is too short to matter.
     """
 
-    def step(given: tuple[Problem, Tensor], state: _State, _: int) -> _State:
+    def step(given: tuple[Problem, Tensor], state: _State, index: int) -> _State:
         (problem, free), length = given, state.length
-        guess, fit = steer_power(problem, state.guess, state.fit) if qos else state[:2]
+        guess, fit, unmet = steer_power(problem, state.guess, state.fit, qos)
         row = _joint_row(length, state.streak)
         trial, residual = advance(problem, guess, fit, row, free)
         trial_fit = fit_beams(problem, trial, row)
         before, after = fit.margins.value, trial_fit.margins.value
-        residual = residual.abs() / length**2
-        if qos:
-            residual = residual + (trial.shares * before).sum(-1).abs() * (guess.noise > NOISE_RANGE[0])
-        accept = ((trial.shares * (after - before)).sum(-1) >= 0) & (after.amin(-1) > before.amin(-1) - 0.5)
+        residual = residual.abs() / length**2 + unmet
+        slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
+        accept = ((trial.shares * (after - before)).sum(-1) >= 0) & (after.amin(-1) > before.amin(-1) - slack)
         accept = accept & (residual > tolerance)
         guess = guess._replace(shares=torch.where(residual.isfinite()[:, None], trial.shares, guess.shares))
         shorter = torch.where(state.streak > 0, 0.9 * length, 0.5 * length)

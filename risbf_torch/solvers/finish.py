@@ -39,12 +39,13 @@ def finish(job: Job, run: Run, unit: Tensor, good: Tensor, reachable: Tensor) ->
         status = torch.where(fine, status, int(fault))
     sound = status < Status.INFEASIBLE
     objective = power if job.power is None else margin
-    outputs = precoder, reflection, sinr.to(real), power.to(real), objective.to(real)
+    outputs = {"precoder": precoder, "reflection": reflection}
+    outputs |= {"sinr": sinr.to(real), "power": power.to(real), "objective": objective.to(real)}
     curves = dict(run.curves)
     if job.power is None and "objective" in curves:
         curves["objective"] = curves["objective"] * unit.detach()[:, None] ** 2
     return Solution(
-        *(keep(sound, x, x.detach()) for x in outputs),  # type: ignore[arg-type]
+        **{name: keep(sound, x, x.detach()) for name, x in outputs.items()},
         feasible=feasible,
         status=status,
         iterations=run.iterations * usable,

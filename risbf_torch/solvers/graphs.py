@@ -53,7 +53,8 @@ class GraphInputs:
         shapes = [{name: list(tensor.shape) for name, tensor in side.items()} for side in (held, given)]
         if shapes[0] != shapes[1] or channels.groups != self.channels.groups:
             raise ValueError(
-                f"expected the captured groups and shapes, {self.channels.groups} and {shapes[0]}; got {channels.groups} and {shapes[1]}"
+                f"expected the captured groups and shapes, {self.channels.groups} and {shapes[0]}; "
+                f"got {channels.groups} and {shapes[1]}"
             )
         for name, buffer in held.items():
             buffer.copy_(given[name])

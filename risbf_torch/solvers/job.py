@@ -11,7 +11,7 @@ from torch import Tensor
 
 from risbf_torch.arguments import Array, Values, as_complex, as_positive
 from risbf_torch.channels import Channels, flat_rows
-from risbf_torch.problem import Start, finite, keep
+from risbf_torch.problem import Start, finite, guarded, keep
 from risbf_torch.solution import Solution
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
@@ -64,9 +64,10 @@ class Job(NamedTuple):
         good, links = torch.stack(checks).all(0), channels.links
         if good.device.type != "cpu" or not good.all():  # only on the CPU is it free to look
             links = {name: keep(good, link, 0) for name, link in links.items()}
+        links = {name: guarded(link) for name, link in links.items()}
         links.setdefault("direct", channels.bs_ris.new_zeros(len(good), channels.users, channels.antennas))
-        channels = channels.replace(**links, noise_power=keep(good, channels.noise_power, 1.0).double())
-        rest = [None if x is None else keep(good, x if x.is_complex() else x.double(), 1.0) for x in self[1:]]
+        channels = channels.replace(**links, noise_power=guarded(keep(good, channels.noise_power, 1.0).double()))
+        rest = [None if x is None else guarded(keep(good, x if x.is_complex() else x.double(), 1.0)) for x in self[1:]]
         return Job(channels, *rest), good  # type: ignore[arg-type]
 
     def start(self, reflection: Tensor, unit: Tensor) -> Start:

@@ -1,5 +1,6 @@
 """Solvers that take phases and precoder together to a stationary point."""
 
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -32,21 +33,27 @@ class JointSolver(Solver):
 
     Args:
         starts: keep each instance's best of this many starts.
+        openings: each start runs the layers from this many random points, and carries on from the best. A warm start
+            that holds a precoder skips them.
         tolerance: the `residual` at which to stop: the relative gain in SINR that one more step predicts.
         max_steps: the limit for each start.
         options: those of `Solver`. With `phase_bits`, the grid is searched and not only rounded to.
     """
 
-    def __init__(self, starts: int = 1, *, tolerance: float = 1e-6, max_steps: int = 1000, **options: Any) -> None:
+    def __init__(
+        self, starts: int = 1, *, openings: int = 3, tolerance: float = 1e-5, max_steps: int = 1000, **options: Any
+    ) -> None:
         super().__init__(**options)
         self.starts, self.max_steps = whole("starts", starts), whole("max_steps", max_steps)
-        self.tolerance = positive("tolerance", tolerance)
+        self.openings, self.tolerance = whole("openings", openings), positive("tolerance", tolerance)
         self._opening = Schedule((AMBF if self.qos else APSA).pretrained().schedule.columns(), learnable=False)
 
     def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
         check_size(problem)
-        problem = Problem(*(x.cdouble() if x.is_complex() else x for x in problem))
-        start = start._replace(reflection=unit_modulus(start.reflection.cdouble()))
+        problem = Problem(*(x.to(torch.cdouble) if x.is_complex() else x for x in problem))
+        start = start._replace(reflection=unit_modulus(start.reflection.to(torch.cdouble)))
+
+        free, better = torch.ones_like(start.reflection.real), functools.partial(better_run, problem, qos=self.qos)
 
         def refine(start: Start, free: Tensor, mode: Mode = Mode()) -> Run:  # noqa: B008
             guess = first_guess(problem, start, self.qos)
@@ -57,23 +64,27 @@ class JointSolver(Solver):
             curves = {"objective": curve} if mode.trace else {}
             return Run(point.reflection, point.precoder, steps, stop_status(done), curves, point.shares, point.residual)
 
-        def descend(start: Start) -> Run:
-            free, opening = torch.ones_like(start.reflection.real), 0
-            if start.precoder is None:
-                schedule, guess = self._opening.for_batch(free), first_guess(problem, start, self.qos)
-                point, opening, _, _ = loops.accelerated_loop(problem, guess, free, schedule, self.qos, Mode())
-                start = Start(point.reflection, point.precoder, point.shares)
-            run = refine(start, free, mode)
-            run = run._replace(iterations=run.iterations + opening)
+        def opened(start: Start) -> Run:
+            schedule, guess = self._opening.for_batch(free), first_guess(problem, start, self.qos)
+            point, steps, done, _ = loops.accelerated_loop(problem, guess, free, schedule, self.qos, Mode())
+            return Run(point.reflection, point.precoder, steps, stop_status(done), {}, point.shares)
+
+        def drawn(index: int) -> Start:
+            count, users, elements = problem.ris_user.shape
+            phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
+            return Start(phases[:, :elements], user_phases=phases[:, elements:])
+
+        def descend(attempt: int) -> Run:
+            if attempt == 0 and start.precoder is not None:
+                run = refine(start, free, mode)
+            else:
+                indices = range(attempt * self.openings, (attempt + 1) * self.openings)
+                opening = functools.reduce(better, (opened(drawn(index) if index else start) for index in indices))
+                run = refine(opening.as_start(), free, mode)
+                run = run._replace(iterations=run.iterations + opening.iterations)
             return run if self.phase_bits is None else search_grid(problem, run, self.phase_bits, self.qos, refine)
 
-        best = descend(start)
-        for attempt in range(1, self.starts):
-            count, users, elements = problem.ris_user.shape
-            phases = random_phases(elements + users, self.seed + (attempt << 32), start.reflection).expand(count, -1)
-            fresh = Start(phases[:, :elements], user_phases=phases[:, elements:])
-            best = better_run(problem, best, descend(fresh), self.qos)
-        return best
+        return functools.reduce(better, map(descend, range(self.starts)))
 
     def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
         with torch.no_grad():
@@ -101,7 +112,7 @@ def _attach_envelope(solution: Solution, job: Job) -> None:
     budget = (
         torch.ones_like(job.target[:, 0]) if job.power is None else keep(sound, job.power / job.power.detach(), 1.0)
     )
-    heard = effective_channel(channels, solution.reflection.cdouble()) @ solution.precoder.cdouble()
+    heard = effective_channel(channels, solution.reflection.to(torch.cdouble)) @ solution.precoder.to(torch.cdouble)
     signal, interference = signal_and_interference(heard, channels.membership)
     noise, shares = channels.noise_power / budget[:, None], solution.multipliers.double()
     margins = keep(sound, signal / ((interference + noise) * job.target), 1.0)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from risbf_torch.problem import guarded
 from risbf_torch.steps.accelerated import Row
 
 UNTRAINED = dict(zip(Row._fields, (1.0, 0.5, 0.3, 1.0, 0.7, 0.4, 0.6, 0.05, 0.2), strict=True))
@@ -36,7 +37,7 @@ class Schedule(nn.Module):
 
     def for_batch(self, like: Tensor) -> Tensor:
         """The table `[batch, rows, columns]`, for the batch and device of `like`."""
-        return self().to(like.device).expand(len(like), -1, -1)
+        return guarded(self().to(like.device).expand(len(like), -1, -1))
 
     def columns(self) -> dict[str, list[float]]:
         """The current values by name, one a layer."""

@@ -15,8 +15,11 @@ from risbf_torch.problem import BUDGET, Problem, Start, keep
 from risbf_torch.steps.algebra import TINY, covariance_inverse, diagonal, identity, solve, times
 from risbf_torch.steps.balance import Margins, balance_users, beam_loads, log_margins
 
-NOISE_RANGE = (1e-9, 1e12)
-"""Bounds on one over the working power, in a normalised problem."""
+LEAST_NOISE = 1e-8
+"""One over the largest working power that QoS tries: 70 dB above what the users would need one by one."""
+
+LEAST_NOISE_SHARE = 1e-4
+"""Once noise is this small a share of what limits the users, more power gains nothing and only ruins the algebra."""
 
 
 class Row(NamedTuple):
@@ -62,11 +65,11 @@ class Fit(NamedTuple):
         return self.channel.mH @ self.mix.mT
 
 
-def unit_power(gram: Tensor, mix: Tensor) -> tuple[Tensor, Tensor]:
-    """`mix` scaled to `‖W‖ = 1`, and what the users then hear."""
+def unit_power(gram: Tensor, mix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`mix` scaled to `‖W‖ = 1`, what the users then hear, and the factor."""
     heard = mix @ gram.mT
     scale = ((mix.conj() * heard).real.sum((1, 2), keepdim=True).abs() + TINY).rsqrt()
-    return mix * scale, heard * scale
+    return mix * scale, heard * scale, scale
 
 
 def fit_beams(problem: Problem, guess: Guess, row: Row) -> Fit:
@@ -78,7 +81,7 @@ def fit_beams(problem: Problem, guess: Guess, row: Row) -> Fit:
     expected = log_margins(guess.heard, problem, guess.noise)
     load, scale = beam_loads(expected, problem.own, shares, row.beam_stiffness)
     inverse = covariance_inverse(gram[:, None], load)
-    mix, heard = unit_power(gram, times(inverse, guess.mix + load * guess.heard))
+    mix, heard, _ = unit_power(gram, times(inverse, guess.mix + load * guess.heard))
     return Fit(channel, gram, mix, heard, load, scale, inverse, log_margins(heard, problem, guess.noise))
 
 
@@ -92,6 +95,15 @@ def beam_moves(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     moves = fit.inverse @ gradient / fit.scale[:, None, None, None]
     heard = fit.gram[:, None] @ moves
     return moves, heard, 2 * (gradient.mH @ heard).real.sum(1)
+
+
+def beam_momentum(guess: Guess, fit: Fit, row: Row) -> tuple[Tensor, Tensor]:
+    """The change of mix that momentum brings, and what is heard of it. It stays smaller than the beams themselves."""
+    coast = row.beam_momentum[:, None, None] * times(fit.inverse, guess.drift)
+    heard = coast @ fit.gram.mT
+    size = (coast.conj() * heard).real.sum((1, 2)).abs() + fit.scale * (fit.load * squared(heard)).sum((1, 2))
+    bound = (1 + size).rsqrt()[:, None, None]
+    return bound * coast, bound * heard
 
 
 def _stacked(values: Tensor) -> Tensor:
@@ -141,8 +153,7 @@ def advance(problem: Problem, guess: Guess, fit: Fit, row: Row, free: Tensor) ->
     """
     margins, beam_step = fit.margins, row.beam_step[:, None, None]
     moves, moves_heard, beam_coupling = beam_moves(fit)
-    beam_coast = row.beam_momentum[:, None, None] * times(fit.inverse, guess.drift)
-    coast_heard = beam_coast @ fit.gram.mT
+    beam_coast, coast_heard = beam_momentum(guess, fit, row)
     coast_power = (fit.mix.conj() * coast_heard).real.sum((1, 2))
     by_coast = 2 * ((margins.slope.conj() * coast_heard).real.sum(1) - margins.noise_share * coast_power[:, None])
 
@@ -161,17 +172,26 @@ def advance(problem: Problem, guess: Guess, fit: Fit, row: Row, free: Tensor) ->
     turn_heard = _unstacked(times(forces_heard, chosen), fit.mix.shape[1])
     move = beam_coast + beam_step * times(moves, shares[:, None])
     drift = move + fit.load * (move @ fit.gram.mT)
-    move = move - times(fit.inverse, fit.load * turn_heard)
-    heard = fit.heard + move @ fit.gram.mT + turn_heard
-    return Guess(rotate(guess.reflection, turn), fit.mix + move, heard, shares, guess.noise, turn, drift), gain
+    mix = fit.mix + move - times(fit.inverse, fit.load * turn_heard)
+    mix, heard, unit = unit_power(fit.gram, mix)
+    reflection = rotate(guess.reflection, turn)
+    return Guess(reflection, mix, heard + unit * turn_heard, shares, guess.noise, turn, unit * drift), gain
 
 
-def steer_power(problem: Problem, guess: Guess, fit: Fit) -> tuple[Guess, Fit]:
-    """For QoS: a bounded Newton step on the working power, toward the one at which the targets are just met."""
+def steer_power(problem: Problem, guess: Guess, fit: Fit, qos: bool) -> tuple[Guess, Fit, Tensor]:
+    """Set the working power: the budget, or a bounded Newton step toward the power that just meets the targets.
+
+    It is held back where interference alone limits the users. Also returns the log margin that is left to correct.
+    """
     level = (guess.shares * fit.margins.value).sum(-1)
     sensitivity = (guess.shares * fit.margins.noise_share).sum(-1)
-    noise = (guess.noise * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp()).clamp(*NOISE_RANGE)
-    return guess._replace(noise=noise), fit._replace(margins=log_margins(fit.heard, problem, noise))
+    least = guess.noise * LEAST_NOISE_SHARE / sensitivity
+    if qos:
+        wanted, least = guess.noise * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp(), least.clamp_min(LEAST_NOISE)
+        noise, left = torch.maximum(wanted, least), level.abs() * (wanted > least)
+    else:
+        noise, left = least.clamp_min(1 / BUDGET), torch.zeros_like(level)
+    return guess._replace(noise=noise), fit._replace(margins=log_margins(fit.heard, problem, noise)), left
 
 
 def first_guess(problem: Problem, start: Start, qos: bool) -> Guess:
@@ -180,13 +200,13 @@ def first_guess(problem: Problem, start: Start, qos: bool) -> Guess:
     gram, users = channel @ channel.mH, channel.shape[1]
     noise = torch.full_like(problem.target[:, 0], 1 / BUDGET)
     heard = (problem.own * (problem.target.sqrt() * start.user_phases)[..., None]).to(gram.dtype)
-    ridge = users * noise
+    ridge = users * noise + 1e-5 * diagonal(gram).amin(-1)
     if start.precoder is not None:
         power = total_power(start.precoder)
         heard = keep(power > 0, channel @ start.precoder, heard)
         ridge = keep(power > 0, 1e-10 * diagonal(gram).mean(-1) + TINY, ridge)
         noise = 1 / keep(power > 0, power, BUDGET) if qos else noise
-    mix, heard = unit_power(gram, solve(gram + ridge[:, None, None] * identity(gram), heard).mT)
+    mix, heard, _ = unit_power(gram, solve(gram + ridge[:, None, None] * identity(gram), heard).mT)
     shares = torch.full_like(problem.target, 1 / users) if start.shares is None else start.shares
     return Guess(start.reflection, mix, heard, shares, noise, torch.zeros_like(start.reflection.real), 0 * mix)
 

@@ -56,7 +56,8 @@ class LogPictures(lightning.Callback):
     ) -> None:
         if batch_idx or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
-        channels, target, power = (part[: self.instances] for part in batch)
+        first = slice(self.instances)
+        channels, target, power = batch.channels[first], batch.target[first], batch.power[first]
 
         def solve(solver: Solver) -> Solution:
             with faults_unreported():

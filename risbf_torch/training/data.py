@@ -53,7 +53,7 @@ class Family:
 
     def channels(self, count: int, rng: np.random.Generator) -> Channels:
         def pick(choices: Sequence[Item], default: Item) -> Item:
-            return choices[rng.integers(len(choices))] if choices else default
+            return choices[int(rng.integers(len(choices)))] if choices else default
 
         base = self.scenario.with_elements(pick(self.elements, 0)) if self.elements else self.scenario
         loss = pick(self.direct_loss_db, base.direct_loss_db)

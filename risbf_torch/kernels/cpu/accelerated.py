@@ -9,8 +9,8 @@ from risbf_torch.kernels.cpu.power import group_powers
 from risbf_torch.kernels.cpu.simd import planes
 from risbf_torch.kernels.cpu.small import copy_into
 from risbf_torch.kernels.cpu.step import advance, fit_beams, steer_power
-from risbf_torch.settings import SHORTEST_STEP
-from risbf_torch.steps.accelerated import NOISE_RANGE, Fit, Guess, Row
+from risbf_torch.settings import SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.steps.accelerated import Fit, Guess, Row
 
 
 @helper
@@ -63,16 +63,16 @@ def accelerated_kernel(
                 curve[b, step, 0] = _objective(links, fit, qos)
             if step == max_steps or left <= tolerance or length < SHORTEST_STEP:
                 break
-            if qos:
-                guess, fit = steer_power(links, guess, fit)
+            guess, fit, unmet = steer_power(links, guess, fit, qos)
             row = _row(schedule[b, min(step, schedule.shape[1] - 1)], guarded, length, streak)
             trial, gain = advance(links, guess, fit, row, free)
             trial_fit, step, accept = fit_beams(links, trial, row), step + 1, True
             if guarded:
                 before, after = fit.margins.value, trial_fit.margins.value
                 level = weighted_sum(trial.shares, before)
-                left = abs(gain) / length**2 + (abs(level) if qos and guess.noise > NOISE_RANGE[0] else 0.0)
-                accept = weighted_sum(trial.shares, after) >= level and smallest(after) > smallest(before) - 0.5
+                left = abs(gain) / length**2 + unmet
+                slack = SLACK / (1 + ((step - 1) / SLACK_STEPS) ** 3)
+                accept = weighted_sum(trial.shares, after) >= level and smallest(after) > smallest(before) - slack
                 accept = accept and left > tolerance
                 length = min(1.1 * length, 1.0) if accept else length * (0.9 if streak > 0 else 0.5)
                 streak = streak + 1 if accept else 0.0

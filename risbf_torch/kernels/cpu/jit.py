@@ -47,7 +47,7 @@ _BLOCK_VALUES = 2**16
 """Channel coefficients in a block of instances: small enough for Ctrl-C to act between two blocks at once."""
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
+class _Announcer(event.Listener):
     def __init__(self, function: Any) -> None:
         self.function = function
 

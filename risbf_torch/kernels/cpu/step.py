@@ -16,8 +16,10 @@ from risbf_torch.kernels.cpu.small import (
     copy_into,
     covariance_inverse,
     gram_matrix,
+    squared,
 )
-from risbf_torch.steps.accelerated import NOISE_RANGE, Fit, Guess, Row
+from risbf_torch.problem import BUDGET
+from risbf_torch.steps.accelerated import LEAST_NOISE, LEAST_NOISE_SHARE, Fit, Guess, Row
 from risbf_torch.steps.algebra import TINY
 
 
@@ -29,6 +31,17 @@ def _inner(left: np.ndarray, right: np.ndarray) -> float:
         for u in range(left.shape[1]):
             total += left[g, u].real * right[g, u].real + left[g, u].imag * right[g, u].imag
     return total
+
+
+@helper
+def _to_unit_power(gram: np.ndarray, mix: np.ndarray) -> tuple[np.ndarray, float]:
+    """Scale `mix` in place. Returns what the users then hear, and the factor."""
+    heard = apply_rows(gram, mix)
+    unit = 1 / np.sqrt(abs(_inner(mix, heard)) + TINY)
+    for g in range(mix.shape[0]):
+        for u in range(mix.shape[1]):
+            mix[g, u], heard[g, u] = mix[g, u] * unit, heard[g, u] * unit
+    return heard, unit
 
 
 @helper
@@ -49,11 +62,7 @@ def fit_beams(links: Links, guess: Guess, row: Row) -> Fit:
             wanted[g, u] = old_mix[g, u] + load[g, u] * old_heard[g, u]
         copy_into(inverse[g], covariance_inverse(gram, load[g]))
     mix = apply_each(inverse, wanted)
-    heard = apply_rows(gram, mix)
-    unit = 1 / np.sqrt(abs(_inner(mix, heard)) + TINY)
-    for g in range(groups):
-        for u in range(users):
-            mix[g, u], heard[g, u] = mix[g, u] * unit, heard[g, u] * unit
+    heard, _ = _to_unit_power(gram, mix)
     return Fit(channel, gram, mix, heard, load, scale, inverse, log_margins(heard, group, links.target, guess.noise))
 
 
@@ -79,6 +88,18 @@ def _beam_moves(fit: Fit, beam_step: float) -> tuple[np.ndarray, np.ndarray]:
                 value = slope[g, u] * (2.0 * (u == v)) - heard * (2 * load[g, v])
                 reduced[u, 2 * (g * users + v)], reduced[u, 2 * (g * users + v) + 1] = value.real, value.imag
     return coupling, reduced
+
+
+@helper
+def _beam_momentum(fit: Fit, drift: np.ndarray, row: Row) -> tuple[float, np.ndarray]:
+    """The bounded momentum, and what is heard of the drift before it is multiplied by that."""
+    coast, load = apply_each(fit.inverse, drift), fit.load
+    heard = apply_rows(fit.gram, coast)
+    size = abs(_inner(coast, heard))
+    for g in range(heard.shape[0]):
+        for u in range(heard.shape[1]):
+            size += fit.scale * load[g, u] * squared(heard[g, u])
+    return row.beam_momentum / np.sqrt(1 + row.beam_momentum**2 * size), heard
 
 
 @helper
@@ -172,20 +193,20 @@ def _turned(
 
 @helper
 def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) -> tuple[Guess, float]:
-    _, gram, old_mix, old_heard, load, scale, inverse, (margin, slope, noise_share, _, _) = fit
+    _, gram, old_mix, _, load, scale, inverse, (margin, slope, noise_share, _, _) = fit
     (groups, users), size, tile, old_drift = old_mix.shape, 2 * old_mix.size, links.tile, guess.drift
     coupling, reduced = _beam_moves(fit, row.beam_step)
     root = _phase_model(links, guess, fit, row, reduced, free)
     forces, forces_heard = _phase_moves(fit, row, reduced, _response_gram(tile, root, guess.turn, size, users))
 
-    by_turn, coast_heard = np.empty((len(reduced), len(forces))), apply_rows(gram, apply_each(inverse, old_drift))
+    by_turn, (momentum, coast_heard) = np.empty((len(reduced), len(forces))), _beam_momentum(fit, old_drift, row)
     dot_rows(by_turn, reduced, forces_heard, False)
     coast_power, value = _inner(old_mix, coast_heard), np.empty(users)
     for u in range(users):
         by_coast = -noise_share[u] * coast_power
         for g in range(groups):
             by_coast += (slope[g, u].conjugate() * coast_heard[g, u]).real
-        value[u] = margin[u] + 2 * row.beam_momentum * by_coast + by_turn[u, users]
+        value[u] = margin[u] + 2 * momentum * by_coast + by_turn[u, users]
         for v in range(users):
             coupling[u, v] += by_turn[u, v]
     shares, gain = balance_users(value, coupling, guess.shares, row.rho), -smallest(margin)
@@ -206,21 +227,29 @@ def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) ->
     for g in range(groups):
         for u in range(users):
             gradient = slope[g, u] * shares[u] - old_mix[g, u] * sensitivity
-            drift[g, u] = row.beam_momentum * old_drift[g, u] + gradient * (row.beam_step / scale)
+            drift[g, u] = momentum * old_drift[g, u] + gradient * (row.beam_step / scale)
             heard[g, u] = complex(turn_heard[2 * (g * users + u)], turn_heard[2 * (g * users + u) + 1])
             push[g, u] = drift[g, u] - load[g, u] * heard[g, u]
     mix = apply_each(inverse, push)
-    move_heard = apply_rows(gram, mix)
     for g in range(groups):
         for u in range(users):
             mix[g, u] += old_mix[g, u]
-            heard[g, u] += old_heard[g, u] + move_heard[g, u]
+    beams_heard, unit = _to_unit_power(gram, mix)
+    for g in range(groups):
+        for u in range(users):
+            heard[g, u], drift[g, u] = beams_heard[g, u] + unit * heard[g, u], unit * drift[g, u]
     return Guess(reflection, mix, heard, shares, guess.noise, turn, drift), gain
 
 
 @helper
-def steer_power(links: Links, guess: Guess, fit: Fit) -> tuple[Guess, Fit]:
-    ratio = weighted_sum(guess.shares, fit.margins.value) / weighted_sum(guess.shares, fit.margins.noise_share)
-    noise = min(max(guess.noise * np.exp(1.5 * np.tanh(ratio / 1.5)), NOISE_RANGE[0]), NOISE_RANGE[1])
+def steer_power(links: Links, guess: Guess, fit: Fit, qos: bool) -> tuple[Guess, Fit, float]:
+    level = weighted_sum(guess.shares, fit.margins.value)
+    sensitivity = weighted_sum(guess.shares, fit.margins.noise_share)
+    wanted, least = 1 / BUDGET, guess.noise * LEAST_NOISE_SHARE / sensitivity
+    if qos:
+        wanted, least = guess.noise * np.exp(1.5 * np.tanh(level / (1.5 * sensitivity))), max(least, LEAST_NOISE)
+    noise, left = max(wanted, least), abs(level) if qos and wanted > least else 0.0
+    if noise == guess.noise:
+        return guess, fit, left
     margins = log_margins(fit.heard, links.group, links.target, noise)
-    return Guess(*guess[:4], noise, *guess[5:]), Fit(*fit[:7], margins)
+    return Guess(*guess[:4], noise, *guess[5:]), Fit(*fit[:7], margins), left

@@ -84,7 +84,7 @@ def _fault(loop: str, scenario: Scenario, device: torch.device, dtype: torch.dty
         variants = (False, False), (True, False), (True, True)
         calls = [(problem, reflection, weights, basis, schedule, rule, *flags, mode) for flags in variants]
     try:
-        same = all(torch.allclose(ours(*call).curve, theirs(*call).curve, rtol=1e-3) for call in calls)  # type: ignore[operator]
+        same = all(torch.allclose(ours(*call).curve, theirs(*call).curve, rtol=1e-3) for call in calls)
     except Exception as error:  # Triton raises kinds of its own, from the compiler down to the driver
         return f"failed to compile or run ({type(error).__name__}: {error})"
     return None if same else "does not match torch"

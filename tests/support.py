@@ -1,0 +1,96 @@
+"""Small instances, short solvers, and independent arithmetic in NumPy."""
+
+import numpy as np
+import torch
+
+import risbf_torch as rb
+from risbf_torch.problem import normalise
+from risbf_torch.solvers.base import faults_unreported, solve_either
+
+SOLVERS = {
+    "ambf-paper": lambda **k: rb.AMBF.paper(max_steps=40, patience=10, max_rounds=3, **k),
+    "apsa-paper": lambda **k: rb.APSA.paper(max_steps=40, patience=10, weight_steps=20, **k),
+    "ambf-paper-layers": lambda **k: rb.AMBF.unrolled(6, "paper", **k),
+    "apsa-paper-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, **k),
+    "ambf-layers": lambda **k: rb.AMBF.unrolled(8, **k),
+    "apsa-layers": lambda **k: rb.APSA.unrolled(8, **k),
+    "joint-qos": lambda **k: rb.JointQoS(openings=1, **k),
+    "joint-mmf": lambda **k: rb.JointMMF(openings=1, **k),
+}
+LAYERS = [name for name in SOLVERS if name.endswith("layers")]
+
+
+def gaussian(count=3, antennas=4, elements=6, groups=(0, 0, 1), seed=0, dtype=torch.cdouble, direct=True):
+    """Rayleigh channels with noise 1, on which both paths matter."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def draw(*shape):
+        return torch.randn(count, *shape, generator=generator, dtype=torch.cdouble).to(dtype)
+
+    links = {"bs_ris": draw(elements, antennas), "ris_user": draw(len(groups), elements) / elements}
+    return rb.Channels(direct=draw(len(groups), antennas) if direct else None, **links, groups=groups, noise_power=1.0)
+
+
+def solve(solver, channels, target=2.0, power=5.0, **options):
+    with faults_unreported():
+        return solve_either(solver, channels, target, power, **options)
+
+
+def problem_of(channels, target=2.0, power=10.0):
+    """With this budget and noise 1, normalising leaves the effective channel as it is."""
+    rows = channels.rows(0, len(channels))
+    ones = torch.ones(len(rows), rows.users, dtype=torch.double)
+    return normalise(rows, target * ones, power * ones[:, 0])[0]
+
+
+def phases(*shape, seed=1):
+    return torch.exp(2j * torch.pi * torch.rand(*shape, generator=torch.Generator().manual_seed(seed)).double())
+
+
+def channel_matrix(channels, reflection):
+    """One instance's end-to-end channel over the noise amplitude."""
+    links = {name: link.numpy(force=True).astype(complex) for name, link in channels.links.items()}
+    through = links["ris_user"] @ np.diag(np.asarray(reflection, complex)) @ links["bs_ris"]
+    return (links.get("direct", 0) + through) / np.sqrt(channels.noise_power.numpy(force=True))[..., None]
+
+
+def true_sinr(channels, solution):
+    found = []
+    for index, one in enumerate(channels):
+        gain = (
+            np.abs(channel_matrix(one, solution.reflection[index]) @ np.asarray(solution.precoder[index], complex)) ** 2
+        )
+        found.append([row[g] / (np.delete(row, g).sum() + 1) for row, g in zip(gain, channels.groups, strict=True)])
+    return np.array(found)
+
+
+def socp_power(channel, targets):
+    """The least power for one user a group: a convex problem."""
+    import cvxpy as cp
+
+    users = len(channel)
+    precoder = cp.Variable(channel.T.shape, complex=True)
+    heard = channel @ precoder
+    met = [
+        cp.norm(cp.hstack([heard[u], np.ones(1)])) <= np.sqrt(1 + 1 / targets[u]) * cp.real(heard[u, u])
+        for u in range(users)
+    ]
+    return cp.Problem(cp.Minimize(cp.sum_squares(precoder)), met).solve(cp.CLARABEL)
+
+
+def sdr_power(channel, groups, target):
+    """The semidefinite relaxation, at full size."""
+    import cvxpy as cp
+
+    beams = [cp.Variable((channel.shape[1],) * 2, hermitian=True) for _ in set(groups)]
+    met = [beam >> 0 for beam in beams]
+    for row, group in zip(channel, groups, strict=True):
+        gain = [cp.real(row @ beam @ row.conj()) for beam in beams]
+        met.append(gain[group] >= target * (sum(gain) - gain[group] + 1))
+    return cp.Problem(cp.Minimize(sum(cp.real(cp.trace(beam)) for beam in beams)), met).solve(cp.CLARABEL)
+
+
+def aligned_gain(channels):
+    """One user and one antenna: the best `|h|²` puts every path in phase."""
+    through = (channels.ris_user[:, 0] * channels.bs_ris[..., 0]).abs().sum(-1)
+    return (channels.direct[:, 0, 0].abs() + through) ** 2
