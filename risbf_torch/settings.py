@@ -42,3 +42,6 @@ SHORTEST_STEP = 1e-4
 SLACK, SLACK_STEPS = 0.5, 100.0
 """Step n of a joint solver may lower the smallest log margin by `SLACK / (1 + (n / SLACK_STEPS)³)`. Early steps need
 that room for their second-order errors, and its shrinking ends any cycle."""
+
+ROUNDING = 1e-12
+"""A joint solver takes a fall in its Lagrangian this small for rounding error."""

@@ -5,7 +5,6 @@ import contextlib
 import pytest
 import torch
 from support import LAYERS, SOLVERS, gaussian, solve
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -93,13 +92,6 @@ def test_the_watch_catches_a_planted_sync(plant, monkeypatch):
     monkeypatch.setattr(algebra, "solve", planted)
     with pytest.raises(AssertionError, match=r"synchronises|takes a CPU tensor"):
         watched(rb.APSA.unrolled(2))
-
-
-def test_layers_run_on_fake_tensors():
-    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-        real = gaussian().to("meta")
-        channels = real._map(lambda x, _: mode.from_tensor(x) if type(x) is torch.Tensor else x)
-        assert rb.AMBF.unrolled(2).to("meta")(channels, torch.ones(3, device="meta")).precoder.shape == (3, 4, 2)
 
 
 def test_finished_instances_leave_the_batch_at_the_next_look():

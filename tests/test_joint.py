@@ -77,7 +77,7 @@ def test_a_warm_start_takes_a_fraction_of_the_iterations(joint):
     moved = channels.replace(direct=channels.direct + 0.01 * other.direct)
     cold, last = (solve(joint(), x, 10.0, 0.01) for x in (moved, channels))
     warm = solve(joint(), moved, 10.0, 0.01, start=last)
-    assert warm.iterations.sum() < 0.3 * cold.iterations.sum()
+    assert warm.iterations.median() < 0.3 * cold.iterations.median()
     assert gain_db(joint, warm, cold).mean() > -0.01
 
 

@@ -31,7 +31,9 @@ def test_every_iterate_matches_torch(name, shape):
         if name == "ambf-from-apsa":
             solver._apsa = rb.APSA.paper(max_steps=5, weight_steps=5)
         found.append(solve(solver, gaussian(**shape), trace=True).tensors())
-    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-6, equal_nan=True)
+    # With more users than antennas the basis is rank-deficient, and its ridge amplifies rounding.
+    tolerance = 1e-4 if len(shape["groups"]) > shape["antennas"] else 1e-7
+    torch.testing.assert_close(*found, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", ["ambf-paper", "apsa-paper", "apsa-layers"])

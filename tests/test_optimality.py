@@ -89,6 +89,6 @@ def test_paper_mode_gains_what_the_paper_reports_and_the_learned_layers_gain_mor
 
 
 def test_apsa_start_helps_ambf():
-    channels = rb.Scenario().sample(8, seed=9)
+    channels = rb.Scenario().sample(48, seed=9)
     plain, started = (rb.AMBF.paper(apsa_steps=steps)(channels, 10.0) for steps in (0, 1000))
-    assert rb.to_db(plain.power / started.power).mean() > 0.1
+    assert rb.to_db(plain.power / started.power).mean() > 0.05

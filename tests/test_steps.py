@@ -112,7 +112,7 @@ def test_accelerated_step_has_autograds_derivatives_of_every_margin():
     torch.testing.assert_close(fit.margins.value[0], margins(still, fit.precoder))
     response, _ = accelerated.phase_model(problem, guess, fit, row, torch.diag_embed(fit.margins.slope))
     by_turn = 2 * accelerated._stacked(torch.diag_embed(fit.margins.slope)).mT @ response
-    torch.testing.assert_close(by_turn[0], torch.func.jacrev(margins)(still, fit.precoder)[:, 0])
+    torch.testing.assert_close(by_turn[0], torch.func.jacrev(lambda turn: margins(turn, fit.precoder))(still)[:, 0])
 
     moves, _, coupling = accelerated.beam_moves(fit)
 

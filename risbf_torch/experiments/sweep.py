@@ -94,6 +94,6 @@ def read_sweep(path: Path) -> Sweep:
     parser.add_class_arguments(Sweep)
     text = as_yaml(read_config(path))
     try:
-        return Sweep(**vars(parser.instantiate(parser.parse_string(text))))
+        return Sweep(**parser.instantiate(parser.parse_string(text)).as_dict())
     except (jsonargparse.ArgumentError, ValueError) as error:
         raise FileError(f"{path}: {error}") from None

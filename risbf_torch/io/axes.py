@@ -43,7 +43,7 @@ def settle_axes(shapes: Mapping[str, Shape], given: Mapping[str, Axes], users: i
     open_links = [x for i, x in enumerate(shapes) if len({key[i] for key in readings}) > 1]
     options = [
         " ".join(f"--{link.replace('_', '-')}-axes {','.join(reading[link])}" for link in open_links)
-        for reading in list(readings.values())[:2]
+        for reading in sorted(readings.values(), key=lambda r: sum("samples" in x[1:-1] for x in r.values()))[:2]
     ]
     raise FileError(
         f"the sizes {found} can be read in {len(readings)} ways; name the axes, as in `{options[0]}` or `{options[1]}` "

@@ -8,7 +8,7 @@ from torch import Tensor
 from risbf_torch.loops.driver import Mode, Outcome, choose, iterate, schedule_row
 from risbf_torch.metrics import squared
 from risbf_torch.problem import Problem
-from risbf_torch.settings import JOINT_ROW, SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.settings import JOINT_ROW, ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
 from risbf_torch.steps.accelerated import Fit, Guess, Row, advance, fit_beams, steer_power
 from risbf_torch.steps.power import group_powers
 
@@ -98,7 +98,7 @@ def joint_loop(
         before, after = fit.margins.value, trial_fit.margins.value
         residual = residual.abs() / length**2 + unmet
         slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
-        accept = ((trial.shares * (after - before)).sum(-1) >= 0) & (after.amin(-1) > before.amin(-1) - slack)
+        accept = ((trial.shares * (after - before)).sum(-1) >= -ROUNDING) & (after.amin(-1) > before.amin(-1) - slack)
         accept = accept & (residual > tolerance)
         guess = guess._replace(shares=torch.where(residual.isfinite()[:, None], trial.shares, guess.shares))
         shorter = torch.where(state.streak > 0, 0.9 * length, 0.5 * length)

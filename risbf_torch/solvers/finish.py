@@ -15,7 +15,7 @@ def finish(job: Job, run: Run, unit: Tensor, good: Tensor, reachable: Tensor) ->
     """Scale the precoder exactly, round it to the caller's precision, and score what is returned."""
     dtype, own = job.channels.dtype, job.channels.membership
     real, rounding = dtype.to_real(), 2 * torch.finfo(dtype).eps + 1e-12
-    solved = finite(run.precoder) & finite(run.reflection)
+    solved = finite(run.precoder) & finite(run.reflection) & (run.status != Status.SOLVER_FAILED)
     usable = solved & reachable
     reflection = unit_modulus(keep(usable, run.reflection, 1.0).to(torch.complex128)).to(dtype)
     channel = effective_channel(job.channels.to(torch.complex128), reflection.to(torch.complex128))
@@ -34,7 +34,7 @@ def finish(job: Job, run: Run, unit: Tensor, good: Tensor, reachable: Tensor) ->
     margin = (sinr / job.target).amin(-1)
     feasible = good & solved & (margin >= 1 if job.power is None else power <= job.power)
 
-    status = torch.where(feasible | (run.status == Status.SOLVER_FAILED), run.status, int(Status.INFEASIBLE))
+    status = torch.where(feasible, run.status, int(Status.INFEASIBLE))
     for fine, fault in ((solved, Status.SOLVER_FAILED), (reachable, Status.NO_PATH), (good, Status.NON_FINITE)):
         status = torch.where(fine, status, int(fault))
     sound = status < Status.INFEASIBLE

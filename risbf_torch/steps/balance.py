@@ -13,7 +13,7 @@ from risbf_torch.metrics import signal_and_interference
 from risbf_torch.problem import Problem
 from risbf_torch.steps.algebra import TINY, diagonal, identity, solve, times
 
-ACTIVE_SET_ROUNDS = 3
+ACTIVE_SET_ROUNDS = 5
 
 
 class Margins(NamedTuple):

@@ -36,7 +36,7 @@ class _Trainer(LightningCLI):
                 seed_everything_default=0,
                 trainer_defaults=_TRAINER_DEFAULTS,
                 auto_configure_optimizers=False,
-                parser_kwargs={"exit_on_error": False, "prog": "risbf train CONFIG"},
+                parser_kwargs={"exit_on_error": False, "allow_abbrev": False, "prog": "risbf train CONFIG"},
             )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:

@@ -9,7 +9,7 @@ from risbf_torch.kernels.cpu.power import group_powers
 from risbf_torch.kernels.cpu.simd import planes
 from risbf_torch.kernels.cpu.small import copy_into
 from risbf_torch.kernels.cpu.step import advance, fit_beams, steer_power
-from risbf_torch.settings import SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
 from risbf_torch.steps.accelerated import Fit, Guess, Row
 
 
@@ -72,7 +72,9 @@ def accelerated_kernel(
                 level = weighted_sum(trial.shares, before)
                 left = abs(gain) / length**2 + unmet
                 slack = SLACK / (1 + ((step - 1) / SLACK_STEPS) ** 3)
-                accept = weighted_sum(trial.shares, after) >= level and smallest(after) > smallest(before) - slack
+                accept = (
+                    weighted_sum(trial.shares, after) >= level - ROUNDING and smallest(after) > smallest(before) - slack
+                )
                 accept = accept and left > tolerance
                 length = min(1.1 * length, 1.0) if accept else length * (0.9 if streak > 0 else 0.5)
                 streak = streak + 1 if accept else 0.0

@@ -100,12 +100,12 @@ def solve_augmented(system: np.ndarray) -> np.ndarray:
                 system[i, j] -= factor * system[k, j]
     solved = np.empty((system.shape[0], system.shape[1] - system.shape[0]), system.dtype)
     for back in range(size):
-        i = size - one - back
+        row = size - one - back
         for j in range(width - size):
-            total = system[i, size + j]
-            for k in range(i + one, size):
-                total -= system[i, k] * solved[k, j]
-            solved[i, j] = total
+            total = system[row, size + j]
+            for k in range(row + one, size):
+                total -= system[row, k] * solved[k, j]
+            solved[row, j] = total
     return solved
 
 

@@ -162,8 +162,8 @@ def apsa_kernel(
         margin, chosen, slope_re, slope_im = _weakest(h_re, h_im, w_re, w_im, own, target, u, users)
         value = relaxed_objective(margin, e_re, e_im, last_rho, elements)
         idle, step, better = tl.where(value > record + least_gain, 0, idle + 1), step + 1, value > record
-        store_complex(best, b * elements + m, e_re, e_im, is_element & better)
-        store_complex(best_weights, b * users + u, a_re, a_im, is_user & better)
+        store_complex(best, b * elements + m, e_re, e_im, m < tl.where(better, elements, 0))
+        store_complex(best_weights, b * users + u, a_re, a_im, u < tl.where(better, users, 0))
         record = tl.where(better, value, record)
         record_point(curve, b, length, step, margin, value)
     tl.store(steps + b, step)

@@ -1,0 +1,90 @@
+"""What the benchmarks share."""
+
+import argparse
+import contextlib
+import ctypes
+import gc
+import threading
+from collections.abc import Iterable, Iterator
+
+import psutil
+import torch
+from threadpoolctl import threadpool_limits
+
+import risbf_torch as rb
+from risbf_torch.experiments.measure import mean_and_margin, scores, timed
+from risbf_torch.solvers.base import Solver
+
+TARGET, POWER = 10.0, 0.01
+"""The paper's 10 dB and 10 dBm."""
+
+
+def options(description: str | None, *extra: tuple[str, dict]) -> argparse.Namespace:
+    """Parse the flags, and take one core. Asked for a GPU that is not there, exit with the reason."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    for flag, settings in extra:
+        parser.add_argument(flag, **settings)
+    parsed = parser.parse_args()
+    if getattr(parsed, "device", "cpu").startswith("cuda") and not torch.cuda.is_available():
+        parser.exit(0, "skipped: this machine has no CUDA device\n")
+    torch.set_num_threads(1)
+    threadpool_limits(1, "blas")
+    return parsed
+
+
+def merit_db(solver: Solver, channels: rb.Channels) -> torch.Tensor:
+    """Each instance's objective in dB, signed so that more is better."""
+    return signed(timed(solver, channels, TARGET, POWER)[0], solver.qos)
+
+
+def signed(solution: rb.Solution, qos: bool) -> torch.Tensor:
+    return torch.from_numpy(scores(solution, qos)) * (-1 if qos else 1)
+
+
+def fastest(solver: Solver, channels: rb.Channels, repeats: int = 3) -> tuple[rb.Solution, float]:
+    """The quickest of a few solves, in seconds an instance."""
+    solution, seconds = min((timed(solver, channels, TARGET, POWER) for _ in range(repeats)), key=lambda run: run[1])
+    return solution, seconds / len(channels)
+
+
+def interval(values: torch.Tensor, digits: int = 2) -> str:
+    mean, margin = mean_and_margin(values)
+    failed = int(values.isnan().sum())
+    return f"{mean:.{digits}f} ± {margin:.{digits}f}" + (f" ({failed} failed)" if failed else "")
+
+
+def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+    """Print Markdown."""
+    cells = list(header)
+    for row in (cells, ["---"] * len(cells), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
+
+
+@contextlib.contextmanager
+def peak_memory(device: str = "cpu") -> Iterator[list[float]]:
+    """Yields a list whose one value ends as the peak MB in use beyond those at entry. The CPU's is sampled."""
+    gc.collect()
+    peak = [0.0]
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        yield peak
+        peak[0] = (torch.cuda.max_memory_allocated(device) - before) / 1e6
+        return
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # so that freed memory does not hide new use
+    process, done = psutil.Process(), threading.Event()
+    before = process.memory_info().rss
+
+    def watch() -> None:
+        while not done.wait(0.002):
+            peak[0] = max(peak[0], (process.memory_info().rss - before) / 1e6)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        watcher.join()

@@ -1,0 +1,208 @@
+import csv
+import json
+import re
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+from support import gaussian
+
+import risbf_torch as rb
+from risbf_torch import io
+from risbf_torch.cli import main, solve
+from risbf_torch.config import read_config
+from risbf_torch.experiments import measure
+from risbf_torch.experiments.sweep import read_sweep
+from risbf_torch.files import bundled
+
+SWEEP = """\
+title: $5 of café_power$ \\frac
+problem: qos
+scenario: {ris: [3, 3], antennas: 1, group_sizes: [1, 1], noise_dbm: -1e2}
+vary: target_db
+values: [-10, 10]
+methods: {paper: 4, joint: 3}
+slow_methods: {slsqp: 1}
+"""
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(("problem", "method"), [("qos", "joint"), ("mmf", "paper"), ("mmf", "learned")])
+def test_solve_prints_what_it_saves(problem, method, capsys, tmp_path):
+    flags = f"--problem {problem} --method {method} --count 19 --elements 20 --output s.npz --plot c.png"
+    assert main(["solve", *flags.split()]) == 0
+    found, printed = io.load_solution("s.npz"), capsys.readouterr().out
+    level = rb.to_dbm(found.power) if problem == "qos" else rb.to_db(found.sinr.amin(-1))
+    assert re.search(rf"{method} +{level.mean():.2f} dBm? +\+\d\.\d\d dB +19 of 19 +[\d.,]+ ms", printed)
+    assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_one_variable_a_file_with_samples_last_and_users_as_columns():
+    rng = np.random.default_rng(0)
+    links = {"BI": (16, 6, 20), "IU": (16, 4, 20), "BU": (6, 4, 20)}
+    links = {name: rng.normal(size=shape) + 1j * rng.normal(size=shape) for name, shape in links.items()}
+    for name, array in links.items():
+        scipy.io.savemat(f"{name}.mat", {f"H_{name}": array})
+    flags = "--bs-ris BI.mat --ris-user IU.mat --direct BU.mat --conjugate direct,ris-user --groups 1,1,2,2"
+    assert main(["solve", *flags.split(), "--noise-dbm", "30", "--output", "s.mat"]) == 0
+    saved = scipy.io.loadmat("s.mat")
+    for s, k in np.ndindex(20, 4):
+        heard = (
+            links["BU"][:, k, s].conj()
+            + links["IU"][:, k, s].conj() @ np.diag(saved["reflection"][s]) @ links["BI"][..., s]
+        )
+        gain = np.abs(heard @ saved["precoder"][s]) ** 2
+        assert gain[k // 2] / (gain[1 - k // 2] + 1) == pytest.approx(saved["sinr"][s, k])
+    assert saved["sinr"].min() >= 10
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve missing.mat", "missing.mat: no such file"),
+        ("solve empty.mat", "the file is empty"),
+        ("solve cut.npz", "truncated"),
+        ("solve text.mat", "not a .mat"),
+        ("solve .", "a folder"),
+        ("solve own.npz --output own.npz", "this is an input"),
+        ("solve own.npz --output link.npz", "this is an input"),
+        ("solve own.npz --elements 5", "--elements is for simulated channels"),
+        ("solve own.npz --conjugate direct", "conjugate does not apply"),
+        ("solve --output nowhere/s.npz", "cannot write here"),
+        ("solve --output s.csv", "ends in .npz or .mat"),
+        ("solve --plot nowhere/c.png", "cannot write here"),
+        ("solve --tensorboard own.npz/log", "own.npz"),
+        ("solve --count 1000000000", "the limit is"),
+        ("solve --elements 1000000000000000000", "the limit is"),
+        ("solve --count 0", "count: expected"),
+        ("solve --groups 1,2", "--groups is for channels from a file"),
+        ("solve --target-db 1,2", "one for each of 6 users"),
+        ("solve --power-dbm 3", "budget of --problem mmf"),
+        ("solve --method qos2mmf", "does not solve the qos problem"),
+        ("solve --method paper --starts 2", "--starts goes with"),
+        ("solve --checkpoint text.mat", "nor whole JSON"),
+        ("solve --device cuda:99", "CUDA devices"),
+        ("inspect cut.npz", "truncated"),
+        ("train nothing", "no shipped config"),
+        ("train quick --model.layer=3", "layer"),
+        ("train quick --data.batch_size=1000000000", "the limit is"),
+        ("train quick --channels empty.mat", "the file is empty"),
+        ("reproduce text.mat", "expected lines of `key: value`"),
+    ],
+)
+def test_a_failure_is_one_line_before_any_solve(command, message, tmp_path, capsys, monkeypatch):
+    io.save_channels("own.npz", gaussian())
+    own = (tmp_path / "own.npz").read_bytes()
+    for name, content in {"empty.mat": b"", "cut.npz": own[:500], "text.mat": b"1, 2, 3"}.items():
+        (tmp_path / name).write_bytes(content)
+    (tmp_path / "link.npz").symlink_to("own.npz")
+    monkeypatch.setattr(solve, "_solve", lambda *_: pytest.fail("it began to solve"))
+    assert main(command.split()) == 1
+    (line,) = (
+        line for line in capsys.readouterr().err.splitlines() if not line.startswith(("Seed", "GPU", "TPU", "💡"))
+    )
+    assert line.startswith("risbf: error: ")
+    assert message in line
+    assert (tmp_path / "own.npz").read_bytes() == own
+
+
+def test_ctrl_c_ends_a_long_solve_and_writes_nothing(tmp_path):
+    flags = ["--method=paper", "--problem=mmf", "--count=20000", "--elements=16", "--output=s.npz"]
+    assert main(["solve", *flags[:2], "--count=1"]) == 0  # so that the kernel is compiled
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.default_int_handler)}
+    with subprocess.Popen([sys.executable, "-m", "risbf_torch", "solve", *flags], **pipes, **restore) as process:
+        process.stdout.readline()
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(4)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+        assert process.stderr.read() == "risbf: interrupted\n"
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda c: c, None),
+        (lambda c: c.replace(noise_power=1e-6), "wrong unit"),
+        (lambda c: c.replace(ris_user=c.ris_user / 1e3), "too weak to matter"),
+        (lambda c: c.replace(direct=None, ris_user=c.ris_user * c.membership[:, :1]), "users [3, 4, 5]"),
+        (lambda c: c.replace(bs_ris=c.bs_ris * np.nan), "4 samples hold NaN"),
+    ],
+)
+def test_inspect_warns_of_slips(change, warning, capsys):
+    io.save_channels("a.mat", channels := change(rb.Scenario().sample(4)))
+    assert main(["inspect", "a.mat"]) == 0
+    printed = capsys.readouterr().out
+    assert "(4, 100, 32)" in printed
+    assert warning in printed if warning else "Warning" not in printed
+    if warning is None:
+        assert f"{rb.to_db(0.01 / 1e-13 * channels.direct.norm(dim=-1).max() ** 2):.1f} dB" in printed
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_a_config_reads_alike_however_it_was_saved(encoding, line_end, tmp_path):
+    (tmp_path / "a.yaml").write_bytes(
+        "noise: 1e-13\ntitle: café\nproblem: no\n".replace("\n", line_end).encode(encoding)
+    )
+    assert read_config(tmp_path / "a.yaml") == {"noise": 1e-13, "title": "café", "problem": "no"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SWEEP.replace("antennas", "antenas"), "antenas"),
+        (SWEEP + "sed: 1", "sed"),
+        (SWEEP + "vary: antennas", "line 8.*duplicate key"),
+        (SWEEP + "\tseed: 1", "line 8"),
+        (SWEEP + "target_db: 1,5", "target_db"),
+        (SWEEP + "version: 2", "format version 2"),
+        (SWEEP.replace("joint", "jiont"), "'jiont' is no method"),
+        (SWEEP.replace("target_db", "elements"), "values: expected an integer of at least 1"),
+        (SWEEP.encode("cp1252"), "line 1 is not UTF-8"),
+    ],
+)
+def test_a_wrong_config_names_the_cause(text, message, tmp_path):
+    (tmp_path / "a.yaml").write_bytes(text if isinstance(text, bytes) else text.encode())
+    with pytest.raises(rb.FileError, match=message):
+        read_sweep(tmp_path / "a.yaml")
+
+
+def test_shipped_sweeps_are_valid_and_schedules_match_their_configs():
+    assert len([read_sweep(path) for path in bundled("configs").glob("sweeps/*.yaml")]) == 8
+    for path in bundled("checkpoints").glob("*.json"):
+        config, record = read_config(bundled("configs") / "train" / f"{path.stem}.yaml"), json.loads(path.read_text())
+        assert config["model"].items() <= record["config"]["model"].items()
+
+
+def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
+    (tmp_path / "a.yaml").write_text(SWEEP, encoding="utf-8")
+    timed, solved = measure.timed, []
+
+    def stopped_at_the_third_point(solver, channels, *rest):
+        if len(channels) > 1:
+            solved.append(len(channels))
+            if len(solved) == 3:
+                raise KeyboardInterrupt
+        return timed(solver, channels, *rest)
+
+    monkeypatch.setattr(measure, "timed", stopped_at_the_third_point)
+    assert [main(["reproduce", "a.yaml"]) for _ in range(2)] == [130, 0]
+    assert solved == [4, 4, 3, 3, 3]
+    rows = list(csv.DictReader((tmp_path / "results/a.csv").read_text().splitlines()))
+    assert [(row["instances"], row["failed"]) for row in rows] == [("4", "0"), ("4", "4"), ("3", "0"), ("3", "3")]
+    assert "14 solves, 7 failed" in capsys.readouterr().out
+    assert {x.name for x in (tmp_path / "results").glob("a*")} == {"a.csv", "a-seconds.csv", "a.png", "a.pdf"}
+
+
+def test_the_confidence_interval_is_students():
+    assert measure.mean_and_margin([1.0, 2.0, np.nan, 3.0]) == pytest.approx((2, 4.3027 / 3**0.5), rel=1e-4)

@@ -1,0 +1,219 @@
+import itertools
+import json
+import re
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from support import gaussian, solve
+from test_layers import Hostile
+
+import risbf_torch as rb
+from risbf_torch import io
+from risbf_torch.channels import LINK_AXES
+
+GIVEN = {"groups": [0, 0, 1], "noise_power": 1.0, "quiet": True}
+
+
+def write_v73(path, arrays):
+    """As MATLAB does: reversed axes, a compound for complex numbers, and a text header."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            array = np.atleast_2d(array).T
+            if np.iscomplexobj(array):
+                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            file.create_dataset(name, data=array).attrs["MATLAB_class"] = np.bytes_("double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def write_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def write_npz(path, arrays):
+    with open(path, "wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+WRITERS = {
+    "v5": lambda path, arrays: scipy.io.savemat(path, arrays, appendmat=False, do_compression=True),
+    "v7.3": write_v73,
+    "hdf5": write_hdf5,
+    "npz": write_npz,
+    "pt": lambda path, arrays: torch.save({k: torch.from_numpy(np.array(x)) for k, x in arrays.items()}, path),
+}
+
+
+def arrays_of(channels):
+    return {name: link.numpy() for name, link in channels.links.items()}
+
+
+def assert_same_links(found, expected):
+    assert found.links.keys() == expected.links.keys()
+    for name, link in expected[...].links.items():
+        assert torch.equal(found[...].links[name].reshape(-1, *link.shape[-2:]), link), name
+
+
+@settings(max_examples=300)
+@given(
+    sizes=st.tuples(st.integers(1, 4), st.integers(1, 4), st.integers(2, 5), st.integers(1, 4)),
+    orders=st.tuples(*[st.permutations(range(3))] * 3),
+    writer=st.sampled_from(list(WRITERS)),
+    conjugate=st.lists(st.sampled_from(["bs_ris", "ris_user"]), unique=True),
+    flags=st.tuples(*[st.booleans()] * 4),
+)
+@example((4, 3, 5, 2), ([1, 2, 0], [2, 1, 0], [2, 1, 0]), "v5", ["ris_user"], (True, False, False, True))
+def test_every_layout_loads_to_the_same_tensors_or_is_refused(
+    tmp_path_factory, sizes, orders, writer, conjugate, flags
+):
+    (count, antennas, elements, users), (direct, shared, apart, dropped) = sizes, flags
+    channels = gaussian(count, antennas, elements, range(users), direct=direct)
+    channels = channels.replace(bs_ris=channels.bs_ris[:1]) if shared else channels
+    stored, axes, options = {}, {}, {"conjugate": conjugate, "groups": list(range(1, users + 1)), "noise_power": 1.0}
+    for (name, array), order in zip(arrays_of(channels).items(), orders, strict=False):
+        array = (array.conj() if name in conjugate else array).transpose(order)
+        array = array[..., 0] if dropped and array.shape[-1] == 1 else array
+        stored |= {name: array.real, f"{name}_i": array.imag} if apart else {name: array}
+        options |= {f"{name}_imag": f"{name}_i"} if apart else {}
+        axes[f"{name}_axes"] = ",".join(("samples", *LINK_AXES[name])[axis] for axis in order)
+    WRITERS[writer](path := tmp_path_factory.mktemp("layout") / "file", stored)
+    assert_same_links(io.load_channels(path, **options, **axes, quiet=True), channels)
+    refusal = "name the axes"
+    try:
+        assert_same_links(io.load_channels(path, **options, quiet=True), channels)
+    except rb.FileError as error:
+        refusal = str(error)
+    assert "name the axes" in refusal
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("index", [0, slice(1), slice(None), (slice(None), None)], ids=["bare", "one", "batch", "grid"])
+@pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
+def test_our_files_round_trip_exactly(tmp_path, suffix, index, dtype):
+    channels = gaussian(groups=(1, 0, 1), dtype=dtype, direct=dtype == torch.cfloat)[index]
+    channels = channels.replace(noise_power=[1e-13, 0.1, 3.0], ris_user=channels.ris_user.conj())
+    io.save_channels(path := tmp_path / f"a{suffix}", channels)
+    torch.testing.assert_close(vars(io.load_channels(path)), vars(channels), rtol=0, atol=0)
+    solution = solve(rb.JointMMF(), channels, trace=True)
+    io.save_solution(path, solution)
+    torch.testing.assert_close(io.load_solution(path).tensors(), solution.tensors(), rtol=0, atol=0, equal_nan=True)
+    with pytest.raises(rb.FileError, match="holds a solution"):
+        io.load_channels(path)
+    assert [x.name for x in tmp_path.iterdir()] == [path.name]
+
+
+def test_version_1_files_open_and_later_ones_are_refused(tmp_path):
+    arrays = {
+        "bs_ris": np.array([[1j, 2]]),
+        "ris_user": np.array([[3j]]),
+        "groups": np.array([0]),
+        "noise_power": np.array(0.5),
+    }
+    header = {"kind": "channels", "arrays": {name: [x.shape, x.dtype.name] for name, x in arrays.items()}}
+    for version in (1, 2):
+        write_npz(tmp_path / f"{version}.npz", arrays | {"risbf_format": json.dumps(header | {"version": version})})
+    assert io.load_channels(tmp_path / "1.npz").bs_ris.tolist() == [[1j, 2]]
+    with pytest.raises(rb.FileError, match="format version 2"):
+        io.load_channels(tmp_path / "2.npz")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    io.save_channels(path := tmp_path / "a.npz", gaussian())
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", lambda file, **_: file.write(b"half") / 0)
+    with pytest.raises(ZeroDivisionError):
+        io.save_channels(path, gaussian(seed=1))
+    assert (path.read_bytes(), len(list(tmp_path.iterdir()))) == (before, 1)
+
+
+@pytest.mark.parametrize("labels", [np.array([[1.0, 1, 2]]), np.array([[1], [1], [2]], np.uint8), np.array([0, 0, 1])])
+@pytest.mark.parametrize("writer", WRITERS)
+def test_labels_and_noise_from_variables(tmp_path, labels, writer):
+    WRITERS[writer](path := tmp_path / "a", arrays_of(gaussian(5)) | {"g": labels, "sigma2": np.array([[1e-13]])})
+    channels = io.load_channels(path, groups="g", noise_power="sigma2")
+    assert (channels.groups, channels.noise_power.item()) == ((0, 0, 1), 1e-13)
+
+
+def test_struct_fields_and_bare_arrays(tmp_path):
+    arrays = arrays_of(channels := gaussian(5))
+    scipy.io.savemat(tmp_path / "a.mat", {"ch": {"G": arrays["bs_ris"], "note": "text"}})
+    np.save(tmp_path / "b.npy", np.asfortranarray(arrays["ris_user"]))
+    torch.save(channels.direct, tmp_path / "c.pt")
+    named = {"bs_ris": f"{tmp_path}/a.mat:ch.G", "ris_user": tmp_path / "b.npy", "direct": tmp_path / "c.pt"}
+    assert_same_links(io.load_channels(**named, **GIVEN), channels)
+
+
+def test_square_links_stop_with_the_option_that_settles_them(tmp_path, capsys):
+    write_npz(path := tmp_path / "a.npz", arrays_of(channels := gaussian(5, antennas=6)))
+    with pytest.raises(rb.FileError, match=r"--bs-ris-axes samples,elements,antennas.*Found: direct \(5, 3, 6\)"):
+        io.load_channels(path, **GIVEN)
+    assert_same_links(io.load_channels(path, **GIVEN | {"quiet": False}, bs_ris_axes="s,m,n"), channels)
+    printed = capsys.readouterr().out
+    assert "ris_user (5, 3, 6) as (samples, users, elements); not conjugated; inferred axes" in printed
+    assert "Convention: y = " in printed
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "or say `--direct none`"),
+        ({"direct": "Hx"}, "no variable 'Hx'"),
+        ({"direct": "Hd", "groups": None}, "groups: not among the variables"),
+        ({"direct": "Hd", "noise_power": None}, "noise_power: not among the variables"),
+        ({"direct": "Hd", "groups": [1, 2]}, "agree for 2 users"),
+        ({"direct": "Hd", "direct_axes": "users,elements"}, "direct_axes: expected users, antennas"),
+        ({"direct": "Hd", "conjugate": ["hd"]}, "conjugate: expected"),
+        ({"direct": "Hd", "direct_imag": "Hd"}, "expected real and imaginary parts"),
+    ],
+)
+def test_what_cannot_be_known_is_asked_for(tmp_path, options, message):
+    arrays = arrays_of(gaussian(5))
+    write_npz(path := tmp_path / "a.npz", {"Hd": arrays.pop("direct"), **arrays})
+    with pytest.raises(rb.FileError, match=re.escape(message)):
+        io.load_channels(path, **GIVEN | options)
+    assert io.load_channels(path, **GIVEN, direct="none", bs_ris_axes="s,m,n").direct is None
+
+
+@pytest.mark.parametrize(("writer", "share"), itertools.product(WRITERS, [0.02, 0.5, 0.97]))
+def test_a_truncated_file_is_refused(tmp_path, writer, share):
+    WRITERS[writer](path := tmp_path / "a", dict(reversed(arrays_of(gaussian(5)).items())))
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(rb.FileError, match=r"truncated|not a \.mat"):
+        io.load_channels(path, **GIVEN)
+
+
+def test_no_pickle_runs(tmp_path):
+    hostile = Hostile(tmp_path / "ran")
+    torch.save({"bs_ris": hostile}, tmp_path / "a.pt")
+    np.savez(tmp_path / "a.npz", **arrays_of(gaussian(5)) | {"bs_ris": np.full((5, 6, 4), hostile)})
+    for name, message in (("a.pt", "could run code"), ("a.npz", "holds object, not numbers")):
+        with pytest.raises(rb.FileError, match=message):
+            io.load_channels(tmp_path / name, **GIVEN)
+    assert not hostile.path.exists()
+
+
+def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("bs_ris", (10**9, 600, 40), complex, chunks=(1, 600, 40))
+        file.create_dataset("ris_user", (10**9, 3, 600), complex, chunks=(1, 3, 600))
+    with pytest.raises(MemoryError, match="the limit is"):
+        io.load_channels(tmp_path / "a.h5", **GIVEN)
+
+
+def test_sionna_and_deepmimo_layouts():
+    channels = gaussian(5)
+    last = {name: np.moveaxis(x, 0, -1) for name, x in arrays_of(channels).items()}  # [rows, columns, frequency]
+    four = {name: x[None] if name == "bs_ris" else x[:, None] for name, x in last.items()}
+    six = {name: x[:, :, None, :, None] for name, x in four.items()}
+    rest = {"groups": [0, 0, 1], "noise_power": 1.0}
+    assert_same_links(io.from_sionna(**{name: (x.real, x.imag) for name, x in six.items()}, **rest), channels)
+    assert io.from_sionna(**{name: x[None] for name, x in six.items()}, **rest).batch_shape == (1, 1, 5)
+    assert_same_links(io.from_deepmimo(**{name: x / 8 for name, x in four.items()}, **rest, subcarriers=64), channels)
+    with pytest.raises(ValueError, match="one antenna each"):
+        io.from_sionna(**six | {"direct": six["direct"].repeat(2, 1)}, **rest)

@@ -1,0 +1,133 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+from support import gaussian
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import risbf_torch as rb
+from risbf_torch import io
+from risbf_torch.board import log_solve
+from risbf_torch.cli import main
+from risbf_torch.training import ChannelData, Family, ScheduleLearner
+from risbf_torch.training.run import train
+
+CONFIG = """
+model: {layers: 4, learning_rate: 0.1}
+trainer: {max_epochs: 3, accelerator: cpu, enable_progress_bar: false}
+data:
+  batch_size: 16
+  batches_per_epoch: 8
+  validation_batches: 2
+  mixture: [{antennas: [6], elements: [12, 20]}]
+"""
+SMALL = [Family(antennas=[8], elements=[30])]
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+
+
+@pytest.fixture
+def config(tmp_path):
+    (tmp_path / "tiny.yaml").write_text(CONFIG)
+    return str(tmp_path / "tiny.yaml")
+
+
+def schedule(path):
+    return rb.APSA.pretrained(path).schedule()
+
+
+@pytest.mark.parametrize(
+    ("problem", "step", "estimator"),
+    [
+        ("mmf", "accelerated", "evolution"),
+        ("qos", "accelerated", "backprop"),
+        ("mmf", "paper", "evolution"),
+        ("qos", "paper", "evolution"),
+    ],
+)
+def test_a_short_run_improves_validation(problem, step, estimator):
+    trainer = lightning.Trainer(max_epochs=1, num_sanity_val_steps=0, **QUIET)
+    module = ScheduleLearner(problem, step, layers=4, estimator=estimator, learning_rate=0.1)
+    trainer.fit(module, ChannelData(SMALL, batches_per_epoch=30, validation_batches=2))
+    assert trainer.callback_metrics["val/gain_db"] > 0.02
+
+
+@pytest.mark.parametrize("estimator", ["evolution", "backprop"])
+def test_a_non_finite_batch_is_survived(estimator):
+    class Spoilt(ChannelData):
+        def draw(self, validation, index, rank=0):
+            batch = super().draw(validation, index, rank)
+            batch.channels.direct.mul_(torch.nan if index == 0 else 1)
+            return batch
+
+    module = ScheduleLearner(layers=2, estimator=estimator)
+    lightning.Trainer(max_epochs=1, **QUIET).fit(
+        module, Spoilt(SMALL, batch_size=4, batches_per_epoch=3, validation_batches=2)
+    )
+    assert module.solver.schedule.log_gain.isfinite().all()
+    assert module.solver.schedule.log_gain.any()
+
+
+def test_a_killed_run_resumes_to_the_same_schedule(config, tmp_path):
+    longer, killed = ["--trainer.max_epochs=4"], tmp_path / "killed"
+    whole = train(config, tmp_path / "whole", longer)
+    command = [sys.executable, "-m", "risbf_torch", "train", config, "--output", killed, *longer]
+    with subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}) as process:
+        while process.poll() is None and not (killed / "last.ckpt").exists():
+            time.sleep(0.05)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert torch.load(killed / "last.ckpt", weights_only=True)["global_step"] < 32
+    resumed = train(config, killed, longer)
+    assert resumed.read_text() == whole.read_text()
+    assert torch.equal(schedule(killed / "last.ckpt"), schedule(whole.with_name("last.ckpt")))
+    with pytest.raises(rb.FileError, match="other `model` settings"):
+        train(config, killed, ["--model.layers=5"])
+
+
+def events(folder):
+    return EventAccumulator(str(folder), {"scalars": 0}).Reload()
+
+
+def documented_tags(column):
+    rows = re.findall(
+        r"^\| (`.*?) \|(.*?)\|(.*?)\|", (Path(__file__).parents[1] / "docs/tensorboard.md").read_text(), re.M
+    )
+    tags = {tag for row in rows if "yes" in row[column] for tag in re.findall("`(.*?)`", row[0])}
+    assert len(tags) > 5
+    return {tag.replace("<column>", "phase_step") for tag in tags}
+
+
+def test_training_logs_the_documented_tags_and_keeps_the_best(config, tmp_path):
+    best = json.loads(train(config, tmp_path / "run", ["--model.learning_rate=0.8"]).read_text())["config"]["best"]
+    log = events(tmp_path / "run")
+    assert documented_tags(1) <= {*log.Tags()["scalars"], *log.Tags()["images"]}
+    assert log.PluginTagToContent("hparams")
+    assert best["gain_db"] == pytest.approx(max(event.value for event in log.Scalars("val/gain_db")[1:]))
+
+
+def test_a_single_solve_logs_the_documented_tags(tmp_path):
+    found = log_solve(tmp_path, rb.AMBF.pretrained(), gaussian(), target_sinr=2.0)
+    log = events(tmp_path)
+    assert documented_tags(2) <= {*log.Tags()["scalars"], *log.Tags()["images"]}
+    assert log.PluginTagToContent("hparams")
+    assert log.Scalars("convergence/solver")[-1].value == pytest.approx(rb.to_dbm(found.power).mean().item(), abs=1e-3)
+
+
+def test_training_on_ones_own_channels_holds_some_out(config, tmp_path):
+    io.save_channels(own := tmp_path / "own.mat", rb.Scenario(antennas=4, ris=(3, 3)).sample(20))
+    data = ChannelData(source=io.ChannelSource(file=str(own)))
+    seen = [{complex(x) for x in data.draw(held, 0).channels.direct[:, 0, 0]} for held in (False, True)]
+    assert (len(seen[0]), len(seen[1]), seen[0] & seen[1]) == (16, 4, set())
+    assert (
+        main(["train", config, "--channels", str(own), "--output", str(tmp_path / "run"), "--trainer.max_epochs=1"])
+        == 0
+    )
+    assert json.loads((tmp_path / "run/best.json").read_text())["config"]["data"]["source"]["file"] == str(own)

@@ -1,0 +1,18 @@
+"""Make the shipped schedules from their configs.
+
+python train/checkpoints.py [NAME ...]      for example apsa-accelerated; by default all four
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+from risbf_torch.training.run import train
+
+ROOT = Path(__file__).parents[1]
+NAMES = [f"{solver}-{step}" for solver in ("ambf", "apsa") for step in ("accelerated", "paper")]
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or NAMES:
+        if best := train(str(ROOT / "configs" / "train" / f"{name}.yaml")):
+            shutil.copyfile(best, ROOT / "checkpoints" / f"{name}.json")
