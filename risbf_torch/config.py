@@ -1,6 +1,7 @@
 """The YAML files that people type, for training and for sweeps."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,9 @@ def find_config(name: str, folder: str) -> Path:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The file's settings, less its `version`. It is read as YAML 1.2, in which `1e-13` is a number."""
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=:)\xa0", lambda gap: " " * len(gap[0]), read_text(path))  # pasted no-break spaces
     try:
-        settings = YAML(typ="safe", pure=True).load(read_text(path))
+        settings = YAML(typ="safe", pure=True).load(text)
     except YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]

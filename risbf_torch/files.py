@@ -47,7 +47,9 @@ def read_text(path: str | Path) -> str:
 
 
 def check_version(path: Path, found: object, newest: int) -> None:
-    if not isinstance(found, int | float) or found not in range(1, newest + 1):
+    if type(found) not in (int, float):
+        raise FileError(f"{path}: version: expected a number such as {newest}, got {found!r}")
+    if found not in range(1, newest + 1):
         raise FileError(f"{path}: format version {found}, but this release reads up to {newest}; upgrade risbf_torch")
 
 

@@ -152,7 +152,7 @@ def test_inspect_warns_of_slips(change, warning, capsys):
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_a_config_reads_alike_however_it_was_saved(encoding, line_end, tmp_path):
     (tmp_path / "a.yaml").write_bytes(
-        "noise: 1e-13\ntitle: café\nproblem: no\n".replace("\n", line_end).encode(encoding)
+        "noise:\xa01e-13\ntitle: café\nproblem: no\n".replace("\n", line_end).encode(encoding)
     )
     assert read_config(tmp_path / "a.yaml") == {"noise": 1e-13, "title": "café", "problem": "no"}
 
@@ -165,6 +165,8 @@ def test_a_config_reads_alike_however_it_was_saved(encoding, line_end, tmp_path)
         (SWEEP + "vary: antennas", "line 8.*duplicate key"),
         (SWEEP + "\tseed: 1", "line 8"),
         (SWEEP + "target_db: 1,5", "target_db"),
+        (SWEEP + "target_db:", "target_db has no value"),
+        (SWEEP + "version: '1'", "version: expected a number"),
         (SWEEP + "version: 2", "format version 2"),
         (SWEEP.replace("joint", "jiont"), "'jiont' is no method"),
         (SWEEP.replace("target_db", "elements"), "values: expected an integer of at least 1"),

@@ -217,3 +217,5 @@ def test_sionna_and_deepmimo_layouts():
     assert_same_links(io.from_deepmimo(**{name: x / 8 for name, x in four.items()}, **rest, subcarriers=64), channels)
     with pytest.raises(ValueError, match="one antenna each"):
         io.from_sionna(**six | {"direct": six["direct"].repeat(2, 1)}, **rest)
+    with pytest.raises(ValueError, match="of several times"):
+        io.from_deepmimo(**{name: x[..., None] for name, x in four.items()}, **rest, subcarriers=64)

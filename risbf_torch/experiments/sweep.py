@@ -92,8 +92,10 @@ class Sweep:
 def read_sweep(path: Path) -> Sweep:
     parser = jsonargparse.ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Sweep)
-    text = as_yaml(read_config(path))
+    settings = read_config(path)
+    if empty := [key for key, value in settings.items() if value is None]:
+        raise FileError(f"{path}: {empty[0]} has no value")
     try:
-        return Sweep(**parser.instantiate(parser.parse_string(text)).as_dict())
+        return Sweep(**parser.instantiate(parser.parse_string(as_yaml(settings))).as_dict())
     except (jsonargparse.ArgumentError, ValueError) as error:
         raise FileError(f"{path}: {error}") from None

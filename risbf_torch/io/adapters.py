@@ -53,6 +53,10 @@ def from_deepmimo(
 
     def link(name: str, value: Any) -> Tensor:
         tensor = as_complex(name, value, ("receivers", "rx_ant", "tx_ant", "subcarriers"))
+        if tensor.ndim != 4:
+            raise ValueError(
+                f"{name}: expected 4 axes, got {list(tensor.shape)}; of several times, take one as [..., t]"
+            )
         _require_one_antenna(name, tensor.shape[-3])
         return scale * tensor.flatten(-4, -3).movedim(-1, -3)
 

@@ -1,0 +1,59 @@
+"""The manual's examples run, and its links and names exist."""
+
+import importlib
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import risbf_torch as rb
+from risbf_torch import baselines, io, subproblems, training
+from risbf_torch.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@every_page
+def test_examples_run(page, tmp_path, monkeypatch):
+    """Python blocks run in order, then the `risbf` lines of `sh` blocks. A `text` block is not run."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if line.startswith("risbf "):
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    public = [name for module in (rb, baselines, io, subproblems, training) for name in module.__all__]
+    assert [name for name in public if not re.search(rf"\b{name}\b", reference)] == []
+
+
+def test_the_functions_that_the_equations_map_to_exist():
+    named = re.findall(
+        r"`((?:steps|loops|metrics)[\w.]*)\.(\w+)`", (ROOT / "docs/algorithms.md").read_text(encoding="utf-8")
+    )
+    assert len(named) > 15
+    assert [name for module, name in named if not hasattr(importlib.import_module(f"risbf_torch.{module}"), name)] == []
+
+
+def test_the_network_learns_through_the_solver(capsys):
+    runpy.run_path(ROOT / "examples/noisy_estimates.py")["main"](30)
+    _, untrained, trained, truth = map(float, re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out))
+    assert untrained + 0.5 < trained < truth
