@@ -41,5 +41,6 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def as_yaml(settings: dict[str, Any]) -> str:
     text, writer = io.StringIO(), YAML(typ="safe", pure=True)
+    writer.representer.sort_base_mapping_type_on_output = False
     writer.dump(settings, text)
     return text.getvalue()

@@ -59,6 +59,14 @@ def test_a_short_run_improves_validation(problem, step, estimator):
     assert trainer.callback_metrics["val/gain_db"] > 0.02
 
 
+def test_fine_tuning_starts_from_the_given_schedule():
+    module = ScheduleLearner("qos", start_from="accelerated")
+    assert torch.equal(module.solver.schedule(), rb.AMBF.pretrained().schedule())
+    assert module.solver.schedule.log_gain.requires_grad
+    with pytest.raises(ValueError, match="start_from: expected the step and layers"):
+        ScheduleLearner(layers=3, start_from="accelerated")
+
+
 @pytest.mark.parametrize("estimator", ["evolution", "backprop"])
 def test_a_non_finite_batch_is_survived(estimator):
     class Spoilt(ChannelData):

@@ -25,5 +25,5 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("there are options for reading channels, but no file is named; see --channels")
     if best := train(options.config, options.output, overrides):
         gain = json.loads(best.read_text())["config"]["best"]["gain_db"]
-        print(f"Best on validation: {gain:+.3f} dB over the untrained layers. Wrote {best}")
+        print(f"Best on validation: {gain:+.3f} dB over the starting schedule. Wrote {best}")
         print(f"Look at it with: tensorboard --logdir {best.parent}")

@@ -30,7 +30,7 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def covariance_inverse(gram: Tensor, load: Tensor) -> Tensor:
-    """Z with `(I + Hᴴ diag(load) H)⁻¹ Hᴴ = Hᴴ Z`, from `gram = H Hᴴ`: R⁻¹ of (15) at a size of users × users."""
+    """Z with `(I + Hᴴ diag(load) H)⁻¹ Hᴴ = Hᴴ Z`, from `gram = H Hᴴ`: R⁻¹ of (14) at a size of users × users."""
     return solve(identity(gram) + load[..., None] * gram, identity(gram))
 
 

@@ -31,6 +31,7 @@ class ScheduleLearner(lightning.LightningModule):
         step: the step rule.
         layers: the depth.
         options: further arguments of `unrolled`.
+        start_from: a schedule to fine-tune, as `pretrained` takes it. It must have this step rule and depth.
         estimator: how gradients are found. The paper's step needs `evolution`.
         learning_rate: Adam's, on the logarithms of the schedule; it falls to zero along a cosine.
         clip: the bound on one instance's gradient norm (`backprop`) or difference in dB (`evolution`).
@@ -45,6 +46,7 @@ class ScheduleLearner(lightning.LightningModule):
         step: Literal["accelerated", "paper"] = "accelerated",
         layers: int = 24,
         options: dict[str, Any] | None = None,
+        start_from: str | None = None,
         estimator: Literal["evolution", "backprop"] = "evolution",
         learning_rate: float = 0.05,
         clip: float = 1.5,
@@ -56,13 +58,18 @@ class ScheduleLearner(lightning.LightningModule):
         self.save_hyperparameters(logger=False)
         family = AMBF if one_of("problem", problem, ("qos", "mmf")) == "qos" else APSA
         # Each instance carries its own copy of the schedule, so a batch must not be cut into chunks.
-        self.solver: ScheduledSolver = family.unrolled(layers, step, **{**(options or {}), "memory_limit": 2**62})
+        options = {**(options or {}), "memory_limit": 2**62}
+        self.solver: ScheduledSolver = family.unrolled(layers, step, **options)
+        if start_from is not None:
+            self.solver = family.pretrained(start_from, **options).requires_grad_()
+            if (found := (self.solver.step, len(self.solver.schedule))) != (step, layers):
+                raise ValueError(f"start_from: expected the step and layers {(step, layers)}, got {found}")
         self.estimator = one_of("estimator", estimator, ("backprop", "evolution"))
         self.learning_rate, self.clip = positive("learning_rate", learning_rate), positive("clip", clip)
         self.spread, self.knots, self.seed = positive("spread", spread), whole("knots", knots), whole("seed", seed, 0)
         self.config: dict[str, Any] = {"model": copy.deepcopy(dict(self.hparams))}
         """What saved schedules record of their training."""
-        self._untrained: dict[int, Tensor] = {}
+        self._at_start: dict[int, Tensor] = {}
 
     def losses(self, batch: Batch, log_gain: Tensor) -> Tensor:
         """Each instance's power in dBm, or minus its smallest SINR / weight in dB; infinite where it is unsolved."""
@@ -90,16 +97,16 @@ class ScheduleLearner(lightning.LightningModule):
 
     def validation_step(self, batch: Batch, index: int) -> None:
         log_gain = self.solver.schedule.log_gain
-        if index not in self._untrained:
-            self._untrained[index] = self.losses(batch, torch.zeros_like(log_gain))
+        if index not in self._at_start:
+            self._at_start[index] = self.losses(batch, torch.zeros_like(log_gain))
         losses, options = self.losses(batch, log_gain), {"batch_size": len(batch.power), "sync_dist": True}
-        gain = (self._untrained[index] - losses).nan_to_num(0.0).clamp(-GAIN_CAP, GAIN_CAP).mean()
+        gain = (self._at_start[index] - losses).nan_to_num(0.0).clamp(-GAIN_CAP, GAIN_CAP).mean()
         self.log("val/gain_db", gain, prog_bar=True, **options)  # type: ignore[arg-type]
         scores = {"val/loss_db": _finite_mean(losses), "val/solved": losses.isfinite().float().mean()}
         self.log_dict(scores, **options)  # type: ignore[arg-type]
 
     def setup(self, stage: str) -> None:
-        self._untrained.clear()
+        self._at_start.clear()
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.parameters(), self.learning_rate)

@@ -8,15 +8,15 @@ a whole number of vectors.
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
 from risbf_torch.kernels.cpu.jit import helper
 
 intrinsic: Any = extending.intrinsic
 
-VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+VECTOR_BYTES = 64 if "+avx512f" in codegen.get_host_cpu_features() else 32
 
 
 @helper
