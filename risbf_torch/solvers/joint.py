@@ -18,7 +18,7 @@ from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, Solver, stop_status
 from risbf_torch.solvers.discrete import search_grid
 from risbf_torch.solvers.job import Job
-from risbf_torch.solvers.layers import check_size
+from risbf_torch.solvers.layers import check_size, run_layers
 from risbf_torch.solvers.ranking import better_run
 from risbf_torch.solvers.schedule import Schedule
 from risbf_torch.steps.accelerated import first_guess
@@ -50,12 +50,11 @@ class JointSolver(Solver):
 
     def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
         check_size(problem)
-        problem = Problem(*(x.to(torch.cdouble) if x.is_complex() else x for x in problem))
-        start = start._replace(reflection=unit_modulus(start.reflection.to(torch.cdouble)))
-
-        free, better = torch.ones_like(start.reflection.real), functools.partial(better_run, problem, qos=self.qos)
+        given, problem = problem, Problem(*(x.to(torch.cdouble) if x.is_complex() else x for x in problem))
+        free = torch.ones_like(start.reflection.real).double()
 
         def refine(start: Start, free: Tensor, mode: Mode = Mode()) -> Run:  # noqa: B008
+            start = start._replace(reflection=unit_modulus(start.reflection.to(torch.cdouble)))
             guess = first_guess(problem, start, self.qos)
             point, steps, done, curve = loops.joint_loop(
                 problem, guess, free, self.qos, self.max_steps, self.tolerance, mode
@@ -65,9 +64,7 @@ class JointSolver(Solver):
             return Run(point.reflection, point.precoder, steps, stop_status(done), curves, point.shares, point.residual)
 
         def opened(start: Start) -> Run:
-            schedule, guess = self._opening.for_batch(free), first_guess(problem, start, self.qos)
-            point, steps, done, _ = loops.accelerated_loop(problem, guess, free, schedule, self.qos, Mode())
-            return Run(point.reflection, point.precoder, steps, stop_status(done), {}, point.shares)
+            return run_layers(given, start, self._opening.for_batch(free), self.qos, None, loops, Mode())
 
         def drawn(index: int) -> Start:
             count, users, elements = problem.ris_user.shape
@@ -79,12 +76,13 @@ class JointSolver(Solver):
                 run = refine(start, free, mode)
             else:
                 indices = range(attempt * self.openings, (attempt + 1) * self.openings)
-                opening = functools.reduce(better, (opened(drawn(index) if index else start) for index in indices))
+                runs = (opened(drawn(index) if index else start) for index in indices)
+                opening = functools.reduce(functools.partial(better_run, given, qos=self.qos), runs)
                 run = refine(opening.as_start(), free, mode)
                 run = run._replace(iterations=run.iterations + opening.iterations)
             return run if self.phase_bits is None else search_grid(problem, run, self.phase_bits, self.qos, refine)
 
-        return functools.reduce(better, map(descend, range(self.starts)))
+        return functools.reduce(functools.partial(better_run, problem, qos=self.qos), map(descend, range(self.starts)))
 
     def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
         with torch.no_grad():

@@ -42,4 +42,4 @@ def run_layers(
         settle = on_device([*UNTRAINED.values()], torch.float64, free.device).expand(len(free), SETTLING_LAYERS, -1)
         point = loops.accelerated_loop(problem, first_guess(problem, start, qos), 0 * free, settle, qos, Mode()).state
     curves = {"objective": curve[..., 0]} if mode.trace else {}
-    return Run(point.reflection, point.precoder, steps, stop_status(done), curves)
+    return Run(point.reflection, point.precoder, steps, stop_status(done), curves, point.shares)

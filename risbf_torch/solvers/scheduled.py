@@ -125,7 +125,8 @@ class ScheduledSolver(Solver):
         if self.step == "paper":
             return self._run_paper(problem, start, loops, mode)
         schedule = self.schedule.for_batch(problem.target)
-        return run_layers(problem, start, schedule, self.qos, self.phase_bits, loops, mode)
+        run = run_layers(problem, start, schedule, self.qos, self.phase_bits, loops, mode)
+        return run._replace(shares=None)  # short of a stationary point, they are no multipliers
 
     def _run_paper(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
         raise NotImplementedError

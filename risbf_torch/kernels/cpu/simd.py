@@ -83,27 +83,34 @@ class _Vectors:
         return cgutils.for_range_slice(self.builder, start or stop.type(0), stop, stop.type(stride))
 
 
-@intrinsic
-def _dot_tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any) -> Any:
-    """`out[row:row + 2, column:column + 4] = left[row:row + 2] @ right[column:column + 4].T`."""
+def _dot_tile(height: int) -> Any:
+    """`out[row:row + height, column:column + 4] = left[row:row + height] @ right[column:column + 4].T`."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (row, column) = _Vectors(context, builder, signature, arguments), arguments[3:]
-        slots = code.sums(8)
-        with code.loop(code.width(1), code.lanes) as (lane, _):
-            lefts = [code.load(code.address(1, row, i, lane)) for i in range(2)]
-            for j in range(4):
-                right = code.load(code.address(2, column, j, lane))
-                for i in range(2):
-                    code.accumulate(slots[4 * i + j], lefts[i], right)
-        for i in range(2):
-            a, b, c, d = (builder.load(slot) for slot in slots[4 * i : 4 * i + 4])
-            total = code.fold(code.fold(a, b, 2 * code.lanes), code.fold(c, d, 2 * code.lanes), 2 * code.lanes)
-            while total.type.count > 4:
-                total = code.fold(total, total, total.type.count)
-            code.store(total, code.address(0, row, i, column))
+    @intrinsic
+    def tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            code, (row, column) = _Vectors(context, builder, signature, arguments), arguments[3:]
+            slots = code.sums(4 * height)
+            with code.loop(code.width(1), code.lanes) as (lane, _):
+                lefts = [code.load(code.address(1, row, i, lane)) for i in range(height)]
+                for j in range(4):
+                    right = code.load(code.address(2, column, j, lane))
+                    for i in range(height):
+                        code.accumulate(slots[4 * i + j], lefts[i], right)
+            for i in range(height):
+                a, b, c, d = (builder.load(slot) for slot in slots[4 * i : 4 * i + 4])
+                total = code.fold(code.fold(a, b, 2 * code.lanes), code.fold(c, d, 2 * code.lanes), 2 * code.lanes)
+                while total.type.count > 4:
+                    total = code.fold(total, total, total.type.count)
+                code.store(total, code.address(0, row, i, column))
 
-    return types.void(out, left, right, types.intp, types.intp), emit
+        return types.void(out, left, right, types.intp, types.intp), emit
+
+    return tile
+
+
+_TALL = 4 if VECTOR_BYTES == 64 else 2  # sixteen sums need AVX-512's thirty-two registers
+_short_tile, _tall_tile = _dot_tile(2), _dot_tile(_TALL)
 
 
 @intrinsic
@@ -169,6 +176,9 @@ def solve_planes(system: np.ndarray, size: int, solved: np.ndarray) -> None:
 @helper
 def dot_rows(out: np.ndarray, left: np.ndarray, right: np.ndarray, lower: bool) -> None:
     """`out = left[:len(out)] @ right.T`, for planes and an even `len(out)`. `lower` skips tiles above the diagonal."""
-    for column in range(0, right.shape[0], 4):
-        for row in range(column if lower else 0, out.shape[0], 2):
-            _dot_tile(out, left, right, row, column)
+    tall = len(out) // _TALL * _TALL
+    for column in range(0, len(right), 4):
+        for row in range(column if lower else 0, tall, _TALL):
+            _tall_tile(out, left, right, row, column)
+        if tall < len(out):
+            _short_tile(out, left, right, tall, column)

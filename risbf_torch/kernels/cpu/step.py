@@ -1,7 +1,8 @@
 """The accelerated step: the twin of `steps.accelerated`, on its tuples with no batch axis.
 
 A guess's reflection and turn are planes here. Real index `2 (g · users + u)` and the next one hold the two parts of
-what user u hears of beam g.
+what user u hears of beam g. Inner functions take arrays, not whole tuples: numba counts references
+atomically for each array that is passed.
 """
 
 import numpy as np
@@ -91,22 +92,30 @@ def _beam_moves(fit: Fit, beam_step: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @helper
-def _beam_momentum(fit: Fit, drift: np.ndarray, row: Row) -> tuple[float, np.ndarray]:
-    """The bounded momentum, and what is heard of the drift before it is multiplied by that."""
-    coast, load = apply_each(fit.inverse, drift), fit.load
-    heard = apply_rows(fit.gram, coast)
+def _beam_momentum(
+    gram: np.ndarray, load: np.ndarray, scale: float, coast: np.ndarray, row: Row
+) -> tuple[float, np.ndarray]:
+    """The bounded momentum, and what is heard of `coast` before it is multiplied by that."""
+    heard = apply_rows(gram, coast)
     size = abs(_inner(coast, heard))
     for g in range(heard.shape[0]):
         for u in range(heard.shape[1]):
-            size += fit.scale * load[g, u] * squared(heard[g, u])
+            size += scale * load[g, u] * squared(heard[g, u])
     return row.beam_momentum / np.sqrt(1 + row.beam_momentum**2 * size), heard
 
 
 @helper
-def _phase_model(links: Links, guess: Guess, fit: Fit, row: Row, reduced: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _phase_model(
+    links: Links,
+    reflection: np.ndarray,
+    shares: np.ndarray,
+    beams: np.ndarray,
+    row: Row,
+    reduced: np.ndarray,
+    free: np.ndarray,
+) -> np.ndarray:
     """Fill `links.tile` with E, and return the root of the step length of each element."""
     _, bs_ris, ris_user, _, _, groups, elements, turned, incident, tile = links
-    reflection, shares, beams = guess.reflection, guess.shares, beams_from_mix(fit.channel, fit.mix)
     users, weights = len(shares), np.empty((2, 2 * groups * len(shares)), tile.dtype)
     for g in range(groups):
         for n in range(beams.shape[1]):
@@ -149,10 +158,12 @@ def _response_gram(tile: np.ndarray, root: np.ndarray, turn: np.ndarray, size: i
 
 
 @helper
-def _phase_moves(fit: Fit, row: Row, reduced: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _phase_moves(
+    inverse: np.ndarray, load: np.ndarray, scale: float, row: Row, reduced: np.ndarray, gram: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The forces and what is heard of them, as planes: one row a user, and one for the momentum."""
-    inverse, load, (groups, users) = fit.inverse, fit.load, fit.mix.shape
-    size, damping = 2 * groups * users, 2 * row.phase_damping * fit.scale
+    groups, users = load.shape
+    size, damping = 2 * groups * users, 2 * row.phase_damping * scale
     system, price = planes(size, size + users + 1, reduced), np.empty((2, 2 * users))
     for g in range(groups):
         for u in range(users):
@@ -174,10 +185,10 @@ def _phase_moves(fit: Fit, row: Row, reduced: np.ndarray, gram: np.ndarray) -> t
 
 @helper
 def _turned(
-    tile: np.ndarray, guess: Guess, momentum: float, root: np.ndarray, force: np.ndarray
+    tile: np.ndarray, before: np.ndarray, last: np.ndarray, momentum: float, root: np.ndarray, force: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The new reflection and its turn."""
-    real, before, last = tile.dtype.type, guess.reflection, guess.turn
+    """The new reflection and its turn, from the `last` turn."""
+    real = tile.dtype.type
     after, turn = planes(2, len(root), root), planes(2, len(root), root)
     mix_rows(turn, 0, force, tile, 0)
     for m in range(len(root)):
@@ -193,13 +204,17 @@ def _turned(
 
 @helper
 def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) -> tuple[Guess, float]:
-    _, gram, old_mix, _, load, scale, inverse, (margin, slope, noise_share, _, _) = fit
-    (groups, users), size, tile, old_drift = old_mix.shape, 2 * old_mix.size, links.tile, guess.drift
+    before, _, _, old_shares, noise, last_turn, old_drift = guess
+    channel, gram, old_mix, _, load, scale, inverse, (margin, slope, noise_share, _, _) = fit
+    (groups, users), size, tile = old_mix.shape, 2 * old_mix.size, links.tile
     coupling, reduced = _beam_moves(fit, row.beam_step)
-    root = _phase_model(links, guess, fit, row, reduced, free)
-    forces, forces_heard = _phase_moves(fit, row, reduced, _response_gram(tile, root, guess.turn, size, users))
+    root = _phase_model(links, before, old_shares, beams_from_mix(channel, old_mix), row, reduced, free)
+    forces, forces_heard = _phase_moves(
+        inverse, load, scale, row, reduced, _response_gram(tile, root, last_turn, size, users)
+    )
 
-    by_turn, (momentum, coast_heard) = np.empty((len(reduced), len(forces))), _beam_momentum(fit, old_drift, row)
+    momentum, coast_heard = _beam_momentum(gram, load, scale, apply_each(inverse, old_drift), row)
+    by_turn = np.empty((len(reduced), len(forces)))
     dot_rows(by_turn, reduced, forces_heard, False)
     coast_power, value = _inner(old_mix, coast_heard), np.empty(users)
     for u in range(users):
@@ -209,7 +224,7 @@ def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) ->
         value[u] = margin[u] + 2 * momentum * by_coast + by_turn[u, users]
         for v in range(users):
             coupling[u, v] += by_turn[u, v]
-    shares, gain = balance_users(value, coupling, guess.shares, row.rho), -smallest(margin)
+    shares, gain = balance_users(value, coupling, old_shares, row.rho), -smallest(margin)
     force, turn_heard = np.zeros((2, size), tile.dtype), np.empty(size)
     for i in range(size):
         total, heard_total = forces[users, i], forces_heard[users, i]
@@ -221,7 +236,7 @@ def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) ->
         for v in range(users):
             gain += shares[u] * coupling[u, v] * shares[v] / 2
 
-    reflection, turn = _turned(tile, guess, row.phase_momentum, root, force)
+    reflection, turn = _turned(tile, before, last_turn, row.phase_momentum, root, force)
     sensitivity = weighted_sum(shares, noise_share)
     drift, push, heard = np.empty_like(old_mix), np.empty_like(old_mix), np.empty_like(old_mix)
     for g in range(groups):
@@ -238,7 +253,7 @@ def advance(links: Links, guess: Guess, fit: Fit, row: Row, free: np.ndarray) ->
     for g in range(groups):
         for u in range(users):
             heard[g, u], drift[g, u] = beams_heard[g, u] + unit * heard[g, u], unit * drift[g, u]
-    return Guess(reflection, mix, heard, shares, guess.noise, turn, drift), gain
+    return Guess(reflection, mix, heard, shares, noise, turn, drift), gain
 
 
 @helper
