@@ -11,23 +11,23 @@ from common import interval, merit_db, options, table
 import risbf_torch as rb
 
 SETUPS = {
-    "M = 100": rb.Scenario(),
-    "M = 400": rb.Scenario(ris=(20, 20)),
-    "M = 900, N = 64": rb.Scenario(ris=(30, 30), antennas=64),
+    "M = 100": (rb.Scenario(), 768),
+    "M = 400": (rb.Scenario(ris=(20, 20)), 256),
+    "M = 900, N = 64": (rb.Scenario(ris=(30, 30), antennas=64), 128),
 }
 TRAINED_SIZES = (64, 100, 144, 196)
 GRIDS = {
     rb.AMBF: {"phase_step": [1.25, 2.5, 5, 10, 20, 40, 80, 160], "rho": [0.01, 0.3, 1, 3, 10]},
     rb.APSA: {
         "phase_step": [1.5, 4, 10, 25, 60, 150],
-        "weight_step": [0.05, 0.15, 0.5, 1.5, 4],
-        "rho": [0.01, 1, 3, 10],
+        "weight_step": [0.5, 1.5, 4, 10, 25],
+        "rho": [0.001, 0.3, 1, 3],
     },
 }
 
 
 def main() -> None:
-    count = options(__doc__, ("--count", {"type": int, "default": 128})).count
+    options(__doc__)
     tuning = [rb.Scenario().with_elements(size).sample(32, seed=31) for size in TRAINED_SIZES]
     columns: dict[str, dict[str, str]] = {}
     for family, grid in GRIDS.items():
@@ -47,7 +47,7 @@ def main() -> None:
             "accelerated step, trained": family.pretrained(),
             "paper mode, run to convergence": family.paper(),
         }
-        for label, scenario in SETUPS.items():
+        for label, (scenario, count) in SETUPS.items():
             channels = scenario.sample(count, seed=32)
             best = merit_db((rb.JointQoS if family.qos else rb.JointMMF)(starts=3), channels)
             gaps = {name: best - merit_db(solver, channels) for name, solver in solvers.items()}

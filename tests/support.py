@@ -10,7 +10,7 @@ from risbf_torch.solvers.base import faults_unreported, solve_either
 SOLVERS = {
     "ambf-paper": lambda **k: rb.AMBF.paper(max_steps=40, patience=10, max_rounds=3, **k),
     "apsa-paper": lambda **k: rb.APSA.paper(max_steps=40, patience=10, weight_steps=20, **k),
-    "ambf-paper-layers": lambda **k: rb.AMBF.unrolled(6, "paper", **k),
+    "ambf-paper-layers": lambda **k: rb.AMBF.unrolled(6, "paper", layers_per_round=4, **k),
     "apsa-paper-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, **k),
     "ambf-layers": lambda **k: rb.AMBF.unrolled(8, **k),
     "apsa-layers": lambda **k: rb.APSA.unrolled(8, **k),

@@ -20,7 +20,7 @@ def test_the_papers_step_unrolled_gives_paper_modes_iterates(backend):
     fixed = {"multiplier_steps": 8, "sca_steps": 6, "precoder_tolerance": 0, "round_tolerance": 0}
     pairs = [
         (
-            rb.AMBF.unrolled(12, "paper", backend=backend),
+            rb.AMBF.unrolled(12, "paper", layers_per_round=4, backend=backend),
             rb.AMBF.paper(max_steps=4, max_rounds=3, **fixed, backend=backend),
         ),
         (rb.APSA.unrolled(12, "paper", backend=backend), rb.APSA.paper(max_steps=12, weight_steps=24, backend=backend)),

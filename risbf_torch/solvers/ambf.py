@@ -78,7 +78,7 @@ class AMBF(QoSSolver, ScheduledSolver):
         return solver
 
     @classmethod
-    def _paper_layers(cls, schedule: Schedule, layers_per_round: int = 4, **options: Any) -> Self:
+    def _paper_layers(cls, schedule: Schedule, layers_per_round: int = 8, **options: Any) -> Self:
         solver = cls("paper", schedule, **options)
         solver._rule = fixed_length(min(whole("layers_per_round", layers_per_round), len(schedule)))
         solver._limits = Alternation(math.ceil(len(schedule) / layers_per_round), 0.0, 8, 6, 6, 0.0)
