@@ -20,7 +20,7 @@ class _Program:
 
     def __init__(self, instance: Instance, reflection: np.ndarray, qos: bool) -> None:
         self.instance, self.qos, self.elements = instance, qos, len(reflection)
-        self.phase_unit = np.sqrt(self.elements)
+        self.phase_unit = 0.6 * np.sqrt(self.elements)
         channel, users = instance.effective(reflection), len(instance.target)
         wanted = instance.own * np.sqrt(instance.target)[:, None]
         precoder = channel.conj().T @ np.linalg.solve(
@@ -64,7 +64,7 @@ class _Nonlinear(ExternalSolver):
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         program = _Program(instance, reflection, self.qos)
-        extra: dict[str, Any] = {"options": {"maxiter": self.max_steps, "ftol": 1e-6}}
+        extra: dict[str, Any] = {"options": {"maxiter": self.max_steps, "ftol": 1e-5}}
         if self.method == "trust-constr":
             flat = np.zeros((len(program.first),) * 2)
             barrier = {"initial_barrier_parameter": 0.01, "initial_barrier_tolerance": 0.01, "barrier_tol": 1e-5}
