@@ -95,13 +95,9 @@ def joint() -> None:
         for bits in (1, 2, 3):
             spacing = 2 * torch.pi / 2**bits
             rounded = torch.exp(1j * spacing * (last.reflection.angle() / spacing).round())
-            again = (
-                (rb.subproblems.qos_precoder, TARGET) if family.qos else (rb.subproblems.maxmin_precoder, POWER, TARGET)
-            )
-            plain, searched = (
-                signed(again[0](channels, rounded, *again[1:]), family.qos),
-                merit_db(family(phase_bits=bits), channels),
-            )
+            fixed = channels.replace(direct=rb.effective_channel(channels, rounded), ris_user=0 * channels.ris_user)
+            plain = signed(solve_either(family(), fixed, TARGET, POWER, start=last), family.qos)
+            searched = merit_db(family(phase_bits=bits), channels)
             grids.append(
                 [family.__name__, bits, interval(signed(last, family.qos) - searched), interval(searched - plain)]
             )

@@ -44,7 +44,7 @@ def test_every_iterate_matches_torch(make, dtype, tolerance):
 
 
 def test_opcheck():
-    problem = type(host := problem_of(gaussian(2)))(*(x.to(DEVICE) for x in host))
+    problem = type(host := problem_of(gaussian(2)))(*(x.to(DEVICE, copy=True) for x in host))
     reflection, precoder, weights = (phases(2, *shape).to(DEVICE) for shape in ((6,), (4, 2), (3,)))
     schedule, basis = problem.target[:, None], asymptotic_basis(problem.effective(reflection))
     tiles = *surface_tile(problem, precoder), problem.target, problem.own

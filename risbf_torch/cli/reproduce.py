@@ -15,9 +15,7 @@ from risbf_torch.methods import make_solver
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sweeps", nargs="*", help="YAML files or shipped names; by default all that are shipped")
     parser.add_argument("--output", metavar="DIR", default="results", help="default: results")
-    parser.add_argument(
-        "--slow", action="store_true", help="add the slow methods, which need CVXPY and about half an hour"
-    )
+    parser.add_argument("--slow", action="store_true", help="add the slow methods, which need CVXPY and about an hour")
     parser.add_argument("--device", default="cpu", help="cpu, or a CUDA device")
 
 
