@@ -15,3 +15,8 @@ settings.load_profile("quick")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that other workers have the rest to do meanwhile."""
+    items.sort(key=lambda item: "compile_for_real_gpus" not in item.name)

@@ -76,7 +76,8 @@ def surface_kernel(
         margin, chosen, slope_re, slope_im = weakest_user(heard_re, heard_im, own, target, u, users)
         value = relaxed_objective(margin, e_re, e_im, last_rho, elements)
         idle, step, better = tl.where(value > record + least_gain, 0, idle + 1), step + 1, value > record
-        store_complex(best, b * elements + m, e_re, e_im, m < tl.where(better, elements, 0))
+        if better:
+            store_complex(best, b * elements + m, e_re, e_im, m < elements)
         record = tl.where(better, value, record)
         record_point(curve, b, length, step, margin, value)
     tl.store(steps + b, step)
