@@ -12,8 +12,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import risbf_torch as rb
+from risbf_torch.call.solver import Solver
 from risbf_torch.experiments.measure import mean_and_margin, scores, timed
-from risbf_torch.solvers.base import Solver
 
 TARGET, POWER = 10.0, 0.01
 """The paper's 10 dB and 10 dBm."""

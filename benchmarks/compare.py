@@ -11,11 +11,11 @@ import torch
 from common import POWER, TARGET, fastest, merit_db, options, peak_memory, signed, table
 
 import risbf_torch as rb
-from risbf_torch import plots
 from risbf_torch.baselines.external import ExternalSolver
+from risbf_torch.experiments import plots
 from risbf_torch.experiments.measure import mean_and_margin, timed, warm_up
+from risbf_torch.experiments.methods import METHODS, make_solver
 from risbf_torch.experiments.report import style, write_csv
-from risbf_torch.methods import METHODS, make_solver
 
 SLOW = ("direct-sca", "direct-ao")
 LIMITS = {

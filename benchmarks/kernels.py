@@ -10,7 +10,7 @@ import torch
 from common import POWER, TARGET, fastest, interval, merit_db, options, peak_memory, signed, table
 
 import risbf_torch as rb
-from risbf_torch.solvers.base import solve_either
+from risbf_torch.call.solver import solve_either
 
 U, G, N = 6, 2, 32
 STEP_FLOPS = {

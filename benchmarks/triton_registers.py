@@ -14,9 +14,9 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from risbf_torch.kernels.cuda.apsa import apsa_kernel
-from risbf_torch.kernels.cuda.surface import surface_kernel
-from risbf_torch.kernels.tiles import Tile, tile_shape
+from risbf_torch.engine.kernels.cuda.apsa import apsa_kernel
+from risbf_torch.engine.kernels.cuda.surface import surface_kernel
+from risbf_torch.engine.kernels.tiles import Tile, tile_shape
 
 SURFACE_SIZED = {"tile", "start", "best", "directs", "bs_riss", "ris_users"}
 POINTERS = {"membership": "*i8", "steps": "*i64", "idle_steps": "*i64"}

@@ -1,16 +1,16 @@
 """Joint base-station and RIS beamforming for multi-group multicast, in PyTorch."""
 
 from risbf_torch import subproblems
-from risbf_torch.channels import Channels
-from risbf_torch.files import FileError
-from risbf_torch.metrics import effective_channel, sinr
-from risbf_torch.scenario import Scenario
-from risbf_torch.solution import Solution, Status
+from risbf_torch.call.solver import SolverWarning
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import effective_channel, sinr
+from risbf_torch.model.scenario import Scenario
+from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import SolverWarning
 from risbf_torch.solvers.joint import JointMMF, JointQoS
-from risbf_torch.units import from_db, from_dbm, to_db, to_dbm
+from risbf_torch.support.files import FileError
 
 __version__ = "0.1.0"
 

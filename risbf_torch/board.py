@@ -6,15 +6,15 @@ from pathlib import Path
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from risbf_torch import plots
-from risbf_torch.arguments import Values
-from risbf_torch.channels import Channels
-from risbf_torch.solution import Solution
+from risbf_torch.call.solver import Solver
+from risbf_torch.experiments import plots
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
+from risbf_torch.model.units import decibels
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.scheduled import ScheduledSolver
-from risbf_torch.units import decibels
+from risbf_torch.support.arguments import Values
 
 __all__ = ["log_solve"]
 

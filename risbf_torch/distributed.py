@@ -7,10 +7,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from risbf_torch.channels import Channels
-from risbf_torch.solution import Solution
-from risbf_torch.solvers.base import Solver, solve_either
-from risbf_torch.solvers.job import Job
+from risbf_torch.call.job import Job
+from risbf_torch.call.solver import Solver, solve_either
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
 
 __all__ = ["solve"]
 

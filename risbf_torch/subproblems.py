@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from risbf_torch.arguments import Array, Values, as_complex
-from risbf_torch.channels import Channels
-from risbf_torch.loops.driver import Mode
-from risbf_torch.metrics import total_power
-from risbf_torch.problem import Problem, Run, Start, random_phases
-from risbf_torch.solution import Solution
+from risbf_torch.call.solver import MaxMinSolver, stop_status
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start, random_phases
+from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import total_power
+from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import MaxMinSolver, stop_status
-from risbf_torch.steps.algebra import round_phases
+from risbf_torch.support.arguments import Array, Values, as_complex
 
 __all__ = ["maxmin_precoder", "maxmin_reflection", "qos_precoder"]
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 import risbf_torch as rb
-from risbf_torch.problem import normalise
-from risbf_torch.solvers.base import faults_unreported, solve_either
+from risbf_torch.call.solver import faults_unreported, solve_either
+from risbf_torch.engine.problem import normalise
 
 SOLVERS = {
     "ambf-paper": lambda **k: rb.AMBF.paper(max_steps=40, patience=10, max_rounds=3, **k),

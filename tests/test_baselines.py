@@ -11,7 +11,7 @@ import risbf_torch as rb
 from risbf_torch import baselines
 from risbf_torch.baselines.external import Instance
 from risbf_torch.baselines.nonlinear import _Program
-from risbf_torch.methods import METHODS, make_solver
+from risbf_torch.experiments.methods import METHODS, make_solver
 
 OPTIMISERS = [
     ("slsqp", "qos"),

@@ -13,10 +13,10 @@ from support import gaussian
 import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.cli import main, solve
-from risbf_torch.config import read_config
 from risbf_torch.experiments import measure
 from risbf_torch.experiments.sweep import read_sweep
-from risbf_torch.files import bundled
+from risbf_torch.io.config import read_config
+from risbf_torch.support.files import bundled
 
 SWEEP = """\
 title: $5 of café_power$ \\frac

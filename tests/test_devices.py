@@ -9,10 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
 from risbf_torch import baselines
-from risbf_torch.loops import driver
-from risbf_torch.solvers import base
-from risbf_torch.solvers.graphs import GraphInputs
-from risbf_torch.steps import algebra
+from risbf_torch.call import solver as base
+from risbf_torch.call.graphs import GraphInputs
+from risbf_torch.engine.loops import driver
+from risbf_torch.engine.steps import algebra
 
 SYNCING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "bincount", "masked_select", "equal", "_unique2"}
 EVERY = SOLVERS | {
@@ -63,7 +63,7 @@ def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
     iterate = driver.iterate
     for module in ("ambf", "apsa", "accelerated", "precoder"):
         monkeypatch.setattr(
-            f"risbf_torch.loops.{module}.iterate",
+            f"risbf_torch.engine.loops.{module}.iterate",
             lambda step, given, state, limit, **k: iterate(step, given, state, min(limit, 1), **k | {"look_every": 2}),
         )
     monkeypatch.setattr(base, "_warn_of_faults", lambda status: None)

@@ -50,7 +50,13 @@ def test_the_functions_that_the_equations_map_to_exist():
         r"`((?:steps|loops|metrics)[\w.]*)\.(\w+)`", (ROOT / "docs/algorithms.md").read_text(encoding="utf-8")
     )
     assert len(named) > 15
-    assert [name for module, name in named if not hasattr(importlib.import_module(f"risbf_torch.{module}"), name)] == []
+    assert [
+        name
+        for module, name in named
+        if not hasattr(
+            importlib.import_module(f"risbf_torch.{'model' if module == 'metrics' else 'engine'}.{module}"), name
+        )
+    ] == []
 
 
 def test_the_network_learns_through_the_solver(capsys):

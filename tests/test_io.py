@@ -14,7 +14,7 @@ from test_layers import Hostile
 
 import risbf_torch as rb
 from risbf_torch import io
-from risbf_torch.channels import LINK_AXES
+from risbf_torch.model.channels import LINK_AXES
 
 GIVEN = {"groups": [0, 0, 1], "noise_power": 1.0, "quiet": True}
 

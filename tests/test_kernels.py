@@ -6,7 +6,7 @@ import torch
 from support import SOLVERS, gaussian, solve
 
 import risbf_torch as rb
-from risbf_torch.kernels.cpu import jit
+from risbf_torch.engine.kernels.cpu import jit
 
 SHAPES = {
     "multicast": {"antennas": 7, "elements": 19, "groups": (1, 0, 2, 1, 0)},

@@ -9,7 +9,7 @@ import torch
 from support import LAYERS, SOLVERS, gaussian, phases, solve
 
 import risbf_torch as rb
-from risbf_torch.files import bundled
+from risbf_torch.support.files import bundled
 
 every_stack = pytest.mark.parametrize("make", [SOLVERS[name] for name in LAYERS], ids=LAYERS)
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from support import gaussian, phases, problem_of
 
 import risbf_torch as rb
-from risbf_torch.problem import Start
-from risbf_torch.solvers.schedule import UNTRAINED
-from risbf_torch.steps import accelerated, balance, power, psa, structure
+from risbf_torch.engine.problem import Start
+from risbf_torch.engine.steps import accelerated, balance, power, psa, structure
+from risbf_torch.schedules.schedule import UNTRAINED
 
 seeds = st.integers(0, 10_000)
 GROUPS = (0, 1, 2, 1, 0)

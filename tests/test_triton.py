@@ -12,13 +12,12 @@ import torch
 from support import gaussian, phases, problem_of, solve
 
 import risbf_torch as rb
-from risbf_torch import loops
-from risbf_torch.solvers import backends
-from risbf_torch.steps.psa import surface_tile
-from risbf_torch.steps.structure import asymptotic_basis
+from risbf_torch.engine import backends, loops
+from risbf_torch.engine.steps.psa import surface_tile
+from risbf_torch.engine.steps.structure import asymptotic_basis
 
 pytest.importorskip("triton")
-from risbf_torch.kernels import cuda
+from risbf_torch.engine.kernels import cuda
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 SHORT = {

@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from risbf_torch.arguments import whole
-from risbf_torch.channels import Channels
-from risbf_torch.loops.driver import Mode
-from risbf_torch.problem import BUDGET, Problem, Run, Start
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, faults_unreported
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import BUDGET, Problem, Run, Start
+from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.engine.steps.psa import weighted_precoder
+from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
+from risbf_torch.model.channels import Channels
 from risbf_torch.solvers.ambf import AMBF
-from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, faults_unreported
 from risbf_torch.solvers.ranking import better_run, merit
-from risbf_torch.steps.algebra import round_phases
-from risbf_torch.steps.psa import weighted_precoder
-from risbf_torch.steps.structure import asymptotic_basis, equalised_weights
+from risbf_torch.support.arguments import whole
 
 
 class QoS2MMF(MaxMinSolver):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from risbf_torch.arguments import positive, whole
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
-from risbf_torch.channels import Channels
+from risbf_torch.call.solver import QoSSolver
+from risbf_torch.model.channels import Channels
 from risbf_torch.solvers.ambf import AMBF
-from risbf_torch.solvers.base import QoSSolver
+from risbf_torch.support.arguments import positive, whole
 
 
 class DirectSCA(QoSSolver, ExternalSolver):

@@ -9,13 +9,13 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from risbf_torch.loops.driver import Mode
-from risbf_torch.metrics import squared
-from risbf_torch.problem import Problem, Run, Start
-from risbf_torch.solution import Solution, Status
-from risbf_torch.solvers.base import Solver
-from risbf_torch.solvers.job import Job
-from risbf_torch.steps.power import group_powers
+from risbf_torch.call.job import Job
+from risbf_torch.call.solver import Solver
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine.steps.power import group_powers
+from risbf_torch.model.metrics import squared
+from risbf_torch.model.solution import Solution, Status
 
 
 class SolverFailure(Exception):

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.loops.driver import Mode
-from risbf_torch.problem import Problem, Run, Start
-from risbf_torch.solution import Solution
+from risbf_torch.call.job import Job
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, Solver
-from risbf_torch.solvers.job import Job
-from risbf_torch.steps.algebra import round_phases
 
 
 class _FixedSurface(Solver):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from risbf_torch.arguments import one_of, whole
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure
-from risbf_torch.problem import BUDGET
-from risbf_torch.solvers.base import MaxMinSolver, QoSSolver
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver
+from risbf_torch.engine.problem import BUDGET
+from risbf_torch.support.arguments import one_of, whole
 
 
 class _Program:

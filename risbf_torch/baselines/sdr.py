@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.arguments import Array, Values, whole
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
-from risbf_torch.channels import Channels
-from risbf_torch.problem import BUDGET, normalise
-from risbf_torch.solvers.base import MaxMinSolver, QoSSolver
-from risbf_torch.solvers.job import Job
-from risbf_torch.steps.algebra import unit_modulus
+from risbf_torch.call.job import Job
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver
+from risbf_torch.engine.problem import BUDGET, normalise
+from risbf_torch.engine.steps.algebra import unit_modulus
+from risbf_torch.model.channels import Channels
+from risbf_torch.support.arguments import Array, Values, whole
 
 MOST_ELEMENTS = 200
 """DirectAO's relaxation of the surface is an (M + 1) × (M + 1) matrix."""

@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from risbf_torch.channels import LINK_AXES
 from risbf_torch.io import ChannelSource
-from risbf_torch.units import from_dbm
+from risbf_torch.model.channels import LINK_AXES
+from risbf_torch.model.units import from_dbm
 
 
 def listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:

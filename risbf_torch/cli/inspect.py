@@ -6,11 +6,11 @@ import math
 from pathlib import Path
 
 from risbf_torch.cli import common
-from risbf_torch.files import FileError
 from risbf_torch.io.diagnosis import diagnose
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.native import native_kind
-from risbf_torch.units import from_dbm
+from risbf_torch.model.units import from_dbm
+from risbf_torch.support.files import FileError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

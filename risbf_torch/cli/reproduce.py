@@ -5,11 +5,11 @@ import math
 from pathlib import Path
 
 from risbf_torch.cli import common
-from risbf_torch.config import find_config
 from risbf_torch.experiments.measure import measure
+from risbf_torch.experiments.methods import make_solver
 from risbf_torch.experiments.sweep import read_sweep
-from risbf_torch.files import bundled, check_writable
-from risbf_torch.methods import make_solver
+from risbf_torch.io.config import find_config
+from risbf_torch.support.files import bundled, check_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,17 +12,17 @@ import torch
 import torch.distributed as dist
 
 from risbf_torch import distributed, io
-from risbf_torch.channels import Channels
+from risbf_torch.call.solver import Solver, faults_unreported, working_bytes
 from risbf_torch.cli import common
 from risbf_torch.experiments.measure import mean_and_margin, scores, warm_up
-from risbf_torch.files import check_writable
+from risbf_torch.experiments.methods import METHODS, make_solver
 from risbf_torch.io.native import check_suffix
-from risbf_torch.memory import require_memory
-from risbf_torch.methods import METHODS, make_solver
-from risbf_torch.scenario import Scenario
-from risbf_torch.solution import Solution, Status
-from risbf_torch.solvers.base import Solver, faults_unreported, working_bytes
-from risbf_torch.units import from_db, from_dbm
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.scenario import Scenario
+from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.units import from_db, from_dbm
+from risbf_torch.support.files import check_writable
+from risbf_torch.support.memory import require_memory
 
 _SIMULATION = ("count", "antennas", "elements", "group_sizes", "direct_loss_db")
 _LOGGED = 32
@@ -105,7 +105,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_suffix(options.output)
         check_writable(options.output, inputs)
     if options.plot:
-        from risbf_torch.plots import check_picture_name
+        from risbf_torch.experiments.plots import check_picture_name
 
         check_picture_name(options.plot)
         check_writable(options.plot, inputs)
@@ -202,7 +202,7 @@ def _write_views(
     solution: Solution,
 ) -> None:
     if options.plot:
-        from risbf_torch import plots
+        from risbf_torch.experiments import plots
 
         plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.qos), options.plot)
     if options.tensorboard:

@@ -1,1 +1,1 @@
-"""The paper's figures and tables, and users' own sweeps."""
+"""Comparing methods: their names, sweeps, measurements and figures."""

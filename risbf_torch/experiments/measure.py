@@ -14,14 +14,14 @@ import torch
 
 from risbf_torch import __version__
 from risbf_torch.baselines.external import ExternalSolver
-from risbf_torch.channels import Channels
+from risbf_torch.call.solver import Solver, faults_unreported, solve_either
+from risbf_torch.experiments.methods import make_solver
 from risbf_torch.experiments.sweep import Setting, Sweep
-from risbf_torch.files import write_atomically
-from risbf_torch.memory import require_memory
-from risbf_torch.methods import make_solver
-from risbf_torch.solution import Solution, Status
-from risbf_torch.solvers.base import Solver, faults_unreported, solve_either
-from risbf_torch.units import decibels, from_db, from_dbm
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.units import decibels, from_db, from_dbm
+from risbf_torch.support.files import write_atomically
+from risbf_torch.support.memory import require_memory
 
 
 def mean_and_margin(values: Any) -> tuple[float, float]:

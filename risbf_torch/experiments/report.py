@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from risbf_torch import plots
+from risbf_torch.experiments import plots
 from risbf_torch.experiments.measure import mean_and_margin
+from risbf_torch.experiments.methods import METHODS
 from risbf_torch.experiments.sweep import AXES, Sweep
-from risbf_torch.files import write_atomically
-from risbf_torch.methods import METHODS
-from risbf_torch.units import decibels
+from risbf_torch.model.units import decibels
+from risbf_torch.support.files import write_atomically
 
 Points = Mapping[tuple[str, Any], dict[str, Any]]
 """What `measure` gave, by method and value."""

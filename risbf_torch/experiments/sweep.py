@@ -6,11 +6,11 @@ from typing import Literal
 
 import jsonargparse
 
-from risbf_torch.arguments import whole
-from risbf_torch.config import as_yaml, read_config
-from risbf_torch.files import FileError
-from risbf_torch.methods import METHODS
-from risbf_torch.scenario import Scenario
+from risbf_torch.experiments.methods import METHODS
+from risbf_torch.io.config import as_yaml, read_config
+from risbf_torch.model.scenario import Scenario
+from risbf_torch.support.arguments import whole
+from risbf_torch.support.files import FileError
 
 AXES = {
     "elements": "RIS elements M",

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.arguments import Array, Values, as_complex, as_tensor, whole
-from risbf_torch.channels import Channels
+from risbf_torch.model.channels import Channels
+from risbf_torch.support.arguments import Array, Values, as_complex, as_tensor, whole
 
 
 def from_sionna(

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from risbf_torch.channels import LINK_AXES
-from risbf_torch.files import FileError
+from risbf_torch.model.channels import LINK_AXES
+from risbf_torch.support.files import FileError
 
 Axes = tuple[str, ...]
 Shape = tuple[int, ...]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import torch
 
-from risbf_torch.channels import Channels
-from risbf_torch.units import to_db
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.units import to_db
 
 USUAL_SNR_DB = (-20, 60)
 WEAK_SURFACE = 0.03

@@ -16,8 +16,8 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from risbf_torch.files import FileError, require_file
-from risbf_torch.memory import require_memory
+from risbf_torch.support.files import FileError, require_file
+from risbf_torch.support.memory import require_memory
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,10 +11,10 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from risbf_torch.channels import Channels
-from risbf_torch.files import FileError, check_version, write_atomically
 from risbf_torch.io.formats import Variable, list_variables
-from risbf_torch.solution import Solution
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
+from risbf_torch.support.files import FileError, check_version, write_atomically
 
 VERSION = 1
 HEADER = "risbf_format"

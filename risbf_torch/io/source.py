@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from risbf_torch.channels import LINK_AXES, Channels
-from risbf_torch.files import FileError
 from risbf_torch.io.axes import arrange, parse_axes, settle_axes
 from risbf_torch.io.formats import Variable, list_variables
 from risbf_torch.io.native import CONVENTION, native_kind, read_native
-from risbf_torch.memory import require_memory
+from risbf_torch.model.channels import LINK_AXES, Channels
+from risbf_torch.support.files import FileError
+from risbf_torch.support.memory import require_memory
 
 Lister = Callable[[str], Mapping[str, Variable]]
 

@@ -7,16 +7,16 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from risbf_torch.arguments import positive, whole
-from risbf_torch.loops.driver import Mode
-from risbf_torch.metrics import total_power
-from risbf_torch.problem import BUDGET, Problem, Run, Start
-from risbf_torch.settings import UNMET, Alternation, Patience
+from risbf_torch.call.solver import QoSSolver, stop_status
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import BUDGET, Problem, Run, Start
+from risbf_torch.engine.settings import UNMET, Alternation, Patience
+from risbf_torch.engine.steps.algebra import TINY, round_phases
+from risbf_torch.model.metrics import total_power
+from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import QoSSolver, stop_status
-from risbf_torch.solvers.schedule import Schedule
 from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stopping_rule
-from risbf_torch.steps.algebra import TINY, round_phases
+from risbf_torch.support.arguments import positive, whole
 
 
 class AMBF(QoSSolver, ScheduledSolver):

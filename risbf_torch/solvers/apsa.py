@@ -5,17 +5,17 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
-from risbf_torch.arguments import whole
-from risbf_torch.loops.driver import Mode
-from risbf_torch.metrics import total_power
-from risbf_torch.problem import Problem, Run, Start, keep
-from risbf_torch.settings import Patience
-from risbf_torch.solvers.base import MaxMinSolver, stop_status
-from risbf_torch.solvers.schedule import Schedule
+from risbf_torch.call.solver import MaxMinSolver, stop_status
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start, keep
+from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
+from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
+from risbf_torch.model.metrics import total_power
+from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stopping_rule
-from risbf_torch.steps.algebra import round_phases
-from risbf_torch.steps.psa import budget_scale, weighted_precoder
-from risbf_torch.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
+from risbf_torch.support.arguments import whole
 
 
 class APSA(MaxMinSolver, ScheduledSolver):

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from risbf_torch.metrics import total_power
-from risbf_torch.problem import Problem, Run, Start
+from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.engine.steps.balance import log_margins
+from risbf_torch.engine.steps.psa import surface_tile
+from risbf_torch.model.metrics import total_power
 from risbf_torch.solvers.ranking import better_run
-from risbf_torch.steps.algebra import round_phases
-from risbf_torch.steps.balance import log_margins
-from risbf_torch.steps.psa import surface_tile
 
 FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.96)
 """The share of the surface that is on the grid after each stage of the gradual rounding."""

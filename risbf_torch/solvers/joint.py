@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.arguments import positive, whole
-from risbf_torch.loops.driver import Mode
-from risbf_torch.metrics import effective_channel, signal_and_interference
-from risbf_torch.problem import Problem, Run, Start, keep, random_phases
-from risbf_torch.solution import Solution, Status
+from risbf_torch.call.job import Job
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver, stop_status
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start, keep, random_phases
+from risbf_torch.engine.steps.accelerated import first_guess
+from risbf_torch.engine.steps.algebra import unit_modulus
+from risbf_torch.model.metrics import effective_channel, signal_and_interference
+from risbf_torch.model.solution import Solution, Status
+from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, Solver, stop_status
 from risbf_torch.solvers.discrete import search_grid
-from risbf_torch.solvers.job import Job
 from risbf_torch.solvers.layers import check_size, run_layers
 from risbf_torch.solvers.ranking import better_run
-from risbf_torch.solvers.schedule import Schedule
-from risbf_torch.steps.accelerated import first_guess
-from risbf_torch.steps.algebra import unit_modulus
+from risbf_torch.support.arguments import positive, whole
 
 
 class JointSolver(Solver):

@@ -5,13 +5,13 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from risbf_torch.arguments import on_device
-from risbf_torch.loops.driver import Mode
-from risbf_torch.problem import Problem, Run, Start
-from risbf_torch.solvers.base import stop_status
-from risbf_torch.solvers.schedule import UNTRAINED
-from risbf_torch.steps.accelerated import first_guess
-from risbf_torch.steps.algebra import round_phases
+from risbf_torch.call.solver import stop_status
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine.steps.accelerated import first_guess
+from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.schedules.schedule import UNTRAINED
+from risbf_torch.support.arguments import on_device
 
 MOST_STREAMS = 1024
 """The accelerated step solves a system of size 2 × users × groups; this bounds users × groups."""

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from risbf_torch.loops.driver import choose
-from risbf_torch.metrics import squared, total_power
-from risbf_torch.problem import BUDGET, Problem, Run
-from risbf_torch.steps.algebra import TINY
-from risbf_torch.steps.power import group_powers
-from risbf_torch.steps.psa import weakest_user
+from risbf_torch.engine.loops.driver import choose
+from risbf_torch.engine.problem import BUDGET, Problem, Run
+from risbf_torch.engine.steps.algebra import TINY
+from risbf_torch.engine.steps.power import group_powers
+from risbf_torch.engine.steps.psa import weakest_user
+from risbf_torch.model.metrics import squared, total_power
 
 
 def merit(problem: Problem, reflection: Tensor, precoder: Tensor, qos: bool) -> Tensor:

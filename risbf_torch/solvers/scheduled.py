@@ -5,17 +5,17 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
-from risbf_torch.arguments import one_of, positive, whole
-from risbf_torch.channels import Channels
-from risbf_torch.files import FileError
-from risbf_torch.loops.driver import Mode
-from risbf_torch.problem import Problem, Run, Start
-from risbf_torch.settings import Patience
-from risbf_torch.solution import Solution
-from risbf_torch.solvers import checkpoint
-from risbf_torch.solvers.base import Solver
+from risbf_torch.call.solver import Solver
+from risbf_torch.engine.loops.driver import Mode
+from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine.settings import Patience
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
+from risbf_torch.schedules import checkpoint
+from risbf_torch.schedules.schedule import UNTRAINED, Schedule, untrained_columns
 from risbf_torch.solvers.layers import run_layers
-from risbf_torch.solvers.schedule import UNTRAINED, Schedule, untrained_columns
+from risbf_torch.support.arguments import one_of, positive, whole
+from risbf_torch.support.files import FileError
 
 STEPS = ("accelerated", "paper")
 
@@ -91,7 +91,7 @@ class ScheduledSolver(Solver):
         Pass what you would pass to a call, by position. The result takes the same arguments, with the same
         shapes, and replays the graph on them.
         """
-        from risbf_torch.solvers.graphs import Captured
+        from risbf_torch.call.graphs import Captured
 
         if self._synchronises:
             raise RuntimeError("only unrolled or pretrained layers can be captured: paper mode stops on convergence")

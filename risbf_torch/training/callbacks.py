@@ -8,8 +8,8 @@ import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from risbf_torch import board
-from risbf_torch.solution import Solution
-from risbf_torch.solvers.base import Solver, faults_unreported, solve_either
+from risbf_torch.call.solver import Solver, faults_unreported, solve_either
+from risbf_torch.model.solution import Solution
 from risbf_torch.training.data import Batch
 
 

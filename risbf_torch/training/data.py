@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.arguments import positive, whole
-from risbf_torch.channels import Channels
 from risbf_torch.io import ChannelSource
-from risbf_torch.scenario import Scenario
-from risbf_torch.units import from_db, from_dbm
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.scenario import Scenario
+from risbf_torch.model.units import from_db, from_dbm
+from risbf_torch.support.arguments import positive, whole
 
 Item = TypeVar("Item")
 

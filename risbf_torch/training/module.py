@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.arguments import one_of, positive, whole
+from risbf_torch.call.solver import faults_unreported
+from risbf_torch.model.units import decibels
+from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import faults_unreported
-from risbf_torch.solvers.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.support.arguments import one_of, positive, whole
 from risbf_torch.training.data import Batch
 from risbf_torch.training.gradients import by_backpropagation, by_evolution
-from risbf_torch.units import decibels
 
 GAIN_CAP = 10.0
 """In validation, an instance gains or loses at most this many dB; one solved by only one side counts in full."""

@@ -10,11 +10,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from risbf_torch.config import VERSION, as_yaml, find_config, read_config
-from risbf_torch.files import FileError, check_writable
-from risbf_torch.memory import require_memory
-from risbf_torch.solvers import checkpoint
-from risbf_torch.solvers.base import working_bytes
+from risbf_torch.call.solver import working_bytes
+from risbf_torch.io.config import VERSION, as_yaml, find_config, read_config
+from risbf_torch.schedules import checkpoint
+from risbf_torch.support.files import FileError, check_writable
+from risbf_torch.support.memory import require_memory
 from risbf_torch.training.callbacks import KeepBest, LogPictures
 from risbf_torch.training.data import ChannelData
 from risbf_torch.training.module import ScheduleLearner

@@ -1,0 +1,1 @@
+"""A call's way to the engine and back: checks, units, chunks and the exact finish."""

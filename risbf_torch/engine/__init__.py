@@ -1,0 +1,1 @@
+"""The algorithms on a normalised batch: steps, the loops over them, and their compiled twins."""

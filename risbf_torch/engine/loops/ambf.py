@@ -1,0 +1,109 @@
+"""The loops of Algorithm 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.loops.driver import Best, Mode, Outcome, choose, iterate, out_of_patience, schedule_row
+from risbf_torch.engine.loops.precoder import qos_precoder
+from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.settings import Alternation, Patience
+from risbf_torch.engine.steps.psa import pick, reflection_step, relaxed_objective, surface_tile, weakest_user
+
+
+class _Surface(NamedTuple):
+    reflection: Tensor
+    weakest: tuple[Tensor, Tensor, Tensor]
+    best: Best
+
+
+class Round(NamedTuple):
+    reflection: Tensor
+    precoder: Tensor
+    cost: Tensor  # the power, or `UNMET` over the margin
+
+
+class _Rounds(NamedTuple):
+    last: Round
+    best: Round
+    stalled: Tensor
+    psa_steps: Tensor
+
+
+def surface_loop(
+    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
+) -> Outcome[Tensor]:
+    """PSA on the relaxed RIS subproblem (12), for schedule rows (α, ρ). The last row's ρ ranks the iterates.
+
+    Returns the best reflection. The curve holds the smallest margin and the relaxed objective.
+    """
+
+    def weakest(given: tuple[Tensor, ...], reflection: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        offset, tile, own, target, _ = given
+        return weakest_user(offset + (tile @ reflection[:, None, :, None])[..., 0], own, target)
+
+    def step(given: tuple[Tensor, ...], state: _Surface, index: int) -> _Surface:
+        (_, user, slope), tile, schedule = state.weakest, given[1], given[-1]
+        reflection = reflection_step(pick(tile, user), slope, state.reflection, *schedule_row(schedule, index))
+        found = weakest(given, reflection)
+        value = relaxed_objective(found[0], reflection, schedule[:, -1, 1])
+        return _Surface(reflection, found, state.best.offer((reflection,), value, rule))
+
+    def measure(given: tuple[Tensor, ...], state: _Surface) -> Tensor:
+        margin = state.weakest[0]
+        return torch.stack([margin, relaxed_objective(margin, state.reflection, given[-1][:, -1, 1])], -1)
+
+    given = *surface_tile(problem, precoder), problem.own, problem.target, schedule
+    found = weakest(given, reflection)
+    best = Best.first((reflection,), relaxed_objective(found[0], reflection, schedule[:, -1, 1]))
+    state, *rest = iterate(
+        step,
+        given,
+        _Surface(reflection, found, best),
+        rule.max_steps,
+        finished=out_of_patience(rule),
+        measure=measure if mode.trace else None,
+    )
+    return Outcome(state.best.point[0], *rest)
+
+
+def ambf_loop(
+    problem: Problem,
+    precoder: Tensor,
+    reflection: Tensor,
+    schedule: Tensor,
+    rule: Patience,
+    limits: Alternation,
+    mode: Mode,
+    surface_loop: Callable[..., Outcome[Tensor]] = surface_loop,
+) -> Outcome[Round]:
+    """Lines 2 to 6 of Algorithm 1. Returns the best round, the PSA steps taken, and the cost of each round.
+
+    A schedule of one row is constant; a longer one is dealt out to the rounds, `rule.max_steps` rows to each.
+    """
+
+    def step(given: tuple[Problem, Tensor], state: _Rounds, index: int) -> _Rounds:
+        (problem, rows), last, this_rule = given, state.last, rule
+        if rows.shape[1] > 1:
+            rows = rows[:, index * rule.max_steps : (index + 1) * rule.max_steps]
+            this_rule = rule._replace(max_steps=rows.shape[1])
+        surface = surface_loop(problem, last.precoder, last.reflection, rows, this_rule, Mode())
+        last = Round(surface.state, *qos_precoder(problem, surface.state, last.precoder, limits))
+        stalled = ~(last.cost < state.best.cost * (1 - limits.round_tolerance))
+        best = choose(last.cost < state.best.cost, last, state.best)
+        return _Rounds(last, best, stalled, state.psa_steps + surface.steps)
+
+    first = Round(reflection, *qos_precoder(problem, reflection, precoder, limits))
+    state, _, done, curve = iterate(
+        step,
+        (problem, schedule),
+        _Rounds(first, first, first.cost < 0, torch.zeros_like(first.cost, dtype=torch.int64)),
+        limits.max_rounds,
+        finished=(lambda state: state.stalled) if limits.round_tolerance else None,
+        measure=(lambda _, state: state.last.cost[:, None]) if mode.trace else None,
+        look_every=1,
+        checkpointing=mode.checkpointing,
+    )
+    return Outcome(state.best, state.psa_steps, done, curve)

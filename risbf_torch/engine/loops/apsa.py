@@ -1,0 +1,79 @@
+"""The loop of Algorithm 2."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.loops.driver import Best, Mode, Outcome, iterate, out_of_patience, schedule_row
+from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.steps import psa
+from risbf_torch.engine.steps.structure import asymptotic_basis
+
+
+class _State(NamedTuple):
+    reflection: Tensor
+    weights: Tensor
+    channel: Tensor
+    basis: Tensor
+    weakest: tuple[Tensor, Tensor, Tensor]
+    best: Best
+
+
+def _weakest(problem: Problem, channel: Tensor, basis: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return psa.weakest_user(channel @ psa.weighted_precoder(basis, weights, problem.own), problem.own, problem.target)
+
+
+def apsa_pass(
+    problem: Problem,
+    reflection: Tensor,
+    weights: Tensor,
+    basis: Tensor,
+    schedule: Tensor,
+    rule: Patience,
+    move_surface: bool,
+    refresh: bool,
+    mode: Mode,
+) -> Outcome[tuple[Tensor, ...]]:
+    """Lines 2 to 8 of Algorithm 2, for schedule rows (α for the phases, α for the weights, ρ).
+
+    With no `move_surface` this is PSA on the weights alone (44). `refresh` recomputes the basis after each move
+    of the surface. Returns the best (reflection, weights); the curve is as in `surface_loop`.
+    """
+
+    def step(given: tuple[Problem, Tensor], state: _State, index: int) -> _State:
+        (problem, schedule), (reflection, weights, channel, basis, (_, user, slope), best) = given, state
+        phase_step, weight_step, rho = schedule_row(schedule, index)
+        if move_surface:
+            precoder = psa.weighted_precoder(basis, weights, problem.own).to(reflection.dtype)
+            user_tile = psa.pick(problem.ris_user, user)[:, None] * (precoder.mT @ problem.bs_ris.mT)
+            reflection = psa.reflection_step(user_tile, slope, reflection, phase_step, rho)
+            channel = problem.effective(reflection)
+            if refresh:
+                basis = asymptotic_basis(channel)
+                weights = weights * psa.budget_scale(basis, weights, problem.own)
+            _, user, slope = _weakest(problem, channel, basis, weights)
+        gradient = psa.weight_gradient(psa.pick(channel, user), basis, slope, problem.own)
+        weights = psa.project_to_budget(basis, weights + weight_step[:, None] * gradient, problem.own)
+        weakest = _weakest(problem, channel, basis, weights)
+        value = psa.relaxed_objective(weakest[0], reflection, schedule[:, -1, 2])
+        return _State(reflection, weights, channel, basis, weakest, best.offer((reflection, weights), value, rule))
+
+    def measure(given: tuple[Problem, Tensor], state: _State) -> Tensor:
+        margin = state.weakest[0]
+        return torch.stack([margin, psa.relaxed_objective(margin, state.reflection, given[1][:, -1, 2])], -1)
+
+    channel = problem.effective(reflection)
+    weakest = _weakest(problem, channel, basis, weights)
+    best = Best.first((reflection, weights), psa.relaxed_objective(weakest[0], reflection, schedule[:, -1, 2]))
+    state, *rest = iterate(
+        step,
+        (problem, schedule),
+        _State(reflection, weights, channel, basis, weakest, best),
+        rule.max_steps,
+        finished=out_of_patience(rule),
+        measure=measure if mode.trace else None,
+        checkpointing=mode.checkpointing,
+    )
+    return Outcome(state.best.point, *rest)

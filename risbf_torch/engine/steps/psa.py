@@ -1,0 +1,88 @@
+"""The projected subgradient steps of Algorithms 1 and 2.
+
+They are written for `reflection = conj(e)` and climb the objective, where the paper descends its negative.
+Gradients are ∂/∂conj(x), as printed: half of what autograd gives.
+"""
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.steps.algebra import TINY
+from risbf_torch.model.metrics import signal_and_interference, squared, total_power
+
+TIE_BREAK = 1e-4
+"""Margins this close count as tied, and the first user wins. Power control leaves one user of every group exactly
+at its target, and rounding must not choose among them."""
+
+
+def pick(values: Tensor, user: Tensor) -> Tensor:
+    """`values[b, user[b]]` for every instance b."""
+    index = user.reshape(-1, *[1] * (values.ndim - 1)).expand(-1, 1, *values.shape[2:])
+    return values.gather(1, index)[:, 0]
+
+
+def weakest_user(heard: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Equation (18): the smallest SINR / target, its user, and its gradient in what that user hears `[batch, groups]`.
+
+    `heard` is `[batch, users, groups]`, with `heard[u, j] = h_uᴴ w_j`.
+    """
+    signal, interference = signal_and_interference(heard, own)
+    rest = interference + 1
+    margins = signal / (rest * target)
+    users = margins.shape[-1]
+    order = torch.arange(users, dtype=margins.dtype, device=margins.device)
+    margin, user = margins.amin(-1), (margins * (1 + TIE_BREAK / users * order)).argmin(-1)
+    slope = heard * torch.where(own, 1 / target[..., None], -margins[..., None]) / rest[..., None]
+    return margin, user, pick(slope, user)
+
+
+def surface_tile(problem: Problem, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    """Equation (8) for a fixed precoder, as `heard = offset + tile @ reflection`.
+
+    `offset` is `[batch, users, groups]` and `tile` is `[batch, users, groups, elements]`.
+    """
+    incident = precoder.to(problem.bs_ris.dtype).mT @ problem.bs_ris.mT
+    return problem.direct.to(precoder.dtype) @ precoder, problem.ris_user[:, :, None] * incident[:, None]
+
+
+def relaxed_objective(margin: Tensor, reflection: Tensor, rho: Tensor) -> Tensor:
+    """Equations (12a) and (32a)."""
+    return margin + rho * squared(reflection).mean(-1)
+
+
+def reflection_gradient(user_tile: Tensor, slope: Tensor, reflection: Tensor, rho: Tensor) -> Tensor:
+    """Equation (21), from the weakest user's rows of the tile, `[batch, groups, elements]`."""
+    through = (slope.to(reflection.dtype)[..., None] * user_tile.conj()).sum(1)
+    return through + (rho / reflection.shape[-1]).to(reflection.real.dtype)[:, None] * reflection
+
+
+def project_to_disc(reflection: Tensor) -> Tensor:
+    """Equation (20)."""
+    return reflection * squared(reflection).clamp_min(1).rsqrt()
+
+
+def reflection_step(user_tile: Tensor, slope: Tensor, reflection: Tensor, alpha: Tensor, rho: Tensor) -> Tensor:
+    """Equations (19) and (36)."""
+    gradient = reflection_gradient(user_tile, slope, reflection, rho)
+    return project_to_disc(reflection + alpha.to(reflection.real.dtype)[:, None] * gradient)
+
+
+def weighted_precoder(basis: Tensor, weights: Tensor, own: Tensor) -> Tensor:
+    """Equation (30): `w_i = C_i a_i`, for a basis `[batch, antennas, users]` and weights `[batch, users]`."""
+    return basis @ (own * weights[..., None])
+
+
+def weight_gradient(user_channel: Tensor, basis: Tensor, slope: Tensor, own: Tensor) -> Tensor:
+    """Equation (43), from the weakest user's channel `[batch, antennas]`."""
+    return (user_channel[:, None] @ basis)[:, 0].conj() * (own * slope[:, None]).sum(-1)
+
+
+def budget_scale(basis: Tensor, weights: Tensor, own: Tensor) -> Tensor:
+    """The factor `[batch, 1]` that makes the weights spend the budget exactly."""
+    return (BUDGET / (total_power(weighted_precoder(basis, weights, own)) + TINY)).sqrt()[:, None]
+
+
+def project_to_budget(basis: Tensor, weights: Tensor, own: Tensor) -> Tensor:
+    """Equation (39)."""
+    return weights * budget_scale(basis, weights, own).clamp_max(1)

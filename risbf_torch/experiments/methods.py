@@ -1,0 +1,45 @@
+"""Every method by the name that the command line, the sweeps and the benchmarks use."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from risbf_torch import baselines
+from risbf_torch.call.solver import Solver
+from risbf_torch.solvers.ambf import AMBF
+from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.joint import JointMMF, JointQoS
+from risbf_torch.support.arguments import one_of
+
+
+class Method(NamedTuple):
+    label: str
+    qos: Callable[..., Solver] | None
+    mmf: Callable[..., Solver] | None
+
+
+def _both(label: str, qos: Callable[..., Solver], mmf: Callable[..., Solver], first: str) -> Method:
+    return Method(label, functools.partial(qos, first), functools.partial(mmf, first))
+
+
+METHODS = {
+    "joint": Method("Joint", JointQoS, JointMMF),
+    "learned": Method("Learned layers", AMBF.pretrained, APSA.pretrained),
+    "paper": Method("Paper mode", AMBF.paper, APSA.paper),
+    "learned-paper": _both("Learned α and ρ", AMBF.pretrained, APSA.pretrained, "paper"),
+    "slsqp": _both("SLSQP", baselines.NonlinearQoS, baselines.NonlinearMMF, "slsqp"),
+    "trust-constr": _both("Interior point", baselines.NonlinearQoS, baselines.NonlinearMMF, "trust-constr"),
+    "direct-sca": Method("DirectSCA", baselines.DirectSCA, None),
+    "random-ris": Method("Random RIS", baselines.RandomRISQoS, baselines.RandomRISMMF),
+    "direct-ao": Method("DirectAO", baselines.DirectAO, None),
+    "qos2mmf": Method("QoS2MMF", None, baselines.QoS2MMF),
+    "no-ris": Method("No RIS", baselines.NoRISQoS, baselines.NoRISMMF),
+}
+
+
+def make_solver(name: str, problem: str, **options: Any) -> Solver:
+    """The method `name` for the problem `"qos"` or `"mmf"`."""
+    build = getattr(METHODS[one_of("method", name, list(METHODS))], one_of("problem", problem, ("qos", "mmf")))
+    if build is None:
+        raise ValueError(f"method: {name} does not solve the {problem} problem")
+    return build(**options)

@@ -1,0 +1,93 @@
+"""Figures of solutions and schedules. They use no global matplotlib state, so they need no display."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from risbf_torch.model.solution import Solution
+from risbf_torch.model.units import decibels, to_db
+from risbf_torch.support.files import FileError, write_atomically
+
+POWER_LABEL, MARGIN_LABEL = "Transmit power (dBm)", "Smallest SINR / weight (dB)"
+
+
+def new_figure(width: float = 5.5, height: float = 3.6) -> Figure:
+    return Figure((width, height), dpi=130, layout="constrained")
+
+
+def check_picture_name(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise FileError(f"{path}: expected a name that ends in .png, .pdf or .svg")
+
+
+def save_figure(figure: Figure, path: str | Path) -> None:
+    check_picture_name(path)
+    with write_atomically(path) as temporary:
+        figure.savefig(temporary)
+
+
+def mean_curve(solution: Solution, qos: bool) -> np.ndarray:
+    """The mean objective in dB (dBm for QoS) by iteration, over the feasible instances.
+
+    An instance keeps its last value once it has stopped. The mean is NaN while some instance misses its targets.
+    """
+    if solution.trace is None or "objective" not in solution.trace:
+        raise ValueError("solution: it has no curve; solve with trace=True, and a method that iterates")
+    curves = solution.trace["objective"][solution.feasible].detach().cpu()
+    last = ((~curves.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0)
+    curves = curves.gather(1, torch.minimum(torch.arange(curves.shape[1]), last))
+    return decibels(curves, qos).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
+
+
+def convergence(solutions: Mapping[str, Solution], qos: bool) -> Figure:
+    """One mean curve for each named solution."""
+    figure = new_figure()
+    axes = figure.subplots()
+    for name, solution in solutions.items():
+        curve = mean_curve(solution, qos)
+        axes.plot(curve, label=name, marker="." if len(curve) < 50 else None)
+    axes.set_xscale("symlog", linthresh=10)
+    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=POWER_LABEL if qos else MARGIN_LABEL)
+    axes.set_xlim(left=0)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def schedule(columns: Mapping[str, Sequence[float]]) -> Figure:
+    """Each column of a schedule by layer."""
+    rows = math.ceil(len(columns) / 3)
+    figure = new_figure(7.5, 0.6 + 1.7 * rows)
+    for index, (name, values) in enumerate(columns.items()):
+        axes = figure.add_subplot(rows, min(3, len(columns)), index + 1, title=name, yscale="log")
+        axes.plot(range(1, len(values) + 1), values, marker=".")
+        axes.tick_params(which="both", labelsize=7)
+        axes.grid(alpha=0.3)
+    figure.supxlabel("Layer")
+    return figure
+
+
+def user_sinr(sinr: torch.Tensor, groups: Sequence[int]) -> Figure:
+    """One instance's SINRs `[users]`, coloured by group."""
+    figure = new_figure()
+    axes = figure.subplots()
+    values = to_db(sinr.detach().cpu().clamp_min(1e-10)).numpy()
+    axes.bar_label(axes.bar(range(len(groups)), values, color=[f"C{group % 10}" for group in groups]), fmt="%.2f")
+    axes.set(xlabel="User (one colour a group)", ylabel="SINR (dB)")
+    return figure
+
+
+def phase_map(reflection: torch.Tensor, columns: int | None = None) -> Figure:
+    """One instance's phases `[elements]`, in rows of `columns`; by default the squarest layout."""
+    count = len(reflection)
+    columns = columns or count // max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    figure = new_figure(4.6)
+    axes = figure.subplots()
+    phases = reflection.detach().cpu().angle().reshape(-1, columns).numpy()
+    figure.colorbar(axes.imshow(phases, cmap="twilight", vmin=-math.pi, vmax=math.pi), label="Phase (rad)")
+    axes.set(xlabel="Element column", ylabel="Element row")
+    return figure

@@ -1,0 +1,1 @@
+"""What users hold: channels, scenarios and solutions, with their metrics and units."""

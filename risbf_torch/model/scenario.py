@@ -1,0 +1,143 @@
+"""The paper's simulation set-up (its Section VI), with every number an argument."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.units import from_dbm
+from risbf_torch.support.arguments import positive, whole
+
+Pair = tuple[float, float]
+Point = tuple[float, float, float]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A base station, a surface and users in 3-D, with Rician fading. Distances are in metres.
+
+    The antennas lie along x and the surface in the y-z plane. A path loss `(a, b)` is a power gain of
+    `-a - b log10(distance)` dB. Rician factors are linear: 0 is Rayleigh fading and `inf` pure line of sight.
+
+    Attributes:
+        antennas: N.
+        ris: elements along y and along z; M is their product.
+        group_sizes: the users in each group.
+        user_x, user_y: the rectangle in which users fall, uniformly.
+        antenna_spacing, element_spacing: in wavelengths.
+        direct_loss_db: further loss on the direct path, as from an obstacle.
+        direct_blocked: no direct path at all.
+
+    >>> Scenario(ris=(8, 4), group_sizes=(1, 2)).sample(5, seed=0)
+    Channels(batch=[5], antennas=32, elements=32, groups=[0, 1, 1], direct=True, torch.complex64)
+    """
+
+    antennas: int = 32
+    ris: tuple[int, int] = (10, 10)
+    group_sizes: tuple[int, ...] = (3, 3)
+    bs_position: Point = (0.0, 0.0, 20.0)
+    ris_position: Point = (70.0, 70.0, 20.0)
+    user_x: Pair = (45.0, 65.0)
+    user_y: Pair = (75.0, 125.0)
+    user_height: float = 0.0
+    antenna_spacing: float = 0.5
+    element_spacing: float = 0.5
+    bs_ris_rician: float = 10.0
+    ris_user_rician: float = 10.0
+    direct_rician: float = 0.0
+    bs_ris_path_loss: Pair = (30.0, 22.0)
+    ris_user_path_loss: Pair = (30.0, 22.0)
+    direct_path_loss: Pair = (32.4, 36.7)
+    direct_loss_db: float = 0.0
+    direct_blocked: bool = False
+    noise_dbm: float = -100.0
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, default = getattr(self, field.name), field.default
+            if isinstance(default, tuple):
+                count = "one or more" if field.name == "group_sizes" else len(default)
+                if not isinstance(value, tuple | list) or not value or count not in ("one or more", len(value)):
+                    raise ValueError(f"{field.name}: expected {count} numbers like {default}, got {value!r}")
+                object.__setattr__(self, field.name, tuple(value))
+            if field.name.endswith("rician") and value != math.inf:
+                positive(field.name, value, zero=True)
+        whole("antennas", self.antennas)
+        for name in ("ris", "group_sizes"):
+            for size in getattr(self, name):
+                whole(name, size)
+        if self.bs_position == self.ris_position:
+            raise ValueError(f"ris_position: expected a point away from the base station, got {self.ris_position}")
+
+    @property
+    def elements(self) -> int:
+        return math.prod(self.ris)
+
+    @property
+    def bytes_each(self) -> int:
+        """The size of one instance in single precision."""
+        users = sum(self.group_sizes)
+        return 8 * (self.elements * (self.antennas + users) + users * self.antennas)
+
+    def with_elements(self, elements: int) -> "Scenario":
+        """The same set-up with the squarest surface of that many elements."""
+        rows = max(n for n in range(1, math.isqrt(whole("elements", elements)) + 1) if elements % n == 0)
+        return dataclasses.replace(self, ris=(elements // rows, rows))
+
+    def sample(
+        self, count: int, seed: int = 0, device: torch.device | str = "cpu", dtype: torch.dtype = torch.complex64
+    ) -> Channels:
+        """Draw `count` instances, in watts. The global generator is neither read nor moved.
+
+        User positions and direct paths are drawn first, so a sweep over the surface keeps them for a seed.
+        Both precisions give the same draw; another kind of device gives another.
+        """
+        if dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"dtype: expected complex64 or complex128, got {dtype}")
+        generator = torch.Generator(device).manual_seed(whole("seed", seed, 0, 2**63 - 1))
+        shape, real = (whole("count", count), sum(self.group_sizes)), dtype.to_real()
+
+        def point(*coordinates: float) -> Tensor:
+            return torch.tensor(coordinates, dtype=real, device=device)
+
+        def faded(sight: Tensor, rician: float, path_loss: Pair, distance: Tensor) -> Tensor:
+            scattered = 1 / (1 + rician)
+            link = torch.randn(count, *sight.shape[-2:], generator=generator, dtype=torch.cfloat, device=device)
+            link = link.to(dtype).mul_(scattered**0.5).add_(sight, alpha=(1 - scattered) ** 0.5)
+            return link.mul_(10 ** (-(path_loss[0] + path_loss[1] * distance.log10()) / 20))
+
+        low, high = (point(x, y, self.user_height) for x, y in zip(self.user_x, self.user_y, strict=True))
+        users = low + (high - low) * torch.rand(*shape, 3, generator=generator, dtype=torch.float, device=device)
+        bs, ris = point(*self.bs_position), point(*self.ris_position)
+
+        toward, distance = _direction(users - bs)
+        path_loss = self.direct_path_loss[0] + self.direct_loss_db, self.direct_path_loss[1]
+        direct = faded(self._bs_steering(toward).conj(), self.direct_rician, path_loss, distance)
+        toward, distance = _direction(ris - bs)
+        sight = torch.outer(self._ris_steering(-toward), self._bs_steering(toward).conj())
+        bs_ris = faded(sight, self.bs_ris_rician, self.bs_ris_path_loss, distance)
+        toward, distance = _direction(users - ris)
+        ris_user = faded(self._ris_steering(toward).conj(), self.ris_user_rician, self.ris_user_path_loss, distance)
+        return Channels(
+            direct=None if self.direct_blocked else direct,
+            bs_ris=bs_ris,
+            ris_user=ris_user,
+            groups=[group for group, size in enumerate(self.group_sizes) for _ in range(size)],
+            noise_power=from_dbm(self.noise_dbm),
+        )
+
+    def _bs_steering(self, toward: Tensor) -> Tensor:
+        index = torch.arange(self.antennas, device=toward.device)
+        return torch.exp(-2j * math.pi * self.antenna_spacing * toward[..., :1] * index)
+
+    def _ris_steering(self, toward: Tensor) -> Tensor:
+        index = torch.arange(self.elements, device=toward.device)
+        offset = toward[..., 1:2] * (index % self.ris[0]) - toward[..., 2:] * (index // self.ris[0])
+        return torch.exp(-2j * math.pi * self.element_spacing * offset)
+
+
+def _direction(offset: Tensor) -> tuple[Tensor, Tensor]:
+    distance = offset.norm(dim=-1, keepdim=True)
+    return offset / distance, distance

@@ -1,0 +1,1 @@
+"""The values of each iteration, as a module and as a file."""

@@ -1,0 +1,67 @@
+"""Learned schedules on disk: our own JSON files, and Lightning's checkpoints. Neither can run code."""
+
+import json
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from risbf_torch.support.files import FileError, bundled, check_version, read_text, require_file, write_atomically
+
+FORMAT, VERSION = "risbf-schedule", 1
+LIGHTNING_KEY = "risbf_schedule"
+"""Where a Lightning checkpoint holds the same record as a schedule file."""
+
+
+def make_record(solver: str, step: str, options: dict[str, Any], columns: Any, config: Any) -> dict[str, Any]:
+    head = {"format": FORMAT, "version": VERSION, "solver": solver, "step": step}
+    return {**head, "options": options, "schedule": columns, "config": config}
+
+
+def write_record(path: str | Path, record: dict[str, Any]) -> None:
+    with write_atomically(path) as temporary:
+        temporary.write_text(json.dumps(record, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
+    """The record that `source` names or holds, checked to be a sound one for `solver`, or for any."""
+    shipped = {
+        path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")
+    }
+    path = shipped.get(source, Path(source)) if isinstance(source, str) else source
+    if not path.exists():
+        raise FileError(f"{source}: no such file, and no shipped schedule ({', '.join(sorted(shipped))})")
+    with require_file(path).open("rb") as file:
+        record = _from_lightning(path) if file.read(2) == b"PK" else _from_json(path)
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise FileError(f"{path}: not a schedule saved by risbf_torch")
+    check_version(path, record.get("version"), VERSION)
+    if solver not in (None, record.get("solver")):
+        raise FileError(f"{path}: holds a schedule for {record.get('solver')}, not for {solver}")
+    table = record.get("schedule")
+    columns = list(table.values()) if isinstance(table, dict) else []
+    if not columns or not all(isinstance(c, list) and c and len(c) == len(columns[0]) for c in columns):
+        raise FileError(f"{path}: damaged: the schedule's columns are missing or differ in length")
+    if not all(type(x) in (int, float) and 0 <= x < math.inf for column in columns for x in column):
+        raise FileError(f"{path}: damaged: the schedule holds a value that is negative or not a finite number")
+    return record
+
+
+def _from_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise FileError(f"{path}: neither a Lightning checkpoint nor whole JSON ({error})") from None
+
+
+def _from_lightning(path: Path) -> Any:
+    if not zipfile.is_zipfile(path):
+        raise FileError(f"{path}: a truncated checkpoint")
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True).get(LIGHTNING_KEY)
+    except Exception as error:  # torch raises many kinds on a damaged or code-bearing file
+        raise FileError(
+            f"{path}: damaged, or holds more than tensors and plain values ({type(error).__name__})"
+        ) from None

@@ -1,0 +1,55 @@
+"""Per-iteration values as data: constant in paper mode, and learnable in an unrolled layer."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from risbf_torch.engine.problem import guarded
+from risbf_torch.engine.steps.accelerated import Row
+
+UNTRAINED = dict(zip(Row._fields, (1.0, 0.5, 0.3, 1.0, 0.7, 0.4, 0.6, 0.05, 0.2), strict=True))
+"""The accelerated step's values before training."""
+
+
+class Schedule(nn.Module):
+    """A table `[rows, columns]` of `initial · exp(log_gain)`, so that learning cannot change a sign."""
+
+    initial: Tensor
+    log_gain: Tensor
+
+    def __init__(self, columns: Mapping[str, Sequence[float]], learnable: bool) -> None:
+        super().__init__()
+        self.names = tuple(columns)
+        initial = torch.tensor(list(columns.values()), dtype=torch.float64).T.contiguous()
+        self.register_buffer("initial", initial)
+        if learnable:
+            self.log_gain = nn.Parameter(torch.zeros(initial.shape))
+        else:
+            self.register_buffer("log_gain", torch.zeros(initial.shape), persistent=False)
+
+    def __len__(self) -> int:
+        return len(self.initial)
+
+    def forward(self) -> Tensor:
+        """The table, in double precision."""
+        return self.initial.double() * self.log_gain.double().exp()
+
+    def for_batch(self, like: Tensor) -> Tensor:
+        """The table `[batch, rows, columns]`, for the batch and device of `like`."""
+        return guarded(self().to(like.device).expand(len(like), -1, -1))
+
+    def columns(self) -> dict[str, list[float]]:
+        """The current values by name, one a layer."""
+        return dict(zip(self.names, self().detach().T.tolist(), strict=True))
+
+    def extra_repr(self) -> str:
+        return f"{len(self)} × ({', '.join(self.names)})"
+
+
+def untrained_columns(layers: int) -> dict[str, list[float]]:
+    """Constants, with the phase step and the momenta fading over the last layers so that the beams can settle."""
+    tail = min(4, layers // 2)
+    fade = [0.4 ** max(0, layer + 1 + tail - layers) for layer in range(layers)]
+    fading = ("phase_step", "phase_momentum", "beam_momentum")
+    return {name: [value * (f if name in fading else 1) for f in fade] for name, value in UNTRAINED.items()}

@@ -1,0 +1,1 @@
+"""Checks of arguments, memory and files, which every other folder may use."""
