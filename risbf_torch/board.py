@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
+from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.solver import Solver
 from risbf_torch.experiments import plots
 from risbf_torch.model.channels import Channels
@@ -32,7 +33,7 @@ def log_solve(
     `ris_columns` is the width of the phase map.
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
-        solution = solver(channels, *values, **named, trace=True)
+        solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
         paper = paper_twin(solver)(channels, *values, **named, trace=True)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)

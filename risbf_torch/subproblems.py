@@ -1,14 +1,15 @@
-"""The paper's two subproblems on their own: the precoder for given phases, and the phases for a given precoder."""
+"""The paper's two subproblems on their own: the precoder for a given surface, and the phases for a given precoder."""
 
+import warnings
+from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
 import torch
 
-from risbf_torch.call.solver import MaxMinSolver, stop_status
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start, random_phases
-from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.call.solver import MaxMinSolver
+from risbf_torch.engine.phases import random_phases, round_phases
+from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Solution
@@ -18,17 +19,23 @@ from risbf_torch.support.arguments import Array, Values, as_complex
 
 __all__ = ["maxmin_precoder", "maxmin_reflection", "qos_precoder"]
 
+_SURFACE_OPTIONS = ("phase_step", "rho", "tolerance", "patience", "max_steps")
+_ROUND_OPTIONS = ("round_tolerance", "max_rounds", "apsa_steps")
+_PRECODER_OPTIONS = ("multiplier_steps", "sca_steps", "admm_steps", "precoder_tolerance")
+
 
 def qos_precoder(channels: Channels, reflection: Array, target_sinr: Values, **options: Any) -> Solution:
-    """Problem (6): the least power under the phases of `reflection`. `options` are those of `AMBF.paper`."""
-    return AMBF.paper(max_rounds=0, **options)(channels, target_sinr, start=reflection)
+    """Problem (6): the least power under `reflection`, of any amplitude. `options` are those of `AMBF.paper`."""
+    _warn_of_idle(options, (*_SURFACE_OPTIONS, *_ROUND_OPTIONS, "seed"))
+    return AMBF.paper(max_rounds=0, **options)(channels, target_sinr, reflection=reflection)
 
 
 def maxmin_precoder(
     channels: Channels, reflection: Array, power: Values, weights: Values = 1.0, **options: Any
 ) -> Solution:
-    """Problem (44): the max-min precoder under the phases of `reflection`. `options` are those of `APSA.paper`."""
-    return APSA.paper(max_steps=0, **options)(channels, power, weights, start=reflection)
+    """Problem (44): the max-min precoder under `reflection`, of any amplitude. `options` are those of `APSA.paper`."""
+    _warn_of_idle(options, ("phase_step", "rho", "refresh_basis", "seed"))
+    return APSA.paper(max_steps=0, **options)(channels, power, weights, reflection=reflection)
 
 
 def maxmin_reflection(
@@ -44,26 +51,31 @@ def maxmin_reflection(
 
     `options` are those of `AMBF.paper`, whose step suits `weights` near the SINRs that the precoder gives.
     """
+    _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS))
     solver, precoder = _Surface(AMBF.paper(**options)), as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
         start = random_phases(channels.elements, solver.seed, channels.bs_ris)
     return solver(channels, total_power(precoder.to(torch.cdouble)), weights, start=(start, precoder), trace=trace)
 
 
+def _warn_of_idle(options: Collection[str], idle: Collection[str]) -> None:
+    if found := [name for name in options if name in idle]:
+        warnings.warn(f"{', '.join(found)}: no effect on this subproblem", stacklevel=3)
+
+
 class _Surface(MaxMinSolver):
     """AMBF's RIS loop alone."""
 
     def __init__(self, ambf: AMBF) -> None:
-        super().__init__(
-            seed=ambf.seed, backend=ambf.backend, phase_bits=ambf.phase_bits, memory_limit=ambf.memory_limit
-        )
-        self.ambf, self._triton_loop = ambf, ambf._triton_loop
+        super().__init__(**ambf._options)
+        self.ambf = ambf
 
-    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
-        assert start.precoder is not None
-        schedule = self.ambf.schedule.for_batch(problem.target)
-        found = loops.surface_loop(problem, start.precoder, start.reflection, schedule, self.ambf._rule, mode)
-        curves = {"objective": found.curve[..., 0], "psa_objective": found.curve[..., 1]} if mode.trace else {}
-        return Run(
-            round_phases(found.state, self.phase_bits), start.precoder, found.steps, stop_status(found.done), curves
-        )
+    @property
+    def _loops(self) -> tuple[str, ...]:
+        return ("surface",)
+
+    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+        assert self.ambf._plan is not None
+        schedule, rule = self.ambf.schedule.for_batch(problem.target), self.ambf._plan.rule
+        run = backend.surface_loop(problem, start.precoder, start.reflection, schedule, rule, Mode(trace))
+        return run._replace(state=Point(round_phases(run.state, self.phase_bits), start.precoder))

@@ -4,8 +4,9 @@ import numpy as np
 import torch
 
 import risbf_torch as rb
+from risbf_torch.call.job import make_job
 from risbf_torch.call.solver import faults_unreported, solve_either
-from risbf_torch.engine.problem import normalise
+from risbf_torch.engine.loops import normalise
 
 SOLVERS = {
     "ambf-paper": lambda **k: rb.AMBF.paper(max_steps=40, patience=10, max_rounds=3, **k),
@@ -38,9 +39,7 @@ def solve(solver, channels, target=2.0, power=5.0, **options):
 
 def problem_of(channels, target=2.0, power=10.0):
     """With this budget and noise 1, normalising leaves the effective channel as it is."""
-    rows = channels.rows(0, len(channels))
-    ones = torch.ones(len(rows), rows.users, dtype=torch.double)
-    return normalise(rows, target * ones, power * ones[:, 0])[0]
+    return normalise(make_job(channels, target, power))[0]
 
 
 def phases(*shape, seed=1):

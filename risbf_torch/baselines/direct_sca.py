@@ -7,7 +7,7 @@ import torch
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
 from risbf_torch.call.solver import QoSSolver
-from risbf_torch.model.channels import Channels
+from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.support.arguments import positive, whole
 
@@ -61,7 +61,9 @@ class DirectSCA(QoSSolver, ExternalSolver):
         moved = _real(reflection) + move
         constraints = [cp.SOC(np.ones(elements), cp.reshape(moved, (2, elements), order="C"))]
         for u, group in enumerate(own.argmax(1)):
-            through = _real_map(instance.ris_user[u, :, None] * instance.bs_ris) * np.repeat([1, -1], len(precoder))
+            through = _real_map(
+                instance.outgoing[u, :, None] * instance.incoming[u % len(instance.incoming)]
+            ) * np.repeat([1, -1], len(precoder))
             others = [(g, part) for g in np.flatnonzero(~own[u]).tolist() for part in (1, 1j)]
             rest = cp.Variable(len(others) + 1)  # bounds on both parts of each interfering signal, and the noise
             signal = -at_most(u, group, -np.exp(-1j * np.angle(heard[u, group])))
@@ -92,7 +94,7 @@ def _real_map(matrix: np.ndarray) -> np.ndarray:
 
 
 def _restored(instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, float]:
-    links = {"direct": instance.direct, "bs_ris": instance.bs_ris, "ris_user": instance.ris_user}
-    channels = Channels(**links, groups=instance.own.argmax(1), noise_power=1.0)
-    again = AMBF.paper(max_rounds=0)(channels, torch.from_numpy(instance.target), start=(reflection, precoder))
+    problem = Problem(*(torch.from_numpy(x) for x in (*instance, instance.own.any(1))))
+    start = Point(torch.from_numpy(reflection), torch.from_numpy(precoder))
+    again = AMBF.paper(max_rounds=0)._solve(Job(problem, torch.ones_like(problem.target), None, start), False)
     return instance.least_power(reflection, np.stack([again.precoder.numpy(), precoder]))

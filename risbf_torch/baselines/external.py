@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 
-from risbf_torch.call.job import Job
 from risbf_torch.call.solver import Solver
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine import loops
+from risbf_torch.engine.problem import Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import squared
-from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.solution import Solution
 
 
 class SolverFailure(Exception):
@@ -23,22 +21,27 @@ class SolverFailure(Exception):
 
 
 class Instance(NamedTuple):
-    """One row of a `Problem`, in NumPy and double precision."""
+    """One row of a `Problem`, in NumPy and double precision, with only the users and groups that are present."""
 
     direct: np.ndarray
-    bs_ris: np.ndarray
-    ris_user: np.ndarray
+    incoming: np.ndarray
+    outgoing: np.ndarray
     target: np.ndarray
     own: np.ndarray
 
     @staticmethod
     def of(problem: Problem, index: int) -> "Instance":
-        return Instance(
-            *((x[index].to(torch.cdouble) if x.is_complex() else x[index]).numpy(force=True) for x in problem)
-        )
+        direct, incoming, outgoing, target, own, present = (x[index].numpy(force=True) for x in problem)
+        links = direct[present], incoming if len(incoming) == 1 else incoming[present], outgoing[present]
+        return Instance(*(link.astype(complex) for link in links), target[present], own[present][:, own.any(0)])  # type: ignore[call-arg]
 
     def effective(self, reflection: np.ndarray) -> np.ndarray:
-        return self.direct + (self.ris_user * reflection) @ self.bs_ris
+        scaled = (self.outgoing * reflection).reshape(len(self.incoming), -1, len(reflection))
+        return self.direct + (scaled @ self.incoming).reshape(self.direct.shape)
+
+    def through(self, precoder: np.ndarray) -> np.ndarray:
+        """What each user hears of each beam by way of each element, `[users, elements, groups]`."""
+        return self.outgoing[..., None] * (self.incoming @ precoder)
 
     def margins(self, heard: np.ndarray) -> np.ndarray:
         """SINR / target, from `heard` `[..., users, groups]`."""
@@ -73,25 +76,30 @@ class ExternalSolver(Solver):
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         raise NotImplementedError
 
-    def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
-        with torch.no_grad(), threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
-            return super()._solve_chunk(job, good, mode)
+    def _backend(self, job: Job) -> ModuleType:
+        return loops if self.backend == "auto" else super()._backend(job)  # too little is left to be worth compiling
 
-    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
+    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
+        if trace:
+            warnings.warn(f"trace: {type(self).__name__} records no curve", stacklevel=2)
+        with torch.no_grad(), threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
+            return super()._solve_chunk(job, trace)
+
+    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
         rows = []
         for index, reflection in enumerate(start.reflection.to(torch.cdouble).numpy(force=True)):
-            instance = Instance.of(problem, index)
+            precoder = np.zeros((problem.direct.shape[-1], problem.own.shape[-1]), complex)
             try:
                 with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                    *answer, converged = self._solve_instance(instance, reflection)
-                rows.append((*answer, Status.CONVERGED if converged else Status.ITERATION_LIMIT))
+                    answer = self._solve_instance(Instance.of(problem, index), reflection)
             except (SolverFailure, np.linalg.LinAlgError):
-                nothing = np.zeros((instance.direct.shape[1], instance.own.shape[1]), complex)
-                rows.append((reflection, nothing, 0, Status.SOLVER_FAILED))
-        reflections, precoders, iterations, status = (
+                answer = Answer(reflection, np.array(np.nan), 0, False)  # which ends as SOLVER_FAILED
+            precoder[:, problem.own[index].any(0).numpy(force=True)] = answer.precoder
+            rows.append(answer._replace(precoder=precoder))
+        reflections, precoders, steps, done = (
             torch.from_numpy(np.array(column)).to(problem.target.device) for column in zip(*rows, strict=True)
         )
-        return Run(reflections, precoders, iterations, status, {})
+        return Run(Point(reflections, precoders), steps, done, {})
 
 
 def import_cvxpy() -> Any:

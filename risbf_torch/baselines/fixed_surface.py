@@ -1,44 +1,55 @@
 """Random phases, and no surface: only the precoder is optimised, by the paper's method for that subproblem."""
 
-import dataclasses
 from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from risbf_torch.call.job import Job
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start
-from risbf_torch.engine.steps.algebra import round_phases
+from risbf_torch.engine.phases import random_phases, unit_modulus
+from risbf_torch.engine.problem import Job, Point, Problem, Run
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 
 
-class _FixedSurface(Solver):
+class _RandomSurface(Solver):
+    """Its phases are a warm start's, if there is one."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._precoder = AMBF.paper(max_rounds=0) if self.qos else APSA.paper(max_steps=0)
 
-    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
-        start = start._replace(reflection=round_phases(start.reflection, self.phase_bits))
-        return self._precoder._run(problem, start, loops, Mode())
+    @property
+    def _loops(self) -> tuple[str, ...]:
+        return self._precoder._loops
+
+    def _surface(self, job: Job) -> Tensor:
+        outgoing = job.problem.outgoing
+        if job.start is not None:
+            return unit_modulus(job.start.reflection)
+        return random_phases(outgoing.shape[-1], self.seed, outgoing).expand_as(outgoing[..., 0, :])
+
+    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
+        if job.reflection is not None:
+            raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
+        return super()._solve_chunk(job._replace(reflection=self._surface(job)), trace)
+
+    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+        return self._precoder._run(problem, start, backend, trace)
 
 
-class _NoSurface(_FixedSurface):
-    def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
-        bare = job.channels.replace(ris_user=torch.zeros_like(job.channels.ris_user))
-        solution = super()._solve_chunk(job._replace(channels=bare), good, mode)
-        return dataclasses.replace(solution, reflection=torch.zeros_like(solution.reflection))
+class _NoSurface(_RandomSurface):
+    def _surface(self, job: Job) -> Tensor:
+        return torch.zeros_like(job.problem.outgoing[..., 0, :])
 
 
-class RandomRISQoS(QoSSolver, _FixedSurface):
+class RandomRISQoS(QoSSolver, _RandomSurface):
     """The least power under random phases, drawn from `seed`."""
 
 
-class RandomRISMMF(MaxMinSolver, _FixedSurface):
+class RandomRISMMF(MaxMinSolver, _RandomSurface):
     """The max-min precoder under random phases, drawn from `seed`."""
 
 

@@ -49,7 +49,7 @@ class _Program:
         heard = channel @ precoder
         rest = 1 + (np.abs(heard) ** 2 * ~instance.own).sum(1, keepdims=True)
         by_heard = 2 * np.where(instance.own, 1 / heard, -heard.conj() / rest)
-        by_phase = -(instance.ris_user * reflection * (by_heard @ (instance.bs_ris @ precoder).T)).imag
+        by_phase = -(instance.outgoing * reflection * (instance.incoming @ precoder @ by_heard[..., None])[..., 0]).imag
         by_beams = np.einsum("un,ug->ung", channel, by_heard).conj()
         by_beams -= (2 / rest)[..., None] * precoder / np.linalg.norm(precoder) ** 2
         by_beams = scale * by_beams.reshape(len(heard), -1)

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
-from risbf_torch.call.job import Job
+from risbf_torch.call.job import batch_shape, chunks, make_job
+from risbf_torch.call.prepare import prepare
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver
-from risbf_torch.engine.problem import BUDGET, normalise
-from risbf_torch.engine.steps.algebra import unit_modulus
+from risbf_torch.engine import loops
+from risbf_torch.engine.problem import BUDGET
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Status
 from risbf_torch.support.arguments import Array, Values, whole
 
 MOST_ELEMENTS = 200
@@ -105,7 +107,7 @@ class DirectAO(QoSSolver, _Randomised):
 
     def _surface(self, instance: Instance, precoder: np.ndarray, reflection: np.ndarray) -> np.ndarray:
         cp = import_cvxpy()
-        through = instance.ris_user[:, None] * (instance.bs_ris @ precoder).T
+        through = instance.through(precoder).swapaxes(1, 2)
         rows = np.concatenate([through, (instance.direct @ precoder)[..., None]], -1)  # heard = rows @ [reflection, 1]
         lifted = cp.Variable((len(reflection) + 1,) * 2, hermitian=True)
         signs = np.where(instance.own, 1 / instance.target[:, None], -1)
@@ -120,19 +122,17 @@ class DirectAO(QoSSolver, _Randomised):
 
 @torch.no_grad()
 def sdr_power_bound(channels: Channels, reflection: Array, target_sinr: Values) -> Tensor:
-    """A lower bound `[...]` on the power that meets the targets under the phases of `reflection`.
+    """A lower bound `[...]` on the power that meets the targets under `reflection`, of any amplitude.
 
     It is infinite where no precoder can, and NaN where the input is not finite or the solver fails.
     """
-    bounds = []
-    for chunk in Job.checked(channels, target_sinr, None, reflection).chunks(1):
-        job, good = chunk.cleaned()
-        problem, unit, reachable = normalise(job.channels, job.target, None)
-        assert job.reflection is not None
+    job, bounds = make_job(channels, target_sinr, None, reflection=reflection), []
+    for chunk in chunks(job, 1):
+        _, problem, unit, fault = prepare(chunk, loops)
         try:
             with warnings.catch_warnings(action="ignore"):
-                bound, _ = _relax_precoder(Instance.of(problem, 0), unit_modulus(job.reflection[0]).numpy(force=True))
+                bound = _relax_precoder(Instance.of(problem, 0), np.ones(1))[0] * float(unit) ** 2
         except SolverFailure:
             bound = math.nan
-        bounds.append(bound * float(unit) ** 2 if reachable else math.inf if good else math.nan)
-    return channels.bs_ris.real.new_tensor(bounds).reshape(channels.batch_shape)
+        bounds.append(bound if fault is None or fault == 0 else math.inf if fault == Status.NO_PATH else math.nan)
+    return torch.tensor(bounds, dtype=channels.dtype.to_real(), device=channels.device).reshape(batch_shape(job))

@@ -3,20 +3,25 @@
 import contextlib
 import warnings
 from types import ModuleType
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from risbf_torch.call.finish import finish
-from risbf_torch.call.job import Job, WarmStart
+from risbf_torch.call.footprint import bytes_each
+from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
+from risbf_torch.call.prepare import first_point, needs_gradients, prepare
 from risbf_torch.engine import backends
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start, normalise, random_phases
-from risbf_torch.engine.steps.algebra import unit_modulus
+from risbf_torch.engine.phases import round_phases
+from risbf_torch.engine.problem import Goal, Job, Point, Problem, Run
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.support.arguments import Values, one_of, whole
+from risbf_torch.support.arguments import Array, Values, one_of, whole
+from risbf_torch.support.memory import require_memory
+
+_SMALL = 2**26
+"""Bytes for which it is not worth asking the system whether they are free."""
 
 
 class SolverWarning(UserWarning):
@@ -26,12 +31,6 @@ class SolverWarning(UserWarning):
 def faults_unreported() -> contextlib.AbstractContextManager[object]:
     """Silences `SolverWarning`, for callers that count the statuses themselves."""
     return warnings.catch_warnings(action="ignore", category=SolverWarning)
-
-
-def working_bytes(users: int, groups: int, antennas: int, elements: int) -> int:
-    """An upper estimate of the memory that solving one instance takes, with no gradients."""
-    surface = elements * (4 * antennas + users * (6 + 4 * groups))
-    return 16 * (surface + 12 * users * antennas + 16 * (users * groups) ** 2 + 16 * groups * users**2) + 4096
 
 
 class Solver(nn.Module):
@@ -44,6 +43,7 @@ class Solver(nn.Module):
         memory_limit: bytes of working memory; a larger batch is solved in chunks.
     """
 
+    goal: ClassVar[Goal]
     qos: ClassVar[bool]
     """Whether this solves for the least power, and not for the largest smallest SINR."""
 
@@ -55,73 +55,100 @@ class Solver(nn.Module):
         self.backend = one_of("backend", backend, backends.BACKENDS)
         self.phase_bits = None if phase_bits is None else whole("phase_bits", phase_bits, 1, 16)
         self.memory_limit = whole("memory_limit", memory_limit)
-        self._triton_loop: str | None = None
-        self._synchronises = True
-        self._checkpointing = False
 
-    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("seed", "backend", "phase_bits", "memory_limit")}
+
+    @property
+    def _loops(self) -> tuple[str, ...]:
+        """Which of `"layers"`, `"joint"`, `"surface"` and `"apsa"` this solver asks of a back end."""
+        return ()
+
+    @property
+    def _synchronises(self) -> bool:
+        """Whether a call reads from the device."""
+        return True
+
+    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
         """Solve a normalised batch."""
         raise NotImplementedError
 
-    def _solve(
-        self, channels: Channels, target: Values, power: Values | None, start: WarmStart, trace: bool
-    ) -> Solution:
-        job = Job.checked(channels, target, power, start)
-        device, batch = channels.device.type, channels.batch_shape
-        each = working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements)
-        mode, parts = Mode(trace, self._checkpointing), []
-        exact = torch.autocast(device, enabled=False) if device != "meta" else contextlib.nullcontext()
-        with exact:
-            for chunk in job.chunks(max(1, self.memory_limit // each)):
-                parts.append(self._solve_chunk(*chunk.cleaned(), mode))
+    def _call(self, *arguments: Any, trace: bool) -> Solution:
+        """Takes the arguments of `make_job`. Complex code is slower compiled than eager, so `torch.compile` steps around a solver."""
+
+        def call() -> Solution:
+            return self._solve(make_job(*arguments), trace)
+
+        return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
+
+    def _solve(self, job: Job, trace: bool) -> Solution:
+        device, batch, each = job.noise.device, batch_shape(job), bytes_each(job.problem, self._loops)
+        if each > _SMALL:
+            users, groups = job.problem.own.shape[-2:]
+            sizes = f"{users} users, {groups} groups and {job.problem.outgoing.shape[-1]} elements"
+            require_memory(each, f"channels: one instance of {sizes}", device)
+        casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
+        with torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext():
+            parts = [self._solve_chunk(chunk, trace) for chunk in chunks(job, max(1, self.memory_limit // each))]
         solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
-        if self._synchronises or device == "cpu":
+        if self._synchronises or device.type == "cpu":
             _warn_of_faults(solution.status)
             solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
         return solution if len(batch) == 1 else solution.reshape(batch)
 
-    def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
-        inputs = [*job.tensors(), *self.parameters()]
-        gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        loops = backends.select(self.backend, job.channels, gradients, self._triton_loop)
-        problem, unit, reachable = normalise(job.channels, job.target, job.power)
-        if job.reflection is None:
-            reflection = random_phases(job.channels.elements, self.seed, problem.bs_ris).expand(len(unit), -1)
-        else:
-            reflection = unit_modulus(job.reflection)
-        return finish(job, self._run(problem, job.start(reflection, unit), loops, mode), unit, good, reachable)
+    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
+        backend = self._backend(job)
+        if job.reflection is not None and self.phase_bits is not None:
+            job = job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, self.phase_bits))
+        job, problem, unit, fault = prepare(job, backend)
+        run = self._run(problem, first_point(job, problem, unit, self.seed), backend, trace)
+        return finish(job, run, unit, fault, backend)
 
-    def _call(self, *arguments: object) -> Solution:
-        """Complex code is slower compiled than eager, so `torch.compile` steps around a solver."""
-        solve = torch.compiler.disable(self._solve) if torch.compiler.is_compiling() else self._solve
-        return solve(*arguments)  # type: ignore[arg-type]
+    def _backend(self, job: Job) -> ModuleType:
+        gradients = torch.is_grad_enabled() and needs_gradients(job, *self.parameters())
+        return backends.select(self.backend, job.problem, gradients, self._loops)
 
 
 class QoSSolver(Solver):
     """A solver for the least transmit power under SINR targets: problem (2)."""
 
-    qos = True
+    goal, qos = Goal.POWER, True
 
     def forward(
-        self, channels: Channels, target_sinr: Values, *, start: WarmStart = None, trace: bool = False
+        self,
+        channels: Channels,
+        target_sinr: Values,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
     ) -> Solution:
         """Solve every instance.
 
         Args:
             target_sinr: linear; broadcasts to `[..., users]`.
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
+            reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
         """
-        return self._call(channels, target_sinr, None, start, trace)
+        return self._call(channels, target_sinr, None, start, reflection, trace=trace)
 
 
 class MaxMinSolver(Solver):
     """A solver for the largest smallest SINR / weight within a power budget: problem (26)."""
 
-    qos = False
+    goal, qos = Goal.MARGIN, False
 
     def forward(
-        self, channels: Channels, power: Values, weights: Values = 1.0, *, start: WarmStart = None, trace: bool = False
+        self,
+        channels: Channels,
+        power: Values,
+        weights: Values = 1.0,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
     ) -> Solution:
         """Solve every instance.
 
@@ -129,11 +156,12 @@ class MaxMinSolver(Solver):
             power: the budget, linear and in the unit of the noise power; broadcasts to `[...]`.
             weights: the paper's γ, linear; broadcasts to `[..., users]`.
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
+            reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
         """
         if power is None:
             raise TypeError("power: expected a positive budget, got None")
-        return self._call(channels, weights, power, start, trace)
+        return self._call(channels, weights, power, start, reflection, trace=trace)
 
 
 def solve_either(
@@ -141,10 +169,6 @@ def solve_either(
 ) -> Solution:
     """Call a solver of either kind: `target` is the targets or the weights, and QoS ignores `power`."""
     return solver(channels, target, **options) if solver.qos else solver(channels, power, target, **options)
-
-
-def stop_status(done: Tensor) -> Tensor:
-    return torch.where(done, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
 
 
 def _trimmed(curve: Tensor) -> Tensor:
@@ -156,4 +180,4 @@ def _warn_of_faults(status: Tensor) -> None:
     faults = [f"{counts[kind]} with {kind.advice}" for kind in Status if kind >= Status.INFEASIBLE and counts[kind]]
     if faults:
         message = f"of {len(status)} instances, {'; '.join(faults)}. See Solution.status."
-        warnings.warn(message, SolverWarning, stacklevel=7)
+        warnings.warn(message, SolverWarning, stacklevel=8)

@@ -12,8 +12,10 @@ import torch
 import torch.distributed as dist
 
 from risbf_torch import distributed, io
-from risbf_torch.call.solver import Solver, faults_unreported, working_bytes
+from risbf_torch.call.footprint import working_bytes
+from risbf_torch.call.solver import Solver, faults_unreported
 from risbf_torch.cli import common
+from risbf_torch.engine.phases import random_phases
 from risbf_torch.experiments.measure import mean_and_margin, scores, warm_up
 from risbf_torch.experiments.methods import METHODS, make_solver
 from risbf_torch.io.native import check_suffix
@@ -25,6 +27,7 @@ from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
 
 _SIMULATION = ("count", "antennas", "elements", "group_sizes", "direct_loss_db")
+_OWN_METHODS = ("joint", "learned", "learned-paper", "paper")
 _LOGGED = 32
 """Instances that go to TensorBoard."""
 
@@ -64,7 +67,9 @@ def run(options: argparse.Namespace) -> None:
     _check_outputs(options)
     channels, lines = _channels(options)
     values, count = _values(options, channels.users), math.prod(channels.batch_shape)
-    each = working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements)
+    each = working_bytes(
+        channels.users, channels.group_count, channels.antennas, channels.elements, loops=solver._loops
+    )
     curves = 16 * 10_000 * count * bool(options.plot)
     require_memory(each + curves + 64 * count * (channels.elements + channels.antennas * channels.users), "this solve")
     if leader:
@@ -73,11 +78,15 @@ def run(options: argparse.Namespace) -> None:
     if shared:
         dist.init_process_group("gloo")
     with faults_unreported(), torch.no_grad():
-        solution, seconds = _solve(solver.to(device), channels, values, device, bool(options.plot), leader)
+        solution, seconds = _solve(solver.to(device), channels, values, device, leader, trace=bool(options.plot))
         if leader and options.output:
             io.save_solution(options.output, solution)
-        random = make_solver("random-ris", options.problem, seed=options.seed, phase_bits=options.phase_bits)
-        baseline, _ = _solve(random.to(device), channels, values, device, False, leader)
+        # The same solver where it can, so that no other kernel is compiled for this column.
+        quick = (
+            solver if method in _OWN_METHODS else make_solver("joint", options.problem, phase_bits=options.phase_bits)
+        )
+        random = random_phases(channels.elements, options.seed, channels.bs_ris)
+        baseline, _ = _solve(quick.to(device), channels, values, device, leader, reflection=random)
         if leader:
             _report(method, solver, solution, baseline, seconds / count, options.target_db is not None)
             _write_views(options, method, solver, channels.rows(0, _LOGGED).to(device), values, solution)
@@ -93,7 +102,7 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
             if method != owner:
                 raise ValueError(f"--{flag} goes with --method {owner}, not {method}")
             extra[name] = value
-    if options.plot and method not in ("joint", "learned", "learned-paper", "paper"):
+    if options.plot and method not in _OWN_METHODS:
         raise ValueError(f"--plot: {method} records no curve")
     shared = {"seed": options.seed, "backend": options.backend, "phase_bits": options.phase_bits}
     return method, make_solver(method, options.problem, **shared, **extra)
@@ -145,10 +154,10 @@ def _values(options: argparse.Namespace, users: int) -> tuple[Any, ...]:
 
 
 def _solve(
-    solver: Solver, channels: Channels, values: tuple[Any, ...], device: torch.device, trace: bool, shown: bool
+    solver: Solver, channels: Channels, values: tuple[Any, ...], device: torch.device, shown: bool, **named: Any
 ) -> tuple[Solution, float]:
     """Solve in pieces that grow until each takes about a second, to move the progress bar."""
-    warm_up(solver, channels.rows(0, 1).to(device), values[-1], values[0], trace)
+    warm_up(solver, channels.rows(0, 1).to(device), values[-1], values[0])
     count, parts, done, begun = math.prod(channels.batch_shape), [], 0, time.perf_counter()
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
     with common.progress_bar(shown) as bar:
@@ -156,9 +165,9 @@ def _solve(
         while done < count:
             rows, start = channels.rows(done, done + size), time.perf_counter()
             if dist.is_initialized():
-                parts.append(distributed.solve(solver, rows, *values, device=device, trace=trace))
+                parts.append(distributed.solve(solver, rows, *values, device=device, **named))
             else:
-                parts.append(solver(rows.to(device), *values, trace=trace).to("cpu"))
+                parts.append(solver(rows.to(device), *values, **named).to("cpu"))
             done, size = done + len(rows), size * (2 if time.perf_counter() - start < 0.5 else 1)
             bar.update(task, completed=done)
     return Solution.cat(parts).reshape(channels.batch_shape), time.perf_counter() - begun

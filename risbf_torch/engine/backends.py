@@ -3,23 +3,25 @@
 import importlib
 import importlib.util
 import os
+from collections.abc import Sequence
 from types import ModuleType
 
 import torch
 
 from risbf_torch.engine import loops
 from risbf_torch.engine.kernels.tiles import tile_shape
-from risbf_torch.model.channels import Channels
+from risbf_torch.engine.problem import Problem
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
 
-def select(backend: str, channels: Channels, gradients: bool, triton_loop: str | None) -> ModuleType:
-    """The module whose loops serve this call. `triton_loop` names the Triton kernel that the solver would need."""
+def select(backend: str, problem: Problem, gradients: bool, needed: Sequence[str]) -> ModuleType:
+    """The back end that serves this call. `needed` names the loops that the solver runs."""
     if backend == "torch":
         return loops
-    name = backend if backend != "auto" else "triton" if channels.device.type == "cuda" else "numba"
-    obstacle = _numba_obstacle(channels) if name == "numba" else _triton_obstacle(channels, triton_loop)
+    device = problem.direct.device
+    name = backend if backend != "auto" else "triton" if device.type == "cuda" else "numba"
+    obstacle = _numba_obstacle(device) if name == "numba" else _triton_obstacle(problem, needed)
     if gradients:
         obstacle = "gradients are needed; call it under torch.no_grad(), or use backend='torch'"
     if obstacle is not None:
@@ -27,23 +29,23 @@ def select(backend: str, channels: Channels, gradients: bool, triton_loop: str |
             return loops
         raise RuntimeError(f"backend={backend!r} cannot serve this call: {obstacle}")
     module = importlib.import_module(f"risbf_torch.engine.kernels.{'cpu' if name == 'numba' else 'cuda'}")
-    if backend == "auto" and name == "triton" and not module.trusted(triton_loop, channels):
+    if backend == "auto" and name == "triton" and not all(module.trusted(loop, problem) for loop in needed):
         return loops
     return module
 
 
-def _numba_obstacle(channels: Channels) -> str | None:
-    return None if channels.device.type == "cpu" else f"it runs on the CPU, and the channels are on {channels.device}"
+def _numba_obstacle(device: torch.device) -> str | None:
+    return None if device.type == "cpu" else f"it runs on the CPU, and the channels are on {device}"
 
 
-def _triton_obstacle(channels: Channels, loop: str | None) -> str | None:
-    if loop is None:
+def _triton_obstacle(problem: Problem, needed: Sequence[str]) -> str | None:
+    if not needed or set(needed) - {"surface", "apsa"}:
         return "Triton kernels exist only for the paper's step"
-    if channels.device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
-        return f"it runs on CUDA, and the channels are on {channels.device}"
+    if (device := problem.direct.device).type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+        return f"it runs on CUDA, and the channels are on {device}"
     if importlib.util.find_spec("triton") is None:
         return "Triton is not installed (pip install triton)"
-    sizes = channels.users, channels.group_count, channels.antennas, channels.elements
-    if tile_shape(loop, *sizes, double=channels.dtype == torch.complex128) is None:
+    sizes = *problem.own.shape[-2:], problem.direct.shape[-1], problem.outgoing.shape[-1]
+    if any(tile_shape(loop, *sizes, problem.direct.dtype == torch.cdouble) is None for loop in needed):
         return "{} users, {} groups, {} antennas and {} elements do not fit in registers".format(*sizes)
     return None

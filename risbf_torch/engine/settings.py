@@ -27,14 +27,14 @@ class Alternation(NamedTuple):
     precoder_tolerance: float
 
 
+TINY = 1e-30
+"""Added to denominators that are zero only on degenerate input."""
+
 UNMET = 1e15
 """AMBF ranks rounds by power. One that misses its targets counts as `UNMET` over its smallest margin."""
 
 ADMM_PENALTY = 2.0
 """ADMM's penalty on user u is this times `λ_u √(1 + γ_u)`."""
-
-JOINT_ROW = (1.8, 0.0, 0.15, 1.0, 0.7, 0.0, 0.8, 1e-3, 0.2)
-"""The joint solvers' step, as a `steps.accelerated.Row`. Their loop shortens it and sets its momenta."""
 
 SHORTEST_STEP = 1e-4
 """A joint solver gives up once it has shortened its step by this factor."""

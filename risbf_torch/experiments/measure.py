@@ -48,10 +48,10 @@ def timed(solver: Solver, channels: Channels, target: Any, power: float, trace: 
     return solution, time.perf_counter() - start
 
 
-def warm_up(solver: Solver, channels: Channels, target: Any, power: float, trace: bool = False) -> None:
+def warm_up(solver: Solver, channels: Channels, target: Any, power: float) -> None:
     """Load or compile the solver's kernels, so that timings leave that out."""
     if not isinstance(solver, ExternalSolver):
-        timed(solver, channels.rows(0, 1), target, power, trace)
+        timed(solver, channels.rows(0, 1), target, power)
 
 
 def measure(sweep: Sweep, method: str, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def measure(sweep: Sweep, method: str, count: int, value: float | None, store: P
         return json.loads(path.read_text())
     solver, trace = make_solver(method, sweep.problem).to(device), sweep.curve is not None
     call = _instances(setting, count, sweep.seed).to(device), from_db(setting.target_db), from_dbm(setting.power_dbm)
-    warm_up(solver, *call, trace)
+    warm_up(solver, *call)
     solution, seconds = timed(solver, *call, trace)
     point = {"scores": scores(solution, solver.qos).tolist(), "seconds": seconds / count}
     if sweep.curve is not None:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
@@ -70,8 +72,7 @@ class Channels:
 
     @property
     def batch_shape(self) -> torch.Size:
-        batches = (link.detach()[..., 0, 0] for link in self.links.values())
-        return torch.broadcast_tensors(*batches)[0].shape
+        return torch.Size(np.broadcast_shapes(*(link.shape[:-2] for link in self.links.values())))
 
     @property
     def users(self) -> int:
@@ -100,8 +101,9 @@ class Channels:
     @property
     def membership(self) -> Tensor:
         """`[users, groups]`, true where the user belongs to the group."""
-        labels = on_device(self.groups, torch.int64, self.device)
-        return labels[:, None] == torch.arange(self.group_count, device=self.device)
+        return (
+            _membership(self.groups, self.device) if self.device.type != "cpu" else _cpu_membership(self.groups).clone()
+        )
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some of the constructor's arguments changed."""
@@ -170,7 +172,7 @@ class Channels:
                 )
         try:
             _ = self.batch_shape
-        except RuntimeError:
+        except ValueError:
             found = ", ".join(f"{name} {list(link.shape[:-2])}" for name, link in self.links.items())
             raise ValueError(f"expected batch axes that broadcast, got {found}") from None
 
@@ -182,6 +184,14 @@ def flat_rows(tensor: Tensor, batch: Sequence[int], tail: Sequence[int], start: 
     flat = torch.arange(start, min(stop, math.prod(batch)), device=tensor.device)
     index = tuple(flat // math.prod(batch[axis + 1 :]) % size for axis, size in enumerate(batch))
     return tensor.expand(*batch, *tail)[index]
+
+
+@torch.inference_mode(False)
+def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
+    return on_device(groups, torch.int64, device)[:, None] == torch.arange(max(groups) + 1, device=device)
+
+
+_cpu_membership = functools.lru_cache(16)(functools.partial(_membership, device=torch.device("cpu")))
 
 
 def _group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:

@@ -5,11 +5,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from risbf_torch.engine.problem import guarded
-from risbf_torch.engine.steps.accelerated import Row
-
-UNTRAINED = dict(zip(Row._fields, (1.0, 0.5, 0.3, 1.0, 0.7, 0.4, 0.6, 0.05, 0.2), strict=True))
-"""The accelerated step's values before training."""
+from risbf_torch.engine.batches import guarded
+from risbf_torch.engine.steps.row import UNTRAINED
 
 
 class Schedule(nn.Module):
@@ -31,13 +28,18 @@ class Schedule(nn.Module):
     def __len__(self) -> int:
         return len(self.initial)
 
+    @property
+    def learnable(self) -> bool:
+        """Whether these are layers, and not constants."""
+        return isinstance(self.log_gain, nn.Parameter)
+
     def forward(self) -> Tensor:
         """The table, in double precision."""
         return self.initial.double() * self.log_gain.double().exp()
 
     def for_batch(self, like: Tensor) -> Tensor:
         """The table `[batch, rows, columns]`, for the batch and device of `like`."""
-        return guarded(self().to(like.device).expand(len(like), -1, -1))
+        return guarded(self.forward().to(like.device).expand(len(like), -1, -1))
 
     def columns(self) -> dict[str, list[float]]:
         """The current values by name, one a layer."""
@@ -52,4 +54,4 @@ def untrained_columns(layers: int) -> dict[str, list[float]]:
     tail = min(4, layers // 2)
     fade = [0.4 ** max(0, layer + 1 + tail - layers) for layer in range(layers)]
     fading = ("phase_step", "phase_momentum", "beam_momentum")
-    return {name: [value * (f if name in fading else 1) for f in fade] for name, value in UNTRAINED.items()}
+    return {name: [value * (f if name in fading else 1) for f in fade] for name, value in UNTRAINED._asdict().items()}

@@ -2,16 +2,15 @@
 
 import math
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from risbf_torch.call.solver import QoSSolver, stop_status
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import BUDGET, Problem, Run, Start
-from risbf_torch.engine.settings import UNMET, Alternation, Patience
-from risbf_torch.engine.steps.algebra import TINY, round_phases
+from risbf_torch.call.solver import QoSSolver
+from risbf_torch.engine.phases import round_phases
+from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
+from risbf_torch.engine.settings import TINY, UNMET, Alternation, Patience
 from risbf_torch.model.metrics import total_power
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.apsa import APSA
@@ -19,7 +18,13 @@ from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stoppin
 from risbf_torch.support.arguments import positive, whole
 
 
-class AMBF(QoSSolver, ScheduledSolver):
+class Plan(NamedTuple):
+    rule: Patience  # of PSA in one round
+    limits: Alternation
+    opening: APSA | None = None  # finds the first phases
+
+
+class AMBF(QoSSolver, ScheduledSolver[Plan]):
     """The least power that meets SINR targets, by alternating multicast beamforming.
 
     >>> import risbf_torch as rb
@@ -28,11 +33,8 @@ class AMBF(QoSSolver, ScheduledSolver):
     True
     """
 
-    _NAME, _TRITON_LOOP = "AMBF", "surface"
+    _NAME = "AMBF"
     _CONSTANTS: ClassVar[dict[str, float]] = {"phase_step": 2.5, "rho": 1.0}
-    _rule: Patience
-    _limits: Alternation
-    _apsa: APSA | None
 
     @classmethod
     def paper(
@@ -64,9 +66,7 @@ class AMBF(QoSSolver, ScheduledSolver):
             admm_steps: ADMM steps for each SCA step.
             options: those of `Solver`.
         """
-        solver = cls("paper", cls._constant(phase_step, rho), **options)
-        solver._rule = stopping_rule(max_steps, patience, tolerance)
-        solver._limits = Alternation(
+        limits = Alternation(
             whole("max_rounds", max_rounds, 0),
             positive("round_tolerance", round_tolerance, zero=True),
             whole("multiplier_steps", multiplier_steps),
@@ -74,43 +74,55 @@ class AMBF(QoSSolver, ScheduledSolver):
             whole("admm_steps", admm_steps),
             positive("precoder_tolerance", precoder_tolerance, zero=True),
         )
-        solver._apsa = APSA.paper(max_steps=apsa_steps) if whole("apsa_steps", apsa_steps, 0) else None
-        return solver
+        opening = APSA.paper(max_steps=apsa_steps) if whole("apsa_steps", apsa_steps, 0) else None
+        plan = Plan(stopping_rule(max_steps, patience, tolerance), limits, opening)
+        return cls(cls._constant(phase_step, rho), plan, **options)
+
+    def __init__(self, schedule: Schedule, plan: Plan | None, **options: Any) -> None:
+        super().__init__(schedule, plan, **options)
+        self._apsa = None if plan is None else plan.opening  # as a submodule, it follows `to`
 
     @classmethod
     def _paper_layers(cls, schedule: Schedule, layers_per_round: int = 8, **options: Any) -> Self:
-        solver = cls("paper", schedule, **options)
-        solver._rule = fixed_length(min(whole("layers_per_round", layers_per_round), len(schedule)))
-        solver._limits = Alternation(math.ceil(len(schedule) / layers_per_round), 0.0, 8, 6, 6, 0.0)
-        solver._apsa, solver._structure = None, {"layers_per_round": layers_per_round}
-        return solver
+        rule = fixed_length(min(whole("layers_per_round", layers_per_round), len(schedule)))
+        limits = Alternation(math.ceil(len(schedule) / layers_per_round), 0.0, 8, 6, 6, 0.0)
+        return cls(schedule, Plan(rule, limits), **options)
 
-    def _run_paper(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
-        schedule, reflection, precoder = self.schedule.for_batch(problem.target), start.reflection, start.precoder
+    def _structure(self) -> dict[str, Any]:
+        return {} if self._plan is None else {"layers_per_round": self._plan.rule.max_steps}
+
+    @property
+    def _loops(self) -> tuple[str, ...]:
+        return ("layers",) if self._plan is None else ("surface",) if self._apsa is None else ("surface", "apsa")
+
+    def _run_paper(
+        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: ModuleType, mode: Mode
+    ) -> Run[Point]:
+        (rule, limits, opening), reflection, precoder = plan, start.reflection, start.precoder
 
         def best_precoder(reflection: Tensor, warm: Tensor) -> Tensor:
-            limits = self._limits._replace(max_rounds=0)
-            return loops.ambf_loop(problem, warm, reflection, schedule, self._rule, limits, Mode()).state.precoder
+            once = limits._replace(max_rounds=0)
+            return backend.ambf_loop(problem, warm, reflection, schedule, rule, once, Mode()).state.precoder
 
         if precoder is None:
             shape = len(reflection), problem.direct.shape[2], problem.own.shape[2]
             precoder = reflection.new_zeros(shape, dtype=torch.complex128)
-        if self._apsa is not None:
+        if opening is not None:
             precoder = best_precoder(reflection, precoder)
             unit = (total_power(precoder) / BUDGET + TINY).sqrt()[:, None, None]
             gain = unit.to(reflection.real.dtype)
-            scaled = problem._replace(direct=problem.direct * gain, ris_user=problem.ris_user * gain)
-            reflection = self._apsa._run_paper(scaled, Start(reflection, precoder / unit), loops, Mode()).reflection
+            scaled = problem._replace(direct=problem.direct * gain, outgoing=problem.outgoing * gain)
+            reflection = opening._run(scaled, Point(reflection, precoder / unit), backend, False).state.reflection
 
-        best, steps, done, costs = loops.ambf_loop(
-            problem, precoder, reflection, schedule, self._rule, self._limits, mode
-        )
-        curves = {}
+        run, curves = backend.ambf_loop(problem, precoder, reflection, schedule, rule, limits, mode), {}
         if mode.trace:
-            rule, first = self._rule, best_precoder(reflection, precoder)
-            surface = loops.surface_loop(problem, first, reflection, schedule[:, : max(1, rule.max_steps)], rule, mode)
-            power = torch.where(costs[..., 0] >= UNMET / 1e3, torch.inf, costs[..., 0])
-            curves = {"objective": power, "psa_objective": surface.curve[..., 1]}
-        reflection = round_phases(best.reflection, self.phase_bits)
-        status = stop_status(done | (self._limits.max_rounds == 0))
-        return Run(reflection, best_precoder(reflection, best.precoder), steps, status, curves)
+            first, rows, costs = (
+                best_precoder(reflection, precoder),
+                schedule[:, : max(1, rule.max_steps)],
+                run.curves["objective"],
+            )
+            curves = backend.surface_loop(problem, first, reflection, rows, rule, mode).curves
+            curves["objective"] = torch.where(costs >= UNMET / 1e3, torch.inf, costs)
+        reflection = round_phases(run.state.reflection, self.phase_bits)
+        point = Point(reflection, best_precoder(reflection, run.state.precoder))
+        return Run(point, run.steps, run.done | (limits.max_rounds == 0), curves)

@@ -1,15 +1,15 @@
 """APSA, the paper's Algorithm 2."""
 
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
-from risbf_torch.call.solver import MaxMinSolver, stop_status
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start, keep
+from risbf_torch.call.solver import MaxMinSolver
+from risbf_torch.engine.batches import keep
+from risbf_torch.engine.phases import round_phases
+from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Patience
-from risbf_torch.engine.steps.algebra import round_phases
 from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
 from risbf_torch.model.metrics import total_power
@@ -18,7 +18,13 @@ from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stoppin
 from risbf_torch.support.arguments import whole
 
 
-class APSA(MaxMinSolver, ScheduledSolver):
+class Plan(NamedTuple):
+    rule: Patience  # of the alternating loop
+    weight_rule: Patience  # of PSA on the weights alone
+    refresh: bool
+
+
+class APSA(MaxMinSolver, ScheduledSolver[Plan]):
     """The largest smallest SINR / weight within a budget, by alternating projected subgradient steps.
 
     >>> import risbf_torch as rb
@@ -27,11 +33,8 @@ class APSA(MaxMinSolver, ScheduledSolver):
     ([True, True], (2, 32, 2))
     """
 
-    _NAME, _TRITON_LOOP = "APSA", "apsa"
+    _NAME = "APSA"
     _CONSTANTS: ClassVar[dict[str, float]] = {"phase_step": 1.5, "weight_step": 1.5, "rho": 1.0}
-    _rule: Patience
-    _weight_rule: Patience
-    _refresh: bool
 
     @classmethod
     def paper(
@@ -58,43 +61,45 @@ class APSA(MaxMinSolver, ScheduledSolver):
             refresh_basis: recompute C̃ after each move of the surface. `False` freezes it at the start.
             options: those of `Solver`.
         """
-        solver = cls("paper", cls._constant(phase_step, weight_step, rho), **options)
-        solver._rule, solver._refresh = stopping_rule(max_steps, patience, tolerance), bool(refresh_basis)
-        solver._weight_rule = solver._rule._replace(max_steps=whole("weight_steps", weight_steps, 0))
-        return solver
+        rule = stopping_rule(max_steps, patience, tolerance)
+        plan = Plan(rule, rule._replace(max_steps=whole("weight_steps", weight_steps, 0)), bool(refresh_basis))
+        return cls(cls._constant(phase_step, weight_step, rho), plan, **options)
 
     @classmethod
     def _paper_layers(
         cls, schedule: Schedule, weight_steps: int = 24, refresh_basis: bool = True, **options: Any
     ) -> Self:
-        solver = cls("paper", schedule, **options)
-        solver._rule, solver._refresh = fixed_length(len(schedule)), bool(refresh_basis)
-        solver._weight_rule = fixed_length(whole("weight_steps", weight_steps, 0))
-        solver._structure = {"weight_steps": weight_steps, "refresh_basis": refresh_basis}
-        return solver
+        weight_rule = fixed_length(whole("weight_steps", weight_steps, 0))
+        return cls(schedule, Plan(fixed_length(len(schedule)), weight_rule, bool(refresh_basis)), **options)
 
-    def _run_paper(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
-        schedule, own = self.schedule.for_batch(problem.target), problem.own
+    def _structure(self) -> dict[str, Any]:
+        plan = self._plan
+        return {} if plan is None else {"weight_steps": plan.weight_rule.max_steps, "refresh_basis": plan.refresh}
 
-        def tune_weights(reflection: Tensor, weights: Tensor, basis: Tensor, row: Tensor, mode: Mode) -> Any:
-            weights = weights * budget_scale(basis, weights, own)
-            return loops.apsa_pass(problem, reflection, weights, basis, row, self._weight_rule, False, False, mode)
+    @property
+    def _loops(self) -> tuple[str, ...]:
+        return ("layers",) if self._plan is None else ("apsa",)
+
+    def _run_paper(
+        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: ModuleType, mode: Mode
+    ) -> Run[Point]:
+        own, alone = problem.own, plan.rule.max_steps == 0
+
+        def tune_weights(reflection: Tensor, weights: Tensor, basis: Tensor, row: Tensor, trace: bool) -> Any:
+            weights, traced = weights * budget_scale(basis, weights, own), mode._replace(trace=trace)
+            return backend.apsa_pass(problem, reflection, weights, basis, row, plan.weight_rule, False, False, traced)
 
         channel = problem.effective(start.reflection)
-        basis = asymptotic_basis(channel)
-        weights = equalised_weights(channel, basis, problem.target)
+        basis = asymptotic_basis(channel, problem.present)
+        weights = equalised_weights(channel, basis, problem)
         if start.precoder is not None:
             weights = keep(total_power(start.precoder) > 0, nearest_weights(basis, start.precoder, own), weights)
-        alone = self._rule.max_steps == 0
-        main = tune_weights(
-            start.reflection, weights, basis, schedule[:, :1], mode._replace(trace=mode.trace and alone)
-        )
+        main = tune_weights(start.reflection, weights, basis, schedule[:, :1], mode.trace and alone)
         if not alone:
-            main = loops.apsa_pass(problem, *main.state, basis, schedule, self._rule, True, self._refresh, mode)
+            main = backend.apsa_pass(problem, *main.state, basis, schedule, plan.rule, True, plan.refresh, mode)
 
         reflection, weights = round_phases(main.state[0], self.phase_bits), main.state[1]
-        if self._refresh:
-            basis = asymptotic_basis(problem.effective(reflection))
-        _, weights = tune_weights(reflection, weights, basis, schedule[:, -1:], mode._replace(trace=False)).state
-        curves = {"objective": main.curve[..., 0], "psa_objective": main.curve[..., 1]} if mode.trace else {}
-        return Run(reflection, weighted_precoder(basis, weights, own), main.steps, stop_status(main.done), curves)
+        if plan.refresh:
+            basis = asymptotic_basis(problem.effective(reflection), problem.present)
+        _, weights = tune_weights(reflection, weights, basis, schedule[:, -1:], False).state
+        return main._replace(state=Point(reflection, weighted_precoder(basis, weights, own)))

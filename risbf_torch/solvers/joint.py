@@ -8,20 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.call.job import Job
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver, stop_status
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start, keep, random_phases
-from risbf_torch.engine.steps.accelerated import first_guess
-from risbf_torch.engine.steps.algebra import unit_modulus
-from risbf_torch.model.metrics import effective_channel, signal_and_interference
-from risbf_torch.model.solution import Solution, Status
+from risbf_torch.call.gradients import attach_envelope
+from risbf_torch.call.prepare import cleaned, needs_gradients
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver
+from risbf_torch.engine.discrete import search_grid
+from risbf_torch.engine.phases import random_phases, unit_modulus
+from risbf_torch.engine.problem import Job, Mode, Point, Problem, Run
+from risbf_torch.engine.ranking import better_run
+from risbf_torch.model.solution import Solution
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.discrete import search_grid
-from risbf_torch.solvers.layers import check_size, run_layers
-from risbf_torch.solvers.ranking import better_run
 from risbf_torch.support.arguments import positive, whole
 
 
@@ -48,47 +45,56 @@ class JointSolver(Solver):
         self.openings, self.tolerance = whole("openings", openings), positive("tolerance", tolerance)
         self._opening = Schedule((AMBF if self.qos else APSA).pretrained().schedule.columns(), learnable=False)
 
-    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
-        check_size(problem)
-        given, problem = problem, Problem(*(x.to(torch.cdouble) if x.is_complex() else x for x in problem))
-        free = torch.ones_like(start.reflection.real).double()
+    @property
+    def _loops(self) -> tuple[str, ...]:
+        return "layers", "joint"
 
-        def refine(start: Start, free: Tensor, mode: Mode = Mode()) -> Run:  # noqa: B008
-            start = start._replace(reflection=unit_modulus(start.reflection.to(torch.cdouble)))
-            guess = first_guess(problem, start, self.qos)
-            point, steps, done, curve = loops.joint_loop(
-                problem, guess, free, self.qos, self.max_steps, self.tolerance, mode
-            )
-            curve = pad(curve[..., 0], (0, mode.trace * (self.max_steps + 1 - curve.shape[1])), value=torch.nan)
-            curves = {"objective": curve} if mode.trace else {}
-            return Run(point.reflection, point.precoder, steps, stop_status(done), curves, point.shares, point.residual)
+    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+        refine, precise = functools.partial(self._refine, backend), problem.double()
 
-        def opened(start: Start) -> Run:
-            return run_layers(given, start, self._opening.for_batch(free), self.qos, None, loops, Mode())
-
-        def drawn(index: int) -> Start:
-            count, users, elements = problem.ris_user.shape
-            phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
-            return Start(phases[:, :elements], user_phases=phases[:, elements:])
-
-        def descend(attempt: int) -> Run:
+        def descend(attempt: int) -> Run[Point]:
             if attempt == 0 and start.precoder is not None:
-                run = refine(start, free, mode)
+                run = refine(precise, start, trace=trace)
             else:
-                indices = range(attempt * self.openings, (attempt + 1) * self.openings)
-                runs = (opened(drawn(index) if index else start) for index in indices)
-                opening = functools.reduce(functools.partial(better_run, given, qos=self.qos), runs)
-                run = refine(opening.as_start(), free, mode)
-                run = run._replace(iterations=run.iterations + opening.iterations)
-            return run if self.phase_bits is None else search_grid(problem, run, self.phase_bits, self.qos, refine)
+                opening = self._open(backend, problem, start, attempt)
+                run = refine(precise, opening.state, trace=trace)
+                run = run._replace(steps=run.steps + opening.steps)
+            return run if self.phase_bits is None else search_grid(precise, run, self.phase_bits, refine)
 
-        return functools.reduce(functools.partial(better_run, problem, qos=self.qos), map(descend, range(self.starts)))
+        return functools.reduce(better_run, map(descend, range(self.starts)))
 
-    def _solve_chunk(self, job: Job, good: Tensor, mode: Mode) -> Solution:
+    def _open(self, backend: ModuleType, problem: Problem, start: Point, attempt: int) -> Run[Point]:
+        """The best that the layers reach from this attempt's points, the very first of which is `start`."""
+        schedule, elements = self._opening.for_batch(problem.target), start.reflection.shape[-1]
+
+        def drawn(index: int) -> Point:
+            phases = random_phases(elements + problem.own.shape[-2], self.seed + (index << 32), start.reflection)
+            phases = phases.expand(len(schedule), -1)
+            return Point(phases[..., :elements], user_phases=phases[..., elements:])
+
+        points = (
+            drawn(index) if index else start for index in range(attempt * self.openings, (attempt + 1) * self.openings)
+        )
+        return functools.reduce(
+            better_run, (backend.layers_loop(problem, x, schedule, self.goal, Mode()) for x in points)
+        )
+
+    def _refine(
+        self, backend: ModuleType, problem: Problem, start: Point, free: Tensor | None = None, trace: bool = False
+    ) -> Run[Point]:
+        start = start._replace(reflection=unit_modulus(start.reflection.cdouble()))
+        free = torch.ones_like(start.reflection.real) if free is None else free.double()
+        run = backend.joint_loop(problem, start, free, self.goal, self.max_steps, self.tolerance, Mode(trace))
+        whole_curves = {
+            name: pad(x, (0, self.max_steps + 1 - x.shape[-1]), value=torch.nan) for name, x in run.curves.items()
+        }
+        return run._replace(curves=whole_curves)
+
+    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
         with torch.no_grad():
-            solution = super()._solve_chunk(job, good, mode)
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in job.tensors()):
-            _attach_envelope(solution, job)
+            solution = super()._solve_chunk(job, trace)
+        if needs_gradients(job):
+            attach_envelope(solution, cleaned(job)[0])
         return solution
 
     def extra_repr(self) -> str:
@@ -101,21 +107,3 @@ class JointQoS(QoSSolver, JointSolver):
 
 class JointMMF(MaxMinSolver, JointSolver):
     """The largest smallest SINR / weight within a budget, to a stationary point. See `JointSolver` for the options."""
-
-
-def _attach_envelope(solution: Solution, job: Job) -> None:
-    """Give the optimal value the gradient of the Lagrangian `Σ y_u log(SINR_u / γ_u)` at the fixed solution."""
-    assert solution.multipliers is not None
-    sound, channels = solution.status < Status.INFEASIBLE, job.channels.to(torch.complex128)
-    budget = (
-        torch.ones_like(job.target[:, 0]) if job.power is None else keep(sound, job.power / job.power.detach(), 1.0)
-    )
-    heard = effective_channel(channels, solution.reflection.to(torch.cdouble)) @ solution.precoder.to(torch.cdouble)
-    signal, interference = signal_and_interference(heard, channels.membership)
-    noise, shares = channels.noise_power / budget[:, None], solution.multipliers.double()
-    margins = keep(sound, signal / ((interference + noise) * job.target), 1.0)
-    change = (shares * margins.log()).sum(-1)
-    if job.power is None:
-        change = -change / keep(sound, (shares * noise / (interference + noise)).sum(-1), 1.0).detach()
-    solution.objective = solution.objective * (change - change.detach()).exp().to(solution.power.dtype)
-    solution.power = solution.objective if job.power is None else solution.power * budget.to(solution.power.dtype)

@@ -3,25 +3,36 @@
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import torch
 
 from risbf_torch.call.solver import Solver
-from risbf_torch.engine.loops.driver import Mode
-from risbf_torch.engine.problem import Problem, Run, Start
+from risbf_torch.engine.discrete import with_fixed_surface
+from risbf_torch.engine.phases import round_phases
+from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.schedules import checkpoint
-from risbf_torch.schedules.schedule import UNTRAINED, Schedule, untrained_columns
-from risbf_torch.solvers.layers import run_layers
-from risbf_torch.support.arguments import one_of, positive, whole
+from risbf_torch.schedules.schedule import Schedule, untrained_columns
+from risbf_torch.support.arguments import on_device, one_of, positive, whole
 from risbf_torch.support.files import FileError
+
+SETTLING_LAYERS = 12
+"""Accelerated layers that move only the beams, after the phases are rounded to a grid."""
+
+Plan = TypeVar("Plan")
 
 STEPS = ("accelerated", "paper")
 
 
-class ScheduledSolver(Solver):
+class ScheduledSolver(Solver, Generic[Plan]):
     """A step rule with a schedule. Make one with `paper`, `unrolled` or `pretrained`.
+
+    Args:
+        plan: the lengths and stopping rules of the paper's loops; `None` for the accelerated step.
 
     Attributes:
         step: `"paper"` or `"accelerated"`.
@@ -29,15 +40,13 @@ class ScheduledSolver(Solver):
     """
 
     _NAME: ClassVar[str]
-    _TRITON_LOOP: ClassVar[str]
     _CONSTANTS: ClassVar[dict[str, float]]
     """The columns of the paper's step, with the paper's values."""
 
-    def __init__(self, step: str, schedule: Schedule, **options: Any) -> None:
+    def __init__(self, schedule: Schedule, plan: Plan | None, *, checkpointing: bool = False, **options: Any) -> None:
         super().__init__(**options)
-        self.step, self.schedule = step, schedule
-        self._triton_loop = self._TRITON_LOOP if step == "paper" else None
-        self._structure: dict[str, Any] = {}
+        self.step = "accelerated" if plan is None else "paper"
+        self.schedule, self._plan, self._checkpointing = schedule, plan, checkpointing
 
     @classmethod
     def unrolled(
@@ -71,12 +80,12 @@ class ScheduledSolver(Solver):
         """
         record = checkpoint.read_record(source, cls._NAME)
         step, columns = record.get("step"), record["schedule"]
-        names = cls._CONSTANTS if step == "paper" else UNTRAINED
-        if step not in STEPS or columns.keys() != names.keys():
+        names = cls._CONSTANTS if step == "paper" else Row._fields
+        if step not in STEPS or columns.keys() != set(names):
             raise FileError(f"{source}: step {step!r} with columns {list(columns)} is no schedule of {cls._NAME}")
         columns = {name: columns[name] for name in names}
         try:
-            stored = cls._layers(step, columns, **record["options"])._structure
+            stored = cls._layers(step, columns, **record["options"])._structure()
         except (KeyError, TypeError, ValueError) as error:
             raise FileError(f"{source}: damaged options ({error})") from None
         return cls._layers(step, columns, **{**stored, **options}).requires_grad_(False)
@@ -98,15 +107,17 @@ class ScheduledSolver(Solver):
         return Captured(self, channels, values)
 
     @classmethod
-    def _layers(cls, step: str, columns: dict[str, list[float]], checkpointing: bool = False, **options: Any) -> Self:
+    def _layers(cls, step: str, columns: dict[str, list[float]], **options: Any) -> Self:
         schedule = Schedule(columns, learnable=True)
-        solver = cls._paper_layers(schedule, **options) if step == "paper" else cls(step, schedule, **options)
-        solver._synchronises, solver._checkpointing = False, checkpointing
-        return solver
+        return cls._paper_layers(schedule, **options) if step == "paper" else cls(schedule, None, **options)
 
     @classmethod
     def _paper_layers(cls, schedule: Schedule, **options: Any) -> Self:
         """The paper's algorithm with fixed loop lengths."""
+        raise NotImplementedError
+
+    def _structure(self) -> dict[str, Any]:
+        """The options of `_paper_layers` that a file must keep."""
         raise NotImplementedError
 
     @classmethod
@@ -119,16 +130,30 @@ class ScheduledSolver(Solver):
     def _record(self, config: Any) -> dict[str, Any]:
         if self._synchronises:
             raise RuntimeError("paper mode has no learned schedule to save")
-        return checkpoint.make_record(self._NAME, self.step, self._structure, self.schedule.columns(), config)
+        return checkpoint.make_record(self._NAME, self.step, self._structure(), self.schedule.columns(), config)
 
-    def _run(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
-        if self.step == "paper":
-            return self._run_paper(problem, start, loops, mode)
-        schedule = self.schedule.for_batch(problem.target)
-        run = run_layers(problem, start, schedule, self.qos, self.phase_bits, loops, mode)
-        return run._replace(shares=None)  # short of a stationary point, they are no multipliers
+    @property
+    def _synchronises(self) -> bool:
+        return not self.schedule.learnable
 
-    def _run_paper(self, problem: Problem, start: Start, loops: ModuleType, mode: Mode) -> Run:
+    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+        schedule, mode = self.schedule.for_batch(problem.target), Mode(trace, self._checkpointing)
+        if self._plan is not None:
+            return self._run_paper(self._plan, problem, start, schedule, backend, mode)
+        run = backend.layers_loop(problem, start, schedule, self.goal, mode)
+        point = run.state
+        if self.phase_bits is not None:
+            rows = on_device(UNTRAINED, torch.float64, schedule.device).expand(len(schedule), SETTLING_LAYERS, -1)
+            point = with_fixed_surface(
+                lambda fixed, start: backend.layers_loop(fixed, start, rows, self.goal, Mode()),
+                problem,
+                point._replace(reflection=round_phases(point.reflection, self.phase_bits)),
+            ).state
+        return run._replace(state=point._replace(shares=None))  # short of a stationary point, they are no multipliers
+
+    def _run_paper(
+        self, plan: Plan, problem: Problem, start: Point, schedule: torch.Tensor, backend: ModuleType, mode: Mode
+    ) -> Run[Point]:
         raise NotImplementedError
 
     def extra_repr(self) -> str:

@@ -55,13 +55,15 @@ def as_positive(name: str, value: Values, shape: Sequence[int], device: torch.de
     if tensor.ndim > len(shape) or any(n not in (1, m) for n, m in zip(tensor.shape[::-1], shape[::-1], strict=False)):
         raise ValueError(f"{name}: expected a shape that broadcasts to {list(shape)}, got {list(tensor.shape)}")
     if tensor.device.type == "cpu":
-        wrong = (tensor <= 0) | (~tensor.isfinite() & (tensor.ndim == 0))
-        if wrong.any():
-            got = tensor[wrong][0].item()
+        values = tensor.detach().double().numpy(force=True)
+        wrong = values[(values <= 0) | (~np.isfinite(values) & (values.ndim == 0))]
+        if wrong.size:
+            got = wrong[0]
             raise ValueError(f"{name}: expected positive, finite, linear values (not dB), got {got:g}")
-    if not isinstance(value, Tensor) and tensor.ndim <= 1 and 0 < tensor.numel() <= 256:
+    if not isinstance(value, Tensor) and device.type != "cpu" and tensor.ndim <= 1 and 0 < tensor.numel() <= 256:
         return on_device(tensor.flatten().tolist(), torch.float64, device).reshape(tensor.shape)
-    return tensor.to(device, tensor.dtype if tensor.is_floating_point() else torch.float64)
+    plain = not isinstance(value, Tensor) and tensor.ndim <= 1
+    return tensor.to(device, tensor.dtype if tensor.is_floating_point() and not plain else torch.float64)
 
 
 def whole(name: str, value: object, least: int = 1, most: float = math.inf) -> int:

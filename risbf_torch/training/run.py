@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from risbf_torch.call.solver import working_bytes
+from risbf_torch.call.footprint import working_bytes
 from risbf_torch.io.config import VERSION, as_yaml, find_config, read_config
 from risbf_torch.schedules import checkpoint
 from risbf_torch.support.files import FileError, check_writable

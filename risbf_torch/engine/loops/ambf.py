@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.loops.driver import Best, Mode, Outcome, choose, iterate, out_of_patience, schedule_row
+from risbf_torch.engine.batches import choose
+from risbf_torch.engine.loops.driver import Best, iterate, out_of_patience, schedule_row
 from risbf_torch.engine.loops.precoder import qos_precoder
-from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Alternation, Patience
 from risbf_torch.engine.steps.psa import pick, reflection_step, relaxed_objective, surface_tile, weakest_user
 
@@ -19,25 +20,25 @@ class _Surface(NamedTuple):
     best: Best
 
 
-class Round(NamedTuple):
+class _Round(NamedTuple):
     reflection: Tensor
     precoder: Tensor
     cost: Tensor  # the power, or `UNMET` over the margin
 
 
 class _Rounds(NamedTuple):
-    last: Round
-    best: Round
+    last: _Round
+    best: _Round
     stalled: Tensor
     psa_steps: Tensor
 
 
 def surface_loop(
     problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
-) -> Outcome[Tensor]:
+) -> Run[Tensor]:
     """PSA on the relaxed RIS subproblem (12), for schedule rows (α, ρ). The last row's ρ ranks the iterates.
 
-    Returns the best reflection. The curve holds the smallest margin and the relaxed objective.
+    Returns the best reflection. The curves are the smallest margin and the relaxed objective.
     """
 
     def weakest(given: tuple[Tensor, ...], reflection: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,14 +52,14 @@ def surface_loop(
         value = relaxed_objective(found[0], reflection, schedule[:, -1, 1])
         return _Surface(reflection, found, state.best.offer((reflection,), value, rule))
 
-    def measure(given: tuple[Tensor, ...], state: _Surface) -> Tensor:
+    def measure(given: tuple[Tensor, ...], state: _Surface) -> dict[str, Tensor]:
         margin = state.weakest[0]
-        return torch.stack([margin, relaxed_objective(margin, state.reflection, given[-1][:, -1, 1])], -1)
+        return {"objective": margin, "psa_objective": relaxed_objective(margin, state.reflection, given[-1][:, -1, 1])}
 
     given = *surface_tile(problem, precoder), problem.own, problem.target, schedule
     found = weakest(given, reflection)
     best = Best.first((reflection,), relaxed_objective(found[0], reflection, schedule[:, -1, 1]))
-    state, *rest = iterate(
+    run = iterate(
         step,
         given,
         _Surface(reflection, found, best),
@@ -66,7 +67,7 @@ def surface_loop(
         finished=out_of_patience(rule),
         measure=measure if mode.trace else None,
     )
-    return Outcome(state.best.point[0], *rest)
+    return Run(run.state.best.point[0], run.steps, run.done, run.curves)
 
 
 def ambf_loop(
@@ -77,8 +78,8 @@ def ambf_loop(
     rule: Patience,
     limits: Alternation,
     mode: Mode,
-    surface_loop: Callable[..., Outcome[Tensor]] = surface_loop,
-) -> Outcome[Round]:
+    surface_loop: Callable[..., Run[Tensor]] = surface_loop,
+) -> Run[Point]:
     """Lines 2 to 6 of Algorithm 1. Returns the best round, the PSA steps taken, and the cost of each round.
 
     A schedule of one row is constant; a longer one is dealt out to the rounds, `rule.max_steps` rows to each.
@@ -90,20 +91,20 @@ def ambf_loop(
             rows = rows[:, index * rule.max_steps : (index + 1) * rule.max_steps]
             this_rule = rule._replace(max_steps=rows.shape[1])
         surface = surface_loop(problem, last.precoder, last.reflection, rows, this_rule, Mode())
-        last = Round(surface.state, *qos_precoder(problem, surface.state, last.precoder, limits))
+        last = _Round(surface.state, *qos_precoder(problem, surface.state, last.precoder, limits))
         stalled = ~(last.cost < state.best.cost * (1 - limits.round_tolerance))
         best = choose(last.cost < state.best.cost, last, state.best)
         return _Rounds(last, best, stalled, state.psa_steps + surface.steps)
 
-    first = Round(reflection, *qos_precoder(problem, reflection, precoder, limits))
-    state, _, done, curve = iterate(
+    first = _Round(reflection, *qos_precoder(problem, reflection, precoder, limits))
+    run = iterate(
         step,
         (problem, schedule),
         _Rounds(first, first, first.cost < 0, torch.zeros_like(first.cost, dtype=torch.int64)),
         limits.max_rounds,
         finished=(lambda state: state.stalled) if limits.round_tolerance else None,
-        measure=(lambda _, state: state.last.cost[:, None]) if mode.trace else None,
+        measure=(lambda _, state: {"objective": state.last.cost}) if mode.trace else None,
         look_every=1,
         checkpointing=mode.checkpointing,
     )
-    return Outcome(state.best, state.psa_steps, done, curve)
+    return Run(Point(run.state.best.reflection, run.state.best.precoder), run.state.psa_steps, run.done, run.curves)

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from risbf_torch.engine.loops.driver import Best, Mode, Outcome, iterate, out_of_patience, schedule_row
-from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.loops.driver import Best, iterate, out_of_patience, schedule_row
+from risbf_torch.engine.problem import Mode, Problem, Run
 from risbf_torch.engine.settings import Patience
 from risbf_torch.engine.steps import psa
 from risbf_torch.engine.steps.structure import asymptotic_basis
@@ -35,23 +34,23 @@ def apsa_pass(
     move_surface: bool,
     refresh: bool,
     mode: Mode,
-) -> Outcome[tuple[Tensor, ...]]:
+) -> Run[tuple[Tensor, ...]]:
     """Lines 2 to 8 of Algorithm 2, for schedule rows (α for the phases, α for the weights, ρ).
 
     With no `move_surface` this is PSA on the weights alone (44). `refresh` recomputes the basis after each move
-    of the surface. Returns the best (reflection, weights); the curve is as in `surface_loop`.
+    of the surface. Returns the best (reflection, weights); the curves are as in `surface_loop`.
     """
 
     def step(given: tuple[Problem, Tensor], state: _State, index: int) -> _State:
         (problem, schedule), (reflection, weights, channel, basis, (_, user, slope), best) = given, state
         phase_step, weight_step, rho = schedule_row(schedule, index)
         if move_surface:
-            precoder = psa.weighted_precoder(basis, weights, problem.own).to(reflection.dtype)
-            user_tile = psa.pick(problem.ris_user, user)[:, None] * (precoder.mT @ problem.bs_ris.mT)
+            through = problem.through(psa.weighted_precoder(basis, weights, problem.own))
+            user_tile = psa.pick(through.transpose(1, 2), user)
             reflection = psa.reflection_step(user_tile, slope, reflection, phase_step, rho)
             channel = problem.effective(reflection)
             if refresh:
-                basis = asymptotic_basis(channel)
+                basis = asymptotic_basis(channel, problem.present)
                 weights = weights * psa.budget_scale(basis, weights, problem.own)
             _, user, slope = _weakest(problem, channel, basis, weights)
         gradient = psa.weight_gradient(psa.pick(channel, user), basis, slope, problem.own)
@@ -60,14 +59,17 @@ def apsa_pass(
         value = psa.relaxed_objective(weakest[0], reflection, schedule[:, -1, 2])
         return _State(reflection, weights, channel, basis, weakest, best.offer((reflection, weights), value, rule))
 
-    def measure(given: tuple[Problem, Tensor], state: _State) -> Tensor:
+    def measure(given: tuple[Problem, Tensor], state: _State) -> dict[str, Tensor]:
         margin = state.weakest[0]
-        return torch.stack([margin, psa.relaxed_objective(margin, state.reflection, given[1][:, -1, 2])], -1)
+        return {
+            "objective": margin,
+            "psa_objective": psa.relaxed_objective(margin, state.reflection, given[1][:, -1, 2]),
+        }
 
     channel = problem.effective(reflection)
     weakest = _weakest(problem, channel, basis, weights)
     best = Best.first((reflection, weights), psa.relaxed_objective(weakest[0], reflection, schedule[:, -1, 2]))
-    state, *rest = iterate(
+    run = iterate(
         step,
         (problem, schedule),
         _State(reflection, weights, channel, basis, weakest, best),
@@ -76,4 +78,4 @@ def apsa_pass(
         measure=measure if mode.trace else None,
         checkpointing=mode.checkpointing,
     )
-    return Outcome(state.best.point, *rest)
+    return Run(run.state.best.point, run.steps, run.done, run.curves)

@@ -1,47 +1,20 @@
 """The one driver of every torch loop: per-instance stopping, curves and gradient checkpointing."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from risbf_torch.engine.problem import keep
+from risbf_torch.engine.batches import choose, each, keep, leaves
+from risbf_torch.engine.problem import Run, State
 from risbf_torch.engine.settings import Patience
 
-State = TypeVar("State")
 Given = TypeVar("Given")
 
 LOOK_EVERY = 16
 """Steps between two looks at which instances have finished. Each look synchronises with the device."""
-
-
-class Mode(NamedTuple):
-    """What a caller wants besides the result."""
-
-    trace: bool = False
-    checkpointing: bool = False
-
-
-class Outcome(NamedTuple, Generic[State]):
-    state: State
-    steps: Tensor  # [batch]
-    done: Tensor  # [batch]: false where the limit ended the loop
-    curve: Tensor  # [batch, steps + 1, values], NaN after an instance's end; empty with no `measure`
-
-
-def each(change: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    """Map over the tensors of nested, possibly named, tuples."""
-    if not isinstance(first, tuple):
-        return None if first is None else change(first, *others)
-    parts = [each(change, *group) for group in zip(first, *others, strict=True)]
-    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
-
-
-def choose(mask: Tensor, kept: State, other: State) -> State:
-    """`kept` for the instances in `mask`, and `other` for the rest."""
-    return each(lambda a, b: a if a is b else keep(mask, a, b), kept, other)
 
 
 def iterate(
@@ -51,21 +24,19 @@ def iterate(
     limit: int,
     *,
     finished: Callable[[State], Tensor] | None = None,
-    measure: Callable[[Given, State], Tensor] | None = None,
+    measure: Callable[[Given, State], dict[str, Tensor]] | None = None,
     look_every: int = LOOK_EVERY,
     checkpointing: bool = False,
-) -> Outcome[State]:
+) -> Run[State]:
     """Apply `step` up to `limit` times. `given` and `state` are nested tuples of tensors with one batch axis.
 
     An instance freezes at the step where `finished` first holds, and leaves the batch at the next look. With no
     `finished`, nothing synchronises.
     """
-    like: Any = state
-    while isinstance(like, tuple):
-        like = like[0]
+    like = leaves(state)[0]
     place = torch.arange(len(like), device=like.device)
     steps, done = torch.zeros_like(place), place < 0
-    left, points = [], [] if measure is None else [measure(given, state).detach()]
+    left, points = [], [] if measure is None else [each(Tensor.detach, measure(given, state))]
     for index in range(limit):
         if checkpointing and torch.is_grad_enabled():
             moved = torch.utils.checkpoint.checkpoint(
@@ -75,8 +46,11 @@ def iterate(
             moved = step(given, state, index)
         state, steps = moved if finished is None else choose(done, state, moved), steps + ~done
         if measure is not None:
-            point = keep(~done, measure(given, state).detach(), torch.nan)
-            points.append(torch.full_like(points[0], torch.nan).index_copy(0, place, point))
+            point = measure(given, state)
+            for name, first in points[0].items():
+                running = keep(~done, point[name].detach(), torch.nan)
+                point[name] = torch.full_like(first, torch.nan).index_copy(0, place, running)
+            points.append(point)
         if finished is None:
             continue
         done = done | finished(state)
@@ -89,7 +63,7 @@ def iterate(
         joined = each(lambda *parts: torch.cat(parts), (place, state, steps, done), *left)
         order = joined[0].argsort()
         state, steps, done = each(lambda tensor: tensor[order], joined[1:])
-    return Outcome(state, steps, done, torch.stack(points, 1) if points else like.real.new_empty(len(steps), 0, 2))
+    return Run(state, steps, done, each(lambda *values: torch.stack(values, -1), *points) if points else {})
 
 
 def _rows(tensors: Any, mask: Tensor) -> Any:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.batches import keep
 from risbf_torch.engine.loops.driver import iterate
-from risbf_torch.engine.problem import Problem, keep
-from risbf_torch.engine.settings import ADMM_PENALTY, UNMET, Alternation
-from risbf_torch.engine.steps.algebra import TINY, covariance_inverse, diagonal, identity, times, unit_modulus
+from risbf_torch.engine.phases import unit_modulus
+from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.settings import ADMM_PENALTY, TINY, UNMET, Alternation
+from risbf_torch.engine.steps.algebra import covariance_inverse, diagonal, identity, times
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.psa import weakest_user
 from risbf_torch.engine.steps.structure import multiplier_step, multipliers_diverge, project_to_target, weight_fit
@@ -32,7 +34,7 @@ def qos_precoder(problem: Problem, reflection: Tensor, warm: Tensor, limits: Alt
     if own.shape[1] == own.shape[2]:
         mix = inverse @ (own * (target.sqrt() / (diagonal(gram @ inverse).abs() + TINY))[..., None]).to(gram.dtype)
     else:
-        diverged = multipliers_diverge(gram, target, multipliers, channel.shape[-1])
+        diverged = multipliers_diverge(gram, multipliers, problem)
         span = keep(diverged, identity(gram).expand_as(gram)[:, None], inverse[:, None] * own.mT[:, :, None])
         penalty = ADMM_PENALTY * (1 + target).sqrt() * keep(diverged, 1 / (diagonal(gram) + TINY), multipliers)
         heard = keep(total_power(warm) > 0, channel @ warm, _matched(gram, own, target))

@@ -1,18 +1,16 @@
-"""Small batched linear algebra that never synchronises and never raises."""
+"""Small batched linear algebra that never synchronises and never raises.
+
+A system that cannot be solved gives NaN, which ends in the instance's status.
+"""
 
 import torch
 from torch import Tensor
 
-from risbf_torch.model.metrics import squared
+LOAD_RIDGE = 1e-13
+"""`1 / λ_u` is raised by this share of `‖h_u‖²`, so that rounding leaves `diag(1 / λ) + H Hᴴ` positive definite."""
 
-TINY = 1e-30
-"""Added to denominators that are zero only on degenerate input."""
-
-
-def solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """`matrix⁻¹ right`, for a matrix `right`. A singular system gives NaN, which ends in the instance's status."""
-    solved, info = torch.linalg.solve_ex(matrix, right.expand(*matrix.shape[:-1], right.shape[-1]))
-    return torch.where(info[..., None, None] == 0, solved, torch.nan)
+_MOST_BATCHED_ROWS = 64
+"""MKL's batched LU can hang from about 150 rows on, once the thread count has been set (pytorch issue 141358)."""
 
 
 def identity(like: Tensor) -> Tensor:
@@ -29,20 +27,43 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[..., None, :]).sum(-1)
 
 
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower L with `L Lᴴ = matrix`."""
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where(info[..., None, None] == 0, lower, torch.nan)
+
+
+def forward_substitute(lower: Tensor, right: Tensor) -> Tensor:
+    """`L⁻¹ right`."""
+    return torch.linalg.solve_triangular(lower, right, upper=False)
+
+
+def back_substitute(lower: Tensor, right: Tensor) -> Tensor:
+    """`L⁻ᴴ right`."""
+    return torch.linalg.solve_triangular(lower.mH, right, upper=True)
+
+
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix⁻¹ right`, for a positive definite matrix."""
+    lower = cholesky(matrix)
+    return back_substitute(lower, forward_substitute(lower, right))
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix⁻¹ right`, for any square matrix."""
+    if matrix.is_cpu and matrix.ndim > 2 and matrix.shape[-1] > _MOST_BATCHED_ROWS:
+        return torch.stack([solve(*pair) for pair in zip(matrix, right, strict=True)])
+    solved, info = torch.linalg.solve_ex(matrix, right)
+    return torch.where(info[..., None, None] == 0, solved, torch.nan)
+
+
+def inverse_root(gram: Tensor, inverse_load: Tensor) -> Tensor:
+    """The lower triangle V with `Vᴴ V = (diag(inverse_load) + gram)⁻¹`."""
+    return forward_substitute(cholesky(gram + torch.diag_embed(inverse_load)), identity(gram))
+
+
 def covariance_inverse(gram: Tensor, load: Tensor) -> Tensor:
     """Z with `(I + Hᴴ diag(load) H)⁻¹ Hᴴ = Hᴴ Z`, from `gram = H Hᴴ`: R⁻¹ of (14) at a size of users × users."""
-    return solve(identity(gram) + load[..., None] * gram, identity(gram))
-
-
-def unit_modulus(values: Tensor) -> Tensor:
-    """`exp(j∠values)`, and 1 at zero."""
-    values = torch.where(squared(values) > TINY, values, 1)
-    return values * squared(values).rsqrt()
-
-
-def round_phases(values: Tensor, bits: int | None) -> Tensor:
-    """The nearest of the `2**bits` phases `exp(2πj k / 2**bits)`; with no bits, the nearest of any phase."""
-    if bits is None:
-        return unit_modulus(values)
-    spacing = 2 * torch.pi / 2**bits
-    return torch.exp(1j * (values.detach().angle().double() / spacing).round() * spacing).to(values.dtype)
+    inverse_load = 1 / load + LOAD_RIDGE * diagonal(gram)
+    root = inverse_root(gram, inverse_load)
+    return root.mH @ root * inverse_load[..., None, :]

@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import keep
-from risbf_torch.engine.steps.algebra import TINY, identity, solve, times
+from risbf_torch.engine.batches import keep
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.algebra import identity, solve, times
 
 POLICY_ROUNDS = 5
+
+UNHEARD = 1 / TINY**0.8
+"""A user who alone would need this factor on its beam's power does not hear that beam."""
 
 
 def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
@@ -15,17 +19,18 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
     `gain[u, j]` is `|h_uᴴ w_j|²`. Each round takes every group's neediest user and meets those targets with equality,
     which is equation (25); with one user a group, one round is exact. A last common factor covers all the others.
     """
-    alone = target / ((gain * own).sum(-1).clamp_min(0) + TINY)
+    present, (users, groups) = own.any(-1), own.shape[-2:]
+    alone = present * target / ((gain * own).sum(-1).clamp_min(0) + TINY)
     cross = alone[..., None] * gain * ~own
-    powers = torch.ones_like(gain[:, 0])
-    for _ in range(1 if gain.shape[-2] == gain.shape[-1] else POLICY_ROUNDS):
-        need = times(cross, powers) + alone
-        neediest = torch.where(own, need[..., None], -torch.inf).argmax(1)
-        rows = cross.gather(1, neediest[..., None].expand(-1, -1, cross.shape[-1]))
-        powers = solve(identity(rows) - rows, alone.gather(1, neediest)[..., None])[..., 0]
-        positive = ((powers > 0) & powers.isfinite()).all(-1)
+    table, powers = torch.cat([cross, alone[..., None]], -1), torch.ones_like(gain[..., 0, :])
+    served, eye = own.any(-2)[..., None], identity(powers)
+    for _ in range(1 if users == groups else POLICY_ROUNDS):
+        neediest = torch.where(own, (times(cross, powers) + alone)[..., None], -torch.inf).argmax(-2)
+        rows = table.gather(-2, neediest[..., None].expand(*neediest.shape, groups + 1))
+        powers = solve(eye - rows[..., :-1] * served, torch.where(served, rows[..., -1:], 1))[..., 0]
+        positive = ((powers > 0) & (powers < torch.inf)).all(-1)
         powers = keep(positive, powers, 1.0)
-    room = (own * powers[:, None]).sum(-1) - times(cross, powers)
-    serves = positive & (room > 0).all(-1) & (alone < 1 / TINY**0.8).all(-1)
+    room = torch.where(present, times(own, powers) - times(cross, powers), 1)
+    serves = positive & ((room > 0) & (alone < UNHEARD)).all(-1)
     common = (alone / keep(serves, room, 1.0)).amax(-1, keepdim=True)
     return keep(serves, powers * common, 1.0), serves

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.problem import BUDGET, Problem
-from risbf_torch.engine.steps.algebra import TINY
+from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
 
 TIE_BREAK = 1e-4
@@ -32,7 +32,8 @@ def weakest_user(heard: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Te
     margins = signal / (rest * target)
     users = margins.shape[-1]
     order = torch.arange(users, dtype=margins.dtype, device=margins.device)
-    margin, user = margins.amin(-1), (margins * (1 + TIE_BREAK / users * order)).argmin(-1)
+    ranked = torch.where(own.any(-1), margins, torch.inf)
+    margin, user = ranked.amin(-1), (ranked * (1 + TIE_BREAK / users * order)).argmin(-1)
     slope = heard * torch.where(own, 1 / target[..., None], -margins[..., None]) / rest[..., None]
     return margin, user, pick(slope, user)
 
@@ -42,8 +43,7 @@ def surface_tile(problem: Problem, precoder: Tensor) -> tuple[Tensor, Tensor]:
 
     `offset` is `[batch, users, groups]` and `tile` is `[batch, users, groups, elements]`.
     """
-    incident = precoder.to(problem.bs_ris.dtype).mT @ problem.bs_ris.mT
-    return problem.direct.to(precoder.dtype) @ precoder, problem.ris_user[:, :, None] * incident[:, None]
+    return problem.direct.to(precoder.dtype) @ precoder, problem.through(precoder).transpose(1, 2)
 
 
 def relaxed_objective(margin: Tensor, reflection: Tensor, rho: Tensor) -> Tensor:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import BUDGET
-from risbf_torch.engine.steps.algebra import TINY, covariance_inverse, diagonal, identity, solve
+from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.algebra import covariance_inverse, diagonal, identity, solve_definite
 from risbf_torch.model.metrics import signal_and_interference, squared
 
 LOAD_LIMIT = 1e7
@@ -22,22 +23,23 @@ def multiplier_step(gram: Tensor, target: Tensor, multipliers: Tensor) -> Tensor
     return torch.minimum(found.abs(), LOAD_LIMIT / (target * diagonal(gram) + TINY))
 
 
-def multipliers_diverge(gram: Tensor, target: Tensor, multipliers: Tensor, antennas: int) -> Tensor:
+def multipliers_diverge(gram: Tensor, multipliers: Tensor, problem: Problem) -> Tensor:
     """Whether the fixed point does not exist. The multicast problem may still be easy."""
-    overloaded = (target / (1 + target)).sum(-1) >= antennas
+    target = problem.target
+    overloaded = (problem.present * target / (1 + target)).sum(-1) >= problem.direct.shape[-1]
     return overloaded | ((multipliers * target * diagonal(gram)).amax(-1) >= LOAD_LIMIT / 2)
 
 
-def asymptotic_basis(channel: Tensor) -> Tensor:
+def asymptotic_basis(channel: Tensor, present: Tensor) -> Tensor:
     """`C̃ = R̃⁻¹ Hᴴ` `[batch, antennas, users]`, with R̃ of equation (29) and β̃ the mean square of each channel."""
     gram = channel @ channel.mH
-    weakness = 1 / (diagonal(gram) + TINY)
-    return channel.mH @ covariance_inverse(gram, BUDGET * weakness / weakness.sum(-1, keepdim=True))
+    weakness = 1 / torch.where(present, diagonal(gram) + TINY, 1)
+    return channel.mH @ covariance_inverse(gram, BUDGET * weakness / (present * weakness).sum(-1, keepdim=True))
 
 
-def equalised_weights(channel: Tensor, basis: Tensor, target: Tensor) -> Tensor:
+def equalised_weights(channel: Tensor, basis: Tensor, problem: Problem) -> Tensor:
     """Weights under which each user's own column of the basis gives it a signal in proportion to its target."""
-    return (target.sqrt() / (diagonal(channel @ basis) + TINY)).to(basis.dtype)
+    return (problem.present * problem.target.sqrt() / (diagonal(channel @ basis) + TINY)).to(basis.dtype)
 
 
 def nearest_weights(basis: Tensor, precoder: Tensor, own: Tensor) -> Tensor:
@@ -45,7 +47,7 @@ def nearest_weights(basis: Tensor, precoder: Tensor, own: Tensor) -> Tensor:
     members = own.to(basis.dtype)
     normal = (basis.mH @ basis) * (members @ members.mT)
     ridge = (1e-10 * diagonal(normal)[..., None] + TINY) * identity(normal)
-    return solve(normal + ridge, ((basis.mH @ precoder) * members).sum(-1, keepdim=True))[..., 0]
+    return solve_definite(normal + ridge, ((basis.mH @ precoder) * members).sum(-1, keepdim=True))[..., 0]
 
 
 def weight_fit(gram: Tensor, span: Tensor, penalty: Tensor) -> Tensor:
@@ -57,7 +59,7 @@ def weight_fit(gram: Tensor, span: Tensor, penalty: Tensor) -> Tensor:
     heard = gram[:, None] @ span
     weighted = heard.mH * penalty[:, None, None]
     normal = span.mH @ heard + weighted @ heard
-    return span @ solve(normal + (1e-11 * diagonal(normal)[..., None] + TINY) * identity(normal), weighted)
+    return span @ solve_definite(normal + (1e-11 * diagonal(normal)[..., None] + TINY) * identity(normal), weighted)
 
 
 def project_to_target(wanted: Tensor, point: Tensor, own: Tensor, target: Tensor) -> Tensor:

@@ -1,37 +1,73 @@
 """The numba back end: the calls of `loops`, on CPU tensors and with no gradients."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.kernels.cpu.accelerated import accelerated_kernel
-from risbf_torch.engine.kernels.cpu.ambf import ambf_kernel
-from risbf_torch.engine.kernels.cpu.apsa import apsa_kernel
-from risbf_torch.engine.kernels.cpu.jit import launch
-from risbf_torch.engine.kernels.cpu.psa import surface_kernel
-from risbf_torch.engine.loops.accelerated import Point
-from risbf_torch.engine.loops.ambf import Round
-from risbf_torch.engine.loops.driver import Mode, Outcome
-from risbf_torch.engine.problem import Problem
-from risbf_torch.engine.settings import JOINT_ROW, Alternation, Patience
-from risbf_torch.engine.steps.accelerated import Guess
+from risbf_torch.engine.kernels.cpu import accelerated, ambf, apsa, psa, scaling
+from risbf_torch.engine.kernels.cpu.simd import Sizes, launch
+from risbf_torch.engine.problem import Goal, Job, Mode, Point, Problem, Run
+from risbf_torch.engine.settings import Alternation, Patience
+from risbf_torch.engine.steps.row import JOINT
+from risbf_torch.engine.steps.scaling import Scored, rounding_of
 
 
-def _zeros(like: Tensor) -> Tensor:
-    return like.new_zeros(like.shape)
+def _sizes(problem: Problem) -> Sizes:
+    (_, users, groups), (_, feeds, elements, antennas) = problem.own.shape, problem.incoming.shape
+    return Sizes(users, groups, antennas, elements, feeds, problem.incoming.dtype)
 
 
-def _records(count: int, limit: int, values: int, mode: Mode) -> tuple[Tensor, Tensor, Tensor]:
-    """Empty steps, done flags and curve."""
-    steps = torch.zeros(count, dtype=torch.int64, device="cpu")
-    return steps, steps > 0, steps.new_full((count, (limit + 1) * mode.trace, values), torch.nan, dtype=torch.float64)
+def _empty(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    return torch.empty(shape, dtype=dtype, device="cpu")
+
+
+def _curve(count: int, limit: int, mode: Mode, *values: int) -> Tensor:
+    return _empty(count, limit + 1, *values).fill_(math.nan) if mode.trace else _empty(count, 0, *values)
+
+
+def _psa_curves(curve: Tensor, mode: Mode) -> dict[str, Tensor]:
+    return {"objective": curve[..., 0], "psa_objective": curve[..., 1]} if mode.trace else {}
+
+
+def _levels(job: Job) -> tuple[Problem, Tensor, Tensor]:
+    """A job's real numbers in one precision, so that a kernel is compiled once."""
+    problem = job.problem._replace(target=job.problem.target.double())
+    return problem, job.noise.double(), _empty(0) if job.power is None else job.power.double()
+
+
+def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
+    (given, noise, power), count = _levels(job), len(job.noise)
+    direct, outgoing = (_empty(*link.shape, dtype=link.dtype) for link in (given.direct, given.outgoing))
+    call = scaling.Inward(given, noise, power, direct, outgoing, _empty(count), _empty(count, dtype=torch.bool))
+    launch(scaling.normalise_kernel, call, scaling.InwardWork, _sizes(given), count)
+    return given._replace(direct=direct, outgoing=outgoing), call.unit, call.sound
+
+
+def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor) -> Scored:
+    count, dtype = len(unit), job.problem.direct.dtype
+    beamformers = (_empty(*x.shape, dtype=dtype) for x in (precoder, reflection))
+    levels = (_empty(*shape, dtype=dtype.to_real()) for shape in (job.noise.shape, [count], [count]))
+    scored = Scored(*beamformers, *levels, _empty(count, dtype=torch.bool))  # type: ignore[call-arg]
+    call = scaling.Outward(
+        *_levels(job), reflection.cdouble(), precoder, unit, job.reflection is None, rounding_of(dtype), scored
+    )
+    launch(scaling.denormalise_kernel, call, scaling.OutwardWork, _sizes(job.problem), count)
+    return scored
 
 
 def surface_loop(
     problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
-) -> Outcome[Tensor]:
-    best, records = _zeros(reflection), _records(len(reflection), rule.max_steps, 2, mode)
-    launch(surface_kernel, (*problem, precoder.mT, reflection, schedule), (best, *records), rule)
-    return Outcome(best, *records)
+) -> Run[Tensor]:
+    count = len(reflection)
+    ends = (
+        _empty(*reflection.shape, dtype=reflection.dtype),
+        _empty(count, dtype=torch.int64),
+        _empty(count, dtype=torch.bool),
+    )
+    call = psa.Call(problem, precoder, reflection, schedule, rule, *ends, _curve(count, rule.max_steps, mode, 2))
+    launch(psa.surface_kernel, call, psa.Work, _sizes(problem), count)
+    return Run(*ends, _psa_curves(call.curve, mode))
 
 
 def ambf_loop(
@@ -42,11 +78,14 @@ def ambf_loop(
     rule: Patience,
     limits: Alternation,
     mode: Mode,
-) -> Outcome[Round]:
-    best = Round(_zeros(reflection), _zeros(precoder.mT), _zeros(problem.target[:, 0]))
-    records = _records(len(reflection), limits.max_rounds, 1, mode)
-    launch(ambf_kernel, (*problem, precoder.mT, reflection, schedule), (*best, *records), rule, limits)
-    return Outcome(best._replace(precoder=best.precoder.mT), *records)
+) -> Run[Point]:
+    count, best = len(reflection), Point(*(_empty(*x.shape, dtype=x.dtype) for x in (reflection, precoder)))
+    ends = best, _empty(count, dtype=torch.int64), _empty(count, dtype=torch.bool)
+    call = ambf.Call(
+        problem, precoder, reflection, schedule, rule, limits, *ends, _curve(count, limits.max_rounds, mode)
+    )
+    launch(ambf.ambf_kernel, call, ambf.Work, _sizes(problem), count)
+    return Run(*ends, {"objective": call.curve} if mode.trace else {})
 
 
 def apsa_pass(
@@ -59,32 +98,42 @@ def apsa_pass(
     move_surface: bool,
     refresh: bool,
     mode: Mode,
-) -> Outcome[tuple[Tensor, ...]]:
-    best, records = (_zeros(reflection), _zeros(weights)), _records(len(weights), rule.max_steps, 2, mode)
-    inputs = *problem, reflection, weights, basis, schedule
-    launch(apsa_kernel, inputs, (*best, *records), rule, move_surface, refresh)
-    return Outcome(best, *records)
+) -> Run[tuple[Tensor, ...]]:
+    count, best = len(reflection), tuple(_empty(*x.shape, dtype=x.dtype) for x in (reflection, weights))
+    ends = _empty(count, dtype=torch.int64), _empty(count, dtype=torch.bool)
+    given = problem, reflection, weights, basis, schedule, rule, move_surface, refresh
+    call = apsa.Call(*given, best[0], best[1], *ends, _curve(count, rule.max_steps, mode, 2))
+    launch(apsa.apsa_kernel, call, apsa.Work, _sizes(problem), count)
+    return Run(best, *ends, _psa_curves(call.curve, mode))
 
 
 def _accelerated(
-    problem: Problem, guess: Guess, free: Tensor, schedule: Tensor, qos: bool, limit: int, tolerance: float, mode: Mode
-) -> Outcome[Point]:
-    beams = guess.mix.new_zeros(*guess.mix.shape[:2], problem.direct.shape[-1])
-    point = Point(_zeros(guess.reflection), beams, _zeros(guess.shares), _zeros(guess.noise))
-    steps, _, curve = _records(len(free), limit, 1, mode)
-    inputs = *problem, *guess[:5], free, schedule
-    launch(accelerated_kernel, inputs, (*point, steps, curve), qos, tolerance > 0, limit, tolerance)
-    return Outcome(point._replace(precoder=beams.mT), steps, point.residual <= tolerance, curve)
+    problem: Problem, start: Point, free: Tensor, schedule: Tensor, goal: Goal, limit: int, tolerance: float, mode: Mode
+) -> Run[Point]:
+    count, sizes = len(free), _sizes(problem)
+    start = Point(
+        start.reflection,
+        _empty(count, 0, 0, dtype=torch.cdouble) if start.precoder is None else start.precoder,
+        _empty(count, 0) if start.shares is None else start.shares,
+        _empty(count, 0, dtype=torch.cdouble) if start.user_phases is None else start.user_phases.cdouble(),
+    )
+    precoder = _empty(count, sizes.antennas, sizes.groups, dtype=torch.cdouble)
+    end = Point(_empty(count, sizes.elements, dtype=sizes.dtype), precoder, _empty(count, sizes.users))
+    outputs = end, _empty(count, dtype=torch.int64), _curve(count, limit, mode), _empty(count), _empty(count)
+    call = accelerated.Call(problem, start, free, schedule, int(goal), limit, tolerance, *outputs)
+    launch(accelerated.accelerated_kernel, call, accelerated.Work, sizes, count)
+    curves = {"objective": call.curve} if mode.trace else {}
+    return Run(end, call.steps, call.residual <= tolerance, curves, call.score, call.residual if tolerance else None)
 
 
-def accelerated_loop(
-    problem: Problem, guess: Guess, free: Tensor, schedule: Tensor, qos: bool, mode: Mode
-) -> Outcome[Point]:
-    return _accelerated(problem, guess, free, schedule, qos, schedule.shape[1], 0.0, mode)
+def layers_loop(problem: Problem, start: Point, schedule: Tensor, goal: Goal, mode: Mode) -> Run[Point]:
+    free = torch.ones((), dtype=start.reflection.dtype.to_real(), device="cpu").expand(start.reflection.shape)
+    return _accelerated(problem, start, free, schedule, goal, schedule.shape[1], 0.0, mode)
 
 
 def joint_loop(
-    problem: Problem, guess: Guess, free: Tensor, qos: bool, max_steps: int, tolerance: float, mode: Mode
-) -> Outcome[Point]:
-    schedule = guess.noise.new_tensor(JOINT_ROW).expand(len(free), 1, -1)
-    return _accelerated(problem, guess, free, schedule, qos, max_steps, tolerance, mode)
+    problem: Problem, start: Point, free: Tensor, goal: Goal, max_steps: int, tolerance: float, mode: Mode
+) -> Run[Point]:
+    return _accelerated(
+        problem, start, free, free.new_tensor(JOINT).expand(len(free), 1, -1), goal, max_steps, tolerance, mode
+    )

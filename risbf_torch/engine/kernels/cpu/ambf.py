@@ -1,40 +1,61 @@
 """Algorithm 1: the twin of `loops.ambf.ambf_loop`."""
 
-import numpy as np
+import math
+from typing import NamedTuple
 
-from risbf_torch.engine.kernels.cpu.jit import kernel
-from risbf_torch.engine.kernels.cpu.links import from_planes, load_links, to_planes
-from risbf_torch.engine.kernels.cpu.precoder import qos_precoder
-from risbf_torch.engine.kernels.cpu.psa import surface_loop
-from risbf_torch.engine.kernels.cpu.small import copy_into
+from risbf_torch.engine.kernels.cpu import psa
+from risbf_torch.engine.kernels.cpu.dense import copy
+from risbf_torch.engine.kernels.cpu.links import effective, load_links, load_users
+from risbf_torch.engine.kernels.cpu.precoder import Subproblem, qos_precoder
+from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, clear, kernel, planes
+from risbf_torch.engine.problem import Point, Problem
 from risbf_torch.engine.settings import Alternation, Patience
 
 
+class Call(NamedTuple):
+    problem: Problem
+    precoder: Array
+    start: Array
+    schedule: Array
+    rule: Patience
+    limits: Alternation
+    best: Point  # the outputs, from here on
+    steps: Array
+    done: Array
+    curve: Array
+
+
+class Work:
+    def __init__(self, sizes: Sizes) -> None:
+        self.surface, self.station, self.no_curve = psa.Work(sizes), Subproblem(sizes), planes(0, 2)
+
+
 @kernel
-def ambf_kernel(
-    inputs: tuple[np.ndarray, ...], outputs: tuple[np.ndarray, ...], rule: Patience, limits: Alternation
-) -> None:
-    warm, start, schedule = inputs[5:]
-    best_reflection, best_beams, best_cost, steps, done, curve = outputs
-    no_curve = np.empty((0, 2))
-    for b in range(len(start)):
-        links, reflection, beams = load_links(inputs, b), to_planes(start[b : b + 1]), warm[b]
+def ambf_kernel(call: Call, work: Work, first: int, last: int) -> None:
+    surface, rule, limits = work.surface, call.rule, call.limits
+    for b in range(first, last):
+        clear(work)
+        load_users(surface.users, call.problem, b)
+        load_links(surface.links, call.problem, b)
+        copy(surface.precoder, call.precoder[b].T)
+        copy(surface.best, call.start[b : b + 1])
+        call.steps[b], call.done[b], least = 0, False, math.inf
         for index in range(limits.max_rounds + 1):
             if index > 0:
-                rows, length = schedule[b], rule.max_steps
+                rows, length = call.schedule[b], rule.max_steps
                 if len(rows) > 1:
                     rows = rows[(index - 1) * length : index * length]
                     length = len(rows)
-                this_rule = Patience(length, rule.patience, rule.tolerance)
-                steps[b] += surface_loop(links, beams, reflection, rows, this_rule, no_curve)[0]
-            beams, cost = qos_precoder(links, reflection, beams, limits)
-            if curve.shape[1]:
-                curve[b, index, 0] = cost
-            gained = index == 0 or cost < best_cost[b] * (1 - limits.round_tolerance)
-            if index == 0 or cost < best_cost[b]:
-                best_cost[b] = cost
-                copy_into(best_beams[b], beams)
-                from_planes(best_reflection[b], reflection)
+                call.steps[b] += psa.surface_loop(surface, rows, rule, length, work.no_curve)
+            effective(work.station.channel, surface.links, surface.best)
+            cost = qos_precoder(surface.precoder, work.station, surface.users, limits)
+            if call.curve.shape[1]:
+                call.curve[b, index] = cost
+            gained = index == 0 or cost < least * (1 - limits.round_tolerance)
+            if index == 0 or cost < least:
+                least = cost
+                copy(call.best.precoder[b].T, surface.precoder)
+                copy(call.best.reflection[b : b + 1], surface.best)
             if limits.round_tolerance > 0 and not gained:
-                done[b] = True
+                call.done[b] = True
                 break

@@ -6,121 +6,175 @@ step needs one product over the surface for the channel and one for the gradient
 
 from typing import NamedTuple
 
-import numpy as np
+import torch
 
-from risbf_torch.engine.kernels.cpu.jit import helper, kernel
-from risbf_torch.engine.kernels.cpu.links import (
-    Links,
-    beams_from_mix,
-    effective,
-    from_planes,
-    illuminate,
-    load_links,
-    multiply,
-    to_planes,
+from risbf_torch.engine.kernels.cpu.dense import System, copy, inner, invert, multiply, scale_rows
+from risbf_torch.engine.kernels.cpu.links import Links, Users, effective, illuminate, load_links, load_users
+from risbf_torch.engine.kernels.cpu.psa import Weakest, find_weakest, is_record, reflection_step
+from risbf_torch.engine.kernels.cpu.simd import (
+    Array,
+    Sizes,
+    clear,
+    conj,
+    dot_rows,
+    fma,
+    gram_matrix,
+    helper,
+    kernel,
+    lanes,
+    planes,
+    product,
+    sqrt,
+    total,
+    zero,
 )
-from risbf_torch.engine.kernels.cpu.psa import mean_square, reflection_step, weakest_user
-from risbf_torch.engine.kernels.cpu.small import adjoint, copy_into, covariance_inverse, gram_matrix, product
-from risbf_torch.engine.problem import BUDGET
-from risbf_torch.engine.settings import Patience
-from risbf_torch.engine.steps.algebra import TINY
+from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.settings import TINY, Patience
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE
 
 
-class Basis(NamedTuple):
-    anchor: np.ndarray  # A, [users, antennas]
-    inverse: np.ndarray  # Z
-    anchor_heard: np.ndarray  # A Aᴴ Z
-    heard: np.ndarray  # H Aᴴ Z: what each user hears of each column
+class Call(NamedTuple):
+    problem: Problem
+    reflection: Array
+    weights: Array
+    basis: Array
+    schedule: Array
+    rule: Patience
+    move_surface: bool
+    refresh: bool
+    best_reflection: Array  # the outputs, from here on
+    best_weights: Array
+    steps: Array
+    done: Array
+    curve: Array
+
+
+class Station:
+    """The base station's side. A matrix about the basis has a row for each of its columns."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, antennas = sizes.users, sizes.groups, sizes.antennas
+        self.users, self.weakest = Users(sizes), Weakest(sizes)
+        self.channel, self.anchor = planes(users, antennas, dtype=complex), planes(users, antennas, dtype=complex)
+        self.gram, self.root, self.inverse_load = (
+            planes(users, users, dtype=complex),
+            System(users, users, torch.cdouble),
+            planes(users),
+        )
+        self.columns = planes(users, users, dtype=complex)  # Z
+        self.anchor_heard = planes(users, users, dtype=complex)  # A Aᴴ Z
+        self.heard = planes(users, users, dtype=complex)  # H Aᴴ Z
+        self.weights, self.best, self.blend = (planes(1, users, dtype=complex) for _ in range(3))
+        self.mix = planes(groups, users, dtype=complex)
+
+
+class Work:
+    def __init__(self, sizes: Sizes) -> None:
+        self.links, self.station = Links(sizes), Station(sizes)
+        self.reflection, self.best, self.pull = (planes(1, sizes.elements, dtype=sizes.dtype) for _ in range(3))
 
 
 @helper
-def _refreshed(channel: np.ndarray) -> Basis:
-    gram, total = gram_matrix(channel), 0.0
-    load = np.empty(len(gram))
+def _refresh(station: Station) -> None:
+    gram, present, weakness = station.gram, station.users.present, 0.0
+    scale_rows(station.anchor, station.channel, 1.0)
+    gram_matrix(gram, station.channel)
     for u in range(len(gram)):
-        total += 1 / (gram[u, u].real + TINY)
+        weakness += present[u] / (gram[u, u].real + TINY)
     for u in range(len(gram)):
-        load[u] = BUDGET / ((gram[u, u].real + TINY) * total)
-    inverse = covariance_inverse(gram, load)
-    heard = np.empty_like(gram)
+        strength = gram[u, u].real + TINY if present[u] else 1.0
+        station.inverse_load[u] = strength * weakness / BUDGET + LOAD_RIDGE * gram[u, u].real
+    invert(station.columns, station.root.both, gram, station.inverse_load)
     for u in range(len(gram)):
-        for v in range(len(gram)):
-            heard[u, v] = ((u == v) - inverse[u, v]) * (1 / load[u])  # gram Z, since (I + load gram) Z = I
-    return Basis(channel, inverse, heard, heard)
+        for at in lanes(gram):
+            station.columns[u, at] *= station.inverse_load[u]
+    multiply(station.heard, station.columns, gram)
+    scale_rows(station.anchor_heard, station.heard, 1.0)
 
 
 @helper
-def _fit_budget(basis: Basis, weights: np.ndarray, links: Links, exactly: bool, heard: np.ndarray) -> None:
-    """Scale the weights down to the budget, or to it `exactly`, and fill in what the users then hear."""
-    group, inverse, anchor_heard, cross, power = links.group, basis.inverse, basis.anchor_heard, basis.heard, TINY
+def _fit_budget(station: Station, exactly: bool) -> None:
+    """Scale the weights down to the budget, or to it `exactly`, and find the weakest user."""
+    heard, weights, group, power = station.weakest.heard, station.weights, station.users.group, zero(station.mix)
     for g in range(len(heard)):
-        for u in range(len(group)):
-            mix, echo, total = 0j, 0j, 0j
+        for at in lanes(heard):
+            mix, echo, found = zero(heard), zero(heard), zero(heard)
             for v in range(len(group)):
                 if group[v] == g:
-                    mix += inverse[u, v] * weights[v]
-                    echo += anchor_heard[u, v] * weights[v]
-                    total += cross[u, v] * weights[v]
-            heard[g, u], power = total, power + (mix.conjugate() * echo).real
-    if exactly or power > BUDGET:
-        scale = np.sqrt(BUDGET / power)
-        for u in range(len(group)):
-            weights[u] *= scale
+                    mix, echo = (
+                        fma(weights[0, v], station.columns[v, at], mix),
+                        fma(weights[0, v], station.anchor_heard[v, at], echo),
+                    )
+                    found = fma(weights[0, v], station.heard[v, at], found)
+            station.mix[g, at], heard[g, at], power = mix, found, fma(conj(mix), echo, power)
+    spent = total(power.real) + TINY
+    if spent > BUDGET or exactly:
+        scale = sqrt(BUDGET / spent)
+        for at in lanes(heard):
+            weights[0, at] *= scale
             for g in range(len(heard)):
-                heard[g, u] *= scale
+                station.mix[g, at], heard[g, at] = station.mix[g, at] * scale, heard[g, at] * scale
+    find_weakest(station.weakest, station.users)
 
 
 @helper
-def _pull(links: Links, basis: Basis, weights: np.ndarray, slope: np.ndarray, user: int) -> np.ndarray:
-    """The conjugate of the gradient of the user's margin in the reflection, as planes."""
-    mix, inverse, group = np.zeros((1, len(weights)), np.complex128), basis.inverse, links.group
-    for v in range(len(weights)):
-        factor = weights[v] * slope[group[v]].conjugate()
-        for u in range(len(weights)):
-            mix[0, u] += inverse[u, v] * factor
-    illuminate(links.incident, links.bs_ris, beams_from_mix(basis.anchor, mix), 0)
-    multiply(links.scaled, 0, links.ris_user, user, links.incident)
-    return links.scaled
+def _weight_step(station: Station, alpha: float) -> None:
+    weakest, group = station.weakest, station.users.group
+    for v in range(len(group)):
+        if group[v] >= 0:
+            station.weights[0, v] += alpha * conj(station.heard[v, weakest.user]) * weakest.slope[group[v]]
+
+
+@helper
+def _surface_step(work: Work, alpha: float, rho: float) -> float:
+    links, station, weakest = work.links, work.station, work.station.weakest
+    for at in lanes(station.mix):
+        blend = zero(station.mix)
+        for g in range(len(station.mix)):
+            blend = fma(station.mix[g, at], conj(weakest.slope[g]), blend)
+        station.blend[0, at] = blend
+    product(links.beams[:1], station.blend, station.anchor.H.T)
+    feed = weakest.user // links.listeners
+    illuminate(links, feed, 1)
+    for at in lanes(work.pull):
+        work.pull[0, at] = links.outgoing[weakest.user, at] * links.incident[feed, 0, at]
+    return reflection_step(work.reflection, work.pull, alpha, rho)
 
 
 @kernel
-def apsa_kernel(
-    inputs: tuple[np.ndarray, ...], outputs: tuple[np.ndarray, ...], rule: Patience, move_surface: bool, refresh: bool
-) -> None:
-    start, first_weights, columns, schedule = inputs[5:]
-    best_reflection, best_weights, steps, done, curve = outputs
-    for b in range(len(start)):
-        links, reflection, weights = load_links(inputs, b), to_planes(start[b : b + 1]), first_weights[b].copy()
-        group, target, anchor = links.group, links.target, adjoint(columns[b])
-        identity = covariance_inverse(gram_matrix(anchor), np.zeros(len(group)))
-        basis = Basis(anchor, identity, gram_matrix(anchor), product(effective(links, reflection), columns[b]))
-        heard, slope = np.empty((links.groups, len(group)), np.complex128), np.empty(links.groups, np.complex128)
-        size, record, idle, step = mean_square(reflection, links.elements), -np.inf, 0, 0
+def apsa_kernel(call: Call, work: Work, first: int, last: int) -> None:
+    station, weakest, reflection, rule = work.station, work.station.weakest, work.reflection, call.rule
+    for b in range(first, last):
+        clear(work)
+        load_users(station.users, call.problem, b)
+        load_links(work.links, call.problem, b)
+        copy(reflection, call.reflection[b : b + 1])
+        copy(station.weights, call.weights[b : b + 1])
+        copy(station.anchor, call.basis[b].H)
+        gram_matrix(station.anchor_heard, station.anchor)
+        for u in range(len(station.columns)):
+            station.columns[u, u] = 1.0
+        effective(station.channel, work.links, reflection)
+        dot_rows(station.heard, station.anchor.H.T, station.channel)
+        schedule, size, step = call.schedule[b], inner(reflection.parts, reflection.parts) / reflection.shape[1], 0
         while True:
-            _fit_budget(basis, weights, links, False, heard)
-            margin, user = weakest_user(heard, group, target, slope)
-            value = margin + schedule[b, -1, 2] * size
-            idle = 0 if value > record + rule.tolerance else idle + 1
-            if value > record:
-                record = value
-                from_planes(best_reflection[b], reflection)
-                copy_into(best_weights[b], weights)
-            if curve.shape[1]:
-                curve[b, step, 0], curve[b, step, 1] = margin, value
-            if step == rule.max_steps or idle >= rule.patience:
+            _fit_budget(station, False)
+            if is_record(weakest, weakest.margin + schedule[len(schedule) - 1, 2] * size, rule, step, call.curve[b]):
+                scale_rows(work.best, reflection, 1.0)
+                scale_rows(station.best, station.weights, 1.0)
+            if step == rule.max_steps or weakest.idle >= rule.patience:
                 break
-            row = schedule[b, min(step, schedule.shape[1] - 1)]
-            if move_surface:
-                pull = _pull(links, basis, weights, slope, user)
-                size = reflection_step(reflection, pull, row[0], row[2], links.elements)
-                channel = effective(links, reflection)
-                if refresh:
-                    basis = _refreshed(channel)
+            values = schedule[min(step, len(schedule) - 1)]
+            if call.move_surface:
+                size = _surface_step(work, values[0], values[2])
+                effective(station.channel, work.links, reflection)
+                if call.refresh:
+                    _refresh(station)
                 else:
-                    basis = Basis(anchor, identity, basis.anchor_heard, product(channel, columns[b]))
-                _fit_budget(basis, weights, links, refresh, heard)
-                _, user = weakest_user(heard, group, target, slope)
-            for v in range(len(group)):
-                weights[v] += row[1] * basis.heard[user, v].conjugate() * slope[group[v]]
+                    dot_rows(station.heard, station.anchor.H.T, station.channel)
+                _fit_budget(station, call.refresh)
+            _weight_step(station, values[1])
             step += 1
-        steps[b], done[b] = step, idle >= rule.patience and rule.patience < rule.max_steps
+        copy(call.best_reflection[b : b + 1], work.best)
+        copy(call.best_weights[b : b + 1], station.best)
+        call.steps[b], call.done[b] = step, rule.max_steps > rule.patience <= weakest.idle

@@ -1,109 +1,155 @@
-"""The RIS loop of AMBF: the twin of `loops.ambf.surface_loop`."""
+"""The RIS loop of AMBF: the twin of `steps.psa` and `loops.ambf.surface_loop`."""
 
-import numpy as np
+import math
+from typing import NamedTuple
 
-from risbf_torch.engine.kernels.cpu.jit import helper, kernel
-from risbf_torch.engine.kernels.cpu.links import (
-    Links,
-    from_planes,
-    illuminate,
-    load_links,
-    multiply,
-    set_factor,
-    to_planes,
+from risbf_torch.engine.kernels.cpu.dense import copy, inner, scale_rows
+from risbf_torch.engine.kernels.cpu.links import Links, Users, illuminate, load_links, load_users
+from risbf_torch.engine.kernels.cpu.simd import (
+    Array,
+    Sizes,
+    clear,
+    conj,
+    dot_rows,
+    fma,
+    helper,
+    kernel,
+    lanes,
+    maximum,
+    planes,
+    sqrt,
+    squared,
+    total,
+    zero,
 )
-from risbf_torch.engine.kernels.cpu.simd import dot_rows, mix_rows
-from risbf_torch.engine.kernels.cpu.small import copy_into, squared
+from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import Patience
 from risbf_torch.engine.steps.psa import TIE_BREAK
 
 
+class Call(NamedTuple):
+    problem: Problem
+    precoder: Array
+    start: Array
+    schedule: Array
+    rule: Patience
+    best: Array  # the outputs, from here on
+    steps: Array
+    done: Array
+    curve: Array
+
+
+class Weakest:
+    """Equation (18), and the best iterate's record."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        self.heard = planes(sizes.groups, sizes.users, dtype=complex)  # the input
+        self.margins, self.rest = planes(sizes.users), planes(sizes.users)
+        self.margin, self.user, self.slope = 0.0, 0, planes(sizes.groups, dtype=complex)
+        self.record, self.idle = 0.0, 0
+
+
+class Work:
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, antennas, elements, _, dtype = sizes
+        self.links, self.users, self.weakest = Links(sizes), Users(sizes), Weakest(sizes)
+        self.precoder, self.offset = planes(groups, antennas, dtype=complex), planes(groups, users, dtype=complex)
+        self.tile, self.sums = planes(groups * users, elements, dtype=dtype), planes(1, groups * users, dtype=complex)
+        self.reflection, self.best, self.pull = (planes(1, elements, dtype=dtype) for _ in range(3))
+
+
 @helper
-def weakest_user(heard: np.ndarray, group: np.ndarray, target: np.ndarray, slope: np.ndarray) -> tuple[float, int]:
-    """The smallest margin and its user. Its gradient in what that user hears goes to `slope`."""
-    margin, rank, user, user_margin, user_rest = np.inf, np.inf, 0, 0.0, 1.0
-    for u in range(len(group)):
-        rest = 1.0
+def find_weakest(weakest: Weakest, users: Users) -> None:
+    heard, count = weakest.heard, len(users.group)
+    for at in lanes(heard):
+        signal, rest = zero(users.own), zero(users.own) + 1
         for g in range(len(heard)):
-            rest += squared(heard[g, u]) * (g != group[u])
-        value = squared(heard[group[u], u]) / (rest * target[u])
-        margin, ranked = min(margin, value), value * (1 + TIE_BREAK / len(group) * u)
-        if ranked < rank:
-            rank, user, user_margin, user_rest = ranked, u, value, rest
+            gain, own = squared(heard[g, at]), users.own[g, at]
+            signal, rest = signal + gain * own, rest + gain * (1 - own)
+        weakest.margins[at], weakest.rest[at] = signal / (rest * users.target[at]), rest
+    margin, rank, user, tie = math.inf, math.inf, 0, TIE_BREAK / count
+    for u in range(count):
+        value = weakest.margins[u] if users.present[u] else math.inf
+        margin, ranked = min(margin, value), value * (1 + tie * u)
+        user, rank = u if ranked < rank else user, min(rank, ranked)
+    weakest.margin, weakest.user, by_rest = margin, user, 1 / weakest.rest[user]
     for g in range(len(heard)):
-        slope[g] = heard[g, user] * ((1 / target[user] if g == group[user] else -user_margin) / user_rest)
-    return margin, user
+        factor = 1 / users.target[user] if g == users.group[user] else -weakest.margins[user]
+        weakest.slope[g] = heard[g, user] * (factor * by_rest)
 
 
 @helper
-def reflection_step(reflection: np.ndarray, pull: np.ndarray, alpha: float, rho: float, elements: int) -> float:
+def is_record(weakest: Weakest, value: float, rule: Patience, step: int, curve: Array) -> bool:
+    """Note an iterate's relaxed objective, and say whether it is the best so far."""
+    if len(curve):
+        curve[step, 0], curve[step, 1] = weakest.margin, value
+    weakest.idle = 0 if step == 0 or value > weakest.record + rule.tolerance else weakest.idle + 1
+    better = step == 0 or value > weakest.record
+    if better:
+        weakest.record = value
+    return better
+
+
+@helper
+def reflection_step(reflection: Array, pull: Array, alpha: float, rho: float) -> float:
     """Step along `conj(pull)` and the penalty's gradient, then project. Returns the mean squared modulus."""
-    real = reflection.dtype.type
-    length, growth, one, total = real(alpha), real(1 + alpha * rho / elements), real(1), real(0)
-    for m in range(reflection.shape[1]):
-        a, b = growth * reflection[0, m] + length * pull[0, m], growth * reflection[1, m] - length * pull[1, m]
-        size = a * a + b * b
-        scale = one / np.sqrt(size if size > one else one)
-        reflection[0, m], reflection[1, m] = a * scale, b * scale
-        total += one if size > one else size
-    return total / elements
+    growth, size = 1 + alpha * rho / reflection.shape[1], zero(reflection).real
+    for at in lanes(reflection):
+        moved = fma(conj(pull[0, at]), alpha, reflection[0, at] * growth)
+        moved = moved * (1 / sqrt(maximum(squared(moved), 1)))
+        reflection[0, at] = moved
+        size += squared(moved)
+    return total(size) / reflection.shape[1]
 
 
 @helper
-def mean_square(reflection: np.ndarray, elements: int) -> float:
-    total = 0.0
-    for m in range(elements):
-        total += reflection[0, m] ** 2 + reflection[1, m] ** 2
-    return total / elements
-
-
-@helper
-def surface_loop(
-    links: Links, beams: np.ndarray, best: np.ndarray, schedule: np.ndarray, rule: Patience, curve: np.ndarray
-) -> tuple[int, bool]:
-    """PSA from the planes `best`, which end as the best iterate. Returns the steps, and whether patience ran out."""
-    groups, users, tile, pull = links.groups, len(links.group), links.tile, links.incident
-    group, target, elements = links.group, links.target, links.elements
-    offset = np.zeros((groups, users), np.complex128)
+def surface_loop(work: Work, schedule: Array, rule: Patience, max_steps: int, curve: Array) -> int:
+    """PSA for `work.precoder` from `work.best`, which ends as the best iterate. Returns the steps."""
+    links, weakest, reflection, tile, (groups, users) = (
+        work.links,
+        work.weakest,
+        work.reflection,
+        work.tile,
+        work.offset.shape,
+    )
+    scale_rows(links.beams, work.precoder, 1.0)
+    dot_rows(work.offset, work.precoder, links.direct)
+    for feed in range(len(links.incoming)):
+        illuminate(links, feed, groups)
     for g in range(groups):
-        illuminate(pull, links.bs_ris, beams, g)
         for u in range(users):
-            multiply(tile, u * groups + g, links.ris_user, u, pull)
-            for n in range(beams.shape[1]):
-                offset[g, u] += links.direct[u, n] * beams[g, n]
-
-    reflection, heard, slope = best.copy(), np.empty_like(offset), np.empty(groups, np.complex128)
-    sums, weights = np.empty((2, len(tile)), tile.dtype), np.empty((2, 2 * groups), tile.dtype)
-    size, record, idle, step = mean_square(reflection, elements), -np.inf, 0, 0
+            incident = links.incident[u // links.listeners, g]
+            for at in lanes(tile):
+                tile[g * users + u, at] = links.outgoing[u, at] * incident[at]
+    scale_rows(reflection, work.best, 1.0)
+    size, step = inner(reflection.parts, reflection.parts) / reflection.shape[1], 0
     while True:
-        dot_rows(sums, reflection, tile, False)
-        for u in range(users):
-            for g in range(groups):
-                at = 2 * (u * groups + g)
-                heard[g, u] = offset[g, u] + complex(sums[0, at] - sums[1, at + 1], sums[0, at + 1] + sums[1, at])
-        margin, user = weakest_user(heard, group, target, slope)
-        value = margin + schedule[-1, 1] * size
-        idle = 0 if value > record + rule.tolerance else idle + 1
-        if value > record:
-            record = value
-            copy_into(best, reflection)
-        if len(curve):
-            curve[step, 0], curve[step, 1] = margin, value
-        if step == rule.max_steps or idle >= rule.patience:
-            return step, idle >= rule.patience and rule.patience < rule.max_steps
+        dot_rows(work.sums, reflection, tile)
         for g in range(groups):
-            set_factor(weights, g, slope[g].conjugate())
-        mix_rows(pull, 0, weights, tile, 2 * user * groups)
-        row = min(step, len(schedule) - 1)
-        size = reflection_step(reflection, pull, schedule[row, 0], schedule[row, 1], elements)
-        step += 1
+            for u in range(users):
+                weakest.heard[g, u] = work.offset[g, u] + work.sums[0, g * users + u]
+        find_weakest(weakest, work.users)
+        if is_record(weakest, weakest.margin + schedule[len(schedule) - 1, 1] * size, rule, step, curve):
+            scale_rows(work.best, reflection, 1.0)
+        if step == max_steps or weakest.idle >= rule.patience:
+            return step
+        for g in range(groups):
+            factor, row = conj(weakest.slope[g]), tile[g * users + weakest.user]
+            for at in lanes(tile):
+                work.pull[0, at] = fma(row[at], factor, work.pull[0, at] if g else zero(tile))
+        values = schedule[min(step, len(schedule) - 1)]
+        size, step = reflection_step(reflection, work.pull, values[0], values[1]), step + 1
 
 
 @kernel
-def surface_kernel(inputs: tuple[np.ndarray, ...], outputs: tuple[np.ndarray, ...], rule: Patience) -> None:
-    beams, start, schedule = inputs[5:]
-    reflection, steps, done, curve = outputs
-    for b in range(len(start)):
-        best = to_planes(start[b : b + 1])
-        steps[b], done[b] = surface_loop(load_links(inputs, b), beams[b], best, schedule[b], rule, curve[b])
-        from_planes(reflection[b], best)
+def surface_kernel(call: Call, work: Work, first: int, last: int) -> None:
+    rule = call.rule
+    for b in range(first, last):
+        clear(work)
+        load_users(work.users, call.problem, b)
+        load_links(work.links, call.problem, b)
+        copy(work.precoder, call.precoder[b].T)
+        copy(work.best, call.start[b : b + 1])
+        call.steps[b] = surface_loop(work, call.schedule[b], rule, rule.max_steps, call.curve[b])
+        call.done[b] = rule.max_steps > rule.patience <= work.weakest.idle
+        copy(call.best[b : b + 1], work.best)

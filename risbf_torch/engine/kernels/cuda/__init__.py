@@ -12,23 +12,29 @@ from torch import Tensor
 
 from risbf_torch.engine import loops
 from risbf_torch.engine.kernels.cuda.ops import apsa_op, surface_op
-from risbf_torch.engine.loops.driver import Mode, Outcome
-from risbf_torch.engine.problem import Problem, normalise, random_phases
+from risbf_torch.engine.loops import denormalise, normalise
+from risbf_torch.engine.phases import random_phases
+from risbf_torch.engine.problem import Mode, Problem, Run
 from risbf_torch.engine.settings import Patience
 from risbf_torch.engine.steps.psa import budget_scale, surface_tile, weighted_precoder
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
-from risbf_torch.model.channels import Channels
-from risbf_torch.model.scenario import Scenario
+
+__all__ = ["ambf_loop", "apsa_pass", "denormalise", "normalise", "surface_loop", "trusted"]
 
 _distrusted: set[str] = set()
 
 
+def _psa_run(best: Any, steps: Tensor, idle: Tensor, curve: Tensor, rule: Patience) -> Run[Any]:
+    curves = {"objective": curve[..., 0], "psa_objective": curve[..., 1]} if curve.shape[1] else {}
+    return Run(best, steps, (idle >= rule.patience) & rule.stops, curves)
+
+
 def surface_loop(
     problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
-) -> Outcome[Tensor]:
+) -> Run[Tensor]:
     tiles = surface_tile(problem, precoder)
     best, steps, idle, curve = surface_op(*tiles, problem.target, problem.own, reflection, schedule, *rule, mode.trace)
-    return Outcome(best, steps, (idle >= rule.patience) & rule.stops, curve)
+    return _psa_run(best, steps, idle, curve, rule)
 
 
 ambf_loop = functools.partial(loops.ambf_loop, surface_loop=surface_loop)
@@ -44,36 +50,48 @@ def apsa_pass(
     move_surface: bool,
     refresh: bool,
     mode: Mode,
-) -> Outcome[tuple[Tensor, ...]]:
+) -> Run[tuple[Tensor, ...]]:
     flags = mode.trace, move_surface, refresh
-    *best, steps, idle, curve = apsa_op(*problem, reflection, weights, basis, schedule, *rule, *flags)
-    return Outcome(tuple(best), steps, (idle >= rule.patience) & rule.stops, curve)
+    *best, steps, idle, curve = apsa_op(*problem[:-1], reflection, weights, basis, schedule, *rule, *flags)
+    return _psa_run(tuple(best), steps, idle, curve, rule)
 
 
-def trusted(loop: str, channels: Channels) -> bool:
+def trusted(loop: str, problem: Problem) -> bool:
     """Whether the kernel, compiled for these sizes, matches torch on two instances and three steps.
 
     One that does not, or that fails to compile, is reported once and never tried again.
     """
     if loop not in _distrusted:
-        sizes = tuple(channels.groups.count(group) for group in range(channels.group_count))
-        scenario = Scenario(antennas=channels.antennas, ris=(channels.elements, 1), group_sizes=sizes)
-        if fault := _fault(loop, scenario, channels.device, channels.dtype):
+        sizes = *problem.own.shape[-2:], *problem.incoming.shape[-3:]
+        if fault := _fault(loop, sizes, problem.direct.device, problem.direct.dtype):
             _distrusted.add(loop)
             warnings.warn(f"the Triton {loop} kernel {fault}; using the torch back end", RuntimeWarning, stacklevel=2)
     return loop not in _distrusted
 
 
+def _trial_problem(
+    users: int, groups: int, feeds: int, elements: int, antennas: int, device: torch.device, dtype: torch.dtype
+) -> Problem:
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape: int) -> Tensor:
+        return torch.randn(2, *shape, generator=generator, dtype=dtype, device="cpu").to(device) / shape[-1] ** 0.5
+
+    own = (torch.arange(users, device=device)[:, None] % groups == torch.arange(groups, device=device)).expand(
+        2, -1, -1
+    )
+    links = draw(users, antennas), draw(feeds, elements, antennas), draw(users, elements)
+    return Problem(*links, own.sum(-1).double(), own, own.any(-1))
+
+
 @functools.cache
 @torch.no_grad()
-def _fault(loop: str, scenario: Scenario, device: torch.device, dtype: torch.dtype) -> str | None:
-    channels = scenario.sample(2, dtype=dtype).to(device).rows(0, 2)
-    ones = torch.ones(2, channels.users, dtype=torch.float64, device=device)
-    problem, _, _ = normalise(channels, ones, None)
-    reflection = random_phases(scenario.elements, 0, problem.bs_ris).expand(2, -1)
+def _fault(loop: str, sizes: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> str | None:
+    problem = _trial_problem(*sizes, device=device, dtype=dtype)
+    ones, reflection = torch.ones_like(problem.target), random_phases(sizes[3], 0, problem.direct).expand(2, -1)
     channel = problem.effective(reflection)
-    basis = asymptotic_basis(channel)
-    weights = equalised_weights(channel, basis, torch.arange(1, channels.users + 1, device=device) * ones)
+    basis = asymptotic_basis(channel, problem.present)
+    weights = equalised_weights(channel, basis, problem._replace(target=ones.cumsum(-1)))
     weights = weights * budget_scale(basis, weights, problem.own)
     schedule, rule, mode = ones[:, :1, None].expand(2, 1, 3), Patience(3, 4, 0.0), Mode(trace=True)
     calls: list[tuple[Any, ...]] = [
@@ -84,7 +102,10 @@ def _fault(loop: str, scenario: Scenario, device: torch.device, dtype: torch.dty
         variants = (False, False), (True, False), (True, True)
         calls = [(problem, reflection, weights, basis, schedule, rule, *flags, mode) for flags in variants]
     try:
-        same = all(torch.allclose(ours(*call).curve, theirs(*call).curve, rtol=1e-3) for call in calls)
+        same = all(
+            torch.allclose(ours(*call).curves["psa_objective"], theirs(*call).curves["psa_objective"], rtol=1e-3)
+            for call in calls
+        )
     except Exception as error:  # Triton raises kinds of its own, from the compiler down to the driver
         return f"failed to compile or run ({type(error).__name__}: {error})"
     return None if same else "does not match torch"

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor as Block
 
-from risbf_torch.engine import problem
+from risbf_torch.engine import problem, settings
 from risbf_torch.engine.kernels.cuda.shared import (
     load_complex,
     load_users,
@@ -19,9 +19,8 @@ from risbf_torch.engine.kernels.cuda.shared import (
     store_complex,
     weakest_user,
 )
-from risbf_torch.engine.steps import algebra
 
-BUDGET, TINY = tl.constexpr(problem.BUDGET), tl.constexpr(algebra.TINY)
+BUDGET, TINY = tl.constexpr(problem.BUDGET), tl.constexpr(settings.TINY)
 
 
 @triton.jit

@@ -72,8 +72,8 @@ def _(*arguments: Any) -> tuple[Tensor, ...]:
 @torch.library.custom_op("risbf::apsa_pass", mutates_args=())
 def apsa_op(
     direct: Tensor,
-    bs_ris: Tensor,
-    ris_user: Tensor,
+    incoming: Tensor,
+    outgoing: Tensor,
     target: Tensor,
     own: Tensor,
     reflection: Tensor,
@@ -88,7 +88,7 @@ def apsa_op(
     refresh: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """The best reflection and weights, the steps, the steps since the last gain, and the curve."""
-    _, elements, antennas = bs_ris.shape
+    elements, antennas = incoming.shape[2:]
     shape = _tile("apsa", own, antennas, reflection)
     outputs = (
         reflection.new_empty(reflection.shape),
@@ -96,7 +96,7 @@ def apsa_op(
         *_records(reflection, max_steps, trace),
     )
     sizes = *own.shape[1:], antennas, elements, schedule.shape[1], max_steps, patience, outputs[-1].shape[1]
-    inputs = direct, bs_ris, ris_user, target, own, reflection, weights, basis.mH, schedule
+    inputs = direct, incoming, outgoing, target, own, reflection, weights, basis.mH, schedule
     _launch(apsa_kernel, shape, inputs, tolerance, outputs, *sizes, *shape[:4], move_surface, refresh)
     return outputs
 

@@ -1,0 +1,22 @@
+"""How much memory an instance needs while it is solved."""
+
+from collections.abc import Sequence
+
+from risbf_torch.engine.problem import Problem
+
+
+def working_bytes(
+    users: int, groups: int, antennas: int, elements: int, feeds: int = 1, loops: Sequence[str] = ("joint",)
+) -> int:
+    """An upper estimate for the torch back end with no gradients, for a solver that runs these `loops`."""
+    values = elements * (2 * feeds * antennas + users * (6 + 2 * groups)) + 12 * users * antennas + 8 * users**2
+    if {"layers", "joint"} & set(loops):
+        values += 4 * elements * users * groups + 3 * min(2 * users * groups, elements) ** 2
+    if set(loops) - {"apsa"}:
+        values += 12 * groups * users**2
+    return 16 * values + 4096
+
+
+def bytes_each(problem: Problem, loops: Sequence[str]) -> int:
+    (users, groups), (feeds, elements, antennas) = problem.own.shape[-2:], problem.incoming.shape[-3:]
+    return working_bytes(users, groups, antennas, elements, feeds, loops)

@@ -1,0 +1,68 @@
+"""From a chunk of a job to what a loop needs, with nothing in it that could harm another instance."""
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import certain, each, finite, guarded, keep, leaves
+from risbf_torch.engine.phases import random_phases, unit_modulus
+from risbf_torch.engine.problem import Job, Point, Problem
+from risbf_torch.model.solution import Status
+
+
+def needs_gradients(*tensors: object) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tensors))
+
+
+def prepare(job: Job, backend: ModuleType) -> tuple[Job, Problem, Tensor, Tensor | None]:
+    """The job, `cleaned`; its normalised problem and unit; and each instance's fault, unless none has one.
+
+    An instance with a fault is solved as a harmless stand-in. A surface that is given becomes part of the direct path.
+    """
+
+    def normalised(job: Job) -> tuple[Problem, Tensor, Tensor]:
+        return backend.normalise(
+            job if job.reflection is None else job._replace(problem=job.problem.under(job.reflection))
+        )
+
+    if certain(job.problem.present) and not needs_gradients(job):
+        problem, unit, sound = normalised(job)
+        if certain(sound) and all(certain(finite(tensor)) for tensor in leaves(job.start)):
+            return job, problem, unit, None
+    job, fault = cleaned(job)
+    problem, unit, sound = normalised(job)
+    stand_in = random_phases(problem.direct[0].numel(), 0, problem.direct).reshape(problem.direct.shape[1:])
+    problem = problem._replace(direct=keep(sound, problem.direct, stand_in * problem.present[..., None]))
+    return job, problem, unit, torch.where(sound | (fault > 0), fault, int(Status.NO_PATH))
+
+
+def cleaned(job: Job) -> tuple[Job, Tensor]:
+    """Zero links for the instances whose input is not finite, and the status that says so."""
+    given = job.problem
+    levels = [level for level in (job.noise, given.target, job.power) if level is not None]
+    checks = [finite(tensor) for tensor in leaves(job) if tensor.dtype != torch.bool]
+    good = torch.stack([*checks, *((level[..., None] > 0).flatten(1).all(1) for level in levels)]).all(0)
+
+    def clean(tensor: Tensor, other: float = 1.0) -> Tensor:
+        return guarded(tensor if certain(good) else keep(good, tensor, other))
+
+    links = (clean(link, 0.0) for link in (given.direct, given.incoming, given.outgoing))
+    problem = Problem(*links, clean(given.target), given.own, given.present)  # type: ignore[call-arg]
+    return Job(problem, *each(clean, tuple(job[1:]))), ~good * int(Status.NON_FINITE)
+
+
+def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
+    """The warm start in the problem's units, or random phases."""
+    given, start = job.problem, job.start
+    if start is None or job.reflection is not None:
+        reflection = random_phases(problem.outgoing.shape[-1], seed, problem.outgoing).expand(len(unit), -1)
+    else:
+        reflection = unit_modulus(start.reflection)
+    if start is None:
+        return Point(reflection)
+    precoder = (
+        None if start.precoder is None else start.precoder.cdouble() * (given.own.any(1) / unit[:, None])[:, None]
+    )
+    shares = None if start.shares is None else (start.shares.double().clamp_min(0) + 1e-12) * given.present
+    return Point(reflection, precoder, None if shares is None else shares / shares.sum(-1, keepdim=True))

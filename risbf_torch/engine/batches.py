@@ -1,0 +1,54 @@
+"""Working on the instances of a batch apart from each other."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def each(change: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Map over the tensors of nested dictionaries and tuples, which may be named."""
+    if isinstance(first, dict):
+        return {name: each(change, value, *(other[name] for other in others)) for name, value in first.items()}
+    if not isinstance(first, tuple):
+        return None if first is None else change(first, *others)
+    parts = [each(change, *group) for group in zip(first, *others, strict=True)]
+    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+
+
+def leaves(record: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    each(found.append, record)
+    return found
+
+
+def keep(mask: Tensor, kept: Tensor, other: Tensor | complex) -> Tensor:
+    """`kept` where `mask` holds on its first axes, and `other` elsewhere."""
+    return torch.where(mask.reshape(*mask.shape, *[1] * (kept.ndim - mask.ndim)), kept, other)
+
+
+def choose(mask: Tensor, kept: Record, other: Record) -> Record:
+    """`keep` for whole records."""
+    return each(lambda a, b: a if a is b else keep(mask, a, b), kept, other)
+
+
+def certain(mask: Tensor) -> bool:
+    """Whether `mask` is known to hold everywhere, so that work can be skipped. Only on the CPU is it free to look."""
+    return mask.is_cpu and bool(mask.all())
+
+
+def finite(tensor: Tensor) -> Tensor:
+    """Whether each instance is free of NaN and infinity, which its sum would carry."""
+    tensor = tensor.detach()
+    return (tensor.sum(tuple(range(1, tensor.ndim))) if tensor.ndim > 1 else tensor).isfinite()
+
+
+def guarded(tensor: Tensor) -> Tensor:
+    """`tensor`, through which an instance passes back no gradient unless all of its gradient is finite."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        tensor = tensor.view_as(tensor)
+        tensor.register_hook(lambda gradient: None if gradient is None else keep(finite(gradient), gradient, 0))
+    return tensor

@@ -1,0 +1,134 @@
+"""Dense algebra on planes: the twin of `steps.algebra`.
+
+A Hermitian matrix is held transposed, so that `product(out, vectors, matrix)` applies it to each row of `vectors`.
+"""
+
+import torch
+
+from risbf_torch.engine.kernels.cpu.simd import (
+    Array,
+    add_product,
+    conj,
+    fma,
+    helper,
+    lanes,
+    padded,
+    planes,
+    product,
+    sqrt,
+    total,
+    zero,
+)
+
+_BLOCK = 4
+"""Rows that `cholesky` brings up to date in one product."""
+
+_ALIGNED = padded(1)
+
+
+class System:
+    """`matrix` `[size, size]` and `right` `[size, columns]`, side by side in `both`."""
+
+    def __init__(self, size: int, columns: int, dtype: torch.dtype = torch.float64) -> None:
+        self.split = padded(size)
+        self.both = planes(size, self.split + columns, dtype=dtype)
+
+
+@helper
+def matrix_of(system: System) -> Array:
+    return system.both[:, : len(system.both)]
+
+
+@helper
+def right_of(system: System) -> Array:
+    return system.both[:, system.split :]
+
+
+@helper
+def copy(out: Array, source: Array) -> None:
+    """Entry by entry, so either matrix may be a tensor or a transpose."""
+    for i in range(len(source)):
+        for j in range(source.shape[1]):
+            out[i, j] = source[i, j]
+
+
+@helper
+def scale_rows(out: Array, rows: Array, factor: float) -> None:
+    for i in range(len(rows)):
+        for at in lanes(rows):
+            out[i, at] = rows[i, at] * factor
+
+
+@helper
+def inner(left: Array, right: Array) -> float:
+    """The sum of the products of two real matrices' entries."""
+    found = zero(left)
+    for i in range(len(left)):
+        for at in lanes(left):
+            found = fma(left[i, at], right[i, at], found)
+    return total(found)
+
+
+@helper
+def weighted_sum(weights: Array, values: Array) -> float:
+    found = 0.0
+    for u in range(len(values)):
+        found += weights[u] * values[u]
+    return found
+
+
+@helper
+def smallest(values: Array) -> float:
+    """NaN if any is."""
+    least = values[0]
+    for u in range(len(values)):
+        least = values[u] if values[u] < least or values[u] != values[u] else least
+    return least
+
+
+@helper
+def cholesky(both: Array) -> None:
+    """`[A B]` becomes `[Lᴴ L⁻¹B]`, where `L Lᴴ = A`. What lies below the diagonal means nothing, before or after."""
+    for top in range(0, len(both), _BLOCK):
+        left = top & -_ALIGNED
+        block = both[top : top + _BLOCK, left:]
+        if top:
+            add_product(block, both[:top, top : top + len(block)].H, both[:top, left:], -1.0)
+        for i in range(len(block)):
+            scale = 1 / sqrt(abs(block[i, top - left + i].real))
+            for at in lanes(block):
+                block[i, at] *= scale
+            for j in range(i + 1, len(block)):
+                factor = -conj(block[i, top - left + j])
+                for at in lanes(block):
+                    block[j, at] = fma(factor, block[i, at], block[j, at])
+
+
+@helper
+def back_substitute(both: Array, vector: Array) -> None:
+    """`vector` becomes `L⁻ᵀ vector`, after the `cholesky` of a real system."""
+    for back in range(len(both)):
+        i = len(both) - 1 - back
+        value = vector[i] * (1 / both[i, i])
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= both[k, i] * value
+
+
+@helper
+def invert(inverse: Array, root: Array, gram: Array, inverse_load: Array) -> None:
+    """`inverse = (diag(inverse_load) + gram)⁻¹ = Vᴴ V`. `root` is a `System`'s array, and V ends as its right side."""
+    users = len(gram)
+    right = root[:, root.shape[1] - users :]
+    for u in range(users):
+        for at in lanes(gram):
+            root[u, at], right[u, at] = gram[u, at], 0.0
+        root[u, u], right[u, u] = gram[u, u].real + inverse_load[u], 1.0
+    cholesky(root)
+    product(inverse, right.H, right)
+
+
+@helper
+def multiply(out: Array, weights: Array, rows: Array) -> None:
+    """`product`, compiled once for all its callers."""
+    product(out, weights, rows)

@@ -1,0 +1,172 @@
+"""The twin of `steps.scaling`, which spares a call some two hundred operators and every copy of its channels."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from risbf_torch.engine.kernels.cpu.dense import copy
+from risbf_torch.engine.kernels.cpu.links import Links, Users, effective, load_links, load_users
+from risbf_torch.engine.kernels.cpu.power import PowerControl, group_powers
+from risbf_torch.engine.kernels.cpu.simd import (
+    Array,
+    Sizes,
+    clear,
+    dot_rows,
+    helper,
+    kernel,
+    lanes,
+    planes,
+    sqrt,
+    squared,
+)
+from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.scaling import Scored
+
+
+class Inward(NamedTuple):
+    given: Problem
+    noise: Array
+    power: Array  # empty for QoS
+    direct: Array  # the outputs, from here on
+    outgoing: Array
+    unit: Array
+    sound: Array
+
+
+class Outward(NamedTuple):
+    given: Problem
+    noise: Array
+    power: Array  # empty for QoS
+    reflection: Array
+    precoder: Array
+    unit: Array
+    project: bool
+    rounding: float
+    scored: Scored  # the output
+
+
+class InwardWork:
+    def __init__(self, sizes: Sizes) -> None:
+        self.row_power = planes(sizes.feeds, sizes.elements)
+
+
+class OutwardWork:
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, antennas, elements, _, _ = sizes
+        self.links, self.users = Links(sizes._replace(dtype=torch.cdouble)), Users(sizes)
+        self.control, self.reflection = PowerControl(sizes), planes(1, elements, dtype=complex)
+        self.channel, self.size = planes(users, antennas, dtype=complex), planes(users, antennas)
+        self.precoder, self.beam_size = planes(groups, antennas, dtype=complex), planes(groups, antennas)
+        self.heard, self.error = planes(groups, users, dtype=complex), planes(groups, users)
+
+
+@helper
+def _power_of(row: Array) -> float:
+    found = 0.0
+    for n in range(len(row)):
+        found += squared(np.complex128(row[n]))
+    return found
+
+
+@kernel
+def normalise_kernel(call: Inward, work: InwardWork, first: int, last: int) -> None:
+    given, (feeds, elements), users = call.given, work.row_power.shape, call.noise.shape[1]
+    for b in range(first, last):
+        for feed in range(feeds):
+            for m in range(elements):
+                work.row_power[feed, m] = _power_of(given.incoming[b, feed, m])
+        sound, power = True, 0.0
+        for u in range(users):
+            gain, row_power = _power_of(given.direct[b, u]), work.row_power[u % feeds]
+            for m in range(elements):
+                gain += squared(np.complex128(given.outgoing[b, u, m])) * row_power[m]
+            gain = gain / call.noise[b, u] if given.present[b, u] else 1.0
+            sound = sound and 0 < gain < math.inf and 0 < given.target[b, u] < math.inf
+            power += given.present[b, u] * given.target[b, u] / gain
+        if len(call.power):
+            power = call.power[b]
+        elif not sound:
+            power = 1.0
+        call.unit[b], call.sound[b] = sqrt(power / BUDGET), sound and 0 < power < math.inf
+        for u in range(users):
+            factor = call.unit[b] / sqrt(call.noise[b, u])
+            for n in range(call.direct.shape[2]):
+                call.direct[b, u, n] = given.direct[b, u, n] * factor
+            for m in range(elements):
+                call.outgoing[b, u, m] = given.outgoing[b, u, m] * factor
+
+
+@helper
+def _sizes_of(out: Array, values: Array) -> None:
+    for i in range(len(values)):
+        for at in lanes(values):
+            out[i, at] = sqrt(squared(values[i, at]))
+
+
+@helper
+def _scale_precoder(work: OutwardWork, unit: float, budget: float, rounding: float) -> None:
+    """To the least power that meets the targets whatever the rounding, or to a `budget` above zero."""
+    precoder, control, users, power = work.precoder, work.control, work.users, TINY
+    for g in range(len(precoder)):
+        served = 0.0
+        for u in range(len(users.group)):
+            served = max(served, users.own[g, u])
+        for n in range(precoder.shape[1]):
+            precoder[g, n] *= served
+            power += squared(precoder[g, n])
+    if budget == 0:
+        _sizes_of(work.size, work.channel)
+        _sizes_of(work.beam_size, precoder)
+        dot_rows(work.heard, precoder, work.channel)
+        dot_rows(work.error, work.beam_size, work.size)
+        for g in range(len(precoder)):
+            for at in lanes(work.heard):
+                gain, error = squared(work.heard[g, at] * unit), work.error[g, at] * (rounding * unit)
+                control.gain[g, at] = gain + (1 - 2 * users.own[g, at]) * error * (2 * sqrt(gain) + error)
+        group_powers(control, users)
+    for g in range(len(precoder)):
+        scale = sqrt(control.powers[g]) * unit if budget == 0 else sqrt(budget / power) * (1 - rounding)
+        for at in lanes(precoder):
+            precoder[g, at] *= scale
+
+
+@kernel
+def denormalise_kernel(call: Outward, work: OutwardWork, first: int, last: int) -> None:
+    users, heard, scored = work.users, work.heard, call.scored
+    for b in range(first, last):
+        clear(work)
+        load_users(users, call.given, b)
+        load_links(work.links, call.given, b)
+        for m in range(work.reflection.shape[1]):
+            value = call.reflection[b, m]
+            if call.project:
+                value = value * (1 / sqrt(squared(value))) if squared(value) > TINY else 1.0
+            scored.reflection[b, m] = value
+            work.reflection[0, m] = scored.reflection[b, m]
+        effective(work.channel, work.links, work.reflection)
+        for u in range(len(work.channel)):
+            for at in lanes(work.channel):
+                work.channel[u, at] *= 1 / sqrt(call.noise[b, u])
+        copy(work.precoder, call.precoder[b].T)
+        budget, power, margin = call.power[b] if len(call.power) else 0.0, 0.0, math.inf
+        _scale_precoder(work, call.unit[b], budget, call.rounding)
+        for g in range(len(heard)):
+            for n in range(work.precoder.shape[1]):
+                scored.precoder[b, n, g] = work.precoder[g, n]
+                work.precoder[g, n] = scored.precoder[b, n, g]
+                power += squared(work.precoder[g, n])
+        dot_rows(heard, work.precoder, work.channel)
+        for u in range(len(users.group)):
+            signal, rest = 0.0, 1.0
+            for g in range(len(heard)):
+                signal, rest = (
+                    signal + squared(heard[g, u]) * users.own[g, u],
+                    rest + squared(heard[g, u]) * (1 - users.own[g, u]),
+                )
+            scored.sinr[b, u], found = signal / rest, signal / rest / users.target[u]
+            margin = found if users.present[u] and (found < margin or found != found) else margin
+        scored.power[b], scored.objective[b] = power, margin if budget else power
+        scored.feasible[b] = power <= budget if budget else margin >= 1

@@ -1,0 +1,250 @@
+"""Array views as a numba type: indexing by numbers, by slices and by vectors of lanes."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import RefType, iternext_impl
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
+
+from risbf_torch.engine.kernels.cpu.simd.vectors import (
+    Value,
+    VectorType,
+    builtin,
+    define,
+    lane_count,
+    real_of,
+    register_of,
+)
+
+Array: TypeAlias = Any
+"""In a kernel, a view with `shape`, `len` and indexing. A matrix also has `T`; `H`, its conjugate transpose, for
+reading; and `parts`, the real matrix with two rows for each complex one."""
+
+WORD = ir.IntType(64)
+
+
+class ArrayType(types.Type):
+    def __init__(self, dtype: Any, ndim: int, conjugate: bool = False) -> None:
+        self.dtype, self.ndim, self.is_complex = dtype, ndim, isinstance(dtype, types.Complex)
+        self.conjugate = conjugate and self.is_complex
+        super().__init__(f"view({dtype}, {ndim}{', conjugate' * self.conjugate})")
+
+    @property
+    def words(self) -> int:
+        """The address, the distance to the imaginary part, the shape and the strides. Distances are in bytes."""
+        return 2 + 2 * self.ndim
+
+
+class LanesType(types.Type):
+    """The index of a vector's first lane. What is read through it is converted to `precision`."""
+
+    def __init__(self, precision: Any) -> None:
+        self.precision = precision
+        super().__init__(f"lanes({precision})")
+
+
+class _LanesIterator(types.SimpleIteratorType):
+    def __init__(self, precision: Any) -> None:
+        super().__init__(f"iterator of lanes({precision})", LanesType(precision))
+
+
+register_model(ArrayType)(
+    lambda manager, kind: models.PrimitiveModel(
+        manager, kind, ir.LiteralStructType([cgutils.voidptr_t, *[WORD] * (kind.words - 1)])
+    )
+)
+register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, WORD))
+register_model(_LanesIterator)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.LiteralStructType([WORD.as_pointer(), WORD]))
+)
+
+
+class View:
+    """Emits the addressing of an array."""
+
+    def __init__(self, context: Any, builder: Any, kind: ArrayType, value: Any) -> None:
+        self.context, self.builder, self.kind = context, builder, kind
+        self.value, self.item = value, context.get_data_type(real_of(kind.dtype))
+
+    def word(self, index: int) -> Any:
+        return self.builder.extract_value(self.value, index)
+
+    def size(self, axis: int) -> Any:
+        return self.word(2 + axis)
+
+    def stride(self, axis: int) -> Any:
+        return self.word(2 + self.kind.ndim + axis)
+
+    def pack(self, address: Any, shape: Sequence[Any], strides: Sequence[Any]) -> Any:
+        return cgutils.make_anonymous_struct(self.builder, [address, self.word(1), *shape, *strides])
+
+    def offset(self, *index: Any) -> Any:
+        """The address of an entry, or of a row if the last index is left out."""
+        address = self.word(0)
+        for axis, position in enumerate(index):
+            address = self.builder.gep(address, [self.builder.mul(position, self.stride(axis))])
+        return address
+
+    def _pointers(self, address: Any, lane: Any, kind: Any) -> Iterator[Any]:
+        for start in [address, self.builder.gep(address, [self.word(1)])] if self.kind.is_complex else [address]:
+            pointer = self.builder.bitcast(start, self.item.as_pointer())
+            yield pointer if lane is None else self.builder.bitcast(self.builder.gep(pointer, [lane]), kind.as_pointer())
+
+    def load(self, address: Any, lane: Any = None, register: Any = None) -> Value:
+        """The entry at `address`; or the vector that begins at `lane` of the row there."""
+        kind = self.item if register is None else ir.VectorType(self.item, register.count)
+        pointers = self._pointers(address, lane, kind)
+        value = Value(self.builder, *(self.builder.load(pointer, align=1) for pointer in pointers))
+        value = value.conj() if self.kind.conjugate else value
+        return value if register is None else value.converted(register)
+
+    def store(self, value: Value, address: Any, lane: Any = None) -> None:
+        kind = self.item if lane is None else ir.VectorType(self.item, value.parts[0].type.count)
+        parts = *value.converted(kind).parts, ir.Constant(kind, None)
+        for part, pointer in zip(parts, self._pointers(address, lane, kind), strict=False):
+            self.builder.store(part, pointer, align=1)
+
+
+def _index_kinds(index: Any) -> list[Any]:
+    return [types.unliteral(kind) for kind in (index if isinstance(index, types.BaseTuple) else [index])]
+
+
+def _indexed(array: ArrayType, index: Any) -> Any:
+    kinds = _index_kinds(index)
+    if len(kinds) == array.ndim and isinstance(kinds[-1], LanesType):
+        return VectorType(kinds[-1].precision, array.is_complex)
+    if len(kinds) > array.ndim or not all(
+        isinstance(kind, types.Integer) or kind == types.slice2_type for kind in kinds
+    ):
+        return None
+    left = array.ndim - sum(isinstance(kind, types.Integer) for kind in kinds)
+    return ArrayType(array.dtype, left, array.conjugate) if left else array.dtype
+
+
+def _locate(view: View, index: Any, value: Any) -> tuple[Any, Any, list[Any], list[Any]]:
+    """The address, the lane if there is one, and the shape and strides that are left."""
+    builder, kinds = view.builder, _index_kinds(index)
+    values = cgutils.unpack_tuple(builder, value, len(kinds)) if isinstance(index, types.BaseTuple) else [value]
+    starts, lane, shape, strides = [], None, [], []
+    for axis, (kind, given) in enumerate(zip(kinds, values, strict=True)):
+        if isinstance(kind, LanesType):
+            lane = given
+        elif isinstance(kind, types.Integer):
+            starts.append(view.context.cast(builder, given, kind, types.intp))
+        else:
+            start, stop = (builder.extract_value(given, part) for part in (0, 1))
+            starts.append(start)
+            shape.append(builder.sub(smaller(builder, stop, view.size(axis)), start))
+            strides.append(view.stride(axis))
+    rest = range(len(kinds), view.kind.ndim)
+    return view.offset(*starts), lane, [*shape, *map(view.size, rest)], [*strides, *map(view.stride, rest)]
+
+
+def smaller(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", first, second), first, second)
+
+
+def _get(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    view, result = View(context, builder, signature.args[0], arguments[0]), signature.return_type
+    address, lane, shape, strides = _locate(view, signature.args[1], arguments[1])
+    if isinstance(result, ArrayType):
+        return view.pack(address, shape, strides)
+    value = view.load(address, lane, None if lane is None else register_of(result.precision)).packed(result)
+    return builder.trunc(value, ir.IntType(1)) if result == types.boolean else value
+
+
+def _settable(array: ArrayType, index: Any, value: Any) -> Any:
+    fits = array.is_complex or not isinstance(getattr(value, "dtype", value), types.Complex)
+    entry = _indexed(array, index)
+    return (
+        types.none
+        if fits and not array.conjugate and isinstance(entry, VectorType | types.Number | types.Boolean)
+        else None
+    )
+
+
+def _set(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    (array, index, kind), view = signature.args, View(context, builder, signature.args[0], arguments[0])
+    address, lane, _, _ = _locate(view, index, arguments[1])
+    if isinstance(real_of(array.dtype), types.Float):
+        value = Value.of(context, builder, kind, arguments[2], None if lane is None else _indexed(array, index))
+    else:
+        value = Value(
+            builder,
+            context.get_value_as_data(builder, array.dtype, context.cast(builder, arguments[2], kind, array.dtype)),
+        )
+    view.store(value, address, lane)
+    return context.get_dummy_value()
+
+
+_INDICES = (types.Integer, types.SliceType, types.BaseTuple, LanesType)
+define(operator.getitem, _indexed, _get, [(ArrayType, index) for index in _INDICES])
+define(operator.setitem, _settable, _set, [(ArrayType, index, types.Type) for index in _INDICES])
+define(len, lambda _: types.intp, lambda context, builder, _, given: builder.extract_value(given[0], 2), [(ArrayType,)])
+
+
+def _attribute_type(kind: ArrayType, name: str) -> Any:
+    matrices = {
+        "T": kind,
+        "H": ArrayType(kind.dtype, 2, not kind.conjugate),
+        "parts": ArrayType(real_of(kind.dtype), 2),
+    }
+    return types.UniTuple(types.intp, kind.ndim) if name == "shape" else matrices.get(name) if kind.ndim == 2 else None
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = ArrayType
+
+    def generic_resolve(self, kind: ArrayType, name: str) -> Any:
+        return _attribute_type(kind, name)
+
+
+@lower_getattr_generic(ArrayType)
+def _attribute(context: Any, builder: Any, kind: ArrayType, value: Any, name: str) -> Any:
+    view = View(context, builder, kind, value)
+    shape = [view.size(axis) for axis in range(kind.ndim)]
+    if name == "shape":
+        return cgutils.pack_array(builder, shape)
+    if name == "parts":
+        return view.pack(view.word(0), [builder.shl(shape[0], WORD(1)), shape[1]], [view.word(1), view.stride(1)])
+    return view.pack(view.word(0), shape[::-1], [view.stride(1), view.stride(0)])
+
+
+def _lanes(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    position = cgutils.alloca_once_value(builder, WORD(0))
+    return cgutils.make_anonymous_struct(
+        builder, [position, builder.extract_value(arguments[0], 1 + signature.args[0].ndim)]
+    )
+
+
+lanes = define(builtin("lanes"), lambda array: _LanesIterator(real_of(array.dtype)), _lanes, [(ArrayType,)])
+"""The vectors along the last axis of `planes`, as indices. The last one reaches into the padding."""
+
+lower_builtin("getiter", _LanesIterator)(lambda context, builder, signature, arguments: arguments[0])
+
+
+@lower_builtin("iternext", _LanesIterator)
+@iternext_impl(RefType.UNTRACKED)
+def _next_lanes(context: Any, builder: Any, signature: Any, arguments: Sequence[Any], result: Any) -> None:
+    position, stop = cgutils.unpack_tuple(builder, arguments[0], 2)
+    at = builder.load(position)
+    result.set_valid(builder.icmp_signed("<", at, stop))
+    result.yield_(at)
+    builder.store(builder.add(at, WORD(lane_count(signature.args[0].yield_type.precision))), position)
+
+
+zero = define(
+    builtin("zero"),
+    lambda array: VectorType(array.dtype, array.is_complex),
+    lambda context, builder, signature, _: context.get_constant_null(signature.return_type),
+    [(ArrayType,)],
+)
+"""A vector of zeros of an array's dtype, to start a sum with."""

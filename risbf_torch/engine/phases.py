@@ -1,0 +1,42 @@
+"""Points on the unit circle."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.settings import TINY
+from risbf_torch.model.metrics import squared
+
+
+def unit_modulus(values: Tensor) -> Tensor:
+    """`exp(j∠values)`, and 1 at zero."""
+    values = torch.where(squared(values) > TINY, values, 1)
+    return values * squared(values).rsqrt()
+
+
+def round_phases(values: Tensor, bits: int | None) -> Tensor:
+    """The nearest of the `2**bits` phases `exp(2πj k / 2**bits)`; with no bits, the nearest of any phase."""
+    if bits is None:
+        return unit_modulus(values)
+    spacing = 2 * torch.pi / 2**bits
+    return torch.exp(1j * (values.detach().angle().double() / spacing).round() * spacing).to(values.dtype)
+
+
+def random_phases(count: int, seed: int, like: Tensor) -> Tensor:
+    """Uniform points, hashed from their index: the same on every device, with no generator. Never write to them."""
+    return (_hashed_once if like.is_cpu else _hashed)(count, seed, like.dtype, like.device)
+
+
+@torch.inference_mode(False)
+def _hashed(count: int, seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    mask = 2**32 - 1
+    bits = torch.arange(count, device=device)
+    for key in (seed * 0x9E3779B9 + 1, (seed >> 32) + 0x7F4A7C15, 0x2545F491):
+        bits = (bits + (key & mask)) & mask
+        bits = ((bits ^ (bits >> 16)) * 0x45D9F3B) & mask
+    return torch.exp(1j * (bits.double() * (2 * torch.pi / 2**32))).to(dtype)
+
+
+_hashed_once = functools.lru_cache(64)(_hashed)
+"""Not for a GPU, where a captured graph would read what the cache has since freed."""

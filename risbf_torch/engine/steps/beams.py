@@ -1,0 +1,97 @@
+"""The base station's side of the accelerated step.
+
+The precoder has unit power and is held as `w_g = Hᴴ x_g`, so that its algebra is users × users. Arrays about beams
+are `[batch, groups, users, ...]`. Equations (A1) to (A12) are in `docs/algorithms.md`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE, diagonal, inverse_root, times
+from risbf_torch.engine.steps.balance import Margins, log_margins
+from risbf_torch.engine.steps.row import LEAST_VALUE, Row
+from risbf_torch.model.metrics import squared
+
+
+class Beams(NamedTuple):
+    """Beams on a channel, and the metric in which they move."""
+
+    channel: Tensor  # [batch, users, antennas]: H
+    gram: Tensor  # [batch, users, users]: Γ = H Hᴴ
+    mix: Tensor  # x
+    heard: Tensor  # z = Γ x
+    sensitivity: Tensor  # [batch]: ν
+    inverse_load: Tensor  # 1 / λ
+    root: Tensor  # [batch, groups, users, users]: V
+    inverse: Tensor  # [batch, groups, users, users]: P = Vᴴ V
+
+    @property
+    def precoder(self) -> Tensor:
+        return self.channel.mH @ self.mix.mT
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """`Re Σ conj(left) right` over the groups and users."""
+    return (left.conj() * right).real.sum((-2, -1))
+
+
+def unit_power(gram: Tensor, mix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`mix` scaled to `‖W‖ = 1`, what the users then hear, and the factor."""
+    heard = mix @ gram.mT
+    scale = (inner(mix, heard).abs() + TINY).rsqrt()[..., None, None]
+    return mix * scale, heard * scale, scale
+
+
+def fit_beams(
+    problem: Problem, channel: Tensor, mix: Tensor, heard: Tensor, shares: Tensor, noise: Tensor, row: Row
+) -> Beams:
+    """(A3) and (A12): the beams nearest to `mix` under which the users hear `heard`, so that they keep their nulls."""
+    gram, expected = channel @ channel.mH, log_margins(problem, heard, noise)
+    floor, stiffness = (value.clamp_min(LEAST_VALUE)[..., None] for value in (row.share_floor, row.beam_stiffness))
+    shares = (shares + floor / problem.present.sum(-1, keepdim=True)) / (1 + floor)
+    sensitivity = (shares * expected.noise_share).sum(-1)
+    level = torch.where(problem.own.mT, (expected.signal / stiffness)[..., None, :], expected.rest[..., None, :])
+    inverse_load = level * (sensitivity[..., None] / shares)[..., None, :] + LOAD_RIDGE * diagonal(gram)[..., None, :]
+    root = inverse_root(gram[..., None, :, :], inverse_load)
+    inverse = root.mH @ root
+    mix, heard, _ = unit_power(gram, times(inverse, inverse_load * mix + heard))
+    return Beams(channel, gram, mix, heard, sensitivity, inverse_load, root, inverse)
+
+
+def margin_sources(beams: Beams, margins: Margins) -> Tensor:
+    """(A5): a, `[batch, groups, users, one column a margin]`. `P a` is that margin's slope in z as the beams follow."""
+    own = torch.diag_embed(margins.slope * beams.inverse_load)
+    return own + beams.heard[..., None] * margins.noise_share[..., None, None, :]
+
+
+def beam_coupling(beams: Beams, margins: Margins, overlap: Tensor, row: Row) -> Tensor:
+    """(A6): how the move of the beams for each margin changes each margin, from `overlap = Re Σ_g aᴴ P a`."""
+    alone = torch.diag_embed((squared(margins.slope) * beams.inverse_load).sum(-2))
+    by_power = margins.noise_share[..., None] * margins.noise_share[..., None, :]
+    return (2 * row.beam_step / beams.sensitivity)[..., None, None] * (alone + by_power - overlap)
+
+
+def beam_momentum(beams: Beams, margins: Margins, last_move: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+    """(A7): the part of the last move that is carried on, and what it adds to each margin."""
+    carried = row.beam_momentum[..., None, None] * last_move
+    mix = times(beams.inverse, beams.inverse_load * carried)
+    heard = mix @ beams.gram.mT
+    size = inner(mix, heard).abs() + beams.sensitivity * inner(heard, heard / beams.inverse_load)
+    change = (margins.slope.conj() * heard).real.sum(-2) - margins.noise_share * inner(beams.mix, heard)[..., None]
+    bound = (1 + size).rsqrt()[..., None]
+    return bound[..., None] * carried, 2 * bound * change
+
+
+def move_beams(
+    beams: Beams, margins: Margins, shares: Tensor, carried: Tensor, turn_heard: Tensor, row: Row
+) -> tuple[Tensor, Tensor, Tensor]:
+    """(A11): the new mix, what the users should hear once the surface has turned, and the move d."""
+    by_power = (shares * margins.noise_share).sum(-1)[..., None, None] * beams.mix
+    length = (row.beam_step / beams.sensitivity)[..., None, None]
+    move = carried + length * (margins.slope * shares[..., None, :] - by_power)
+    mix, heard, scale = unit_power(beams.gram, beams.mix + times(beams.inverse, beams.inverse_load * move - turn_heard))
+    return mix, heard + scale * turn_heard, scale * move

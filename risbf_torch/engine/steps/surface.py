@@ -1,0 +1,104 @@
+"""The surface's side of the accelerated step: a Gauss-Newton model in the turn t of the phases.
+
+A complex array `[batch, groups, users, ...]` is used as a real one with a row for each group, user and part.
+Equations (A1) to (A12) are in `docs/algorithms.md`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, identity, times
+from risbf_torch.engine.steps.beams import Beams
+from risbf_torch.engine.steps.row import LEAST_VALUE, Row
+from risbf_torch.model.metrics import squared
+
+FLAT = 1e-24
+"""Added to an element's squared curvature, which is zero where the element reaches nobody."""
+
+
+class TurnModel(NamedTuple):
+    """(A9), factored on its smaller side. The turn is held as `τ = t / scale`."""
+
+    response: Tensor  # [batch, groups, users, elements]: R = ∂z / ∂τ
+    scale: Tensor  # [batch, elements]: one over the root of an element's own curvature
+    carried: Tensor  # [batch, elements]: τ₀, the momentum
+    lower: Tensor  # the Cholesky factor L
+    solved: Tensor  # L⁻¹ times the right sides: one column for each margin, and one for the momentum
+    coupling: Tensor  # [batch, users, users + 1]: what each of those columns' turns adds to each margin
+
+
+def as_rows(values: Tensor) -> Tensor:
+    """Complex `[batch, groups, users, n]` as real `[batch, groups · users · 2, n]`."""
+    return torch.stack([values.real, values.imag], -2).flatten(-4, -2)
+
+
+def by_elements(users: int, groups: int, elements: int) -> bool:
+    """Whether the system in the elements is smaller than the one in what the users hear."""
+    return elements <= 2 * users * groups
+
+
+def turn_response(problem: Problem, reflection: Tensor, beams: Beams, slope: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+    """(A8): ∂z / ∂t, and the scale of each element's turn. `slope` is that of `y·f` in z, as the beams follow."""
+    response = problem.through(beams.precoder) * (1j * reflection[..., None, None, :])
+    pull = slope.conj().flatten(-2).to(response.dtype)[..., None, :] @ response.flatten(-3, -2)
+    strength = squared(pull[..., 0, :]).double()
+    curvature = 2 * (strength + row.phase_floor[..., None] * strength.mean(-1, keepdim=True) + FLAT).sqrt()
+    return response, (row.phase_step.clamp_min(LEAST_VALUE)[..., None] / curvature).sqrt().to(reflection.real.dtype)
+
+
+def turn_model(
+    response: Tensor, scale: Tensor, carried: Tensor, beams: Beams, sources: Tensor, overlap: Tensor, row: Row
+) -> TurnModel:
+    """(A9), for a response and a momentum in τ."""
+    groups, users, elements = response.shape[-3:]
+    weight = (2 * row.phase_damping.clamp_min(LEAST_VALUE) * beams.sensitivity)[..., None, None]
+    if by_elements(users, groups, elements):
+        root = beams.root * weight.sqrt()[..., None]
+        rows = as_rows(root.to(response.dtype) @ response)
+        gradients = rows.mT @ (2 * as_rows(root @ sources) / weight).to(rows.dtype)
+        lower = cholesky(identity(system := _gram(rows.mT)) + system)
+        solved = forward_substitute(lower, torch.cat([gradients, carried[..., None]], -1).double())
+        return TurnModel(response, scale, carried, lower, solved, solved[..., :-1].mT @ solved)
+    rows = as_rows(response)
+    lower = cholesky(_beam_systems(beams) / weight + _gram(rows))
+    solved = forward_substitute(lower, torch.cat([2 * as_rows(sources) / weight, -(rows @ carried[..., None])], -1))
+    coupling = torch.nn.functional.pad(4 * overlap / weight, (0, 1)) - solved[..., :-1].mT @ solved
+    return TurnModel(response, scale, carried, lower, solved, coupling)
+
+
+def blended_turn(model: TurnModel, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """The turn t for these shares, and what it adds to z."""
+    blend = times(model.solved[..., :-1], shares) + model.solved[..., -1]
+    turn = back_substitute(model.lower, blend[..., None]).to(model.scale.dtype).mT
+    groups, users, elements = model.response.shape[-3:]
+    if not by_elements(users, groups, elements):
+        turn = model.carried[..., None, :] + turn @ as_rows(model.response)
+    heard = (model.response @ turn.mT.to(model.response.dtype)[..., None, :, :])[..., 0]
+    return model.scale * turn[..., 0, :], heard.to(torch.cdouble)
+
+
+def rotate(reflection: Tensor, turn: Tensor) -> Tensor:
+    """Turn each element by `2 atan(turn / 2)`: about `turn`, never past half a circle, and with no trigonometry."""
+    half = torch.complex(torch.ones_like(turn), turn / 2)
+    return reflection * half * half / squared(half)
+
+
+def gram_ridge(size: int, dtype: torch.dtype) -> float:
+    """The share of its diagonal that keeps a rounded Gram matrix of this size positive definite."""
+    return 4 * size**0.5 * torch.finfo(dtype).eps
+
+
+def _gram(rows: Tensor) -> Tensor:
+    gram = (rows @ rows.mT).double()
+    return gram + torch.diag_embed(gram_ridge(gram.shape[-1], rows.dtype) * diagonal(gram))
+
+
+def _beam_systems(beams: Beams) -> Tensor:
+    """Every beam's `P⁻¹ = diag(1 / λ) + Γ`, as the blocks of one real matrix."""
+    systems = beams.gram[..., None, :, :] + torch.diag_embed(beams.inverse_load)
+    columns = torch.stack([systems, 1j * systems], -1).flatten(-2)
+    own_block = torch.eye(systems.shape[-3], dtype=torch.double, device=systems.device)
+    return as_rows((columns[..., None, :] * own_block[:, None, :, None]).flatten(-2))
