@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
 from risbf_torch.call.job import make_job
@@ -19,6 +20,16 @@ SOLVERS = {
     "joint-mmf": lambda **k: rb.JointMMF(openings=1, **k),
 }
 LAYERS = [name for name in SOLVERS if name.endswith("layers")]
+
+
+class Operators(TorchDispatchMode):
+    """Counts the operators that would be launches on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view and "empty" not in function.__name__
+        return function(*args, **(kwargs or {}))
 
 
 def gaussian(count=3, antennas=4, elements=6, groups=(0, 0, 1), seed=0, dtype=torch.cdouble, direct=True):

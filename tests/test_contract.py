@@ -133,7 +133,6 @@ def test_traces_hold_the_papers_curves():
         (lambda c: rb.JointQoS()(c, 1.0, start=(phases(6), phases(2, 4))), "start's precoder: expected a shape"),
         (lambda c: rb.JointQoS()(c.direct, 1.0), "channels: expected risbf_torch.Channels"),
         (lambda c: rb.JointQoS()(c[:0], 1.0), "channels: expected at least one instance"),
-        (lambda c: rb.JointQoS()(gaussian(1, groups=range(33)), 1.0), "users × groups up to 1024"),
         (lambda c: rb.JointQoS(starts=0), "starts: expected an integer of at least 1"),
         (lambda c: rb.AMBF.paper(phase_step=-1), "phase_step: expected a finite number above 0"),
         (lambda c: rb.AMBF.paper(backend="cuda"), "backend: expected one of"),
@@ -143,6 +142,13 @@ def test_traces_hold_the_papers_curves():
 def test_mistakes_name_the_argument(call, message):
     with pytest.raises((ValueError, TypeError), match=re.escape(message)):
         call(gaussian())
+
+
+def test_many_users_are_solved_and_too_many_are_refused_at_once():
+    found = rb.AMBF.pretrained()(gaussian(1, antennas=64, groups=range(48)), 2.0)
+    assert found.feasible.all()
+    with pytest.raises(MemoryError, match="one instance of 9000 users, 9000 groups and 6 elements would need"):
+        rb.AMBF.pretrained()(gaussian(1, groups=range(9000)), 2.0)
 
 
 @every_solver

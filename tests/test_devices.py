@@ -83,13 +83,13 @@ def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
     ids=["item", "cpu", "mask", "upload", "checked-solve", "in-backward"],
 )
 def test_the_watch_catches_a_planted_sync(plant, monkeypatch):
-    solve_small = algebra.solve
+    solve_small = algebra.forward_substitute
 
     def planted(matrix, right):
         plant(matrix)
         return solve_small(matrix, right)
 
-    monkeypatch.setattr(algebra, "solve", planted)
+    monkeypatch.setattr(algebra, "forward_substitute", planted)
     with pytest.raises(AssertionError, match=r"synchronises|takes a CPU tensor"):
         watched(rb.APSA.unrolled(2))
 
@@ -102,11 +102,11 @@ def test_finished_instances_leave_the_batch_at_the_next_look():
         return (state[0] - 1,)
 
     start = torch.tensor([40.0, 3.0, 20.0, 99.0])
-    found = driver.iterate(step, None, (start,), 50, finished=lambda s: s[0] <= 0, measure=lambda _, s: s[0][:, None])
+    found = driver.iterate(step, None, (start,), 50, finished=lambda s: s[0] <= 0, measure=lambda _, s: {"x": s[0]})
     assert seen == [4] * 16 + [3] * 16 + [2] * 16 + [1] * 2
     assert (found.steps.tolist(), found.done.tolist()) == ([40, 3, 20, 50], [True, True, True, False])
     assert found.state[0].tolist() == [0, 0, 0, 49]
-    assert found.curve[1, :5, 0].nan_to_num(-1).tolist() == [3, 2, 1, 0, -1]
+    assert found.curves["x"][1, :5].nan_to_num(-1).tolist() == [3, 2, 1, 0, -1]
 
 
 @pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)

@@ -46,17 +46,10 @@ def test_the_reference_names_everything_public():
 
 
 def test_the_functions_that_the_equations_map_to_exist():
-    named = re.findall(
-        r"`((?:steps|loops|metrics)[\w.]*)\.(\w+)`", (ROOT / "docs/algorithms.md").read_text(encoding="utf-8")
-    )
-    assert len(named) > 15
-    assert [
-        name
-        for module, name in named
-        if not hasattr(
-            importlib.import_module(f"risbf_torch.{'model' if module == 'metrics' else 'engine'}.{module}"), name
-        )
-    ] == []
+    text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("algorithms.md", "contributing.md"))
+    named = re.findall(r"`((?:steps|loops)[\w.]*)\.(\w+)`", text)
+    assert len(named) > 25
+    assert [x for module, x in named if not hasattr(importlib.import_module(f"risbf_torch.engine.{module}"), x)] == []
 
 
 def test_the_network_learns_through_the_solver(capsys):

@@ -1,15 +1,22 @@
 """The numba kernels against the torch definition, step by step in double precision."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
-from support import SOLVERS, gaussian, solve
+from support import SOLVERS, Operators, gaussian, solve
 
 import risbf_torch as rb
-from risbf_torch.engine.kernels.cpu import jit
+from risbf_torch.engine.kernels.cpu import simd
+from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS
 
 SHAPES = {
     "multicast": {"antennas": 7, "elements": 19, "groups": (1, 0, 2, 1, 0)},
+    "wide": {"antennas": 9, "elements": 67, "groups": (1, 0, 2, 1, 0, 1, 2, 2, 0)},
+    "crowd": {"antennas": 20, "elements": 37, "groups": (0, 1, 2) * 6},
     "unicast": {"antennas": 5, "elements": 33, "groups": (1, 2, 0)},
     "overloaded": {"antennas": 3, "elements": 8, "groups": (0,) * 7, "direct": False},
 }
@@ -29,7 +36,7 @@ def test_every_iterate_matches_torch(name, shape):
         for gains in solver.parameters():
             gains.copy_(0.2 * torch.randn(gains.shape, generator=torch.Generator().manual_seed(0)))
         if name == "ambf-from-apsa":
-            solver._apsa = rb.APSA.paper(max_steps=5, weight_steps=5)
+            solver._plan = solver._plan._replace(opening=rb.APSA.paper(max_steps=5, weight_steps=5))
         found.append(solve(solver, gaussian(**shape), trace=True).tensors())
     # With more users than antennas the basis is rank-deficient, and its ridge amplifies rounding.
     tolerance = 1e-4 if len(shape["groups"]) > shape["antennas"] else 1e-7
@@ -54,17 +61,73 @@ def test_ten_thousand_elements():
     assert found.power < rb.subproblems.qos_precoder(channels, torch.ones(10_000) + 0j, 10.0).power / 10
 
 
-def test_compiling_is_announced_once(caplog):
-    @jit.numba.njit
-    def doubled(inputs, outputs):
-        for index in range(len(inputs[0])):
-            outputs[0][index] = 2 * inputs[0][index]
+def run_python(program, *arguments, **environment):
+    command = [sys.executable, *(["-c", program] if program else []), *arguments]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
 
-    out = torch.zeros(3)
-    for _ in range(2):
-        jit.launch(doubled, (torch.ones(3),), (out,))
-    np.testing.assert_array_equal(out, 2)
-    assert caplog.text.count("Compiling the CPU kernel doubled") == 1
+
+def test_the_other_vector_width_matches_torch_too():
+    chosen = ["-m", "pytest", "-q", __file__, "-k", "every_iterate and (layers or joint) and not paper or single"]
+    assert " passed" in run_python(None, *chosen, RISBF_VECTOR_BITS=str(768 - VECTOR_BITS)).stdout
+
+
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+@torch.no_grad()
+def test_single_precision_follows_double(shape):
+    single, double = (solve(rb.AMBF.unrolled(3), gaussian(**shape, dtype=x)) for x in (torch.cfloat, torch.cdouble))
+    torch.testing.assert_close(single.objective.double(), double.objective, rtol=2e-3, atol=0)
+
+
+NORMALISE_TWICE = """
+import torch, risbf_torch as rb
+from risbf_torch.call.job import make_job
+from risbf_torch.engine.kernels import cpu
+for dtype in (torch.cfloat, torch.cdouble):
+    assert cpu.normalise(make_job(rb.Scenario().sample(1, dtype=dtype), 1.0, None))[2].all()
+"""
+
+
+def test_compiling_is_announced_once_and_cached_by_vector_width(tmp_path):
+    first, second = (run_python(NORMALISE_TWICE, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2))
+    assert (first.count("Compiling"), second) == (1, "")
+    assert all(f"_{VECTOR_BITS}_" in path.name for path in tmp_path.rglob("*.nb?"))
+
+
+def test_it_runs_with_no_folder_to_cache_in(tmp_path):
+    """Permissions do not stop root, so the only folder on offer lies under a file."""
+    (tmp_path / "file").touch()
+    only = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": str(tmp_path / "file/cache")}
+    assert "set NUMBA_CACHE_DIR to a writable folder" in run_python(NORMALISE_TWICE, **only).stderr
+
+
+def test_a_kernel_that_allocates_does_not_compile():
+    with pytest.raises(Exception, match="NRT|runtime"):
+        simd.kernel(lambda: np.zeros(3).sum())()
+
+
+def test_large_batched_solves_return_once_the_thread_count_is_set():
+    program = """
+import torch, risbf_torch as rb
+from risbf_torch.engine.steps.algebra import solve
+torch.set_num_threads(2)
+rb.APSA.unrolled(2)(rb.Scenario(ris=(20, 20), group_sizes=(1,) * 10).sample(4), 0.1).objective.sum().backward()
+matrix = torch.randn(4, 200, 200).double().requires_grad_()
+found = solve(matrix, matrix[..., :1])
+found.sum().backward()
+assert torch.allclose(found[..., 0], torch.eye(200)[0].double(), atol=1e-8)
+"""
+    assert "MKL" not in run_python(program).stdout
+
+
+@pytest.mark.parametrize("make", [rb.AMBF.pretrained, rb.APSA.pretrained])
+def test_a_call_takes_few_operators(make):
+    solver, channels = make(), gaussian(1)
+    solve(solver, channels)
+    with Operators() as seen:
+        solve(solver, channels)
+    assert seen.count <= 40
 
 
 def test_a_back_end_that_cannot_serve_says_why():

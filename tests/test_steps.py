@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from support import gaussian, phases, problem_of
 
 import risbf_torch as rb
-from risbf_torch.engine.problem import Start
-from risbf_torch.engine.steps import accelerated, balance, power, psa, structure
-from risbf_torch.schedules.schedule import UNTRAINED
+from risbf_torch.engine.problem import Goal, Point
+from risbf_torch.engine.steps import accelerated, balance, beams, power, psa, structure, surface
+from risbf_torch.engine.steps.row import UNTRAINED, Row
 
 seeds = st.integers(0, 10_000)
 GROUPS = (0, 1, 2, 1, 0)
@@ -33,7 +33,7 @@ def test_weight_gradient_is_half_of_autograds(seed):
     channels, reflection, weights = gaussian(groups=GROUPS, seed=seed), phases(3, 6), phases(3, 5).requires_grad_()
     problem = problem_of(channels)
     channel = problem.effective(reflection)
-    basis = structure.asymptotic_basis(channel)
+    basis = structure.asymptotic_basis(channel, problem.present)
     precoder = psa.weighted_precoder(basis, weights, problem.own)
     _, user, slope = psa.weakest_user(channel @ precoder, problem.own, problem.target)
     (expected,) = torch.autograd.grad((rb.sinr(channels, precoder, reflection) / 2).amin(-1).sum(), weights)
@@ -45,7 +45,9 @@ def test_asymptotic_basis_is_equation_29():
     variance = (channel.abs() ** 2).mean(-1)
     unit = channel / variance.sqrt()[:, None]
     covariance = torch.eye(4) + 10 / (1 / variance).mean() / 5 * unit.mH @ unit
-    torch.testing.assert_close(structure.asymptotic_basis(channel[None])[0], torch.linalg.solve(covariance, channel.mH))
+    torch.testing.assert_close(
+        structure.asymptotic_basis(channel[None], torch.ones(1, 5) > 0)[0], torch.linalg.solve(covariance, channel.mH)
+    )
 
 
 def test_multipliers_reach_the_papers_fixed_point():
@@ -94,29 +96,51 @@ def test_user_shares_solve_their_quadratic_program(seed):
     root, value = rng.normal(size=(5, 20)) / 4, rng.normal(size=5) / 2
     y = cp.Variable(5, nonneg=True)
     cp.Problem(cp.Minimize(value @ y + cp.sum_squares(root.T @ y) / 2), [cp.sum(y) == 1]).solve(cp.CLARABEL)
-    arguments = (torch.tensor(x)[None] for x in (value, root @ root.T, np.full(5, 0.2), np.float64(0)))
+    arguments = (
+        torch.tensor(x)[None] for x in (value, root @ root.T, np.full(5, 0.2), np.float64(0), np.full(5, True))
+    )
     np.testing.assert_allclose(balance.balance_users(*arguments)[0], y.value, atol=1e-3)
 
 
-def test_accelerated_step_has_autograds_derivatives_of_every_margin():
-    channels = gaussian(1, groups=GROUPS)
-    problem, row = problem_of(channels), accelerated.Row(*torch.tensor([*UNTRAINED.values()]).double()[:, None])
-    guess = accelerated.first_guess(problem, Start(phases(1, 6)), qos=False)
-    fit = accelerated.fit_beams(problem, guess, row)
+@pytest.mark.parametrize("elements", [6, 40], ids=["by-elements", "by-users"])
+def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
+    """(A3) to (A9), with every derivative from autograd and every matrix dense, in the phases and the precoder."""
+    channels = gaussian(1, antennas=6, elements=elements, groups=GROUPS)
+    problem, row = problem_of(channels), Row(*torch.tensor(UNTRAINED._replace(phase_damping=0.7)).double()[:, None])
+    now = accelerated.first_iterate(problem, Point(phases(1, elements)), Goal.MARGIN, row)
+    sensitivity, load = now.beams.sensitivity.item(), 1 / now.beams.inverse_load.flatten().repeat_interleave(2)
 
-    def margins(turn, precoder):
-        scaled = precoder * 10**0.5 / precoder.norm()
-        return (rb.sinr(channels, scaled, guess.reflection * torch.exp(1j * turn)) / 2).log()[0]
+    def split(x):
+        return torch.view_as_complex(x[elements:].reshape(6, 3, 2)), now.reflection[0] * torch.exp(1j * x[:elements])
 
-    still = torch.zeros(1, 6).double()
-    torch.testing.assert_close(fit.margins.value[0], margins(still, fit.precoder))
-    response, _ = accelerated.phase_model(problem, guess, fit, row, torch.diag_embed(fit.margins.slope))
-    by_turn = 2 * accelerated._stacked(torch.diag_embed(fit.margins.slope)).mT @ response
-    torch.testing.assert_close(by_turn[0], torch.func.jacrev(lambda turn: margins(turn, fit.precoder))(still)[:, 0])
+    def margins(x):
+        precoder, reflection = split(x)
+        return (rb.sinr(channels[0], precoder * 10**0.5 / precoder.norm(), reflection) / 2).log()
 
-    moves, _, coupling = accelerated.beam_moves(fit)
+    def heard(x):
+        precoder, reflection = split(x)
+        return torch.view_as_real((rb.effective_channel(channels[0], reflection) @ precoder).T).flatten()
 
-    def along(lengths):
-        return margins(still, fit.precoder + fit.channel.mH @ (moves * lengths).sum(-1).mT)
+    here = torch.cat([torch.zeros(elements), torch.view_as_real(now.beams.precoder).flatten()])
+    torch.testing.assert_close(now.margins.value[0], margins(here))
+    gradients, response = (torch.autograd.functional.jacobian(function, here) for function in (margins, heard))
+    metric = 2 * sensitivity * (response.T * load @ response + torch.diag(torch.arange(len(here)) >= elements))
+    follow = torch.linalg.solve(metric[elements:, elements:], metric[elements:, :elements])
+    by_beams, by_turn = gradients[:, elements:], gradients[:, :elements] - gradients[:, elements:] @ follow
 
-    torch.testing.assert_close(coupling[0], torch.func.jacrev(along)(torch.zeros(5).double()))
+    sources = beams.margin_sources(now.beams, now.margins)
+    overlap = (sources.mH @ now.beams.inverse @ sources).real.sum(1)
+    expected = row.beam_step * by_beams @ torch.linalg.solve(metric[elements:, elements:], by_beams.T)
+    torch.testing.assert_close(beams.beam_coupling(now.beams, now.margins, overlap, row)[0], expected)
+
+    slope = (now.beams.inverse @ sources * now.shares).sum(-1)
+    found, scale = surface.turn_response(problem, now.reflection, now.beams, slope, row)
+    carried = phases(1, elements).real
+    model = surface.turn_model(found * scale, scale, carried, now.beams, sources, overlap, row)
+    left = metric[:elements, :elements] - metric[:elements, elements:] @ follow
+    curvature = torch.diag(scale[0] ** -2) + row.phase_damping * left
+    turns = torch.linalg.solve(curvature, torch.cat([by_turn, carried / scale]).T)
+    torch.testing.assert_close(model.coupling[0], by_turn @ turns)
+    torch.testing.assert_close(
+        surface.blended_turn(model, now.shares)[0][0], turns[:, :-1] @ now.shares[0] + turns[:, -1]
+    )

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import types
 import warnings
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from support import gaussian, phases, problem_of, solve
 
 import risbf_torch as rb
 from risbf_torch.engine import backends, loops
+from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.steps.psa import surface_tile
 from risbf_torch.engine.steps.structure import asymptotic_basis
 
@@ -45,11 +45,11 @@ def test_every_iterate_matches_torch(make, dtype, tolerance):
 def test_opcheck():
     problem = type(host := problem_of(gaussian(2)))(*(x.to(DEVICE, copy=True) for x in host))
     reflection, precoder, weights = (phases(2, *shape).to(DEVICE) for shape in ((6,), (4, 2), (3,)))
-    schedule, basis = problem.target[:, None], asymptotic_basis(problem.effective(reflection))
+    schedule, basis = problem.target[:, None], asymptotic_basis(problem.effective(reflection), problem.present)
     tiles = *surface_tile(problem, precoder), problem.target, problem.own
     for op, arguments in (
         (cuda.surface_op, (*tiles, reflection, schedule[..., :2], 1, 5, 0.0, True)),
-        (cuda.apsa_op, (*problem, reflection, weights, basis, schedule, 1, 5, 0.0, False, True, True)),
+        (cuda.apsa_op, (*problem[:-1], reflection, weights, basis, schedule, 1, 5, 0.0, False, True, True)),
     ):
         assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 
@@ -68,7 +68,7 @@ def test_they_compile_for_real_gpus_with_no_spills_at_the_papers_size():
 def first_use(monkeypatch):
     monkeypatch.setattr(cuda, "_distrusted", set())
     cuda._fault.cache_clear()
-    yield gaussian().to(DEVICE)
+    yield problem_of(gaussian().to(DEVICE))
     cuda._fault.cache_clear()
 
 
@@ -97,15 +97,16 @@ def test_a_faulty_kernel_warns_once(fault, first_use, monkeypatch):
         (100, "apsa", False, True, cuda),
         (100, "apsa", False, False, loops),
         (100, "apsa", True, True, loops),
-        (100, None, False, True, loops),
+        (100, "joint", False, True, loops),
         (5000, "surface", False, True, loops),
     ],
 )
 def test_what_auto_takes_on_cuda(elements, loop, gradients, sound, expected, monkeypatch):
     monkeypatch.setattr(cuda, "trusted", lambda *_: sound)
-    sizes = {"users": 6, "group_count": 2, "antennas": 32, "elements": elements}
-    channels = types.SimpleNamespace(device=torch.device("cuda"), dtype=torch.cfloat, **sizes)
-    assert backends.select("auto", channels, gradients, loop) is expected
+    with torch._subclasses.FakeTensorMode():
+        shapes = (6, 32), (1, elements, 32), (6, elements), (6,), (6, 2), (6,)
+        problem = Problem(*(torch.empty(1, *shape, dtype=torch.cfloat, device="cuda") for shape in shapes))
+    assert backends.select("auto", problem, gradients, [loop]) is expected
 
 
 def test_asking_for_triton_where_it_cannot_serve_says_why(monkeypatch):

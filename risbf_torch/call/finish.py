@@ -23,7 +23,7 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, backen
 
     reflection = kept(reflection, 1) if job.reflection is None else job.reflection
     scored = backend.denormalise(job, reflection, kept(precoder, 0), unit)
-    status = torch.where(scored.feasible, ~run.done * int(Status.ITERATION_LIMIT), int(Status.INFEASIBLE))
+    status = (~run.done).long().masked_fill(~scored.feasible, Status.INFEASIBLE)  # 0 and 1 are the two sound statuses
     if not flawless:
         status = torch.where(solved, status, int(Status.SOLVER_FAILED))
         status = status if fault is None else torch.where(fault > 0, fault, status)

@@ -176,6 +176,8 @@ def _trimmed(curve: Tensor) -> Tensor:
 
 
 def _warn_of_faults(status: Tensor) -> None:
+    if int(status.max()) < Status.INFEASIBLE:
+        return
     counts = torch.bincount(status, minlength=len(Status)).tolist()
     faults = [f"{counts[kind]} with {kind.advice}" for kind in Status if kind >= Status.INFEASIBLE and counts[kind]]
     if faults:

@@ -43,7 +43,8 @@ def certain(mask: Tensor) -> bool:
 def finite(tensor: Tensor) -> Tensor:
     """Whether each instance is free of NaN and infinity, which its sum would carry."""
     tensor = tensor.detach()
-    return (tensor.sum(tuple(range(1, tensor.ndim))) if tensor.ndim > 1 else tensor).isfinite()
+    sums = tensor.sum(tuple(range(1, tensor.ndim))) if tensor.ndim > 1 else tensor
+    return sums - sums == 0  # two operators, where `isfinite` is seven
 
 
 def guarded(tensor: Tensor) -> Tensor:

@@ -72,7 +72,8 @@ class Channels:
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.Size(np.broadcast_shapes(*(link.shape[:-2] for link in self.links.values())))
+        shapes = {link.shape[:-2] for link in self.links.values()}
+        return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
 
     @property
     def users(self) -> int:

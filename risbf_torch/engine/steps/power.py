@@ -9,6 +9,9 @@ from risbf_torch.engine.steps.algebra import identity, solve, times
 
 POLICY_ROUNDS = 5
 
+LEAST_ROOM = 1e-12
+"""Where interference leaves less than this share of a signal, only rounding would meet the target."""
+
 UNHEARD = 1 / TINY**0.8
 """A user who alone would need this factor on its beam's power does not hear that beam."""
 
@@ -30,7 +33,8 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
         powers = solve(eye - rows[..., :-1] * served, torch.where(served, rows[..., -1:], 1))[..., 0]
         positive = ((powers > 0) & (powers < torch.inf)).all(-1)
         powers = keep(positive, powers, 1.0)
-    room = torch.where(present, times(own, powers) - times(cross, powers), 1)
-    serves = positive & ((room > 0) & (alone < UNHEARD)).all(-1)
+    own_power = times(own, powers)
+    room = torch.where(present, own_power - times(cross, powers), 1)
+    serves = positive & ((room > LEAST_ROOM * own_power) & (alone < UNHEARD)).all(-1)
     common = (alone / keep(serves, room, 1.0)).amax(-1, keepdim=True)
     return keep(serves, powers * common, 1.0), serves

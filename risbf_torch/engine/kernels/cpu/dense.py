@@ -10,6 +10,7 @@ from risbf_torch.engine.kernels.cpu.simd import (
     add_product,
     conj,
     fma,
+    gather,
     helper,
     lanes,
     padded,
@@ -49,6 +50,18 @@ def copy(out: Array, source: Array) -> None:
     """Entry by entry, so either matrix may be a tensor or a transpose."""
     for i in range(len(source)):
         for j in range(source.shape[1]):
+            out[i, j] = source[i, j]
+
+
+@helper
+def load(out: Array, source: Array) -> None:
+    """`copy` from a complex tensor, by vectors."""
+    whole = source.shape[1] & -_ALIGNED
+    for at in lanes(out[:, :whole]):
+        for i in range(len(source)):
+            out[i, at] = gather(source[i], at)
+    for i in range(len(source)):
+        for j in range(whole, source.shape[1]):
             out[i, j] = source[i, j]
 
 
@@ -95,13 +108,14 @@ def cholesky(both: Array) -> None:
         if top:
             add_product(block, both[:top, top : top + len(block)].H, both[:top, left:], -1.0)
         for i in range(len(block)):
-            scale = 1 / sqrt(abs(block[i, top - left + i].real))
+            inverse = 1 / abs(block[i, top - left + i].real)
+            for j in range(i + 1, len(block)):
+                factor = conj(block[i, top - left + j])
+                for at in lanes(block):
+                    block[j, at] = fma(block[i, at] * factor, -inverse, block[j, at])
+            scale = sqrt(inverse)
             for at in lanes(block):
                 block[i, at] *= scale
-            for j in range(i + 1, len(block)):
-                factor = -conj(block[i, top - left + j])
-                for at in lanes(block):
-                    block[j, at] = fma(factor, block[i, at], block[j, at])
 
 
 @helper

@@ -2,7 +2,7 @@
 
 import torch
 
-from risbf_torch.engine.kernels.cpu.dense import copy
+from risbf_torch.engine.kernels.cpu.dense import load
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, dot_rows, helper, lanes, planes, product
 from risbf_torch.engine.problem import Problem
 
@@ -20,7 +20,7 @@ class Links:
     def __init__(self, sizes: Sizes) -> None:
         users, groups, antennas, elements, feeds, dtype = sizes
         self.direct = planes(users, antennas, dtype=torch.cdouble)
-        self.incoming = planes(feeds, antennas, elements, dtype=dtype)
+        self.incoming = planes(feeds, antennas, elements, dtype=dtype, loaded=True)
         self.outgoing = planes(users, elements, dtype=dtype)
         self.listeners = users // feeds  # the users of one feed
         self.reflected = planes(users, elements, dtype=dtype)  # scratch for `effective`
@@ -41,10 +41,10 @@ def load_users(users: Users, problem: Problem, b: int) -> None:
 
 @helper
 def load_links(links: Links, problem: Problem, b: int) -> None:
-    copy(links.direct, problem.direct[b])
-    copy(links.outgoing, problem.outgoing[b])
+    load(links.direct, problem.direct[b])
+    load(links.outgoing, problem.outgoing[b])
     for feed in range(len(links.incoming)):
-        copy(links.incoming[feed], problem.incoming[b, feed].T)
+        load(links.incoming[feed], problem.incoming[b, feed].T)
 
 
 @helper

@@ -7,7 +7,7 @@ import torch
 from risbf_torch.engine.kernels.cpu.links import Users
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, helper, lanes, planes, squared
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.power import POLICY_ROUNDS, UNHEARD
+from risbf_torch.engine.steps.power import LEAST_ROOM, POLICY_ROUNDS, UNHEARD
 
 
 class PowerControl:
@@ -72,7 +72,7 @@ def group_powers(control: PowerControl, users: Users) -> bool:
     for u in range(count):
         if group[u] >= 0:
             room = powers[group[u]] - alone[u] * control.interference[u]
-            common, serves = max(common, alone[u] / room), serves and room > 0 and alone[u] < UNHEARD
+            common, serves = max(common, alone[u] / room), serves and room > LEAST_ROOM * powers[group[u]] and alone[u] < UNHEARD
     for g in range(groups):
         powers[g] = powers[g] * common if serves else 1.0
     return serves

@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
-from risbf_torch.engine.kernels.cpu.dense import copy
+from risbf_torch.engine.kernels.cpu.dense import copy, load
 from risbf_torch.engine.kernels.cpu.links import Links, Users, effective, load_links, load_users
 from risbf_torch.engine.kernels.cpu.power import PowerControl, group_powers
 from risbf_torch.engine.kernels.cpu.simd import (
@@ -20,6 +19,8 @@ from risbf_torch.engine.kernels.cpu.simd import (
     planes,
     sqrt,
     squared,
+    total,
+    zero,
 )
 from risbf_torch.engine.problem import BUDGET, Problem
 from risbf_torch.engine.settings import TINY
@@ -50,7 +51,9 @@ class Outward(NamedTuple):
 
 class InwardWork:
     def __init__(self, sizes: Sizes) -> None:
-        self.row_power = planes(sizes.feeds, sizes.elements)
+        users, _, antennas, elements, feeds, dtype = sizes
+        self.direct, self.row_power = planes(users, antennas, dtype=complex), planes(feeds, elements)
+        self.incoming, self.outgoing = (planes(n, elements, dtype=dtype, loaded=True) for n in (antennas, users))
 
 
 class OutwardWork:
@@ -64,39 +67,39 @@ class OutwardWork:
 
 
 @helper
-def _power_of(row: Array) -> float:
-    found = 0.0
+def _store_scaled(out: Array, row: Array, factor: float) -> None:
     for n in range(len(row)):
-        found += squared(np.complex128(row[n]))
-    return found
+        out[n] = complex(row[n].real * factor, row[n].imag * factor)
 
 
 @kernel
 def normalise_kernel(call: Inward, work: InwardWork, first: int, last: int) -> None:
-    given, (feeds, elements), users = call.given, work.row_power.shape, call.noise.shape[1]
+    given, users, row_power = call.given, call.noise.shape[1], work.row_power
     for b in range(first, last):
-        for feed in range(feeds):
-            for m in range(elements):
-                work.row_power[feed, m] = _power_of(given.incoming[b, feed, m])
+        clear(work)
+        load(work.direct, given.direct[b])
+        load(work.outgoing, given.outgoing[b])
+        for feed in range(len(row_power)):
+            load(work.incoming, given.incoming[b, feed].T)
+            for n in range(len(work.incoming)):
+                for at in lanes(row_power):
+                    row_power[feed, at] += squared(work.incoming[n, at])
         sound, power = True, 0.0
         for u in range(users):
-            gain, row_power = _power_of(given.direct[b, u]), work.row_power[u % feeds]
-            for m in range(elements):
-                gain += squared(np.complex128(given.outgoing[b, u, m])) * row_power[m]
-            gain = gain / call.noise[b, u] if given.present[b, u] else 1.0
+            sums = zero(row_power)
+            for at in lanes(row_power):
+                sums += squared(work.outgoing[u, at]) * row_power[u % len(row_power), at]
+            for at in lanes(work.direct):
+                sums += squared(work.direct[u, at])
+            gain = total(sums) / call.noise[b, u] if given.present[b, u] else 1.0
             sound = sound and 0 < gain < math.inf and 0 < given.target[b, u] < math.inf
             power += given.present[b, u] * given.target[b, u] / gain
-        if len(call.power):
-            power = call.power[b]
-        elif not sound:
-            power = 1.0
+        power = call.power[b] if len(call.power) else power if sound else 1.0
         call.unit[b], call.sound[b] = sqrt(power / BUDGET), sound and 0 < power < math.inf
         for u in range(users):
             factor = call.unit[b] / sqrt(call.noise[b, u])
-            for n in range(call.direct.shape[2]):
-                call.direct[b, u, n] = given.direct[b, u, n] * factor
-            for m in range(elements):
-                call.outgoing[b, u, m] = given.outgoing[b, u, m] * factor
+            _store_scaled(call.direct[b, u], given.direct[b, u], factor)
+            _store_scaled(call.outgoing[b, u], given.outgoing[b, u], factor)
 
 
 @helper

@@ -59,18 +59,18 @@ class TurnModel:
 def turn_response(model: TurnModel, links: Links, reflection: Array, last_turn: Array, row: Row) -> None:
     """The scale, the response in τ and the momentum, for `links.beams` and the conjugate slope `model.slope`."""
     (groups, users), feeds, outgoing, incident = model.slope.shape, len(links.incident), links.outgoing, links.incident
+    pull, heard, strength = model.response[:1], links.reflected[:groups], zero(model.scale)
     for feed in range(feeds):
+        first, last = feed * links.listeners, (feed + 1) * links.listeners
         illuminate(links, feed, groups)
-    strength = zero(model.scale)
-    for at in lanes(reflection):
-        pull = zero(reflection)
-        for feed in range(feeds):
+        product(heard, model.slope[:, first:last], outgoing[first:last])
+        for at in lanes(reflection):
+            found = pull[0, at] if feed else zero(pull)
             for g in range(groups):
-                heard = zero(reflection)
-                for u in range(feed * links.listeners, (feed + 1) * links.listeners):
-                    heard += outgoing[u, at] * model.slope[g, u]
-                pull = fma(heard, incident[feed, g, at], pull)
-        model.scale[0, at], strength = squared(pull), strength + squared(pull)
+                found = fma(heard[g, at], incident[feed, g, at], found)
+            pull[0, at] = found
+    for at in lanes(reflection):
+        model.scale[0, at], strength = squared(pull[0, at]), strength + squared(pull[0, at])
     floor, length = row.phase_floor * total(strength) / reflection.shape[1] + FLAT, max(row.phase_step, LEAST_VALUE) / 2
     for at in lanes(reflection):
         inverse = sqrt(sqrt(model.scale[0, at] + floor) * (1 / length))

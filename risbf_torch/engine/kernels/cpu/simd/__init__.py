@@ -9,7 +9,7 @@ records of views into memory that was set aside before the call, and it names it
 No index is checked, and a negative one does not wrap.
 """
 
-from risbf_torch.engine.kernels.cpu.simd.arrays import Array, lanes, zero
+from risbf_torch.engine.kernels.cpu.simd.arrays import Array, gather, lanes, zero
 from risbf_torch.engine.kernels.cpu.simd.compiler import helper, kernel
 from risbf_torch.engine.kernels.cpu.simd.launcher import launch
 from risbf_torch.engine.kernels.cpu.simd.products import add_product, dot_rows, gram_matrix, product
@@ -24,6 +24,7 @@ __all__ = [
     "conj",
     "dot_rows",
     "fma",
+    "gather",
     "gram_matrix",
     "helper",
     "kernel",

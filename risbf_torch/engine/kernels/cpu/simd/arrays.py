@@ -95,7 +95,9 @@ class View:
     def _pointers(self, address: Any, lane: Any, kind: Any) -> Iterator[Any]:
         for start in [address, self.builder.gep(address, [self.word(1)])] if self.kind.is_complex else [address]:
             pointer = self.builder.bitcast(start, self.item.as_pointer())
-            yield pointer if lane is None else self.builder.bitcast(self.builder.gep(pointer, [lane]), kind.as_pointer())
+            yield (
+                pointer if lane is None else self.builder.bitcast(self.builder.gep(pointer, [lane]), kind.as_pointer())
+            )
 
     def load(self, address: Any, lane: Any = None, register: Any = None) -> Value:
         """The entry at `address`; or the vector that begins at `lane` of the row there."""
@@ -240,6 +242,22 @@ def _next_lanes(context: Any, builder: Any, signature: Any, arguments: Sequence[
     result.yield_(at)
     builder.store(builder.add(at, WORD(lane_count(signature.args[0].yield_type.precision))), position)
 
+
+def _gather(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    view, count = View(context, builder, signature.args[0], arguments[0]), lane_count(signature.return_type.precision)
+    entry, address, pieces = ir.VectorType(view.item, 2), view.offset(arguments[1]), []
+    for _ in range(count):
+        pieces.append(Value(builder, builder.load(builder.bitcast(address, entry.as_pointer()), align=1)))
+        address = builder.gep(address, [view.stride(0)])
+    while len(pieces) > 1:
+        width = 4 * count // len(pieces)
+        pieces = [a.shuffled(b, list(range(width))) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+    parts = (pieces[0].shuffled(pieces[0], list(range(part, 2 * count, 2))).parts[0] for part in (0, 1))
+    return Value(builder, *parts).converted(register_of(signature.return_type.precision)).packed(signature.return_type)
+
+
+gather = define(builtin("gather"), lambda _, at: VectorType(at.precision, True), _gather, [(ArrayType, LanesType)])
+"""`row[at]` for a complex tensor, which has any stride and no padding."""
 
 zero = define(
     builtin("zero"),

@@ -108,7 +108,9 @@ class _Announcer(event.Listener):
         compiled = compiling.data["dispatcher"]
         if compiled in self.kernels and not self.announced:
             self.announced, folder = True, compiled.stats.cache_path
-            kept = "They are kept for later runs." if folder else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+            kept = (
+                "They are kept for later runs." if folder else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+            )
             logging.getLogger("risbf_torch").warning("Compiling the CPU kernels, which takes some 20 s. %s", kept)
 
     def on_end(self, compiling: Any) -> None:

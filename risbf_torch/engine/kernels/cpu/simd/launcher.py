@@ -1,7 +1,7 @@
 """Running a kernel over a batch."""
 
+import collections
 import math
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -19,11 +19,11 @@ def launch(function: Any, call: Any, make: Callable[[Sizes], Any], sizes: Sizes,
     packed, threads = pack(call), min(count, torch.get_num_threads())
     values = sizes.elements * (sizes.feeds * sizes.antennas + sizes.users * sizes.groups)
     size = max(1, min(_BLOCK_VALUES // values, count if threads == 1 else math.ceil(count / threads / 16)))
-    blocks, stopped = iter(range(0, count, size)), threading.Event()
+    blocks = iter(range(0, count, size))
 
     def work() -> None:
         space = workspace(make, sizes)
-        while not stopped.is_set() and (first := next(blocks, None)) is not None:
+        for first in blocks:
             function(packed, space, first, min(first + size, count))
 
     if threads == 1:
@@ -34,6 +34,6 @@ def launch(function: Any, call: Any, make: Callable[[Sizes], Any], sizes: Sizes,
         try:
             work()
         finally:
-            stopped.set()
+            collections.deque(blocks, 0)  # after an error, leave the others nothing to do
         for other in others:
             other.result()

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from risbf_torch.engine.kernels.cpu.simd.arrays import WORD, ArrayType, View, smaller
-from risbf_torch.engine.kernels.cpu.simd.vectors import Value, builtin, define, register_of
+from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS, Value, builtin, define, real_of, register_of
 
 
 class _Sum:
@@ -31,16 +31,41 @@ class _Sum:
             self.builder.store(part, slot)
 
 
+def _register(view: View) -> Any:
+    return register_of(view.kind.dtype, VECTOR_BITS // real_of(view.kind.dtype).bitwidth)
+
+
+def _totals(values: Sequence[Value]) -> list[Value]:
+    """`Value.total` of each. Vectors are folded into each other, so that they share their shuffles."""
+    builder, parts = values[0].builder, [part for value in values for part in value.parts]
+    count = parts[0].type.count
+    group, totals = count * 128 // VECTOR_BITS, []  # shuffles are cheap within 128 bits
+    for first in range(0, len(parts), group):
+        folded, width = [Value(builder, parts[min(first + i, len(parts) - 1)]) for i in range(group)], 1
+        while len(folded) > 1:
+            lanes = [i + (count - width) * (i // width % 2) for i in range(count)]
+            pairs = zip(folded[::2], folded[1::2], strict=True)
+            folded, width = (
+                [a.shuffled(b, lanes) + a.shuffled(b, [i + width for i in lanes]) for a, b in pairs],
+                2 * width,
+            )
+        pieces = [folded[0].shuffled(folded[0], list(range(start, start + group))) for start in range(0, count, group)]
+        (sums,) = sum(pieces[1:], pieces[0]).parts
+        totals += [builder.extract_element(sums, WORD(i)) for i in range(group)]
+    size = len(values[0].parts)
+    return [Value(builder, *totals[first : first + size]) for first in range(0, len(parts), size)]
+
+
 @contextlib.contextmanager
-def _tiles(builder: Any, stop: Any, count: int, step: int = 1, start: Any = None) -> Iterator[list[Any]]:
+def _tiles(builder: Any, stop: Any, count: int, step: int = 1) -> Iterator[list[Any]]:
     """A loop that takes `count` positions at a time, `step` apart."""
     last = builder.and_(builder.sub(stop, WORD(1)), WORD(-step))
-    with cgutils.for_range_slice(builder, start or WORD(0), stop, WORD(count * step)) as (first, _):
+    with cgutils.for_range_slice(builder, WORD(0), stop, WORD(count * step)) as (first, _):
         yield [first, *(smaller(builder, builder.add(first, WORD(i * step)), last) for i in range(1, count))]
 
 
 def _combine(out: View, weights: View, rows: View, tile: tuple[int, int], scale: Value | None) -> None:
-    builder, register = out.builder, register_of(rows.kind.dtype)
+    builder, register = out.builder, _register(rows)
     with (
         _tiles(builder, out.size(1), tile[1], register.count) as lanes,
         _tiles(builder, out.size(0), tile[0]) as tall,
@@ -68,23 +93,23 @@ def _product(out: View, weights: View, rows: View, scale: Value | None = None) -
             _combine(out, weights, rows, (2, 2) if out.kind.is_complex else (4, 2), scale)
 
 
-def _dots(out: View, left: View, right: View, tile: tuple[int, int], hermitian: bool = False) -> None:
-    builder, register = out.builder, register_of(left.kind.dtype)
+def _dots(out: View, left: View, right: View, tile: tuple[int, int], upper: bool = False) -> None:
+    builder, register = out.builder, _register(left)
     with (
         _tiles(builder, right.size(0), tile[1]) as wide,
-        _tiles(builder, left.size(0), tile[0], start=wide[0] if hermitian else None) as tall,
+        _tiles(builder, builder.add(wide[-1], WORD(1)) if upper else left.size(0), tile[0]) as tall,
     ):
         sums = {(i, j): _Sum(builder, register, out.kind.is_complex) for i in tall for j in wide}
+        lefts, rights = {i: left.offset(i) for i in tall}, {j: right.offset(j) for j in wide}
         with _tiles(builder, left.size(1), 1, register.count) as (at,):
-            values = {j: right.load(right.offset(j), at, register) for j in wide}
+            values = {j: right.load(rights[j], at, register) for j in wide}
             for i in tall:
-                value = left.load(left.offset(i), at, register)
+                value = left.load(lefts[i], at, register)
                 for j in wide:
-                    sums[i, j].add(value.conj() if hermitian else value, values[j])
-        for (i, j), found in sums.items():
-            result = found.value().total()
+                    sums[i, j].add(value.conj() if upper else value, values[j])
+        for (i, j), result in zip(sums, _totals([found.value() for found in sums.values()]), strict=True):
             out.store(result, out.offset(i, j))
-            if hermitian:
+            if upper and out.kind.is_complex:
                 out.store(result.conj(), out.offset(j, i))
 
 
@@ -93,11 +118,11 @@ def _dot_rows(out: View, left: View, right: View) -> None:
         with one:
             _dots(out, left, right, (1, 4) if out.kind.is_complex else (1, 8))
         with many:
-            _dots(out, left, right, (2, 2) if out.kind.is_complex else (4, 2))
+            _dots(out, left, right, (2, 2))
 
 
 def _gram(out: View, rows: View) -> None:
-    _dots(out, rows, rows, (2, 2) if out.kind.is_complex else (3, 3), hermitian=True)
+    _dots(out, rows, rows, (2, 2) if out.kind.is_complex else (3, 3), upper=True)
 
 
 def _routine(name: str, emit: Callable[..., None], *pattern: Any) -> Any:
@@ -133,4 +158,4 @@ add_product = _routine("add_product", _product, ArrayType, ArrayType, ArrayType,
 dot_rows = _routine("dot_rows", _dot_rows, ArrayType, ArrayType, ArrayType)
 """`dot_rows(out, left, right)` is `out = left @ right.T`, in the precision of `left`. `out` may be any view."""
 gram_matrix = _routine("gram_matrix", _gram, ArrayType, ArrayType)
-"""`gram_matrix(out, rows)` is `out = conj(rows) @ rows.T`."""
+"""`gram_matrix(out, rows)` is `out = conj(rows) @ rows.T`. Of a real one, only the upper triangle is set."""

@@ -6,6 +6,7 @@ is packed into a table of addresses and sizes, and a kernel gets one pointer to 
 
 from __future__ import annotations
 
+import array
 import functools
 import hashlib
 import math
@@ -22,7 +23,7 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, lower_getattr_generic, lower_setattr_generic, models, register_model, unbox
 
 from risbf_torch.engine.kernels.cpu.simd.arrays import WORD, Array, ArrayType
-from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS, builtin, define, real_of
+from risbf_torch.engine.kernels.cpu.simd.vectors import builtin, define, lane_count, real_of
 
 _LINE = 64
 """The bytes of a cache line, on which every array begins."""
@@ -42,20 +43,21 @@ class Sizes(NamedTuple):
 class _Planes(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype
+    loaded: bool
 
 
-def planes(*shape: int, dtype: torch.dtype | type[complex] = torch.float64) -> Array:
+def planes(*shape: int, dtype: torch.dtype | type[complex] = torch.float64, loaded: bool = False) -> Array:
     """Room for an array in a workspace; `complex` is double precision.
 
     Each row is padded to whole vectors. A complex row is a row of real parts and then a row of imaginary parts.
+    An array that each instance has `loaded` in full, and that is only read after that, is not cleared.
     """
-    return _Planes(shape, dtype if isinstance(dtype, torch.dtype) else torch.cdouble)
+    return _Planes(shape, dtype if isinstance(dtype, torch.dtype) else torch.cdouble, loaded)
 
 
-def padded(length: int, dtype: torch.dtype = torch.float32) -> int:
-    """The next whole number of vectors."""
-    count = VECTOR_BITS // 8 // dtype.to_real().itemsize
-    return -(-length // count) * count
+def padded(length: int) -> int:
+    """The next whole number of vectors, in either precision."""
+    return -(-length // lane_count(types.float32)) * lane_count(types.float32)
 
 
 class RecordType(types.Type):
@@ -69,77 +71,95 @@ class RecordType(types.Type):
         super().__init__(f"{label}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:10]}")
 
 
-_record_type = functools.cache(RecordType)
 _NUMBERS = {bool: types.int64, int: types.int64, float: types.float64}
 
 
 @functools.cache
-def _array_type(dtype: torch.dtype, ndim: int) -> ArrayType:
-    return ArrayType(from_dtype(np.dtype(str(dtype).removeprefix("torch."))), ndim)
+def _numba_type(outline: Any) -> Any:
+    """An outline is a number's class; `(dtype, axes, is planes)`; or `(a record's class, names, their outlines)`."""
+    if outline in _NUMBERS:
+        return _NUMBERS[outline]
+    if isinstance(outline[0], torch.dtype):
+        return ArrayType(from_dtype(np.dtype(str(outline[0]).removeprefix("torch."))), outline[1])
+    fields = [(name, x) for name, x in zip(*outline[1:], strict=True) if x is not None]
+    return RecordType(
+        outline[0].__name__, tuple((name, _numba_type(x), x not in _NUMBERS and x[2] is True) for name, x in fields)
+    )
 
 
 class Packed:
     """A record's table. It is the argument of a kernel, and keeps alive what the table points to."""
 
-    def __init__(self, kind: RecordType, table: np.ndarray, held: object) -> None:
-        self._numba_type_, self.address, self._held = kind, table.ctypes.data, (table, held)
+    def __init__(self, kind: RecordType, address: int, held: object) -> None:
+        self._numba_type_, self.address, self._held = kind, address, held
 
 
 class _Layout:
-    """A record's type and table. The addresses of its `planes` count from the start of an arena of `size` bytes."""
+    """A record's type and table. The addresses of its `planes` count from a point with `size` bytes after it.
+
+    The loaded ones lie in the bytes `before` that point.
+    """
 
     def __init__(self, record: Any) -> None:
-        self.words: list[int] = []
+        self.words = array.array("q")
         self.in_arena: list[int] = []
-        self.tensors: list[torch.Tensor] = []
-        self.size = 0
-        self.kind = self._add(record)
-        self.table = np.array(self.words, np.int64)
+        self.resolved: list[torch.Tensor] = []
+        self.size = self.before = 0
+        self.kind = _numba_type(self._add(record))
 
     def _add(self, value: Any) -> Any:
         if isinstance(value, torch.Tensor):
-            self.tensors.append(tensor := value.resolve_conj().resolve_neg())
-            item = tensor.element_size()
-            self.words += [tensor.data_ptr(), item // 2, *tensor.shape, *[item * n for n in tensor.stride()]]
-            return _array_type(tensor.dtype, tensor.ndim)
+            if value.is_conj() or value.is_neg():
+                self.resolved.append(value := value.resolve_conj().resolve_neg())
+            item, strides = value.element_size(), value.stride()
+            self.words.extend([value.data_ptr(), item // 2, *value.shape, *[item * n for n in strides]])
+            return value.dtype, len(strides), False
+        if value is None:
+            return None
+        if type(value) in _NUMBERS:
+            self.words.frombytes(struct.pack("d" if type(value) is float else "q", value))
+            return type(value)
         if isinstance(value, _Planes):
             return self._add_planes(*value)
-        if type(value) in _NUMBERS:
-            self.words += struct.unpack("q", struct.pack("d", value)) if type(value) is float else [value]
-            return _NUMBERS[type(value)]
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
-        kinds = tuple((name, self._add(x), isinstance(x, _Planes)) for name, x in fields.items() if x is not None)
-        return _record_type(type(value).__name__, kinds)
+        names, values = (
+            (value._fields, value) if isinstance(value, tuple) else (tuple(vars(value)), vars(value).values())
+        )  # type: ignore[attr-defined]
+        return type(value), names, tuple(map(self._add, values))
 
-    def _add_planes(self, shape: tuple[int, ...], dtype: torch.dtype) -> ArrayType:
+    def _add_planes(self, shape: tuple[int, ...], dtype: torch.dtype, loaded: bool) -> Any:
         item = dtype.to_real().itemsize
         row = padded(shape[-1]) * item
         row += _LINE * (row % 512 == 0)  # rows a power of two apart would evict each other from the cache
         strides = [row * (1 + dtype.is_complex) * math.prod(shape[axis:-1]) for axis in range(len(shape))]
+        size = -(-strides[0] // _LINE) * _LINE
         self.in_arena.append(len(self.words))
-        self.words += [self.size, row, *shape, *strides[1:], item]
-        self.size += -(-strides[0] // _LINE) * _LINE
-        return _array_type(dtype, len(shape))
+        self.words.extend([-self.before - size if loaded else self.size, row, *shape, *strides[1:], item])
+        self.before, self.size = self.before + size * loaded, self.size + size * (not loaded)
+        return dtype, len(shape), True
 
 
 def pack(record: Any) -> Packed:
-    """A record of tensors and numbers."""
+    """A record of tensors and numbers. Fields that are `None` are left out."""
     layout = _Layout(record)
-    return Packed(layout.kind, layout.table, layout.tensors)
+    return Packed(layout.kind, layout.words.buffer_info()[0], (layout, record))
 
 
 @functools.lru_cache(64)
-def _workspace_layout(make: Callable[[Sizes], Any], sizes: Sizes) -> _Layout:
-    return _Layout(make(sizes))
+def _blank(make: Callable[[Sizes], Any], sizes: Sizes) -> tuple[_Layout, np.ndarray, np.ndarray]:
+    """A workspace's layout; its table, after two words for `clear`; and 1 at the words that are addresses."""
+    layout = _Layout(make(sizes))
+    table = np.array([0, layout.size, *layout.words])
+    return layout, table, np.isin(np.arange(len(table)) - 2, [-2, *layout.in_arena]).astype(np.int64)
 
 
 def workspace(make: Callable[[Sizes], Any], sizes: Sizes) -> Packed:
     """The record `make(sizes)`, in one new block of memory. A kernel must `clear` it before each instance."""
-    layout = _workspace_layout(make, sizes)
-    arena, table = np.empty(layout.size + _LINE, np.uint8), np.append([0, layout.size], layout.table)
-    table[0] = -(-arena.ctypes.data // _LINE) * _LINE
-    table[2:][layout.in_arena] += table[0]
-    return Packed(layout.kind, table[2:], arena)
+    layout, table, is_address = _blank(make, sizes)
+    words = len(table)
+    arena = np.zeros(words + (layout.before + layout.size + _LINE) // 8, np.int64)
+    start = arena.__array_interface__["data"][0]
+    arena[:words] = table + is_address * (-(-(start + 8 * words) // _LINE) * _LINE + layout.before)
+    return Packed(layout.kind, start + 16, arena)
 
 
 def _clear(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:

@@ -29,13 +29,13 @@ def real_of(dtype: Any) -> Any:
 
 
 def lane_count(dtype: Any) -> int:
-    return VECTOR_BITS // real_of(dtype).bitwidth
+    """The lanes of a vector. There are at least eight, so that a row of a few users is one vector."""
+    return max(8, VECTOR_BITS // real_of(dtype).bitwidth)
 
 
 def register_of(dtype: Any, count: int | None = None) -> Any:
-    return ir.VectorType(
-        ir.FloatType() if real_of(dtype).bitwidth == 32 else ir.DoubleType(), count or lane_count(dtype)
-    )
+    item = ir.FloatType() if real_of(dtype).bitwidth == 32 else ir.DoubleType()
+    return ir.VectorType(item, count or lane_count(dtype))
 
 
 class VectorType(types.Type):
@@ -82,6 +82,11 @@ class Value:
             return self
         wider = getattr(to, "element", to) == ir.DoubleType()
         return self.each(lambda part: (self.builder.fpext if wider else self.builder.fptrunc)(part, to))
+
+    def shuffled(self, other: Value, lanes: Sequence[int]) -> Value:
+        """These lanes of the two vectors laid end to end."""
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+        return self.each(lambda a, b: self.builder.shuffle_vector(a, b, mask), other)
 
     def spread(self, register: Any) -> Value:
         def fill(part: Any) -> Any:
