@@ -2,15 +2,15 @@
 version: 1
 seed_everything: 1
 model: {problem: mmf, step: accelerated, layers: 24, learning_rate: 0.05, clip: 0.6, spread: 0.2, knots: 9}
-trainer: {max_epochs: 18, devices: 1}
+trainer: {max_epochs: 12, devices: 1}
 data:
-  batch_size: 48
-  batches_per_epoch: 125
-  validation_batches: 40
+  batch_size: 40
+  batches_per_epoch: 250
+  validation_batches: 60
   mixture:
     - weight: 3  # a useful direct path
       antennas: [12, 24, 40]
-      elements: [36, 64, 120, 196, 324]
+      elements: [36, 64, 120, 120, 196, 324, 700, 1600]
       group_sizes: [[3, 3], [2, 2, 2], [4, 4], [1, 1, 1], [2, 5], [6]]
       direct_loss_db: [0, 0, 6]
       rician: [0, 3, 10, 10]
@@ -19,7 +19,7 @@ data:
       power_dbm: [3, 26]
     - weight: 2  # the surface carries most or all of the signal
       antennas: [12, 24, 40]
-      elements: [64, 120, 196, 324]
+      elements: [64, 120, 196, 324, 700, 1600]
       group_sizes: [[3, 3], [2, 2], [2, 4], [1, 1, 1]]
       direct_loss_db: [12, 20, .inf]
       rician: [2, 10, 10, 50]

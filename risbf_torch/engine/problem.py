@@ -36,10 +36,14 @@ class Problem(NamedTuple):
     own: Tensor  # [batch, users, groups]: true at the group of a user who is present
     present: Tensor  # [batch, users]
 
-    def effective(self, reflection: Tensor) -> Tensor:
-        """The end-to-end channel H, `[batch, users, antennas]`, in double precision."""
+    def reflected(self, reflection: Tensor) -> Tensor:
+        """The paths by way of the surface, `[batch, users, antennas]`, in double precision."""
         scaled = (self.outgoing * reflection[..., None, :]).unflatten(-2, (self.incoming.shape[-3], -1))
-        return (scaled @ self.incoming).flatten(-3, -2).to(torch.cdouble) + self.direct
+        return (scaled @ self.incoming).flatten(-3, -2).to(torch.cdouble)
+
+    def effective(self, reflection: Tensor) -> Tensor:
+        """The end-to-end channel H."""
+        return self.reflected(reflection) + self.direct
 
     def through(self, precoder: Tensor) -> Tensor:
         """What each user hears of each beam by way of each element, `[batch, groups, users, elements]`."""

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import torch
+
 
 class Patience(NamedTuple):
     """A PSA loop ends after `patience` steps with no gain above `tolerance`, or after `max_steps`."""
@@ -43,5 +45,8 @@ SLACK, SLACK_STEPS = 0.5, 100.0
 """Step n of a joint solver may lower the smallest log margin by `SLACK / (1 + (n / SLACK_STEPS)³)`. Early steps need
 that room for their second-order errors, and its shrinking ends any cycle."""
 
-ROUNDING = 1e-12
+ROUNDING = {torch.complex64: 1e-9, torch.complex128: 1e-12}
 """A joint solver takes a fall in its Lagrangian this small for rounding error."""
+
+FINEST_SINGLE_TOLERANCE = 5e-6
+"""For a tolerance below this, a joint solver takes its steps in double precision, whatever its channels have."""

@@ -15,6 +15,7 @@ from risbf_torch.engine.discrete import search_grid
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Job, Mode, Point, Problem, Run
 from risbf_torch.engine.ranking import better_run
+from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
 from risbf_torch.model.solution import Solution
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.ambf import AMBF
@@ -23,7 +24,7 @@ from risbf_torch.support.arguments import positive, whole
 
 
 class JointSolver(Solver):
-    """The pretrained layers, then safeguarded Gauss-Newton steps in double precision until no gain is left.
+    """The pretrained layers, then safeguarded Gauss-Newton steps until no gain is left.
 
     The solution carries `multipliers` and `residual`. Its `objective` and `power` are differentiable in the
     channels, the noise, the targets and the budget, by the envelope theorem; its other tensors are not.
@@ -50,7 +51,8 @@ class JointSolver(Solver):
         return "layers", "joint"
 
     def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
-        refine, precise = functools.partial(self._refine, backend), problem.double()
+        refine = functools.partial(self._refine, backend)
+        precise = problem.double() if self.tolerance < FINEST_SINGLE_TOLERANCE else problem
 
         def descend(attempt: int) -> Run[Point]:
             if attempt == 0 and start.precoder is not None:
@@ -82,8 +84,8 @@ class JointSolver(Solver):
     def _refine(
         self, backend: ModuleType, problem: Problem, start: Point, free: Tensor | None = None, trace: bool = False
     ) -> Run[Point]:
-        start = start._replace(reflection=unit_modulus(start.reflection.cdouble()))
-        free = torch.ones_like(start.reflection.real) if free is None else free.double()
+        start = start._replace(reflection=unit_modulus(start.reflection.to(problem.direct.dtype)))
+        free = torch.ones_like(start.reflection.real) if free is None else free.to(start.reflection.real.dtype)
         run = backend.joint_loop(problem, start, free, self.goal, self.max_steps, self.tolerance, Mode(trace))
         whole_curves = {
             name: pad(x, (0, self.max_steps + 1 - x.shape[-1]), value=torch.nan) for name, x in run.curves.items()

@@ -57,13 +57,13 @@ def joint_loop(
         trial, gain = advance(problem, now, _joint_row(length, streak), free)
         before, after, residual = now.margins.value, trial.margins.value, gain.abs() / length**2 + unmet
         slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
-        accept = ((trial.shares * (after - before)).sum(-1) >= -ROUNDING) & (after.amin(-1) > before.amin(-1) - slack)
+        accept = ((trial.shares * (after - before)).sum(-1) >= -rounding) & (after.amin(-1) > before.amin(-1) - slack)
         accept = accept & (residual > tolerance)
         now = now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares))
         length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))
         return _Search(choose(accept, trial, now), length, torch.where(accept, streak + 1, 0), residual)
 
-    one = torch.ones_like(problem.target[..., 0])
+    one, rounding = torch.ones_like(problem.target[..., 0]), ROUNDING[problem.direct.dtype]
     run = iterate(
         step,
         (problem, free),

@@ -107,7 +107,8 @@ def advance(problem: Problem, now: Iterate, row: Row, free: Tensor) -> tuple[Ite
     turn, turn_heard = surface.blended_turn(model, shares)
     reflection = surface.rotate(now.reflection, turn)
     mix, heard, move = beam_side.move_beams(beams, margins, shares, carried_move, turn_heard, row)
-    beams = beam_side.fit_beams(problem, problem.effective(reflection), mix, heard, shares, now.noise, row)
+    channel = beams.channel + problem.reflected(reflection - now.reflection)  # so rounding shrinks with the step
+    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, row)
     return Iterate(reflection, shares, now.noise, beams, log_margins(problem, beams.heard, now.noise), turn, move), gain
 
 

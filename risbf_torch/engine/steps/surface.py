@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.problem import Problem
-from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, identity, times
+from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, times
 from risbf_torch.engine.steps.beams import Beams
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
 from risbf_torch.model.metrics import squared
@@ -59,11 +59,12 @@ def turn_model(
         root = beams.root * weight.sqrt()[..., None]
         rows = as_rows(root.to(response.dtype) @ response)
         gradients = rows.mT @ (2 * as_rows(root @ sources) / weight).to(rows.dtype)
-        lower = cholesky(identity(system := _gram(rows.mT)) + system)
+        lower = cholesky(_gram_plus(rows.mT, torch.ones_like(scale).double()))
         solved = forward_substitute(lower, torch.cat([gradients, carried[..., None]], -1).double())
         return TurnModel(response, scale, carried, lower, solved, solved[..., :-1].mT @ solved)
     rows = as_rows(response)
-    lower = cholesky(_beam_systems(beams) / weight + _gram(rows))
+    inverse_load = beams.inverse_load.flatten(-2).repeat_interleave(2, -1) / weight[..., 0]
+    lower = cholesky(_gram_plus(rows, inverse_load) + _blocks(beams.gram / weight, groups))
     solved = forward_substitute(lower, torch.cat([2 * as_rows(sources) / weight, -(rows @ carried[..., None])], -1))
     coupling = torch.nn.functional.pad(4 * overlap / weight, (0, 1)) - solved[..., :-1].mT @ solved
     return TurnModel(response, scale, carried, lower, solved, coupling)
@@ -91,14 +92,13 @@ def gram_ridge(size: int, dtype: torch.dtype) -> float:
     return 4 * size**0.5 * torch.finfo(dtype).eps
 
 
-def _gram(rows: Tensor) -> Tensor:
+def _gram_plus(rows: Tensor, entries: Tensor) -> Tensor:
+    """`rows rowsᵀ + diag(entries)`, where the entries are raised if they are too small to cover its rounding."""
     gram = (rows @ rows.mT).double()
-    return gram + torch.diag_embed(gram_ridge(gram.shape[-1], rows.dtype) * diagonal(gram))
+    return gram + torch.diag_embed(entries.maximum(gram_ridge(gram.shape[-1], rows.dtype) * diagonal(gram)))
 
 
-def _beam_systems(beams: Beams) -> Tensor:
-    """Every beam's `P⁻¹ = diag(1 / λ) + Γ`, as the blocks of one real matrix."""
-    systems = beams.gram[..., None, :, :] + torch.diag_embed(beams.inverse_load)
-    columns = torch.stack([systems, 1j * systems], -1).flatten(-2)
-    own_block = torch.eye(systems.shape[-3], dtype=torch.double, device=systems.device)
-    return as_rows((columns[..., None, :] * own_block[:, None, :, None]).flatten(-2))
+def _blocks(matrix: Tensor, count: int) -> Tensor:
+    """A real matrix with `count` copies of a complex one on its diagonal."""
+    columns = torch.stack([matrix, 1j * matrix], -1).flatten(-2)[..., None, :, None, :]
+    return as_rows((columns * torch.eye(count, dtype=torch.double, device=matrix.device)[:, None, :, None]).flatten(-2))

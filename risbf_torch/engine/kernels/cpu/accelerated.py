@@ -15,12 +15,12 @@ from risbf_torch.engine.kernels.cpu.beams import (
     unit_power,
 )
 from risbf_torch.engine.kernels.cpu.dense import copy, inner, invert, multiply, smallest, weighted_sum
-from risbf_torch.engine.kernels.cpu.links import Links, Users, effective, load_links, load_users
+from risbf_torch.engine.kernels.cpu.links import Links, Users, add_reflected, effective, load_links, load_users
 from risbf_torch.engine.kernels.cpu.power import PowerControl, group_powers, set_gain
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, clear, conj, helper, kernel, lanes, planes, product, sqrt
 from risbf_torch.engine.kernels.cpu.surface import TurnModel, turn_model, turn_response, turn_surface
 from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
-from risbf_torch.engine.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS, TINY
+from risbf_torch.engine.settings import SHORTEST_STEP, SLACK, SLACK_STEPS, TINY
 from risbf_torch.engine.steps.accelerated import LEAST_NOISE, LEAST_NOISE_SHARE, UNSERVED
 from risbf_torch.engine.steps.row import Row
 
@@ -35,6 +35,7 @@ class Call(NamedTuple):
     goal: int
     max_steps: int
     tolerance: float  # above 0 for the joint loop
+    rounding: float
     end: Point  # the outputs, from here on
     steps: Array
     curve: Array
@@ -139,11 +140,11 @@ def _predicted_gain(program: Balance, shares: Array, values: Array) -> float:
 
 
 @helper
-def _accepts(search: Search, now: Beams, trial: Beams, unmet: float, index: int, tolerance: float) -> bool:
+def _accepts(search: Search, now: Beams, trial: Beams, unmet: float, index: int, tolerance: float, rounding: float) -> bool:
     """The joint loop's safeguard."""
     before, after, slack = now.margins.value, trial.margins.value, SLACK / (1 + (index / SLACK_STEPS) ** 3)
     search.residual = abs(_predicted_gain(search.program, trial.shares, before)) / search.length**2 + unmet
-    rises = weighted_sum(trial.shares, after) >= weighted_sum(trial.shares, before) - ROUNDING
+    rises = weighted_sum(trial.shares, after) >= weighted_sum(trial.shares, before) - rounding
     if rises and smallest(after) > smallest(before) - slack and search.residual > tolerance:
         search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1
         return True
@@ -206,11 +207,11 @@ def accelerated_kernel(call: Call, work: Work, first: int, last: int) -> None:
             balance_users(after.shares, program, before.shares, row.rho, users)
             turn_surface(trial.reflection, trial.last_turn, now.reflection, turn, after.shares, model.turn_heard)
             move_beams(after, before, model, row)
-            effective(after.channel, links, trial.reflection)
+            add_reflected(after.channel, before.channel, links, turn.change)
             set_gram(after)
             fit_beams(after, users, row, model.given)
             log_margins(after.margins, users, after.heard, after.noise)
-            if not guarded or _accepts(search, before, after, unmet, step, call.tolerance):
+            if not guarded or _accepts(search, before, after, unmet, step, call.tolerance, call.rounding):
                 now, trial = trial, now
             step += 1
         product(search.precoder, now.beams.mix, now.beams.channel.H.T)

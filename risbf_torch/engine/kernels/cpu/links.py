@@ -23,7 +23,7 @@ class Links:
         self.incoming = planes(feeds, antennas, elements, dtype=dtype, loaded=True)
         self.outgoing = planes(users, elements, dtype=dtype)
         self.listeners = users // feeds  # the users of one feed
-        self.reflected = planes(users, elements, dtype=dtype)  # scratch for `effective`
+        self.reflected = planes(users, elements, dtype=dtype)  # scratch
         self.beams = planes(groups, antennas, dtype=dtype)  # the input of `illuminate`
         self.incident = planes(feeds, groups, elements, dtype=dtype)  # and its output
 
@@ -48,8 +48,8 @@ def load_links(links: Links, problem: Problem, b: int) -> None:
 
 
 @helper
-def effective(channel: Array, links: Links, reflection: Array) -> None:
-    """The end-to-end channel under `reflection` `[1, elements]`."""
+def add_reflected(channel: Array, base: Array, links: Links, reflection: Array) -> None:
+    """`channel` becomes `base` and the paths by way of the surface under `reflection` `[1, elements]`."""
     for u in range(len(channel)):
         for at in lanes(reflection):
             links.reflected[u, at] = links.outgoing[u, at] * reflection[0, at]
@@ -58,7 +58,12 @@ def effective(channel: Array, links: Links, reflection: Array) -> None:
         dot_rows(channel[first:last], links.reflected[first:last], links.incoming[feed])
     for u in range(len(channel)):
         for at in lanes(channel):
-            channel[u, at] += links.direct[u, at]
+            channel[u, at] += base[u, at]
+
+
+@helper
+def effective(channel: Array, links: Links, reflection: Array) -> None:
+    add_reflected(channel, links.direct, links, reflection)
 
 
 @helper

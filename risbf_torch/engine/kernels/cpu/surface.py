@@ -47,6 +47,7 @@ class TurnModel:
         real, self.turn_system = dtype.to_real(), TurnSystem(sizes)
         self.free, self.scale = planes(1, elements, dtype=real), planes(1, elements, dtype=real)
         self.turn = planes(1, elements, dtype=real)  # τ₀, and in the end τ
+        self.change = planes(1, elements, dtype=dtype)  # of the reflection
         self.slope = planes(groups, users, dtype=dtype)
         self.response = planes(groups * users, elements, dtype=dtype)
         self.coefficients, self.heard = planes(1, 2 * groups * users, dtype=real), planes(1, 2 * groups * users)
@@ -105,7 +106,7 @@ def _add_beam_systems(turn: TurnSystem, beams: Beams, model: BeamModel) -> None:
             block, diagonal = matrix[index, 2 * g * users :], matrix[index, index]
             for at in lanes(gram):
                 block[at] += gram[i, at]
-            matrix[index, index] = diagonal * (1 + turn.ridge) + (beams.strength[u] + beams.inverse_load[g, u]) * factor
+            matrix[index, index] = diagonal + beams.strength[u] * factor + max(beams.inverse_load[g, u] * factor, turn.ridge * diagonal)
             size, momentum = 2 * factor * heard[part, u], right[index, users]
             for at in lanes(right):
                 right[index, at] = beams.margins.noise_share[at] * size
@@ -148,7 +149,7 @@ def _elements_system(model: TurnModel, beams: Beams, beam_model: BeamModel) -> N
         for m in range(0, elements, 16):
             add_product(matrix[m : m + 16, m:], chunk[:, m : m + 16].T, chunk[:, m:], 1.0)
     for m in range(elements):
-        matrix[m, m] = matrix[m, m] * (1 + turn.ridge) + 1
+        matrix[m, m] += max(1.0, turn.ridge * matrix[m, m])
 
 
 @helper
@@ -208,3 +209,4 @@ def turn_surface(after: Array, turn: Array, before: Array, model: TurnModel, sha
         turn[0, at] = angle
         half = squared(angle) * 0.25
         after[0, at] = before[0, at] * pair(1 - half, angle) * (1 / (1 + half))
+        model.change[0, at] = after[0, at] - before[0, at]
