@@ -5,12 +5,16 @@ from typing import NamedTuple
 import torch
 
 
-class Patience(NamedTuple):
-    """A PSA loop ends after `patience` steps with no gain above `tolerance`, or after `max_steps`."""
+class Rule(NamedTuple):
+    """A PSA loop ends after `patience` steps with no gain above `tolerance`, or after `max_steps`.
+
+    With `relative`, its schedule holds the lengths of steps and not α and ρ themselves; see `steps.psa`.
+    """
 
     max_steps: int
     patience: int
     tolerance: float
+    relative: bool = False
 
     @property
     def stops(self) -> bool:

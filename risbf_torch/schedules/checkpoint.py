@@ -10,7 +10,9 @@ import torch
 
 from risbf_torch.support.files import FileError, bundled, check_version, read_text, require_file, write_atomically
 
-FORMAT, VERSION = "risbf-schedule", 1
+FORMAT, VERSION = "risbf-schedule", 2
+"""Version 2 adds the options `relative` and `layers`, with which the rows are knots. Version 1 is read as it is."""
+
 LIGHTNING_KEY = "risbf_schedule"
 """Where a Lightning checkpoint holds the same record as a schedule file."""
 
@@ -25,11 +27,30 @@ def write_record(path: str | Path, record: dict[str, Any]) -> None:
         temporary.write_text(json.dumps(record, indent=1, allow_nan=False) + "\n", encoding="utf-8")
 
 
+def shipped_files(solver: str | None) -> dict[str, Path]:
+    """By name: a step rule, followed by the depth where that is not the rule's default."""
+    return {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")}
+
+
+def depth_of(record: dict[str, Any]) -> int:
+    return record["options"].get("layers") or len(next(iter(record["schedule"].values())))
+
+
+def read_shipped(name: str, solver: str, layers: int) -> dict[str, Any]:
+    """The shipped schedule of that step rule and depth."""
+    records = (read_record(found, solver) for found in shipped_files(solver) if found.partition("-")[0] == name)
+    by_depth = {depth_of(record): record for record in records}
+    if layers not in by_depth:
+        depths = " and ".join(map(str, sorted(by_depth)))
+        raise ValueError(
+            f"layers: the {name} schedule is shipped with {depths} layers, not {layers}; `risbf train` makes others"
+        )
+    return by_depth[layers]
+
+
 def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
     """The record that `source` names or holds, checked to be a sound one for `solver`, or for any."""
-    shipped = {
-        path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")
-    }
+    shipped = shipped_files(solver)
     path = shipped.get(source, Path(source)) if isinstance(source, str) else source
     if not path.exists():
         raise FileError(f"{source}: no such file, and no shipped schedule ({', '.join(sorted(shipped))})")

@@ -4,21 +4,26 @@ from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
 from risbf_torch.engine.batches import guarded
+from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
 
 
 class Schedule(nn.Module):
-    """A table `[rows, columns]` of `initial · exp(log_gain)`, so that learning cannot change a sign."""
+    """A table `[rows, columns]` of `initial · exp(log_gain)`, so that learning cannot change a sign.
+
+    With more `layers` than rows, the rows are evenly spaced knots, between which the logarithms are linear.
+    """
 
     initial: Tensor
     log_gain: Tensor
 
-    def __init__(self, columns: Mapping[str, Sequence[float]], learnable: bool) -> None:
+    def __init__(self, columns: Mapping[str, Sequence[float]], learnable: bool, layers: int | None = None) -> None:
         super().__init__()
-        self.names = tuple(columns)
         initial = torch.tensor(list(columns.values()), dtype=torch.float64).T.contiguous()
+        self.names, self.layers = tuple(columns), layers or len(initial)
         self.register_buffer("initial", initial)
         if learnable:
             self.log_gain = nn.Parameter(torch.zeros(initial.shape))
@@ -26,16 +31,25 @@ class Schedule(nn.Module):
             self.register_buffer("log_gain", torch.zeros(initial.shape), persistent=False)
 
     def __len__(self) -> int:
-        return len(self.initial)
+        return self.layers
 
     @property
     def learnable(self) -> bool:
         """Whether these are layers, and not constants."""
         return isinstance(self.log_gain, nn.Parameter)
 
-    def forward(self) -> Tensor:
-        """The table, in double precision."""
+    def rows(self) -> Tensor:
+        """The table as it is learned and stored, in double precision."""
         return self.initial.double() * self.log_gain.double().exp()
+
+    def forward(self) -> Tensor:
+        """The table with a row for each layer."""
+        rows = self.rows()
+        if self.layers == len(self.initial):
+            return rows
+        logs = rows.clamp_min(TINY).log().mT
+        spread = interpolate(logs.reshape(-1, *logs.shape[-2:]), self.layers, mode="linear", align_corners=True)
+        return spread.exp().mT.reshape(*rows.shape[:-2], self.layers, -1)
 
     def for_batch(self, like: Tensor) -> Tensor:
         """The table `[batch, rows, columns]`, for the batch and device of `like`."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from risbf_torch.call.solver import QoSSolver
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
-from risbf_torch.engine.settings import TINY, UNMET, Alternation, Patience
+from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
 from risbf_torch.model.metrics import total_power
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.apsa import APSA
@@ -19,8 +19,9 @@ from risbf_torch.support.arguments import positive, whole
 
 
 class Plan(NamedTuple):
-    rule: Patience  # of PSA in one round
+    rule: Rule  # of PSA in one round
     limits: Alternation
+    closing: Alternation  # for the precoder under the final phases
     opening: APSA | None = None  # finds the first phases
 
 
@@ -35,6 +36,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
 
     _NAME = "AMBF"
     _CONSTANTS: ClassVar[dict[str, float]] = {"phase_step": 2.5, "rho": 1.0}
+    _RELATIVE: ClassVar[dict[str, tuple[float, float]]] = {"phase_step": (0.1, 0.02), "rho": (0.5, 1.0)}
 
     @classmethod
     def paper(
@@ -75,7 +77,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
             positive("precoder_tolerance", precoder_tolerance, zero=True),
         )
         opening = APSA.paper(max_steps=apsa_steps) if whole("apsa_steps", apsa_steps, 0) else None
-        plan = Plan(stopping_rule(max_steps, patience, tolerance), limits, opening)
+        plan = Plan(stopping_rule(max_steps, patience, tolerance), limits, limits, opening)
         return cls(cls._constant(phase_step, rho), plan, **options)
 
     def __init__(self, schedule: Schedule, plan: Plan | None, **options: Any) -> None:
@@ -83,13 +85,20 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         self._apsa = None if plan is None else plan.opening  # as a submodule, it follows `to`
 
     @classmethod
-    def _paper_layers(cls, schedule: Schedule, layers_per_round: int = 8, **options: Any) -> Self:
-        rule = fixed_length(min(whole("layers_per_round", layers_per_round), len(schedule)))
+    def _paper_layers(
+        cls, schedule: Schedule, layers_per_round: int = 8, relative: bool = False, **options: Any
+    ) -> Self:
+        rule = fixed_length(min(whole("layers_per_round", layers_per_round), len(schedule)), relative)
         limits = Alternation(math.ceil(len(schedule) / layers_per_round), 0.0, 8, 6, 6, 0.0)
-        return cls(schedule, Plan(rule, limits), **options)
+        if not relative:
+            return cls(schedule, Plan(rule, limits, limits), **options)
+        quick = limits._replace(multiplier_steps=4, sca_steps=3, admm_steps=4)  # each round starts near its answer
+        return cls(schedule, Plan(rule, quick, limits._replace(sca_steps=12)), **options)
 
     def _structure(self) -> dict[str, Any]:
-        return {} if self._plan is None else {"layers_per_round": self._plan.rule.max_steps}
+        if (plan := self._plan) is None:
+            return super()._structure()
+        return super()._structure() | {"layers_per_round": plan.rule.max_steps, "relative": plan.rule.relative}
 
     @property
     def _loops(self) -> tuple[str, ...]:
@@ -98,10 +107,10 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: ModuleType, mode: Mode
     ) -> Run[Point]:
-        (rule, limits, opening), reflection, precoder = plan, start.reflection, start.precoder
+        (rule, limits, closing, opening), reflection, precoder = plan, start.reflection, start.precoder
 
         def best_precoder(reflection: Tensor, warm: Tensor) -> Tensor:
-            once = limits._replace(max_rounds=0)
+            once = closing._replace(max_rounds=0)
             return backend.ambf_loop(problem, warm, reflection, schedule, rule, once, Mode()).state.precoder
 
         if precoder is None:

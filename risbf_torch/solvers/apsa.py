@@ -9,7 +9,7 @@ from risbf_torch.call.solver import MaxMinSolver
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
-from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
 from risbf_torch.model.metrics import total_power
@@ -19,8 +19,8 @@ from risbf_torch.support.arguments import whole
 
 
 class Plan(NamedTuple):
-    rule: Patience  # of the alternating loop
-    weight_rule: Patience  # of PSA on the weights alone
+    rule: Rule  # of the alternating loop
+    weight_rule: Rule  # of PSA on the weights alone
     refresh: bool
 
 
@@ -35,6 +35,11 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
 
     _NAME = "APSA"
     _CONSTANTS: ClassVar[dict[str, float]] = {"phase_step": 1.5, "weight_step": 1.5, "rho": 1.0}
+    _RELATIVE: ClassVar[dict[str, tuple[float, float]]] = {
+        "phase_step": (0.5, 0.02),
+        "weight_step": (0.1, 0.005),
+        "rho": (0.05, 0.5),
+    }
 
     @classmethod
     def paper(
@@ -67,14 +72,25 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
 
     @classmethod
     def _paper_layers(
-        cls, schedule: Schedule, weight_steps: int = 24, refresh_basis: bool = True, **options: Any
+        cls,
+        schedule: Schedule,
+        weight_steps: int = 24,
+        refresh_basis: bool = True,
+        relative: bool = False,
+        **options: Any,
     ) -> Self:
-        weight_rule = fixed_length(whole("weight_steps", weight_steps, 0))
-        return cls(schedule, Plan(fixed_length(len(schedule)), weight_rule, bool(refresh_basis)), **options)
+        weight_rule = fixed_length(whole("weight_steps", weight_steps, 0), relative)
+        return cls(schedule, Plan(fixed_length(len(schedule), relative), weight_rule, bool(refresh_basis)), **options)
 
     def _structure(self) -> dict[str, Any]:
-        plan = self._plan
-        return {} if plan is None else {"weight_steps": plan.weight_rule.max_steps, "refresh_basis": plan.refresh}
+        if (plan := self._plan) is None:
+            return super()._structure()
+        own = {
+            "weight_steps": plan.weight_rule.max_steps,
+            "refresh_basis": plan.refresh,
+            "relative": plan.rule.relative,
+        }
+        return super()._structure() | own
 
     @property
     def _loops(self) -> tuple[str, ...]:

@@ -5,13 +5,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
 import torch
 
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine.discrete import with_fixed_surface
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
-from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
@@ -19,6 +20,8 @@ from risbf_torch.schedules import checkpoint
 from risbf_torch.schedules.schedule import Schedule, untrained_columns
 from risbf_torch.support.arguments import on_device, one_of, positive, whole
 from risbf_torch.support.files import FileError
+
+MOST_LAYERS = 100_000
 
 SETTLING_LAYERS = 12
 """Accelerated layers that move only the beams, after the phases are rounded to a grid."""
@@ -42,6 +45,8 @@ class ScheduledSolver(Solver, Generic[Plan]):
     _NAME: ClassVar[str]
     _CONSTANTS: ClassVar[dict[str, float]]
     """The columns of the paper's step, with the paper's values."""
+    _RELATIVE: ClassVar[dict[str, tuple[float, float]]]
+    """Their first and last values before training, where they are relative."""
 
     def __init__(self, schedule: Schedule, plan: Plan | None, *, checkpointing: bool = False, **options: Any) -> None:
         super().__init__(**options)
@@ -50,35 +55,50 @@ class ScheduledSolver(Solver, Generic[Plan]):
 
     @classmethod
     def unrolled(
-        cls, layers: int = 24, step: str = "accelerated", *, checkpointing: bool = False, **options: Any
+        cls,
+        layers: int = 24,
+        step: str = "accelerated",
+        *,
+        checkpointing: bool = False,
+        knots: int | None = None,
+        **options: Any,
     ) -> Self:
         """A fixed number of layers with a learnable schedule, untrained. It never synchronises with a GPU.
 
         Args:
             step: `"accelerated"`, or `"paper"` for the paper's exact step, starting from its constants.
             checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
+            knots: learn only this many rows, evenly spaced, and interpolate the layers between them.
             options: those of `Solver`; the starting value of any column of the schedule; and for the paper's step,
-                `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA).
+                `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA), and `relative`. With that,
+                the schedule holds the lengths of steps, which carry from one size and SNR to another.
         """
-        whole("layers", layers, 1, 10_000)
-        if one_of("step", step, STEPS) == "paper":
-            columns = {name: [value] * layers for name, value in cls._CONSTANTS.items()}
+        rows = whole("layers", layers, 1, MOST_LAYERS) if knots is None else whole("knots", knots, 2, MOST_LAYERS)
+        if one_of("step", step, STEPS) == "accelerated":
+            columns = untrained_columns(rows)
+        elif options.get("relative"):
+            columns = {name: np.geomspace(*ends, rows).tolist() for name, ends in cls._RELATIVE.items()}
         else:
-            columns = untrained_columns(layers)
+            columns = {name: [value] * rows for name, value in cls._CONSTANTS.items()}
         for name in columns.keys() & options.keys():
             first = positive(name, options.pop(name))
             columns[name] = [first * (value / columns[name][0]) for value in columns[name]]
-        return cls._layers(step, columns, checkpointing=checkpointing, **options)
+        return cls._layers(step, columns, layers, checkpointing=checkpointing, **options)
 
     @classmethod
-    def pretrained(cls, source: str | Path = "accelerated", **options: Any) -> Self:
+    def pretrained(cls, source: str | Path = "accelerated", *, layers: int | None = None, **options: Any) -> Self:
         """Trained layers, frozen; `requires_grad_()` lets them learn again.
 
         Args:
             source: a shipped schedule (`"accelerated"` or `"paper"`), a file from `save`, or a Lightning checkpoint.
+            layers: which of the shipped depths; the accelerated step has 12, and 24 by default. A saved schedule on
+                knots is stretched to any depth.
             options: those of `Solver`, and `checkpointing`.
         """
-        record = checkpoint.read_record(source, cls._NAME)
+        if layers is not None and source in STEPS:
+            record = checkpoint.read_shipped(str(source), cls._NAME, whole("layers", layers))
+        else:
+            record = checkpoint.read_record(source, cls._NAME)
         step, columns = record.get("step"), record["schedule"]
         names = cls._CONSTANTS if step == "paper" else Row._fields
         if step not in STEPS or columns.keys() != set(names):
@@ -88,6 +108,10 @@ class ScheduledSolver(Solver, Generic[Plan]):
             stored = cls._layers(step, columns, **record["options"])._structure()
         except (KeyError, TypeError, ValueError) as error:
             raise FileError(f"{source}: damaged options ({error})") from None
+        if layers not in (None, depth := checkpoint.depth_of(record)):
+            if "layers" not in stored:
+                raise ValueError(f"layers: {source} holds {depth} layers, not {layers}")
+            options["layers"] = layers
         return cls._layers(step, columns, **{**stored, **options}).requires_grad_(False)
 
     def save(self, path: str | Path, config: Any = None) -> None:
@@ -107,8 +131,8 @@ class ScheduledSolver(Solver, Generic[Plan]):
         return Captured(self, channels, values)
 
     @classmethod
-    def _layers(cls, step: str, columns: dict[str, list[float]], **options: Any) -> Self:
-        schedule = Schedule(columns, learnable=True)
+    def _layers(cls, step: str, columns: dict[str, list[float]], layers: int | None = None, **options: Any) -> Self:
+        schedule = Schedule(columns, True, None if layers is None else whole("layers", layers, 1, MOST_LAYERS))
         return cls._paper_layers(schedule, **options) if step == "paper" else cls(schedule, None, **options)
 
     @classmethod
@@ -117,8 +141,8 @@ class ScheduledSolver(Solver, Generic[Plan]):
         raise NotImplementedError
 
     def _structure(self) -> dict[str, Any]:
-        """The options of `_paper_layers` that a file must keep."""
-        raise NotImplementedError
+        """The options of `_layers` that a file must keep."""
+        return {} if len(self.schedule) == len(self.schedule.initial) else {"layers": len(self.schedule)}
 
     @classmethod
     def _constant(cls, *values: float) -> Schedule:
@@ -130,7 +154,8 @@ class ScheduledSolver(Solver, Generic[Plan]):
     def _record(self, config: Any) -> dict[str, Any]:
         if self._synchronises:
             raise RuntimeError("paper mode has no learned schedule to save")
-        return checkpoint.make_record(self._NAME, self.step, self._structure(), self.schedule.columns(), config)
+        rows = dict(zip(self.schedule.names, self.schedule.rows().detach().T.tolist(), strict=True))
+        return checkpoint.make_record(self._NAME, self.step, self._structure(), rows, config)
 
     @property
     def _synchronises(self) -> bool:
@@ -160,11 +185,9 @@ class ScheduledSolver(Solver, Generic[Plan]):
         return f"step={self.step!r}, backend={self.backend!r}"
 
 
-def stopping_rule(max_steps: int, patience: int, tolerance: float) -> Patience:
-    return Patience(
-        whole("max_steps", max_steps, 0), whole("patience", patience), positive("tolerance", tolerance, True)
-    )
+def stopping_rule(max_steps: int, patience: int, tolerance: float) -> Rule:
+    return Rule(whole("max_steps", max_steps, 0), whole("patience", patience), positive("tolerance", tolerance, True))
 
 
-def fixed_length(steps: int) -> Patience:
-    return Patience(steps, steps + 1, 0.0)
+def fixed_length(steps: int, relative: bool) -> Rule:
+    return Rule(steps, steps + 1, 0.0, bool(relative))

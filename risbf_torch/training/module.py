@@ -14,7 +14,7 @@ from risbf_torch.model.units import decibels
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.solvers.scheduled import STEPS, ScheduledSolver
 from risbf_torch.support.arguments import one_of, positive, whole
 from risbf_torch.training.data import Batch
 from risbf_torch.training.gradients import by_backpropagation, by_evolution
@@ -61,7 +61,8 @@ class ScheduleLearner(lightning.LightningModule):
         options = {**(options or {}), "memory_limit": 2**62}
         self.solver: ScheduledSolver = family.unrolled(layers, step, **options)
         if start_from is not None:
-            self.solver = family.pretrained(start_from, **options).requires_grad_()
+            depth = layers if start_from in STEPS else None
+            self.solver = family.pretrained(start_from, layers=depth, **options).requires_grad_()
             if (found := (self.solver.step, len(self.solver.schedule))) != (step, layers):
                 raise ValueError(f"start_from: expected the step and layers {(step, layers)}, got {found}")
         self.estimator = one_of("estimator", estimator, ("backprop", "evolution"))

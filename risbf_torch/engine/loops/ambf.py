@@ -10,8 +10,15 @@ from risbf_torch.engine.batches import choose
 from risbf_torch.engine.loops.driver import Best, iterate, out_of_patience, schedule_row
 from risbf_torch.engine.loops.precoder import qos_precoder
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
-from risbf_torch.engine.settings import Alternation, Patience
-from risbf_torch.engine.steps.psa import pick, reflection_step, relaxed_objective, surface_tile, weakest_user
+from risbf_torch.engine.settings import Alternation, Rule
+from risbf_torch.engine.steps.psa import (
+    pick,
+    ranking_rho,
+    reflection_step,
+    relaxed_objective,
+    surface_tile,
+    weakest_user,
+)
 
 
 class _Surface(NamedTuple):
@@ -34,11 +41,12 @@ class _Rounds(NamedTuple):
 
 
 def surface_loop(
-    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
+    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
 ) -> Run[Tensor]:
-    """PSA on the relaxed RIS subproblem (12), for schedule rows (α, ρ). The last row's ρ ranks the iterates.
+    """PSA on the relaxed RIS subproblem (12), for schedule rows (α, ρ).
 
-    Returns the best reflection. The curves are the smallest margin and the relaxed objective.
+    Returns the best reflection; or for a relative schedule the last, since the next precoder mends the interference
+    that holds it back. The curves are the smallest margin and the relaxed objective.
     """
 
     def weakest(given: tuple[Tensor, ...], reflection: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -47,18 +55,23 @@ def surface_loop(
 
     def step(given: tuple[Tensor, ...], state: _Surface, index: int) -> _Surface:
         (_, user, slope), tile, schedule = state.weakest, given[1], given[-1]
-        reflection = reflection_step(pick(tile, user), slope, state.reflection, *schedule_row(schedule, index))
+        reflection = reflection_step(
+            pick(tile, user), slope, state.reflection, *schedule_row(schedule, index), rule.relative
+        )
         found = weakest(given, reflection)
-        value = relaxed_objective(found[0], reflection, schedule[:, -1, 1])
+        value = relaxed_objective(found[0], reflection, ranking_rho(schedule, rule.relative))
         return _Surface(reflection, found, state.best.offer((reflection,), value, rule))
 
     def measure(given: tuple[Tensor, ...], state: _Surface) -> dict[str, Tensor]:
         margin = state.weakest[0]
-        return {"objective": margin, "psa_objective": relaxed_objective(margin, state.reflection, given[-1][:, -1, 1])}
+        return {
+            "objective": margin,
+            "psa_objective": relaxed_objective(margin, state.reflection, ranking_rho(given[-1], rule.relative)),
+        }
 
     given = *surface_tile(problem, precoder), problem.own, problem.target, schedule
     found = weakest(given, reflection)
-    best = Best.first((reflection,), relaxed_objective(found[0], reflection, schedule[:, -1, 1]))
+    best = Best.first((reflection,), relaxed_objective(found[0], reflection, ranking_rho(schedule, rule.relative)))
     run = iterate(
         step,
         given,
@@ -67,7 +80,7 @@ def surface_loop(
         finished=out_of_patience(rule),
         measure=measure if mode.trace else None,
     )
-    return Run(run.state.best.point[0], run.steps, run.done, run.curves)
+    return Run(run.state.reflection if rule.relative else run.state.best.point[0], run.steps, run.done, run.curves)
 
 
 def ambf_loop(
@@ -75,7 +88,7 @@ def ambf_loop(
     precoder: Tensor,
     reflection: Tensor,
     schedule: Tensor,
-    rule: Patience,
+    rule: Rule,
     limits: Alternation,
     mode: Mode,
     surface_loop: Callable[..., Run[Tensor]] = surface_loop,

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from risbf_torch.engine.loops.driver import Best, iterate, out_of_patience, schedule_row
 from risbf_torch.engine.problem import Mode, Problem, Run
-from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps import psa
 from risbf_torch.engine.steps.structure import asymptotic_basis
 
@@ -30,7 +30,7 @@ def apsa_pass(
     weights: Tensor,
     basis: Tensor,
     schedule: Tensor,
-    rule: Patience,
+    rule: Rule,
     move_surface: bool,
     refresh: bool,
     mode: Mode,
@@ -47,28 +47,32 @@ def apsa_pass(
         if move_surface:
             through = problem.through(psa.weighted_precoder(basis, weights, problem.own))
             user_tile = psa.pick(through.transpose(1, 2), user)
-            reflection = psa.reflection_step(user_tile, slope, reflection, phase_step, rho)
+            reflection = psa.reflection_step(user_tile, slope, reflection, phase_step, rho, rule.relative)
             channel = problem.effective(reflection)
             if refresh:
                 basis = asymptotic_basis(channel, problem.present)
                 weights = weights * psa.budget_scale(basis, weights, problem.own)
             _, user, slope = _weakest(problem, channel, basis, weights)
         gradient = psa.weight_gradient(psa.pick(channel, user), basis, slope, problem.own)
-        weights = psa.project_to_budget(basis, weights + weight_step[:, None] * gradient, problem.own)
+        weights = psa.project_to_budget(
+            basis, psa.weight_step(weights, gradient, weight_step, rule.relative), problem.own
+        )
         weakest = _weakest(problem, channel, basis, weights)
-        value = psa.relaxed_objective(weakest[0], reflection, schedule[:, -1, 2])
+        value = psa.relaxed_objective(weakest[0], reflection, psa.ranking_rho(schedule, rule.relative))
         return _State(reflection, weights, channel, basis, weakest, best.offer((reflection, weights), value, rule))
 
     def measure(given: tuple[Problem, Tensor], state: _State) -> dict[str, Tensor]:
         margin = state.weakest[0]
         return {
             "objective": margin,
-            "psa_objective": psa.relaxed_objective(margin, state.reflection, given[1][:, -1, 2]),
+            "psa_objective": psa.relaxed_objective(margin, state.reflection, psa.ranking_rho(given[1], rule.relative)),
         }
 
     channel = problem.effective(reflection)
     weakest = _weakest(problem, channel, basis, weights)
-    best = Best.first((reflection, weights), psa.relaxed_objective(weakest[0], reflection, schedule[:, -1, 2]))
+    best = Best.first(
+        (reflection, weights), psa.relaxed_objective(weakest[0], reflection, psa.ranking_rho(schedule, rule.relative))
+    )
     run = iterate(
         step,
         (problem, schedule),

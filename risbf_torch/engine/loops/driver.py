@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risbf_torch.engine.batches import choose, each, keep, leaves
 from risbf_torch.engine.problem import Run, State
-from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.settings import Rule
 
 Given = TypeVar("Given")
 
@@ -87,12 +87,12 @@ class Best(NamedTuple):
     def first(point: tuple[Tensor, ...], value: Tensor) -> "Best":
         return Best(point, value.detach(), torch.zeros_like(value, dtype=torch.int64))
 
-    def offer(self, point: tuple[Tensor, ...], value: Tensor, rule: Patience) -> "Best":
+    def offer(self, point: tuple[Tensor, ...], value: Tensor, rule: Rule) -> "Best":
         better = value > self.value
         idle = torch.where(value > self.value + rule.tolerance, 0, self.idle + 1)
         return Best(choose(better, point, self.point), torch.where(better, value.detach(), self.value), idle)
 
 
-def out_of_patience(rule: Patience) -> Callable[[Any], Tensor] | None:
+def out_of_patience(rule: Rule) -> Callable[[Any], Tensor] | None:
     """The `finished` test of a loop whose state has a `best`."""
     return (lambda state: state.best.idle >= rule.patience) if rule.stops else None

@@ -62,10 +62,31 @@ def project_to_disc(reflection: Tensor) -> Tensor:
     return reflection * squared(reflection).clamp_min(1).rsqrt()
 
 
-def reflection_step(user_tile: Tensor, slope: Tensor, reflection: Tensor, alpha: Tensor, rho: Tensor) -> Tensor:
-    """Equations (19) and (36)."""
+def reflection_step(
+    user_tile: Tensor, slope: Tensor, reflection: Tensor, alpha: Tensor, rho: Tensor, relative: bool
+) -> Tensor:
+    """Equations (19) and (36).
+
+    With `relative`, α is `alpha` over the RMS of the margin's subgradient, and ρ / M is `rho` times that RMS. So an
+    element moves by about `alpha` along the subgradient and by `alpha · rho` outward, at any size and SNR.
+    """
+    if relative:
+        size = (squared(reflection_gradient(user_tile, slope, reflection, 0 * rho)).double().mean(-1) + TINY).sqrt()
+        alpha, rho = alpha / size, rho * size * reflection.shape[-1]
     gradient = reflection_gradient(user_tile, slope, reflection, rho)
     return project_to_disc(reflection + alpha.to(reflection.real.dtype)[:, None] * gradient)
+
+
+def weight_step(weights: Tensor, gradient: Tensor, alpha: Tensor, relative: bool) -> Tensor:
+    """Equation (38), before its projection. With `relative`, the weights move by `alpha` times their norm."""
+    if relative:
+        alpha = alpha * ((squared(weights).sum(-1) + TINY) / (squared(gradient).sum(-1) + TINY)).sqrt()
+    return weights + alpha[:, None] * gradient
+
+
+def ranking_rho(schedule: Tensor, relative: bool) -> Tensor:
+    """The ρ under which iterates are compared: the last row's. A relative one has no fixed value, so none."""
+    return schedule[:, -1, -1] * (not relative)
 
 
 def weighted_precoder(basis: Tensor, weights: Tensor, own: Tensor) -> Tensor:

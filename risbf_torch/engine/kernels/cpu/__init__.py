@@ -8,7 +8,7 @@ from torch import Tensor
 from risbf_torch.engine.kernels.cpu import accelerated, ambf, apsa, psa, scaling
 from risbf_torch.engine.kernels.cpu.simd import Sizes, launch
 from risbf_torch.engine.problem import Goal, Job, Mode, Point, Problem, Run
-from risbf_torch.engine.settings import ROUNDING, Alternation, Patience
+from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.steps.scaling import Scored, rounding_of
 
@@ -57,7 +57,7 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor) ->
 
 
 def surface_loop(
-    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
+    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
 ) -> Run[Tensor]:
     count = len(reflection)
     ends = (
@@ -75,7 +75,7 @@ def ambf_loop(
     precoder: Tensor,
     reflection: Tensor,
     schedule: Tensor,
-    rule: Patience,
+    rule: Rule,
     limits: Alternation,
     mode: Mode,
 ) -> Run[Point]:
@@ -94,7 +94,7 @@ def apsa_pass(
     weights: Tensor,
     basis: Tensor,
     schedule: Tensor,
-    rule: Patience,
+    rule: Rule,
     move_surface: bool,
     refresh: bool,
     mode: Mode,
@@ -120,7 +120,9 @@ def _accelerated(
     precoder = _empty(count, sizes.antennas, sizes.groups, dtype=torch.cdouble)
     end = Point(_empty(count, sizes.elements, dtype=sizes.dtype), precoder, _empty(count, sizes.users))
     outputs = end, _empty(count, dtype=torch.int64), _curve(count, limit, mode), _empty(count), _empty(count)
-    call = accelerated.Call(problem, start, free, schedule, int(goal), limit, tolerance, ROUNDING[sizes.dtype], *outputs)
+    call = accelerated.Call(
+        problem, start, free, schedule, int(goal), limit, tolerance, ROUNDING[sizes.dtype], *outputs
+    )
     launch(accelerated.accelerated_kernel, call, accelerated.Work, sizes, count)
     curves = {"objective": call.curve} if mode.trace else {}
     return Run(end, call.steps, call.residual <= tolerance, curves, call.score, call.residual if tolerance else None)
@@ -135,5 +137,12 @@ def joint_loop(
     problem: Problem, start: Point, free: Tensor, goal: Goal, max_steps: int, tolerance: float, mode: Mode
 ) -> Run[Point]:
     return _accelerated(
-        problem, start, free, problem.target.new_tensor(JOINT).expand(len(free), 1, -1), goal, max_steps, tolerance, mode
+        problem,
+        start,
+        free,
+        problem.target.new_tensor(JOINT).expand(len(free), 1, -1),
+        goal,
+        max_steps,
+        tolerance,
+        mode,
     )

@@ -140,7 +140,9 @@ def _predicted_gain(program: Balance, shares: Array, values: Array) -> float:
 
 
 @helper
-def _accepts(search: Search, now: Beams, trial: Beams, unmet: float, index: int, tolerance: float, rounding: float) -> bool:
+def _accepts(
+    search: Search, now: Beams, trial: Beams, unmet: float, index: int, tolerance: float, rounding: float
+) -> bool:
     """The joint loop's safeguard."""
     before, after, slack = now.margins.value, trial.margins.value, SLACK / (1 + (index / SLACK_STEPS) ** 3)
     search.residual = abs(_predicted_gain(search.program, trial.shares, before)) / search.length**2 + unmet

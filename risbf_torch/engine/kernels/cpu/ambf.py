@@ -9,7 +9,7 @@ from risbf_torch.engine.kernels.cpu.links import effective, load_links, load_use
 from risbf_torch.engine.kernels.cpu.precoder import Subproblem, qos_precoder
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, clear, kernel, planes
 from risbf_torch.engine.problem import Point, Problem
-from risbf_torch.engine.settings import Alternation, Patience
+from risbf_torch.engine.settings import Alternation, Rule
 
 
 class Call(NamedTuple):
@@ -17,7 +17,7 @@ class Call(NamedTuple):
     precoder: Array
     start: Array
     schedule: Array
-    rule: Patience
+    rule: Rule
     limits: Alternation
     best: Point  # the outputs, from here on
     steps: Array

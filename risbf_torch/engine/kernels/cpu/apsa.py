@@ -29,7 +29,7 @@ from risbf_torch.engine.kernels.cpu.simd import (
     zero,
 )
 from risbf_torch.engine.problem import BUDGET, Problem
-from risbf_torch.engine.settings import TINY, Patience
+from risbf_torch.engine.settings import TINY, Rule
 from risbf_torch.engine.steps.algebra import LOAD_RIDGE
 
 
@@ -39,7 +39,7 @@ class Call(NamedTuple):
     weights: Array
     basis: Array
     schedule: Array
-    rule: Patience
+    rule: Rule
     move_surface: bool
     refresh: bool
     best_reflection: Array  # the outputs, from here on
@@ -118,15 +118,18 @@ def _fit_budget(station: Station, exactly: bool) -> None:
 
 
 @helper
-def _weight_step(station: Station, alpha: float) -> None:
-    weakest, group = station.weakest, station.users.group
+def _weight_step(station: Station, alpha: float, relative: int) -> None:
+    weakest, group, weights, gradient = station.weakest, station.users.group, station.weights, station.blend
     for v in range(len(group)):
-        if group[v] >= 0:
-            station.weights[0, v] += alpha * conj(station.heard[v, weakest.user]) * weakest.slope[group[v]]
+        gradient[0, v] = conj(station.heard[v, weakest.user]) * weakest.slope[group[v]] if group[v] >= 0 else 0
+    if relative:
+        alpha *= sqrt((inner(weights.parts, weights.parts) + TINY) / (inner(gradient.parts, gradient.parts) + TINY))
+    for at in lanes(weights):
+        weights[0, at] += gradient[0, at] * alpha
 
 
 @helper
-def _surface_step(work: Work, alpha: float, rho: float) -> float:
+def _surface_step(work: Work, alpha: float, rho: float, relative: int) -> float:
     links, station, weakest = work.links, work.station, work.station.weakest
     for at in lanes(station.mix):
         blend = zero(station.mix)
@@ -138,7 +141,7 @@ def _surface_step(work: Work, alpha: float, rho: float) -> float:
     illuminate(links, feed, 1)
     for at in lanes(work.pull):
         work.pull[0, at] = links.outgoing[weakest.user, at] * links.incident[feed, 0, at]
-    return reflection_step(work.reflection, work.pull, alpha, rho)
+    return reflection_step(work.reflection, work.pull, alpha, rho, relative)
 
 
 @kernel
@@ -159,21 +162,21 @@ def apsa_kernel(call: Call, work: Work, first: int, last: int) -> None:
         schedule, size, step = call.schedule[b], inner(reflection.parts, reflection.parts) / reflection.shape[1], 0
         while True:
             _fit_budget(station, False)
-            if is_record(weakest, weakest.margin + schedule[len(schedule) - 1, 2] * size, rule, step, call.curve[b]):
+            if is_record(weakest, schedule, size, rule, step, call.curve[b]):
                 scale_rows(work.best, reflection, 1.0)
                 scale_rows(station.best, station.weights, 1.0)
             if step == rule.max_steps or weakest.idle >= rule.patience:
                 break
             values = schedule[min(step, len(schedule) - 1)]
             if call.move_surface:
-                size = _surface_step(work, values[0], values[2])
+                size = _surface_step(work, values[0], values[2], rule.relative)
                 effective(station.channel, work.links, reflection)
                 if call.refresh:
                     _refresh(station)
                 else:
                     dot_rows(station.heard, station.anchor.H.T, station.channel)
                 _fit_budget(station, call.refresh)
-            _weight_step(station, values[1])
+            _weight_step(station, values[1], rule.relative)
             step += 1
         copy(call.best_reflection[b : b + 1], work.best)
         copy(call.best_weights[b : b + 1], station.best)

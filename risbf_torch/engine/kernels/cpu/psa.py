@@ -23,7 +23,7 @@ from risbf_torch.engine.kernels.cpu.simd import (
     zero,
 )
 from risbf_torch.engine.problem import Problem
-from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.settings import TINY, Rule
 from risbf_torch.engine.steps.psa import TIE_BREAK
 
 
@@ -32,7 +32,7 @@ class Call(NamedTuple):
     precoder: Array
     start: Array
     schedule: Array
-    rule: Patience
+    rule: Rule
     best: Array  # the outputs, from here on
     steps: Array
     done: Array
@@ -79,8 +79,9 @@ def find_weakest(weakest: Weakest, users: Users) -> None:
 
 
 @helper
-def is_record(weakest: Weakest, value: float, rule: Patience, step: int, curve: Array) -> bool:
-    """Note an iterate's relaxed objective, and say whether it is the best so far."""
+def is_record(weakest: Weakest, schedule: Array, size: float, rule: Rule, step: int, curve: Array) -> bool:
+    """Note an iterate's relaxed objective, for a mean squared modulus of `size`, and say whether it is the best."""
+    value = weakest.margin + (0.0 if rule.relative else schedule[len(schedule) - 1, schedule.shape[1] - 1] * size)
     if len(curve):
         curve[step, 0], curve[step, 1] = weakest.margin, value
     weakest.idle = 0 if step == 0 or value > weakest.record + rule.tolerance else weakest.idle + 1
@@ -91,9 +92,11 @@ def is_record(weakest: Weakest, value: float, rule: Patience, step: int, curve: 
 
 
 @helper
-def reflection_step(reflection: Array, pull: Array, alpha: float, rho: float) -> float:
+def reflection_step(reflection: Array, pull: Array, alpha: float, rho: float, relative: int) -> float:
     """Step along `conj(pull)` and the penalty's gradient, then project. Returns the mean squared modulus."""
-    growth, size = 1 + alpha * rho / reflection.shape[1], zero(reflection).real
+    growth, size = 1 + alpha * rho / (1 if relative else reflection.shape[1]), zero(reflection).real
+    if relative:
+        alpha /= sqrt(inner(pull.parts, pull.parts) / reflection.shape[1] + TINY)
     for at in lanes(reflection):
         moved = fma(conj(pull[0, at]), alpha, reflection[0, at] * growth)
         moved = moved * (1 / sqrt(maximum(squared(moved), 1)))
@@ -103,8 +106,8 @@ def reflection_step(reflection: Array, pull: Array, alpha: float, rho: float) ->
 
 
 @helper
-def surface_loop(work: Work, schedule: Array, rule: Patience, max_steps: int, curve: Array) -> int:
-    """PSA for `work.precoder` from `work.best`, which ends as the best iterate. Returns the steps."""
+def surface_loop(work: Work, schedule: Array, rule: Rule, max_steps: int, curve: Array) -> int:
+    """PSA for `work.precoder` from `work.best`, which ends as the result. Returns the steps."""
     links, weakest, reflection, tile, (groups, users) = (
         work.links,
         work.weakest,
@@ -129,7 +132,8 @@ def surface_loop(work: Work, schedule: Array, rule: Patience, max_steps: int, cu
             for u in range(users):
                 weakest.heard[g, u] = work.offset[g, u] + work.sums[0, g * users + u]
         find_weakest(weakest, work.users)
-        if is_record(weakest, weakest.margin + schedule[len(schedule) - 1, 1] * size, rule, step, curve):
+        better = is_record(weakest, schedule, size, rule, step, curve)
+        if step == max_steps if rule.relative else better:
             scale_rows(work.best, reflection, 1.0)
         if step == max_steps or weakest.idle >= rule.patience:
             return step
@@ -138,7 +142,7 @@ def surface_loop(work: Work, schedule: Array, rule: Patience, max_steps: int, cu
             for at in lanes(tile):
                 work.pull[0, at] = fma(row[at], factor, work.pull[0, at] if g else zero(tile))
         values = schedule[min(step, len(schedule) - 1)]
-        size, step = reflection_step(reflection, work.pull, values[0], values[1]), step + 1
+        size, step = reflection_step(reflection, work.pull, values[0], values[1], rule.relative), step + 1
 
 
 @kernel

@@ -106,7 +106,9 @@ def _add_beam_systems(turn: TurnSystem, beams: Beams, model: BeamModel) -> None:
             block, diagonal = matrix[index, 2 * g * users :], matrix[index, index]
             for at in lanes(gram):
                 block[at] += gram[i, at]
-            matrix[index, index] = diagonal + beams.strength[u] * factor + max(beams.inverse_load[g, u] * factor, turn.ridge * diagonal)
+            matrix[index, index] = (
+                diagonal + beams.strength[u] * factor + max(beams.inverse_load[g, u] * factor, turn.ridge * diagonal)
+            )
             size, momentum = 2 * factor * heard[part, u], right[index, users]
             for at in lanes(right):
                 right[index, at] = beams.margins.noise_share[at] * size

@@ -15,7 +15,7 @@ from risbf_torch.engine.kernels.cuda.ops import apsa_op, surface_op
 from risbf_torch.engine.loops import denormalise, normalise
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Mode, Problem, Run
-from risbf_torch.engine.settings import Patience
+from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.psa import budget_scale, surface_tile, weighted_precoder
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
 
@@ -24,13 +24,13 @@ __all__ = ["ambf_loop", "apsa_pass", "denormalise", "normalise", "surface_loop",
 _distrusted: set[str] = set()
 
 
-def _psa_run(best: Any, steps: Tensor, idle: Tensor, curve: Tensor, rule: Patience) -> Run[Any]:
+def _psa_run(best: Any, steps: Tensor, idle: Tensor, curve: Tensor, rule: Rule) -> Run[Any]:
     curves = {"objective": curve[..., 0], "psa_objective": curve[..., 1]} if curve.shape[1] else {}
     return Run(best, steps, (idle >= rule.patience) & rule.stops, curves)
 
 
 def surface_loop(
-    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Patience, mode: Mode
+    problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
 ) -> Run[Tensor]:
     tiles = surface_tile(problem, precoder)
     best, steps, idle, curve = surface_op(*tiles, problem.target, problem.own, reflection, schedule, *rule, mode.trace)
@@ -46,7 +46,7 @@ def apsa_pass(
     weights: Tensor,
     basis: Tensor,
     schedule: Tensor,
-    rule: Patience,
+    rule: Rule,
     move_surface: bool,
     refresh: bool,
     mode: Mode,
@@ -93,7 +93,7 @@ def _fault(loop: str, sizes: tuple[int, ...], device: torch.device, dtype: torch
     basis = asymptotic_basis(channel, problem.present)
     weights = equalised_weights(channel, basis, problem._replace(target=ones.cumsum(-1)))
     weights = weights * budget_scale(basis, weights, problem.own)
-    schedule, rule, mode = ones[:, :1, None].expand(2, 1, 3), Patience(3, 4, 0.0), Mode(trace=True)
+    schedule, rule, mode = ones[:, :1, None].expand(2, 1, 3), Rule(3, 4, 0.0), Mode(trace=True)
     calls: list[tuple[Any, ...]] = [
         (problem, weighted_precoder(basis, weights, problem.own), reflection, schedule[..., :2], rule, mode)
     ]
