@@ -54,7 +54,7 @@ def maxmin_reflection(
     _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS))
     solver, precoder = _Surface(AMBF.paper(**options)), as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
-        start = random_phases(channels.elements, solver.seed, channels.bs_ris)
+        start = random_phases(channels.elements, solver.seed, channels._incoming)
     return solver(channels, total_power(precoder.to(torch.cdouble)), weights, start=(start, precoder), trace=trace)
 
 

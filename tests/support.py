@@ -43,6 +43,12 @@ def gaussian(count=3, antennas=4, elements=6, groups=(0, 0, 1), seed=0, dtype=to
     return rb.Channels(direct=draw(len(groups), antennas) if direct else None, **links, groups=groups, noise_power=1.0)
 
 
+def as_cascade(channels):
+    return channels.replace(
+        bs_ris=None, ris_user=None, cascade=channels.ris_user[..., None] * channels.bs_ris[..., None, :, :]
+    )
+
+
 def solve(solver, channels, target=2.0, power=5.0, **options):
     with faults_unreported():
         return solve_either(solver, channels, target, power, **options)
@@ -60,7 +66,12 @@ def phases(*shape, seed=1):
 def channel_matrix(channels, reflection):
     """One instance's end-to-end channel over the noise amplitude."""
     links = {name: link.numpy(force=True).astype(complex) for name, link in channels.links.items()}
-    through = links["ris_user"] @ np.diag(np.asarray(reflection, complex)) @ links["bs_ris"]
+    reflection = np.asarray(reflection, complex)
+    through = (
+        reflection @ links["cascade"]
+        if "cascade" in links
+        else links["ris_user"] @ np.diag(reflection) @ links["bs_ris"]
+    )
     return (links.get("direct", 0) + through) / np.sqrt(channels.noise_power.numpy(force=True))[..., None]
 
 

@@ -35,7 +35,14 @@ def test_sinr_follows_the_papers_formula_in_column_vectors():
         ({"groups": [0, 0, 10**12]}, "group 1 is empty"),
         ({"groups": [0, 0.5, 1]}, "groups: expected whole numbers"),
         ({"noise_power": -100}, "noise_power: expected positive, finite, linear values (not dB), got -100"),
-        ({"noise_power": [1.0, 1.0]}, "noise_power: expected a shape that broadcasts to [3, 3]"),
+        ({"noise_power": [1.0, 1.0]}, "noise_power: expected a shape that broadcasts with [3, 3]"),
+        ({"present": [1, 0, 1]}, "present: expected booleans"),
+        ({"present": [True, False]}, "present: expected a shape that broadcasts with [3, 3]"),
+        ({"ris_user": None}, "expected either bs_ris and ris_user, or a cascade"),
+        (
+            {"bs_ris": None, "ris_user": None, "cascade": torch.ones(3, 6, 5, dtype=torch.cdouble)},
+            "direct: expected shape [..., users=3, antennas=5]",
+        ),
     ],
 )
 def test_mistakes_name_the_argument(change, message):

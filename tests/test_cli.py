@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
-from support import gaussian
+from support import as_cascade, gaussian
 
 import risbf_torch as rb
 from risbf_torch import io
@@ -63,6 +63,29 @@ def test_one_variable_a_file_with_samples_last_and_users_as_columns():
     assert saved["sinr"].min() >= 10
 
 
+def test_a_cascade_over_the_noise_with_a_dead_user(capsys):
+    channels = as_cascade(gaussian(7, antennas=5, groups=range(3)))
+    channels.cascade[1, 2], channels.direct[1, 2] = 0, 0
+    stored = np.concatenate([channels.cascade, channels.direct[:, :, None]], 2).transpose(2, 3, 1, 0)
+    scipy.io.savemat("c.mat", {"C": stored})
+    flags = (
+        "c.mat --cascade C --cascade-axes m,n,k,s --direct last-element --groups unicast --noise-power 1 --power 100"
+    )
+    assert main(f"solve {flags} --problem mmf --count 4 --drop-unreachable --output s.npz".split()) == 0
+    expected = rb.JointMMF()(channels[:4].replace(present=channels.direct[:4].any(-1)), 100.0)
+    np.testing.assert_allclose(io.load_solution("s.npz").sinr, expected.sinr)
+    assert main(f"inspect {flags}".split()) == 0
+    printed = capsys.readouterr().out
+    for text in (
+        "20.0 dB over the noise",
+        "Left out 1 users with no path, in 1 of 4",
+        "4 of 4",
+        "complex double",
+        "users [2]",
+    ):
+        assert text in printed
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -85,6 +108,9 @@ def test_one_variable_a_file_with_samples_last_and_users_as_columns():
         ("solve --groups 1,2", "--groups is for channels from a file"),
         ("solve --target-db 1,2", "one for each of 6 users"),
         ("solve --power-dbm 3", "budget of --problem mmf"),
+        ("solve --power 3", "--power is the budget"),
+        ("solve --problem mmf --power -3", "--power: expected"),
+        ("solve own.npz --count 4", "at most the 3 samples"),
         ("solve --method qos2mmf", "does not solve the qos problem"),
         ("solve --method paper --starts 2", "--starts goes with"),
         ("solve --checkpoint text.mat", "nor whole JSON"),

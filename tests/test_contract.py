@@ -124,12 +124,15 @@ def test_traces_hold_the_papers_curves():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda c: rb.AMBF.paper()(c, [1.0, 2.0]), "target_sinr: expected a shape that broadcasts to [3, 3], got [2]"),
+        (
+            lambda c: rb.AMBF.paper()(c, [1.0, 2.0]),
+            "target_sinr: expected a shape that broadcasts with [3, 3], got [2]",
+        ),
         (lambda c: rb.AMBF.paper()(c, -3.0), "target_sinr: expected positive"),
         (lambda c: rb.APSA.paper()(c, 0.0), "power: expected positive"),
         (lambda c: rb.APSA.paper()(c, float("nan")), "power: expected positive"),
         (lambda c: rb.APSA.paper()(c, 1.0, 1j), "weights: expected real numbers"),
-        (lambda c: rb.JointQoS()(c, 1.0, start=phases(5)), "start: expected a shape that broadcasts to [3, 6]"),
+        (lambda c: rb.JointQoS()(c, 1.0, start=phases(5)), "start: expected a shape that broadcasts with [3, 6]"),
         (lambda c: rb.JointQoS()(c, 1.0, start=(phases(6), phases(2, 4))), "start's precoder: expected a shape"),
         (lambda c: rb.JointQoS()(c.direct, 1.0), "channels: expected risbf_torch.Channels"),
         (lambda c: rb.JointQoS()(c[:0], 1.0), "channels: expected at least one instance"),

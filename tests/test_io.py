@@ -1,5 +1,6 @@
 import itertools
 import json
+import math
 import re
 
 import h5py
@@ -7,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import gaussian, solve
+from support import as_cascade, gaussian, solve
 from test_layers import Hostile
 
 import risbf_torch as rb
@@ -20,13 +21,26 @@ GIVEN = {"groups": [0, 0, 1], "noise_power": 1.0, "quiet": True}
 
 
 def write_v73(path, arrays):
-    """As MATLAB does: reversed axes, a compound for complex numbers, and a text header."""
+    """As MATLAB does: reversed axes, a compound for complex numbers, references for cells and structs, a text header."""
+
+    def write(name, array, kind="cell"):
+        array = np.atleast_2d(array).T
+        if array.dtype.names:
+            file.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+            return [write(f"{name}/{field}", array[field].T, None) for field in array.dtype.names]
+        if array.dtype == object:
+            cells = [write(f"#refs#/{next(numbers)}", cell).ref for cell in array.flat]
+            array = np.array(cells, h5py.ref_dtype).reshape(array.shape)
+        else:
+            kind = "double"
+            array = np.rec.fromarrays([array.real, array.imag], names="real,imag") if np.iscomplexobj(array) else array
+        file.create_dataset(name, data=array).attrs.update({"MATLAB_class": np.bytes_(kind)} if kind else {})
+        return file[name]
+
+    numbers = itertools.count()
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, array in arrays.items():
-            array = np.atleast_2d(array).T
-            if np.iscomplexobj(array):
-                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
-            file.create_dataset(name, data=array).attrs["MATLAB_class"] = np.bytes_("double")
+            write(name, array)
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
 
@@ -56,40 +70,102 @@ def arrays_of(channels):
 
 def assert_same_links(found, expected):
     assert found.links.keys() == expected.links.keys()
+    assert [n for n in found.batch_shape if n > 1] == [n for n in expected.batch_shape if n > 1]
     for name, link in expected[...].links.items():
-        assert torch.equal(found[...].links[name].reshape(-1, *link.shape[-2:]), link), name
+        assert torch.equal(found[...].links[name].reshape(link.shape), link), name
 
 
-@settings(max_examples=300)
+def as_cells(array):
+    """A row of cells, one for each index of the last axis."""
+    cells = np.empty((1, array.shape[-1]), object)
+    for index in range(array.shape[-1]):
+        cells[0, index] = array[..., index]
+    return cells
+
+
+@settings(max_examples=600)
 @given(
-    sizes=st.tuples(st.integers(1, 4), st.integers(1, 4), st.integers(2, 5), st.integers(1, 4)),
-    orders=st.tuples(*[st.permutations(range(3))] * 3),
+    batch=st.lists(st.integers(1, 4), min_size=1, max_size=2),
+    sizes=st.tuples(st.integers(1, 4), st.integers(2, 5), st.integers(1, 4)),
     writer=st.sampled_from(list(WRITERS)),
-    conjugate=st.lists(st.sampled_from(["bs_ris", "ris_user"]), unique=True),
-    flags=st.tuples(*[st.booleans()] * 4),
+    imaginary=st.sampled_from(["complex", "apart", "axis"]),
+    container=st.sampled_from(["array", "array", "cell", "struct"]),
+    flags=st.tuples(*[st.booleans()] * 6),
+    random=st.randoms(use_true_random=True),
 )
-@example((4, 3, 5, 2), ([1, 2, 0], [2, 1, 0], [2, 1, 0]), "v5", ["ris_user"], (True, False, False, True))
 def test_every_layout_loads_to_the_same_tensors_or_is_refused(
-    tmp_path_factory, sizes, orders, writer, conjugate, flags
+    tmp_path_factory, batch, sizes, writer, imaginary, container, flags, random
 ):
-    (count, antennas, elements, users), (direct, shared, apart, dropped) = sizes, flags
-    channels = gaussian(count, antennas, elements, range(users), direct=direct)
-    channels = channels.replace(bs_ris=channels.bs_ris[:1]) if shared else channels
+    (antennas, elements, users), (direct, shared, cascade, conjugated, dropped, padded) = sizes, flags
+    channels = gaussian(math.prod(batch), antennas, elements, range(users), direct=direct)
+    channels = channels.replace(**{name: link.unflatten(0, batch) for name, link in channels.links.items()})
+    channels = channels.replace(bs_ris=channels.bs_ris[(slice(1),) * len(batch)]) if shared else channels
+    channels = as_cascade(channels) if cascade else channels
+    conjugate = list(channels.links)[-1:] * conjugated
     stored, axes, options = {}, {}, {"conjugate": conjugate, "groups": list(range(1, users + 1)), "noise_power": 1.0}
-    for (name, array), order in zip(arrays_of(channels).items(), orders, strict=False):
-        array = (array.conj() if name in conjugate else array).transpose(order)
+    for name, array in arrays_of(channels).items():
+        array, names = array.conj() if name in conjugate else array, ["samples"] * len(batch) + [*LINK_AXES[name]]
+        if imaginary == "axis":
+            array, names = np.stack([array.real, array.imag], -1), [*names, "parts"]
+        order = random.sample(range(array.ndim), array.ndim)
+        samples = iter(range(len(batch)))
+        order = [next(samples) if axis < len(batch) else axis for axis in order]
+        array, names = array.transpose(order), [names[axis] for axis in order]
+        if padded:
+            array = np.expand_dims(array, place := random.randint(0, array.ndim))
+            names[place:place] = ["1"] * (array.shape[-1] == 1)  # names go by position unless the file has more axes
+        axes[f"{name}_axes"] = ",".join(names)
         array = array[..., 0] if dropped and array.shape[-1] == 1 else array
-        stored |= {name: array.real, f"{name}_i": array.imag} if apart else {name: array}
-        options |= {f"{name}_imag": f"{name}_i"} if apart else {}
-        axes[f"{name}_axes"] = ",".join(("samples", *LINK_AXES[name])[axis] for axis in order)
+        parts = {name: array.real, f"{name}_imag": array.imag} if imaginary == "apart" else {name: array}
+        for key, part in parts.items():
+            stored[key], options[key] = part, key
+            if writer.startswith("v") and part.ndim > 2 and container != "array":
+                stored[key] = as_cells(part)
+                if container == "struct":
+                    stored[key], options[key] = np.rec.fromarrays([stored[key]], names="field"), f"{key}.field"
     WRITERS[writer](path := tmp_path_factory.mktemp("layout") / "file", stored)
-    assert_same_links(io.load_channels(path, **options, **axes, quiet=True), channels)
-    refusal = "name the axes"
-    try:
-        assert_same_links(io.load_channels(path, **options, quiet=True), channels)
-    except rb.FileError as error:
-        refusal = str(error)
-    assert "name the axes" in refusal
+    for named in (axes, {}):
+        refusal = "name the axes"
+        try:
+            assert_same_links(io.load_channels(path, **options, **named, quiet=True), channels)
+        except rb.FileError as error:
+            refusal = str(error) if padded or not named else ""  # a surplus axis of length 1 can leave doubt
+        assert "name the axes" in refusal
+
+
+def test_one_snapshot_with_an_axis_for_its_parts_is_not_taken_for_two_samples(tmp_path):
+    one = gaussian(antennas=5, groups=range(3))[0]
+    write_npz(path := tmp_path / "a.npz", {name: torch.view_as_real(x).numpy() for name, x in one.links.items()})
+    with pytest.raises(
+        rb.FileError, match="--bs-ris-axes elements,antennas,parts --ris-user-axes users,elements,parts"
+    ):
+        io.load_channels(path, groups="unicast", noise_power=1.0)
+    named = {"bs_ris_axes": "m,n,p", "ris_user_axes": "k,m,p", "direct_axes": "k,n,p"}
+    assert_same_links(io.load_channels(path, **GIVEN, **named), one)
+
+
+def test_three_matrices_are_one_snapshot(tmp_path):
+    one = gaussian(antennas=5, groups=range(3))[0]
+    WRITERS["v5"](path := tmp_path / "a.mat", {name: x.T for name, x in arrays_of(one).items()})
+    assert_same_links(io.load_channels(path, groups="unicast", noise_power=1.0), one)
+
+
+@pytest.mark.parametrize("writer", ["v5", "v7.3"])
+def test_cells_of_several_sizes_are_refused(tmp_path, writer):
+    cells = {name: as_cells(np.moveaxis(x, 0, -1)) for name, x in arrays_of(gaussian(5)).items()}
+    cells["ris_user"][0, 3] = cells["ris_user"][0, 3][:2]
+    WRITERS[writer](path := tmp_path / "a.mat", cells)
+    with pytest.raises(rb.FileError, match=r"differ in size, as \(3, 6\) and \(2, 6\)"):
+        io.load_channels(path, **GIVEN)
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_mask_of_users_and_a_cascade_given_as_a_link(tmp_path, writer):
+    channels, mask = as_cascade(gaussian(5)), 1 - np.eye(5, 3)
+    WRITERS[writer](path := tmp_path / "a", arrays_of(channels) | {"present": mask})
+    assert io.load_channels(path, **GIVEN, cascade_axes="s,k,m,n").present.tolist() == (mask > 0).tolist()
+    with pytest.raises(rb.FileError, match="see --cascade"):
+        io.load_channels(path, **GIVEN, bs_ris="cascade", ris_user="direct", direct="none")
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
@@ -98,6 +174,7 @@ def test_every_layout_loads_to_the_same_tensors_or_is_refused(
 def test_our_files_round_trip_exactly(tmp_path, suffix, index, dtype):
     channels = gaussian(groups=(1, 0, 1), dtype=dtype, direct=dtype == torch.cfloat)[index]
     channels = channels.replace(noise_power=[1e-13, 0.1, 3.0], ris_user=channels.ris_user.conj())
+    channels = as_cascade(channels).replace(present=[True, False, True]) if dtype == torch.cfloat else channels
     io.save_channels(path := tmp_path / f"a{suffix}", channels)
     torch.testing.assert_close(vars(io.load_channels(path)), vars(channels), rtol=0, atol=0)
     solution = solve(rb.JointMMF(), channels, trace=True)
@@ -116,11 +193,11 @@ def test_version_1_files_open_and_later_ones_are_refused(tmp_path):
         "noise_power": np.array(0.5),
     }
     header = {"kind": "channels", "arrays": {name: [x.shape, x.dtype.name] for name, x in arrays.items()}}
-    for version in (1, 2):
+    for version in (1, 3):
         write_npz(tmp_path / f"{version}.npz", arrays | {"risbf_format": json.dumps(header | {"version": version})})
     assert io.load_channels(tmp_path / "1.npz").bs_ris.tolist() == [[1j, 2]]
-    with pytest.raises(rb.FileError, match="format version 2"):
-        io.load_channels(tmp_path / "2.npz")
+    with pytest.raises(rb.FileError, match="format version 3"):
+        io.load_channels(tmp_path / "3.npz")
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -180,7 +257,7 @@ def test_what_cannot_be_known_is_asked_for(tmp_path, options, message):
     assert io.load_channels(path, **GIVEN, direct="none", bs_ris_axes="s,m,n").direct is None
 
 
-@pytest.mark.parametrize(("writer", "share"), itertools.product(WRITERS, [0.02, 0.5, 0.97]))
+@pytest.mark.parametrize(("writer", "share"), [*itertools.product(WRITERS, [0.02, 0.5, 0.97])])
 def test_a_truncated_file_is_refused(tmp_path, writer, share):
     WRITERS[writer](path := tmp_path / "a", dict(reversed(arrays_of(gaussian(5)).items())))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
@@ -206,7 +283,7 @@ def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
         io.load_channels(tmp_path / "a.h5", **GIVEN)
 
 
-def test_sionna_and_deepmimo_layouts():
+def test_sionna_and_deepmimo_layouts(capsys):
     channels = gaussian(5)
     last = {name: np.moveaxis(x, 0, -1) for name, x in arrays_of(channels).items()}  # [rows, columns, frequency]
     four = {name: x[None] if name == "bs_ris" else x[:, None] for name, x in last.items()}
@@ -215,6 +292,12 @@ def test_sionna_and_deepmimo_layouts():
     assert_same_links(io.from_sionna(**{name: (x.real, x.imag) for name, x in six.items()}, **rest), channels)
     assert io.from_sionna(**{name: x[None] for name, x in six.items()}, **rest).batch_shape == (1, 1, 5)
     assert_same_links(io.from_deepmimo(**{name: x / 8 for name, x in four.items()}, **rest, subcarriers=64), channels)
+    dead = {name: x * (np.arange(3) != 1)[:, None, None, None] if name != "bs_ris" else x for name, x in four.items()}
+    assert (
+        io.from_deepmimo(**dead, **rest, subcarriers=1, drop_unreachable=True).present.tolist()
+        == [[True, False, True]] * 5
+    )
+    assert "Left out 5 users with no path, in 5 of 5 samples" in capsys.readouterr().out
     with pytest.raises(ValueError, match="one antenna each"):
         io.from_sionna(**six | {"direct": six["direct"].repeat(2, 1)}, **rest)
     with pytest.raises(ValueError, match="of several times"):

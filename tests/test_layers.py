@@ -108,7 +108,7 @@ class Hostile:
 
 def edited(**changes):
     def write(path):
-        record = json.loads((bundled("checkpoints") / "apsa-paper.json").read_text())
+        record = json.loads((bundled("checkpoints") / "apsa-paper-24.json").read_text())
         path.write_text(json.dumps(record | changes))
 
     return write
@@ -124,7 +124,7 @@ def edited(**changes):
         (lambda path: zipfile.ZipFile(path, "w").close(), "damaged"),
         (lambda path: torch.save({"weights": torch.ones(2)}, path), "not a schedule"),
         (lambda path: torch.save(Hostile(path.with_name("ran")), path), "more than tensors"),
-        (edited(version=2), "format version 2"),
+        (edited(version=3), "format version 3"),
         (edited(solver="AMBF"), "for AMBF, not for APSA"),
         (edited(step="accelerated"), "is no schedule of APSA"),
         (edited(schedule={"rho": [float("nan")]}), "not a finite number"),

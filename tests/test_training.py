@@ -10,7 +10,7 @@ from pathlib import Path
 import lightning
 import pytest
 import torch
-from support import gaussian
+from support import as_cascade, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import risbf_torch as rb
@@ -130,7 +130,10 @@ def test_a_single_solve_logs_the_documented_tags(tmp_path):
 
 
 def test_training_on_ones_own_channels_holds_some_out(config, tmp_path):
-    io.save_channels(own := tmp_path / "own.mat", rb.Scenario(antennas=4, ris=(3, 3)).sample(20))
+    io.save_channels(
+        own := tmp_path / "own.mat",
+        as_cascade(rb.Scenario(antennas=4, ris=(3, 3)).sample(20)).replace(present=torch.eye(20, 6) == 0),
+    )
     data = ChannelData(source=io.ChannelSource(file=str(own)))
     seen = [{complex(x) for x in data.draw(held, 0).channels.direct[:, 0, 0]} for held in (False, True)]
     assert (len(seen[0]), len(seen[1]), seen[0] & seen[1]) == (16, 4, set())

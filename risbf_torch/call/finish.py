@@ -27,7 +27,9 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, backen
     if not flawless:
         status = torch.where(solved, status, int(Status.SOLVER_FAILED))
         status = status if fault is None else torch.where(fault > 0, fault, status)
-        scored = scored._replace(feasible=scored.feasible & solved & (status != Status.NON_FINITE))
+        scored = scored._replace(
+            feasible=scored.feasible & solved & (status != Status.NON_FINITE) & (status != Status.NO_USER)
+        )
     if scored.objective.requires_grad:
         sound = status < Status.INFEASIBLE
         scored = type(scored)(*(keep(sound, values, values.detach()) for values in scored))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from risbf_torch.engine.problem import Problem
+from risbf_torch.model.channels import Channels
 
 
 def working_bytes(
@@ -15,6 +16,11 @@ def working_bytes(
     if set(loops) - {"apsa"}:
         values += 12 * groups * users**2
     return 16 * values + 4096
+
+
+def bytes_for(channels: Channels, loops: Sequence[str]) -> int:
+    feeds = 1 if channels.cascade is None else channels.users
+    return working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements, feeds, loops)
 
 
 def bytes_each(problem: Problem, loops: Sequence[str]) -> int:

@@ -47,7 +47,7 @@ class GraphInputs:
     def load(self, channels: Channels, values: Sequence[Values]) -> None:
         def table(channels: Channels, values: Sequence[Values]) -> dict[str, Tensor]:
             rest = {f"argument {index + 2}": as_tensor("values", value) for index, value in enumerate(values)}
-            return {**channels.links, "noise_power": channels.noise_power, **rest}
+            return channels._tensors() | rest
 
         held, given = table(self.channels, self.values), table(channels, values)
         shapes = [{name: list(tensor.shape) for name, tensor in side.items()} for side in (held, given)]

@@ -1,9 +1,8 @@
 """A call's arguments as a `Job`: checked, broadcast, and cut into chunks."""
 
-import functools
 import math
-from collections.abc import Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.model.channels import Channels, flat_rows
 from risbf_torch.model.solution import Solution
-from risbf_torch.support.arguments import Array, Values, as_complex, as_positive
+from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, widened
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
 """An earlier solution, a reflection, or a (reflection, precoder) pair."""
@@ -21,29 +20,46 @@ WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
 def make_job(
     channels: Channels, target: Values, power: Values | None, start: WarmStart = None, reflection: Array | None = None
 ) -> Job:
-    """Raises at a mistake, and names the argument. Nothing is copied."""
+    """Raises at a mistake, and names the argument. Nothing is copied, and every argument may widen the batch."""
     if not isinstance(channels, Channels):
         raise TypeError(f"channels: expected risbf_torch.Channels, got {type(channels).__name__}")
-    batch, device, users, groups = channels.batch_shape, channels.device, channels.users, channels.group_count
+    batch: Sequence[int] = channels.batch_shape
+    device, users, present, name = (
+        channels.device,
+        channels.users,
+        channels.present,
+        "target_sinr" if power is None else "weights",
+    )
+    targets = as_positive(name, target, (*batch, users), device, present)
+    batch = widened(name, targets, batch, users)
+    budget = None if power is None else as_positive("power", power, batch, device, axes=0)
+    batch = batch if budget is None else widened("power", budget, batch)
+    if reflection is not None and not isinstance(start, Solution | tuple | None):
+        raise ValueError("start: a reflection to start from has no use beside the fixed `reflection`")
+
+    def fitted(name: str, value: Array, **sizes: int) -> Tensor:
+        nonlocal batch
+        tensor = as_complex(name, value, list(sizes))
+        if tensor.shape[-len(sizes) :] != tuple(sizes.values()):
+            expected = f"{[*batch, *sizes.values()]} = [..., {', '.join(sizes)}]"
+            raise ValueError(f"{name}: expected a shape that broadcasts with {expected}, got {list(tensor.shape)}")
+        batch = widened(name, tensor, batch, *sizes.values())
+        return tensor.to(device, channels.dtype)
+
+    held = None if reflection is None else fitted("reflection", reflection, elements=channels.elements)
+    point = _warm_start(channels, start, fitted)
     if 0 in batch:
         raise ValueError(f"channels: expected at least one instance, got a batch of shape {list(batch)}")
-    targets = as_positive("target_sinr" if power is None else "weights", target, (*batch, users), device)
-    budget = None if power is None else as_positive("power", power, batch, device).expand(batch)
-    direct = channels.bs_ris.new_zeros(()) if channels.direct is None else channels.direct
-    problem = Problem(
-        direct.expand(*batch, users, channels.antennas),
-        channels.bs_ris.unsqueeze(-3).expand(*batch, -1, -1, -1),
-        channels.ris_user.expand(*batch, users, channels.elements),
-        targets.expand(*batch, users),
-        channels.membership.expand(*batch, users, groups),
-        torch.ones((), dtype=torch.bool, device=device).expand(*batch, users),
-    )
-    held = (
-        None if reflection is None else _fitted("reflection", reflection, channels, batch, elements=channels.elements)
-    )
-    if held is not None and not isinstance(start, Solution | tuple | None):
-        raise ValueError("start: a reflection to start from has no use beside the fixed `reflection`")
-    return Job(problem, channels.noise_power.expand(*batch, users), budget, _warm_start(channels, batch, start), held)
+
+    def spread(tensor: Any, axes: int) -> Any:
+        return None if tensor is None else tensor.expand((*batch, *[-1] * axes))
+
+    own = channels.membership if present is None else channels.membership & present[..., None]
+    present = torch.ones((), dtype=torch.bool, device=device) if present is None else present
+    targets, present, noise = (x.expand(*batch, users) for x in (targets, present, channels.noise_power))
+    problem = Problem(*map(spread, channels._paths(), (2, 3, 2)), targets, spread(own, 2), present)  # type: ignore[call-arg]
+    point = None if point is None else Point(*map(spread, point, (1, 2, 1)))
+    return Job(problem, noise, spread(budget, 0), point, spread(held, 1))
 
 
 def batch_shape(job: Job) -> torch.Size:
@@ -62,20 +78,9 @@ def chunks(job: Job, size: int) -> Iterator[Job]:
     return (rows(job, start, start + size) for start in range(0, math.prod(batch_shape(job)), size))
 
 
-def _fitted(name: str, value: Array, channels: Channels, batch: torch.Size, **sizes: int) -> Tensor:
-    tensor, shape = as_complex(name, value, list(sizes)), (*batch, *sizes.values())
-    pairs = zip(tensor.shape[::-1][len(sizes) :], batch[::-1], strict=False)
-    fits = tensor.ndim <= len(shape) and all(n in (1, m) for n, m in pairs)
-    if not fits or tensor.shape[-len(sizes) :] != tuple(sizes.values()):
-        expected = f"{list(shape)} = [..., {', '.join(sizes)}]"
-        raise ValueError(f"{name}: expected a shape that broadcasts to {expected}, got {list(tensor.shape)}")
-    return tensor.to(channels.device, channels.dtype).expand(shape)
-
-
-def _warm_start(channels: Channels, batch: torch.Size, start: WarmStart) -> Point | None:
+def _warm_start(channels: Channels, start: WarmStart, fitted: Callable[..., Tensor]) -> Point | None:
     if start is None:
         return None
-    fitted = functools.partial(_fitted, channels=channels, batch=batch)
     shares = None
     if isinstance(start, Solution):
         shares, start = start.multipliers, (start.reflection, start.precoder)
@@ -86,7 +91,5 @@ def _warm_start(channels: Channels, batch: torch.Size, start: WarmStart) -> Poin
     return Point(
         fitted("start's reflection", start[0], elements=channels.elements),
         fitted("start's precoder", start[1], antennas=channels.antennas, groups=channels.group_count),
-        shares.to(channels.device).expand(*batch, -1)
-        if shares is not None and shares.shape[-1] == channels.users
-        else None,
+        shares.to(channels.device) if shares is not None and shares.shape[-1] == channels.users else None,
     )

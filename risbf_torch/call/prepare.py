@@ -8,6 +8,7 @@ from torch import Tensor
 from risbf_torch.engine.batches import certain, each, finite, guarded, keep, leaves
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Job, Point, Problem
+from risbf_torch.model.metrics import without_absent
 from risbf_torch.model.solution import Status
 
 
@@ -38,8 +39,14 @@ def prepare(job: Job, backend: ModuleType) -> tuple[Job, Problem, Tensor, Tensor
 
 
 def cleaned(job: Job) -> tuple[Job, Tensor]:
-    """Zero links for the instances whose input is not finite, and the status that says so."""
-    given = job.problem
+    """Zero links for absent users and for the instances that cannot be solved, and the status that says why not."""
+    given, nobody = job.problem, ~job.problem.present.any(-1)
+    if not certain(given.present):
+        target, noise = (torch.where(given.present, level, 1) for level in (given.target, job.noise))
+        own = given.own.clone()
+        own[:, 0, 0] |= nobody  # a stand-in
+        given = Problem(*without_absent(*given[:3], given.present), target, own, own.any(-1))
+        job = job._replace(problem=given, noise=noise)
     levels = [level for level in (job.noise, given.target, job.power) if level is not None]
     checks = [finite(tensor) for tensor in leaves(job) if tensor.dtype != torch.bool]
     good = torch.stack([*checks, *((level[..., None] > 0).flatten(1).all(1) for level in levels)]).all(0)
@@ -49,7 +56,9 @@ def cleaned(job: Job) -> tuple[Job, Tensor]:
 
     links = (clean(link, 0.0) for link in (given.direct, given.incoming, given.outgoing))
     problem = Problem(*links, clean(given.target), given.own, given.present)  # type: ignore[call-arg]
-    return Job(problem, *each(clean, tuple(job[1:]))), ~good * int(Status.NON_FINITE)
+    return Job(problem, *each(clean, tuple(job[1:]))), torch.where(
+        nobody, int(Status.NO_USER), ~good * int(Status.NON_FINITE)
+    )
 
 
 def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:

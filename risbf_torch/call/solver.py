@@ -127,7 +127,7 @@ class QoSSolver(Solver):
         """Solve every instance.
 
         Args:
-            target_sinr: linear; broadcasts to `[..., users]`.
+            target_sinr: linear; broadcasts with `[..., users]`.
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
@@ -153,8 +153,8 @@ class MaxMinSolver(Solver):
         """Solve every instance.
 
         Args:
-            power: the budget, linear and in the unit of the noise power; broadcasts to `[...]`.
-            weights: the paper's γ, linear; broadcasts to `[..., users]`.
+            power: the budget, linear and in the unit of the noise power; broadcasts with `[...]`.
+            weights: the paper's γ, linear; broadcasts with `[..., users]`.
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.

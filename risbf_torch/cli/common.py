@@ -12,8 +12,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from risbf_torch.io import ChannelSource
-from risbf_torch.model.channels import LINK_AXES
-from risbf_torch.model.units import from_dbm
+from risbf_torch.model.channels import LINK_AXES, Channels
+from risbf_torch.model.units import from_dbm, to_db
+from risbf_torch.support.arguments import positive
 
 
 def listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -44,19 +45,54 @@ def _or_variable(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("channels from files", "A VARIABLE is NAME, FILE:NAME, or a FILE with only one.")
+    notes = {
+        "direct": "or `none`, or the cascade's `last-element`",
+        "cascade": "in the place of --bs-ris and --ris-user",
+    }
     for link, axes in LINK_AXES.items():
         flag = link.replace("_", "-")
-        group.add_argument(f"--{flag}", metavar="VARIABLE", help="or `none`" if link == "direct" else None)
+        group.add_argument(f"--{flag}", metavar="VARIABLE", help=notes.get(link))
         group.add_argument(f"--{flag}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
-        group.add_argument(f"--{flag}-axes", metavar="AXES", help=f"its stored order, as {','.join(axes)},samples")
+        group.add_argument(
+            f"--{flag}-axes", metavar="AXES", help=f"its stored order, as {','.join(axes)},samples; maybe with parts"
+        )
     links = listed(lambda word: word.replace("-", "_"))
     group.add_argument(
         "--conjugate", type=links, action="extend", default=[], metavar="LINKS", help="as direct,ris-user"
     )
     group.add_argument("--groups", type=_or_variable(listed(int)), help="labels as 1,1,2,2; a VARIABLE; or `unicast`")
+    group.add_argument("--present", metavar="VARIABLE", help="1 or 0 for each sample and user")
+    group.add_argument("--drop-unreachable", action="store_true", help="leave out the users who have no path")
+    group.add_argument("--count", type=int, help="take the first samples; or simulate this many (default 64)")
     noise = group.add_mutually_exclusive_group()
     noise.add_argument("--noise-dbm", type=level, help="the noise power, for channels that are amplitude gains")
-    noise.add_argument("--noise-power", type=_or_variable(float), help="the same in watts, or a VARIABLE")
+    noise.add_argument(
+        "--noise-power", type=_or_variable(float), help="the same, linear and in the unit of the power; or a VARIABLE"
+    )
+
+
+def add_power_arguments(parser: argparse.ArgumentParser, meaning: str) -> None:
+    power = parser.add_mutually_exclusive_group()
+    power.add_argument("--power-dbm", type=level, help=f"{meaning} (default 10)")
+    power.add_argument("--power", type=float, help="the same, linear and in the unit of --noise-power")
+
+
+def power_of(options: argparse.Namespace) -> float:
+    if options.power is not None:
+        return positive("--power", options.power)
+    return from_dbm(10.0 if options.power_dbm is None else options.power_dbm)
+
+
+def power_over_noise(options: argparse.Namespace, channels: Channels) -> list[str]:
+    """A line that shows a slip of units, where the noise was not given in dBm."""
+    if options.noise_dbm is not None:
+        return []
+    ratio, slip = to_db(power_of(options) / channels.noise_power.nanmedian().item()), ""
+    if options.power is None and options.noise_power is not None:
+        slip = (
+            " That takes the noise to be in watts; for channels that are divided by the noise, give a linear --power."
+        )
+    return [f"The power is {ratio:.1f} dB over the noise.{slip}"]
 
 
 def source_of(options: argparse.Namespace) -> ChannelSource:

@@ -9,15 +9,13 @@ from risbf_torch.cli import common
 from risbf_torch.io.diagnosis import diagnose
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.native import native_kind
-from risbf_torch.model.units import from_dbm
+from risbf_torch.model.units import from_dbm, to_dbm
 from risbf_torch.support.files import FileError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", help="a file of channels")
-    parser.add_argument(
-        "--power-dbm", type=common.level, default=10.0, help="the transmit power of the SNRs (default 10)"
-    )
+    common.add_power_arguments(parser, "the transmit power of the SNRs")
     common.add_source_arguments(parser)
 
 
@@ -39,10 +37,11 @@ def run(options: argparse.Namespace) -> None:
         source = dataclasses.replace(source, noise_power=from_dbm(-100.0))
         assumed.append("No noise given: assuming -100 dBm.")
     channels, lines = source.read()
-    print("", *assumed, *lines, "", sep="\n")
-    snrs, slips = diagnose(channels, from_dbm(options.power_dbm))
+    print("", *assumed, *lines, *common.power_over_noise(options, channels), "", sep="\n")
+    snrs, slips = diagnose(channels, power := common.power_of(options))
+    level = f"{to_dbm(power):g} dBm" if options.power is None else f"a power of {power:g}"
     common.print_table(
-        [f"SNR at {options.power_dbm:g} dBm, one user at a time", "lowest", "median", "highest"],
+        [f"SNR at {level}, one user at a time", "lowest", "median", "highest"],
         [[name, *(f"{x:.1f} dB" if math.isfinite(x) else "none" for x in values)] for name, values in snrs.items()],
     )
     print(*(f"Warning: {slip}" for slip in slips), sep="\n")

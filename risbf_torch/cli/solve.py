@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 from risbf_torch import distributed, io
-from risbf_torch.call.footprint import working_bytes
+from risbf_torch.call.footprint import bytes_for
 from risbf_torch.call.solver import Solver, faults_unreported
 from risbf_torch.cli import common
 from risbf_torch.engine.phases import random_phases
@@ -22,11 +22,11 @@ from risbf_torch.io.native import check_suffix
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.model.units import from_db, from_dbm
+from risbf_torch.model.units import from_db
 from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
 
-_SIMULATION = ("count", "antennas", "elements", "group_sizes", "direct_loss_db")
+_SIMULATION = ("antennas", "elements", "group_sizes", "direct_loss_db")
 _OWN_METHODS = ("joint", "learned", "learned-paper", "paper")
 _LOGGED = 32
 """Instances that go to TensorBoard."""
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--problem", choices=("qos", "mmf"), default="qos", help="least power (default), or max-min SINR")
     add("--method", choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
     add("--target-db", type=common.listed(common.level), help="SINR targets (default 10) or max-min weights (0)")
-    add("--power-dbm", type=common.level, help="the max-min budget (default 10)")
+    common.add_power_arguments(parser, "the budget")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
     add("--starts", type=int, help="for `joint`: keep the best of this many")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
@@ -49,7 +49,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")
     add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances against paper mode")
     add = parser.add_argument_group("simulated channels").add_argument
-    add("--count", type=int, help="instances (default 64)")
     add("--antennas", type=int, help="default 32")
     add("--elements", type=int, help="default 100")
     add("--group-sizes", type=common.listed(int), help="default 3,3")
@@ -67,9 +66,7 @@ def run(options: argparse.Namespace) -> None:
     _check_outputs(options)
     channels, lines = _channels(options)
     values, count = _values(options, channels.users), math.prod(channels.batch_shape)
-    each = working_bytes(
-        channels.users, channels.group_count, channels.antennas, channels.elements, loops=solver._loops
-    )
+    each = bytes_for(channels, solver._loops)
     curves = 16 * 10_000 * count * bool(options.plot)
     require_memory(each + curves + 64 * count * (channels.elements + channels.antennas * channels.users), "this solve")
     if leader:
@@ -85,7 +82,7 @@ def run(options: argparse.Namespace) -> None:
         quick = (
             solver if method in _OWN_METHODS else make_solver("joint", options.problem, phase_bits=options.phase_bits)
         )
-        random = random_phases(channels.elements, options.seed, channels.bs_ris)
+        random = random_phases(channels.elements, options.seed, channels._incoming)
         baseline, _ = _solve(quick.to(device), channels, values, device, leader, reflection=random)
         if leader:
             _report(method, solver, solution, baseline, seconds / count, options.target_db is not None)
@@ -129,10 +126,11 @@ def _channels(options: argparse.Namespace) -> tuple[Channels, list[str]]:
     if source.files():
         if given:
             raise ValueError(f"--{next(iter(given)).replace('_', '-')} is for simulated channels, but a file is named")
-        return source.read()
-    if stray := [name for name, value in vars(source).items() if value and name != "noise_power"]:
+        channels, lines = source.read()
+        return channels, lines + (common.power_over_noise(options, channels) if options.problem != "qos" else [])
+    if stray := [name for name, value in vars(source).items() if value and name not in ("noise_power", "count")]:
         raise ValueError(f"--{stray[0].replace('_', '-')} is for channels from a file, but none is named")
-    count, elements = given.pop("count", 64), given.pop("elements", 100)
+    count, elements = 64 if source.count is None else source.count, given.pop("elements", 100)
     require_memory(8 * elements, f"{elements} elements")
     scenario = dataclasses.replace(Scenario().with_elements(elements), **given)
     require_memory(3 * count * scenario.bytes_each, f"{count} instances of {elements} elements")
@@ -148,9 +146,11 @@ def _values(options: argparse.Namespace, users: int) -> tuple[Any, ...]:
     target = [from_db(level) for level in options.target_db or [10.0 * qos]]
     if len(target) not in (1, users):
         raise ValueError(f"--target-db: expected one value, or one for each of {users} users; got {len(target)}")
-    if qos and options.power_dbm is not None:
-        raise ValueError("--power-dbm is the budget of --problem mmf; the qos problem finds the power")
-    return (target,) if qos else (from_dbm(10.0 if options.power_dbm is None else options.power_dbm), target)
+    if qos and (options.power_dbm, options.power) != (None, None):
+        raise ValueError(
+            f"--power{'-dbm' * (options.power is None)} is the budget of --problem mmf; the qos problem finds the power"
+        )
+    return (target,) if qos else (common.power_of(options), target)
 
 
 def _solve(

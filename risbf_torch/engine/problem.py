@@ -8,6 +8,8 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from risbf_torch.model.metrics import reflected_paths
+
 BUDGET = 10.0
 """The paper's 10 mW. APSA's step on the weights depends on the unit of power, so every problem is put in this one."""
 
@@ -38,8 +40,7 @@ class Problem(NamedTuple):
 
     def reflected(self, reflection: Tensor) -> Tensor:
         """The paths by way of the surface, `[batch, users, antennas]`, in double precision."""
-        scaled = (self.outgoing * reflection[..., None, :]).unflatten(-2, (self.incoming.shape[-3], -1))
-        return (scaled @ self.incoming).flatten(-3, -2).to(torch.cdouble)
+        return reflected_paths(self.incoming, self.outgoing, reflection).to(torch.cdouble)
 
     def effective(self, reflection: Tensor) -> Tensor:
         """The end-to-end channel H."""

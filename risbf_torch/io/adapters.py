@@ -10,18 +10,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risbf_torch.io.paths import without_unreachable
 from risbf_torch.model.channels import Channels
 from risbf_torch.support.arguments import Array, Values, as_complex, as_tensor, whole
 
 
 def from_sionna(
-    *, direct: Any = None, bs_ris: Any, ris_user: Any, groups: Sequence[int] | Array, noise_power: Values
+    *,
+    direct: Any = None,
+    bs_ris: Any,
+    ris_user: Any,
+    groups: Sequence[int] | Array,
+    noise_power: Values,
+    drop_unreachable: bool = False,
 ) -> Channels:
     """From `Paths.cfr()` of Sionna RT, or from an OFDM channel of Sionna PHY.
 
     Each link is `[..., rx, rx_ant, tx, tx_ant, time, frequency]`, complex or a (real, imaginary) pair. The batch axes
     of the result are `[..., time, frequency]`. Call `cfr(normalize_delays=False)`: the default shifts each link's
-    first path to zero delay, which breaks the phases between links.
+    first path to zero delay, which breaks the phases between links. `drop_unreachable` is as in `from_deepmimo`.
     """
 
     def link(name: str, value: Any) -> Tensor:
@@ -31,7 +38,7 @@ def from_sionna(
         _require_one_antenna(name, tensor.shape[-5])
         return tensor.flatten(-6, -5).flatten(-4, -3).movedim((-4, -3), (-2, -1))
 
-    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power)
+    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power, drop_unreachable)
 
 
 def from_deepmimo(
@@ -42,12 +49,14 @@ def from_deepmimo(
     groups: Sequence[int] | Array,
     noise_power: Values,
     subcarriers: int,
+    drop_unreachable: bool = False,
 ) -> Channels:
     """From DeepMIMO 4's frequency-domain channels, `[receivers, rx_ant, tx_ant, selected subcarriers]`.
 
     The batch axis of the result is the selected subcarriers. `subcarriers` is the total, `ofdm.subcarriers`:
     DeepMIMO divides each path's power by it, which a cascade of two links would suffer twice, so this undoes it.
-    Transmit power and `noise_power` are then both per subcarrier.
+    Transmit power and `noise_power` are then both per subcarrier. `drop_unreachable` marks users with no path as
+    absent, and prints how many there are.
     """
     scale = whole("subcarriers", subcarriers) ** 0.5
 
@@ -60,7 +69,7 @@ def from_deepmimo(
         _require_one_antenna(name, tensor.shape[-3])
         return scale * tensor.flatten(-4, -3).movedim(-1, -3)
 
-    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power)
+    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power, drop_unreachable)
 
 
 def _require_one_antenna(name: str, antennas: int) -> None:
@@ -69,12 +78,16 @@ def _require_one_antenna(name: str, antennas: int) -> None:
 
 
 def _assemble(
-    link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, groups: Any, noise: Any
+    link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, groups: Any, noise: Any, drop: bool
 ) -> Channels:
-    return Channels(
+    channels = Channels(
         direct=None if direct is None else link("direct", direct),
         bs_ris=link("bs_ris", bs_ris),
         ris_user=link("ris_user", ris_user),
         groups=groups,
         noise_power=noise,
     )
+    if drop:
+        channels, line = without_unreachable(channels)
+        print(line)
+    return channels

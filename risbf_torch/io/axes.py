@@ -1,7 +1,8 @@
 """Working out which axis of each stored link is which."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,40 +12,70 @@ from risbf_torch.support.files import FileError
 Axes = tuple[str, ...]
 Shape = tuple[int, ...]
 
-_LETTERS = {"s": "samples", "k": "users", "m": "elements", "n": "antennas"}
+UNUSED = "1"
+"""The name of an axis of length 1 that stands for nothing."""
+
+MOST_AXES = 6
+"""Axes longer than 1 among which the order is inferred."""
+
+CASCADE_HINT = "An array with four axes may be a cascade of users, elements and antennas: see --cascade"
+
+_LETTERS = {"s": "samples", "k": "users", "m": "elements", "n": "antennas", "p": "parts"}
+
+
+class Stored(NamedTuple):
+    """What is known of a link before it is read."""
+
+    shape: Shape
+    is_real: bool
+    given: Axes | None
 
 
 def parse_axes(link: str, text: str) -> Axes:
     """`"elements,antennas,samples"`, or its letters `"m,n,s"`."""
     axes = tuple(_LETTERS.get(word, word) for word in text.lower().replace(",", " ").split())
-    if len(set(axes)) != len(axes) or set(axes) - {"samples"} != set(LINK_AXES[link]):
+    if sorted(set(axes) - {"samples", "parts", UNUSED}) != sorted(LINK_AXES[link]) or any(
+        axes.count(axis) > 1 for axis in (*LINK_AXES[link], "parts")
+    ):
         raise FileError(
-            f"{link}_axes: expected {', '.join(LINK_AXES[link])} and maybe samples, in any order; got {text!r}"
+            f"{link}_axes: expected {', '.join(LINK_AXES[link])} in any order, and maybe samples (once or more), "
+            f"parts (real and imaginary) and 1; got {text!r}"
         )
     return axes
 
 
-def settle_axes(shapes: Mapping[str, Shape], given: Mapping[str, Axes], users: int | None) -> dict[str, Axes]:
-    """The one reading of `shapes` under which the links agree. Raises, with the remedy, at none or several."""
-    readings: dict[tuple[Axes, ...], dict[str, Axes]] = {}
-    for choice in itertools.product(*(_orders(link, shape, given.get(link)) for link, shape in shapes.items())):
-        reading = dict(zip(shapes, choice, strict=True))
-        if _agree(shapes, reading, given, users):
-            long_axes = tuple(tuple(a for a, n in _sizes(shapes[x], reading[x]).items() if n > 1) for x in shapes)
-            readings.setdefault(long_axes, reading)
-    if len(readings) == 1:
-        return next(iter(readings.values()))
-    found = ", ".join(f"{link} {shape}" for link, shape in shapes.items())
-    if not readings:
+def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axes]:
+    """The one reading under which the links agree: a name for each stored axis. Raises, with the remedy, otherwise.
+
+    Several sample axes are inferred only where one cannot serve. An axis of real and imaginary parts is never
+    inferred, but where there could be one, the axes must be named.
+    """
+    if not (readings := _readings(links, users, False)):
+        readings = _readings(links, users, True)
+        if len(readings) == 1 and any(
+            not links[name].given and _completed(name, x) != x for name, x in readings[0].items()
+        ):
+            readings = []  # with a size of 1 as well, it is more likely that these are not the links that they were named as
+    found = ", ".join(f"{name} {link.shape}" for name, link in links.items())
+    if paired := [x for x in readings if any("parts" in x[name] and not links[name].given for name in links)]:
+        likeliest = max(paired, key=lambda x: (sum("parts" in axes for axes in x.values()), -_oddness(x)))
+        real = [name for name, link in links.items() if link.is_real and not link.given and 2 in link.shape]
         raise FileError(
-            f"no order of axes makes {found} agree{f' for {users} users' if users else ''}: bs_ris needs elements and "
-            "antennas, ris_user users and elements, and direct users and antennas"
+            f"in {found}, a real array has an axis of length 2, which may hold real and imaginary parts; name the "
+            f"axes, as in `{_flags(likeliest, real)}`, or with no `parts` if the values are real"
         )
-    open_links = [x for i, x in enumerate(shapes) if len({key[i] for key in readings}) > 1]
-    options = [
-        " ".join(f"--{link.replace('_', '-')}-axes {','.join(reading[link])}" for link in open_links)
-        for reading in sorted(readings.values(), key=lambda r: sum("samples" in x[1:-1] for x in r.values()))[:2]
-    ]
+    if len(links) == 3 and all(len(link.shape) == 2 and 1 not in link.shape for link in links.values()):
+        readings = [x for x in readings if not any("samples" in axes for axes in x.values())] or readings
+    if len(readings) == 1:
+        return readings[0]
+    if not readings:
+        needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
+        raise FileError(
+            f"no order of axes makes {found} agree{f' for {users} users' if users else ''}: {needs}. If a link is shared "
+            "by the samples, or its layout is unusual, name the axes"
+        )
+    open_links = [name for name in links if len({reading[name] for reading in readings}) > 1]
+    options = [_flags(reading, open_links) for reading in sorted(readings, key=_oddness)[:2]]
     raise FileError(
         f"the sizes {found} can be read in {len(readings)} ways; name the axes, as in `{options[0]}` or `{options[1]}` "
         f"(in Python and YAML: {open_links[0]}_axes)"
@@ -52,32 +83,83 @@ def settle_axes(shapes: Mapping[str, Shape], given: Mapping[str, Axes], users: i
 
 
 def arrange(link: str, array: np.ndarray, axes: Axes) -> np.ndarray:
-    """The array in the library's order, with its samples first if it has them."""
-    array = array.reshape(tuple(_sizes(array.shape, axes).values()))
-    return array.transpose([axes.index(axis) for axis in ("samples", *LINK_AXES[link]) if axis in axes])
+    """The array in the library's order, with its sample axes first."""
+    axes = _completed(link, axes)
+    array = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
+    order = [
+        i for name in (UNUSED, "parts", "samples", *LINK_AXES[link]) for i, axis in enumerate(axes) if axis == name
+    ]
+    array = array.transpose(order)[(0,) * axes.count(UNUSED)]
+    return array[0] + 1j * array[1] if "parts" in axes else array
 
 
-def _sizes(shape: Shape, axes: Axes) -> dict[str, int]:
-    """MATLAB drops trailing axes of length 1."""
-    return dict(zip(axes, (*shape, 1, 1, 1), strict=False))
+def _completed(link: str, axes: Axes) -> Axes:
+    """With the axes of length 1 that were not stored, as MATLAB drops them at the end."""
+    return (*axes, *(axis for axis in LINK_AXES[link] if axis not in axes))
 
 
-def _orders(link: str, shape: Shape, given: Axes | None) -> Iterator[Axes]:
-    names = LINK_AXES[link]
-    for axes in [given] if given else [*itertools.permutations(names), *itertools.permutations((*names, "samples"))]:
-        dropped_surface = not given and "elements" in axes[len(shape) :]
-        if set(shape[len(axes) :]) <= {1} and not dropped_surface:
+def _flags(reading: Mapping[str, Axes], links: Collection[str]) -> str:
+    return " ".join(f"--{link.replace('_', '-')}-axes {','.join(_completed(link, reading[link]))}" for link in links)
+
+
+def _oddness(reading: Mapping[str, Axes]) -> int:
+    """Orders the suggestions: samples or parts between a link's own axes, and sizes of 1, are less usual."""
+    places = [
+        [i for i, axis in enumerate(_completed(link, x)) if axis in LINK_AXES[link]] for link, x in reading.items()
+    ]
+    return sum(x[-1] - x[0] for x in places) + sum(len(_completed(link, x)) - len(x) for link, x in reading.items())
+
+
+def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> list[dict[str, Axes]]:
+    """Those that differ in an axis longer than 1."""
+    partial: list[tuple[dict[str, Axes], dict[str, object]]] = [({}, {} if users is None else {"users": users})]
+    for name, link in links.items():
+        orders = _named(link) if link.given else _inferred(name, link, several)
+        distinct = {
+            tuple(x if n > 1 else UNUSED for x, n in zip(axes, link.shape, strict=False)): axes for axes in orders
+        }
+        options = [(axes, _sizes(name, link, axes)) for axes in distinct.values()]
+        partial = [
+            (reading | {name: axes}, seen | sizes)
+            for reading, seen in partial
+            for axes, sizes in options
+            if all(seen.get(axis, size) == size for axis, size in sizes.items())
+        ]
+    return [reading for reading, _ in partial]
+
+
+def _sizes(name: str, link: Stored, axes: Axes) -> dict[str, object]:
+    """What this order says of each size. It leaves out the samples of a link that they all share."""
+    pairs = list(zip(axes, link.shape, strict=False))
+    sizes: dict[str, object] = {axis: dict(pairs).get(axis, 1) for axis in LINK_AXES[name]}
+    samples = tuple(size for axis, size in pairs if axis == "samples" and size > 1)
+    return sizes if not samples and (name == "bs_ris" or link.given) else sizes | {"samples": samples}
+
+
+def _named(link: Stored) -> Iterator[Axes]:
+    """The given names on the stored axes. Surplus axes of length 1 are passed over."""
+    given, shape = link.given or (), link.shape
+    units = [index for index, size in enumerate(shape) if size == 1]
+    for skipped in itertools.combinations(units, max(0, len(shape) - len(given))):
+        names = iter(given)
+        axes = (*(UNUSED if index in skipped else next(names) for index in range(len(shape))), *names)
+        sizes = list(zip(axes, (*shape, *[1] * len(given)), strict=False))
+        if all(size == {"parts": 2 * link.is_real, UNUSED: 1}.get(axis, size) for axis, size in sizes):
             yield axes
 
 
-def _agree(
-    shapes: Mapping[str, Shape], reading: Mapping[str, Axes], given: Mapping[str, Axes], users: int | None
-) -> bool:
-    seen = {} if users is None else {"users": users}
-    for link, axes in reading.items():
-        sizes = {"samples": 1} | _sizes(shapes[link], axes)
-        if sizes["samples"] == 1 and (link == "bs_ris" or link in given):
-            del sizes["samples"]  # shared by all samples
-        if any(seen.setdefault(axis, size) != size for axis, size in sizes.items()):
-            return False
-    return True
+def _inferred(name: str, link: Stored, several: bool) -> Iterator[Axes]:
+    long = [index for index, size in enumerate(link.shape) if size > 1]
+    if len(long) > MOST_AXES:
+        return
+    for order in itertools.product([*LINK_AXES[name], "samples", *["parts"] * link.is_real], repeat=len(long)):
+        if any(order.count(axis) > 1 for axis in order if not (several and axis == "samples")):
+            continue
+        placed, missing = dict(zip(long, order, strict=True)), set(LINK_AXES[name]) - set(order)
+        if any(axis == "parts" and link.shape[index] != 2 for index, axis in placed.items()):
+            continue
+        if "elements" not in missing or 1 in link.shape[:3]:
+            spare = itertools.chain(
+                sorted(missing, reverse=True), ["samples"] * ("samples" not in order), itertools.repeat(UNUSED)
+            )
+            yield tuple(placed.get(index) or next(spare) for index in range(len(link.shape)))

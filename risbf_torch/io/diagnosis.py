@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import torch
 
+from risbf_torch.io.paths import path_amplitudes
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.units import to_db
 
@@ -16,27 +16,25 @@ WEAK_SURFACE = 0.03
 def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], list[str]]:
     """The lowest, median and highest SNR in dB of each path, with all the power on one user; and likely slips."""
     whole = channels.rows(0, math.prod(channels.batch_shape))
-    columns = []
-    for start in range(0, len(whole), 256):
-        part = whole[start : start + 256].to(torch.complex128)
-        through = part.ris_user.abs() * part.bs_ris.norm(dim=-1)[:, None]
-        direct = 0 * through[..., 0] if part.direct is None else part.direct.norm(dim=-1)
-        columns.append(torch.stack([direct, through.norm(dim=-1), through.sum(-1)]) * (power / part.noise_power).sqrt())
-    amplitudes = torch.cat(columns, 1).numpy()
+    present = np.ones(whole.noise_power.shape, bool) if whole.present is None else whole.present.numpy()
+    amplitudes = np.where(present, (path_amplitudes(whole) * (power / whole.noise_power).sqrt()).numpy(), 1.0)
     finite, slips = np.isfinite(amplitudes).all((0, 2)), []
     if not finite.all():
         slips.append(f"{(~finite).sum()} samples hold NaN or infinity, the first at index {finite.argmin()}")
-    if not finite.any():
+    if not (counted := present & finite[:, None]).any():
         return {}, slips
-    direct, _, aligned = amplitudes = amplitudes[:, finite]
+    dead = (amplitudes == 0).all(0) & counted
+    direct, _, aligned = amplitudes = amplitudes[:, counted]
     names = ("direct", "surface, random phases", "surface, aligned (upper bound)")
     snrs = {name: to_db(np.quantile(x**2, [0, 0.5, 1])).tolist() for name, x in zip(names, amplitudes, strict=True)}
 
-    if (dead := direct + aligned == 0).any():
+    if dead.any():
         users = np.flatnonzero(dead.any(0)).tolist()
-        slips.append(f"users {users} (counted from 0) have no path in {dead.any(1).sum()} of {len(dead)} samples")
-    if not dead.all():
-        typical = to_db(float(np.median((direct + aligned)[~dead])) ** 2)
+        slips.append(
+            f"users {users} (counted from 0) have no path in {dead.any(1).sum()} of {len(dead)} samples; see --drop-unreachable"
+        )
+    if not dead[counted].all():
+        typical = to_db(float(np.median((direct + aligned)[~dead[counted]])) ** 2)
         if not USUAL_SNR_DB[0] <= typical <= USUAL_SNR_DB[1]:
             slips.append(
                 f"a typical SNR of {typical:.0f} dB is unusual. Is the noise in the wrong unit (mW, W, dBm), or do the "

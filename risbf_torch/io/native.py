@@ -11,12 +11,15 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from risbf_torch.io.formats import Variable, list_variables
+from risbf_torch.io.formats import list_variables
+from risbf_torch.io.variables import Variable
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.support.files import FileError, check_version, write_atomically
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the variables `cascade` and `present`, and a status. Version 1 is read as it is."""
+
 HEADER = "risbf_format"
 """The variable that marks our files: JSON with the kind, the version, and each array's shape and dtype."""
 
@@ -25,8 +28,7 @@ CONVENTION = "y = (direct + ris_user @ diag(reflection) @ bs_ris) @ precoder @ s
 
 def save_channels(path: str | Path, channels: Channels) -> None:
     """Write `.npz` or `.mat`, by the suffix, atomically."""
-    groups = torch.tensor(channels.groups)
-    _save(path, "channels", {**channels.links, "groups": groups, "noise_power": channels.noise_power})
+    _save(path, "channels", {**channels._tensors(), "groups": torch.tensor(channels.groups)})
 
 
 def save_solution(path: str | Path, solution: Solution) -> None:

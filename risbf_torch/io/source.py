@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from risbf_torch.io.axes import arrange, parse_axes, settle_axes
-from risbf_torch.io.formats import Variable, list_variables
+from risbf_torch.io.axes import CASCADE_HINT, Stored, arrange, parse_axes, settle_axes
+from risbf_torch.io.formats import list_variables
 from risbf_torch.io.native import CONVENTION, native_kind, read_native
+from risbf_torch.io.paths import without_unreachable
+from risbf_torch.io.variables import Variable
 from risbf_torch.model.channels import LINK_AXES, Channels
+from risbf_torch.support.arguments import whole
 from risbf_torch.support.files import FileError
 from risbf_torch.support.memory import require_memory
 
@@ -28,12 +31,18 @@ class ChannelSource:
     Attributes:
         file: the file of the variables that name no other.
         direct, bs_ris, ris_user: each link's variable, by default the one of that name. `direct="none"`: blocked.
-        direct_imag, bs_ris_imag, ris_user_imag: the imaginary part, where it is stored apart.
-        direct_axes, bs_ris_axes, ris_user_axes: the stored order, as `"elements,antennas,samples"` or `"m,n,s"`
-            (users are `k`). Inferred when the sizes leave one reading.
+        cascade: a variable of users, elements and antennas, in the place of `bs_ris` and `ris_user`. With
+            `direct="last-element"`, its last element is the direct link.
+        direct_imag, bs_ris_imag, ris_user_imag, cascade_imag: the imaginary part, where it is stored apart.
+        direct_axes, bs_ris_axes, ris_user_axes, cascade_axes: the stored order, as `"elements,antennas,samples"` or
+            `"m,n,s"`. Users are `k`; `parts` or `p` is an axis of real and imaginary parts; `samples` may repeat.
+            Inferred when the sizes leave one reading.
         conjugate: the links whose stored values are the conjugates of ours, as the `h` of a model with `hᴴ`.
         groups: labels from 0 or from 1; a variable that holds them; or `"unicast"`.
         noise_power: linear, or a variable that holds it.
+        present: a variable that is 1 for the users of each sample, and 0 for those who are absent.
+        drop_unreachable: mark the users who have no path as absent.
+        count: take only the first samples.
     """
 
     file: str | None = None
@@ -49,11 +58,19 @@ class ChannelSource:
     conjugate: list[str] = dataclasses.field(default_factory=list)
     groups: list[int] | str | None = None
     noise_power: float | str | None = None
+    cascade: str | None = None
+    cascade_imag: str | None = None
+    cascade_axes: str | None = None
+    present: str | None = None
+    drop_unreachable: bool = False
+    count: int | None = None
 
     def files(self) -> list[str]:
         """Every file that is named."""
         names = [getattr(self, link + part) for link in LINK_AXES for part in ("", "_imag")]
-        places = [_split(name)[0] for name in (*names, self.groups, self.noise_power) if isinstance(name, str)]
+        places = [
+            _split(name)[0] for name in (*names, self.groups, self.noise_power, self.present) if isinstance(name, str)
+        ]
         return list(dict.fromkeys(str(place) for place in (self.file, *places) if place))
 
     def read(self) -> tuple[Channels, list[str]]:
@@ -61,73 +78,109 @@ class ChannelSource:
         listed = functools.cache(list_variables)
         if unknown := set(self.conjugate) - set(LINK_AXES):
             raise FileError(f"conjugate: expected a list of {', '.join(LINK_AXES)}, got {sorted(unknown)}")
-        if self.file is not None and native_kind(Path(self.file), listed(self.file)):
-            return self._read_native(Path(self.file), listed)
-        parts = self._link_variables(listed)
-        shapes = {link: variables[0].shape for link, variables in parts.items()}
-        require_memory(32 * sum(map(math.prod, shapes.values())), "reading these channels")
-        given = {link: parse_axes(link, text) for link in parts if (text := getattr(self, f"{link}_axes"))}
+        native = self.file is not None and native_kind(Path(self.file), listed(self.file))
+        channels, lines = (self._read_native if native else self._read_foreign)(listed)
+        if self.count is not None:
+            if whole("count", self.count) > (stored := math.prod(channels.batch_shape)):
+                raise FileError(f"count: expected at most the {stored} samples that are stored, got {self.count}")
+            channels, lines = (
+                channels.rows(0, self.count),
+                [*lines, f"Took the first {self.count} of {stored} samples."],
+            )
+        if self.drop_unreachable:
+            channels, line = without_unreachable(channels)
+            lines.append(line)
+        return channels, [*lines, *_summary(channels)]
+
+    def _read_foreign(self, listed: Lister) -> tuple[Channels, list[str]]:
+        parts, stored = self._link_variables(listed), {}
+        for link, (first, *imaginary) in parts.items():
+            given = parse_axes(link, text) if (text := getattr(self, f"{link}_axes")) else None
+            stored[link] = Stored(first.shape, not (first.is_complex or imaginary), given)
+            if first.kind.startswith("cell"):
+                first.numbers()  # says why it cannot be read
+        require_memory(32 * sum(math.prod(link.shape) for link in stored.values()), "reading these channels")
         labels = self._labels(listed)
         try:
-            axes = settle_axes(shapes, given, None if labels is None else len(labels))
+            axes = settle_axes(stored, None if labels is None else len(labels))
         except FileError as error:
             raise FileError(f"{error}. {self._inventory(listed)}") from None
 
         links, lines = {}, []
         for link, variables in parts.items():
-            values, notes = _complex_values(variables), ["conjugated" if link in self.conjugate else "not conjugated"]
-            links[link] = arrange(link, values.conj() if link in self.conjugate else values, axes[link])
-            notes += ["inferred axes"] * (link not in given) + ["no imaginary part"] * (not values.imag.any())
+            values = arrange(link, _values(variables), axes[link])
+            links[link] = values.conj() if link in self.conjugate else values
+            notes = ["conjugated" if link in self.conjugate else "not conjugated"]
+            notes += ["inferred axes"] * (not stored[link].given) + ["no imaginary part"] * (not values.imag.any())
             name = " + j ".join(variable.name for variable in variables)
-            lines.append(f"{link}: {name} {shapes[link]} as ({', '.join(axes[link])}); {'; '.join(notes)}")
-        dtype, users = np.result_type(*links.values()), links["ris_user"].shape[-2]
-        channels = Channels(
-            **{link: values.astype(dtype, copy=False) for link, values in links.items()},
-            groups=list(range(users)) if labels is None else labels,
-            noise_power=self._noise(listed, users),
-        )
-        return channels, [*lines, *_summary(channels)]
+            lines.append(f"{link}: {name} {stored[link].shape} as ({', '.join(axes[link])}); {'; '.join(notes)}")
+        links = _on_one_batch(links)
+        if self._direct_is("last-element"):
+            links = {"direct": links["cascade"][..., -1, :], "cascade": links["cascade"][..., :-1, :]}
+            lines.append("direct: the cascade's last element")
+        users = links["cascade"].shape[-3] if "cascade" in links else links["ris_user"].shape[-2]
+        groups = list(range(users)) if labels is None else labels
+        channels = Channels(**links, groups=groups, noise_power=self._noise(listed, users))
+        if self.present is not None or self._holds("present", listed):
+            channels = channels.replace(present=self._mask(listed, (*channels.batch_shape, users)))
+        return channels, lines
 
-    def _read_native(self, path: Path, listed: Lister) -> tuple[Channels, list[str]]:
-        fixed = [name for name, value in vars(self).items() if value and name not in ("file", "groups", "noise_power")]
-        if fixed:
-            raise FileError(f"{path}: saved by risbf_torch in its own convention, so {fixed[0]} does not apply")
-        tensors: dict[str, Any] = read_native(path, listed(str(path)), "channels")
+    def _read_native(self, listed: Lister) -> tuple[Channels, list[str]]:
+        free = ("file", "groups", "noise_power", "drop_unreachable", "count")
+        if fixed := [name for name, value in vars(self).items() if value and name not in free]:
+            raise FileError(f"{self.file}: saved by risbf_torch in its own convention, so {fixed[0]} does not apply")
+        tensors: dict[str, Any] = read_native(Path(str(self.file)), listed(str(self.file)), "channels")
         channels = Channels(**tensors)
         if self.groups is not None:
             channels = channels.replace(groups=self._labels(listed) or list(range(channels.users)))
         if self.noise_power is not None:
             channels = channels.replace(noise_power=self._noise(listed, channels.users))
-        return channels, [f"{path}: saved by risbf_torch", *_summary(channels)]
+        return channels, [f"{self.file}: saved by risbf_torch"]
+
+    def _holds(self, name: str, listed: Lister) -> bool:
+        return self.file is not None and name in listed(self.file)
+
+    def _direct_is(self, word: str) -> bool:
+        return (self.direct or "").lower().replace("_", "-") == word
 
     def _link_variables(self, listed: Lister) -> dict[str, list[Variable]]:
-        parts: dict[str, list[Variable]] = {}
-        for link in ("bs_ris", "ris_user", "direct"):
-            name, imag = getattr(self, link), getattr(self, f"{link}_imag")
-            if link == "direct" and self._blocked(listed, [v for found in parts.values() for v in found]):
-                if imag or self.direct_axes or link in self.conjugate:
-                    raise FileError("direct: there are options for this link, but no variable is named for it")
-                continue
-            parts[link] = [self._find(link, name or link, listed), *([self._find(link, imag, listed)] if imag else [])]
+        def variables(link: str) -> list[Variable]:
+            names = [getattr(self, link) or link, getattr(self, f"{link}_imag")]
+            return [self._find(link, name, listed) for name in names if name]
+
+        factors = self.bs_ris or self.ris_user or self._holds("bs_ris", listed)
+        is_cascade = self.cascade is not None or (self._holds("cascade", listed) and not factors)
+        parts = {link: variables(link) for link in (("cascade",) if is_cascade else ("bs_ris", "ris_user"))}
+        if self._direct_is("last-element") and not is_cascade:
+            raise FileError("direct: `last-element` is a part of a cascade, but none is named with --cascade")
+        if not is_cascade and parts["bs_ris"] == parts["ris_user"] and sum(n > 1 for n in parts["bs_ris"][0].shape) > 3:
+            raise FileError(f"bs_ris and ris_user name one variable. {self._inventory(listed)}")
+        if not self._no_direct_variable(listed, [variable for found in parts.values() for variable in found]):
+            parts["direct"] = variables("direct")
+        for link in LINK_AXES.keys() - parts.keys():
+            named = link != "direct" and getattr(self, link)
+            if named or getattr(self, f"{link}_imag") or getattr(self, f"{link}_axes") or link in self.conjugate:
+                raise FileError(f"{link}: there are options for this link, but only {' and '.join(parts)} are read")
         return parts
 
-    def _blocked(self, listed: Lister, used: list[Variable]) -> bool:
+    def _no_direct_variable(self, listed: Lister, used: list[Variable]) -> bool:
         """With no word from the user, a direct link is absent only if nothing in the files could be one."""
         if self.direct is not None:
-            return self.direct.lower() == "none"
-        if self.file is not None and "direct" in listed(self.file):
+            return self._direct_is("none") or self._direct_is("last-element")
+        if self._holds("direct", listed):
             return False
         spare = [v for file in self.files() for v in listed(file).values() if v not in used and v.kind != "char"]
-        spare = [v for v in spare if math.prod(v.shape) > 1 and not {v.name} & {"groups", "noise_power"}]
-        spare = [v for v in spare if not any(str(x).endswith(v.name) for x in (self.groups, self.noise_power))]
-        if spare:
+        spare = [v for v in spare if math.prod(v.shape) > 1 and v.name not in ("groups", "noise_power", "present")]
+        if [
+            v for v in spare if not any(str(x).endswith(v.name) for x in (self.groups, self.noise_power, self.present))
+        ]:
             raise FileError(
                 f"direct: name its variable with --direct, or say `--direct none`. {self._inventory(listed)}"
             )
         return True
 
     def _find(self, role: str, name: str, listed: Lister) -> Variable:
-        file, variable = (None, name) if self.file is not None and name in listed(self.file) else _split(name)
+        file, variable = (None, name) if self._holds(name, listed) else _split(name)
         if (file := file or self.file) is None:
             raise FileError(f"{role}: name its file, as in `--{role.replace('_', '-')} FILE:VARIABLE`")
         variables = listed(file)
@@ -140,7 +193,7 @@ class ChannelSource:
 
     def _stored(self, role: str, listed: Lister, remedy: str) -> np.ndarray:
         value = getattr(self, role)
-        if value is None and (self.file is None or role not in listed(self.file)):
+        if value is None and not self._holds(role, listed):
             raise FileError(f"{role}: not among the variables; {remedy}. {self._inventory(listed)}")
         if value is None or isinstance(value, str):
             return self._find(role, value or role, listed).numbers().squeeze()
@@ -166,8 +219,19 @@ class ChannelSource:
             )
         return noise
 
+    def _mask(self, listed: Lister, shape: tuple[int, ...]) -> np.ndarray:
+        mask, long = self._stored("present", listed, ""), tuple(size for size in shape if size > 1)
+        if mask.shape not in (long, shape[-1:]) or not np.isin(mask, (0, 1)).all():
+            raise FileError(
+                f"present: expected 0 and 1 in the shape (samples, users) = {shape}, got the shape {mask.shape}"
+            )
+        return mask.reshape(shape if mask.shape == long else shape[-1]).astype(bool)
+
     def _inventory(self, listed: Lister) -> str:
-        return "Found: " + "; ".join(f"{', '.join(map(str, listed(file).values()))} in {file}" for file in self.files())
+        files = {file: listed(file).values() for file in self.files()}
+        found = "; ".join(f"{', '.join(map(str, variables))} in {file}" for file, variables in files.items())
+        large = any(sum(n > 1 for n in variable.shape) > 3 for variables in files.values() for variable in variables)
+        return f"Found: {found}" + f". {CASCADE_HINT}" * (large and self.cascade is None)
 
 
 def load_channels(file: str | Path | None = None, *, quiet: bool = False, **reading: Any) -> Channels:
@@ -193,20 +257,30 @@ def _split(name: str) -> tuple[str | None, str | None]:
     return (name, None) if looks_like_file else (None, name)
 
 
-def _complex_values(variables: list[Variable]) -> np.ndarray:
+def _values(variables: list[Variable]) -> np.ndarray:
     values, *imaginary = (variable.numbers() for variable in variables)
     for part in imaginary:
         if part.shape != values.shape or np.iscomplexobj(part) or np.iscomplexobj(values):
             raise FileError(f"{variables[0]} and {variables[1]}: expected real and imaginary parts of one shape")
         values = values + 1j * part
-    return values.astype(np.result_type(values, np.complex64), copy=False)
+    return values
+
+
+def _on_one_batch(links: dict[str, np.ndarray]) -> dict[str, Any]:
+    """In one complex dtype. Of several sample axes, those of length 1 go, since the links need not agree in them."""
+    dtype = np.result_type(*links.values(), np.complex64)
+    batches = {name: link.shape[: -len(LINK_AXES[name])] for name, link in links.items()}
+    if max(map(len, batches.values())) > 1:
+        links = {name: x.squeeze(tuple(i for i, n in enumerate(batches[name]) if n == 1)) for name, x in links.items()}
+    return {name: link.astype(dtype, copy=False) for name, link in links.items()}
 
 
 def _summary(channels: Channels) -> list[str]:
-    sizes = f"{math.prod(channels.batch_shape)} samples, {channels.antennas} antennas, {channels.elements} elements"
+    sizes = f"{' × '.join(map(str, channels.batch_shape)) or 1} samples, {channels.antennas} antennas, {channels.elements} elements"
     blocked = "" if channels.direct is not None else ", no direct link"
+    cascade = ", where user u hears direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)
     return [
         f"{sizes}, {channels.users} users in groups {list(channels.groups)}{blocked}",
-        f"Convention: {CONVENTION}",
+        f"Convention: {CONVENTION}{cascade}",
         "A link that your model writes as hᴴ must be named in --conjugate: sizes cannot tell.",
     ]

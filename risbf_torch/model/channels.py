@@ -13,9 +13,14 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, as_tensor, on_device
+from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, widened
 
-LINK_AXES = {"direct": ("users", "antennas"), "bs_ris": ("elements", "antennas"), "ris_user": ("users", "elements")}
+LINK_AXES = {
+    "direct": ("users", "antennas"),
+    "bs_ris": ("elements", "antennas"),
+    "ris_user": ("users", "elements"),
+    "cascade": ("users", "elements", "antennas"),
+}
 
 
 class Channels:
@@ -29,24 +34,54 @@ class Channels:
         bs_ris: `[..., elements, antennas]`.
         ris_user: `[..., users, elements]`.
         groups: `[users]`, each user's group, numbered from 0. Group `g` is served by column `g` of the precoder.
-        noise_power: linear, in the unit of the transmit power; broadcasts to `[..., users]`.
+        noise_power: linear, in the unit of the transmit power; broadcasts with `[..., users]`.
+        present: boolean; broadcasts with `[..., users]`. An absent user constrains nothing, its channel may hold
+            anything, and its SINR is 0. A group with no user present gets a zero beam.
+        cascade: in the place of `bs_ris` and `ris_user`; see `from_cascade`.
     """
+
+    direct: Any
+    bs_ris: Any
+    ris_user: Any
+    cascade: Any
 
     def __init__(
         self,
         *,
         direct: Array | None = None,
-        bs_ris: Array,
-        ris_user: Array,
+        bs_ris: Array | None = None,
+        ris_user: Array | None = None,
         groups: Sequence[int] | Array,
         noise_power: Values,
+        present: Sequence[bool] | Array | None = None,
+        cascade: Array | None = None,
     ) -> None:
-        self.direct = None if direct is None else as_complex("direct", direct, LINK_AXES["direct"])
-        self.bs_ris = as_complex("bs_ris", bs_ris, LINK_AXES["bs_ris"])
-        self.ris_user = as_complex("ris_user", ris_user, LINK_AXES["ris_user"])
-        self._check_links()
-        self.groups = _group_labels(groups, self.users)
-        self.noise_power = as_positive("noise_power", noise_power, (*self.batch_shape, self.users), self.device)
+        if not (bs_ris is None) == (ris_user is None) == (cascade is not None):
+            raise TypeError("expected either bs_ris and ris_user, or a cascade")
+        for name, link in zip(LINK_AXES, (direct, bs_ris, ris_user, cascade), strict=True):
+            setattr(self, name, None if link is None else as_complex(name, link, LINK_AXES[name]))
+        batch = self._check_links()
+        self.groups, self.present = _group_labels(groups, self.users), None
+        if present is not None:
+            mask = as_mask("present", present)
+            batch, self.present = widened("present", mask, batch, self.users), mask.to(self.device)
+        self.noise_power = as_positive("noise_power", noise_power, (*batch, self.users), self.device, self.present)
+
+    @classmethod
+    def from_cascade(
+        cls,
+        *,
+        direct: Array | None = None,
+        cascade: Array,
+        groups: Sequence[int] | Array,
+        noise_power: Values,
+        present: Sequence[bool] | Array | None = None,
+    ) -> Channels:
+        """From `cascade` `[..., users, elements, antennas]`: user `u` hears `direct[u] + reflection @ cascade[u]`.
+
+        It is the paper's `G_ik`, and all that a channel estimator can see. It need not have factors.
+        """
+        return cls(direct=direct, cascade=cascade, groups=groups, noise_power=noise_power, present=present)
 
     @classmethod
     def from_columns(
@@ -67,25 +102,25 @@ class Channels:
 
     @property
     def links(self) -> dict[str, Tensor]:
-        """The channel tensors that are present, by name."""
+        """The channel tensors that are held, by name."""
         return {name: link for name in LINK_AXES if (link := getattr(self, name)) is not None}
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = {link.shape[:-2] for link in self.links.values()}
+        shapes = {x.shape[: -len(LINK_AXES.get(name, "u"))] for name, x in self._tensors().items()} - {torch.Size()}
         return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
 
     @property
     def users(self) -> int:
-        return self.ris_user.shape[-2]
+        return self.ris_user.shape[-2] if self.cascade is None else self.cascade.shape[-3]
 
     @property
     def elements(self) -> int:
-        return self.bs_ris.shape[-2]
+        return self._incoming.shape[-2]
 
     @property
     def antennas(self) -> int:
-        return self.bs_ris.shape[-1]
+        return self._incoming.shape[-1]
 
     @property
     def group_count(self) -> int:
@@ -93,11 +128,11 @@ class Channels:
 
     @property
     def device(self) -> torch.device:
-        return self.bs_ris.device
+        return self._incoming.device
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.bs_ris.dtype
+        return self._incoming.dtype
 
     @property
     def membership(self) -> Tensor:
@@ -108,11 +143,11 @@ class Channels:
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some of the constructor's arguments changed."""
-        return Channels(**{**self.links, "groups": self.groups, "noise_power": self.noise_power, **changes})
+        return Channels(**{**self._tensors(), "groups": self.groups, **changes})
 
     def to(self, *args: Any, **kwargs: Any) -> Channels:
         """As `Tensor.to`. A real dtype names a precision: `torch.float64` gives complex128."""
-        probe = self.bs_ris.real.new_empty(0).to(*args, **kwargs)
+        probe = self._incoming.real.new_empty(0).to(*args, **kwargs)
         if probe.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected single or double precision, got {probe.dtype}")
         dtype, wait = probe.dtype.to_complex(), kwargs.get("non_blocking", False)
@@ -146,35 +181,55 @@ class Channels:
 
     def __repr__(self) -> str:
         sizes = f"antennas={self.antennas}, elements={self.elements}, groups={list(self.groups)}"
+        sizes += ", cascade=True" * (self.cascade is not None) + ", present=..." * (self.present is not None)
         return f"Channels(batch={list(self.batch_shape)}, {sizes}, direct={self.direct is not None}, {self.dtype})"
+
+    @property
+    def _incoming(self) -> Tensor:
+        return self.bs_ris if self.cascade is None else self.cascade
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return (
+            self.links | {"noise_power": self.noise_power} | ({} if self.present is None else {"present": self.present})
+        )
+
+    def _paths(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Either kind of channels as the `direct`, `incoming` and `outgoing` of `engine.problem.Problem`."""
+        direct = self._incoming.new_zeros(()).expand(self.users, self.antennas) if self.direct is None else self.direct
+        if self.cascade is None:
+            return direct, self.bs_ris.unsqueeze(-3), self.ris_user
+        return direct, self.cascade, self.cascade.new_ones(()).expand(self.users, self.elements)
 
     def _map(self, change: Callable[[Tensor, Sequence[int]], Tensor]) -> Channels:
         """Apply `change(tensor, the shape of one instance)` to every tensor."""
         changed = copy.copy(self)
-        for name, link in self.links.items():
-            setattr(changed, name, change(link, link.shape[-2:]))
-        changed.noise_power = change(self.noise_power, (self.users,))
+        for name, tensor in self._tensors().items():
+            tail = tensor.shape[-len(LINK_AXES[name]) :] if name in LINK_AXES else (self.users,)
+            setattr(changed, name, change(tensor, tail))
         return changed
 
-    def _check_links(self) -> None:
-        sizes = {"users": self.users, "elements": self.elements, "antennas": self.antennas}
+    def _check_links(self) -> tuple[int, ...]:
+        """Returns their batch shape."""
+        sizes, batches = {"users": self.users, "elements": self.elements, "antennas": self.antennas}, {}
+        first, source = ("bs_ris", " and the rows of ris_user") if self.cascade is None else ("cascade", "")
         for name, link in self.links.items():
-            rows, columns = LINK_AXES[name]
-            if 0 in link.shape[-2:]:
-                raise ValueError(f"{name}: expected at least one of {rows} and of {columns}, got {list(link.shape)}")
-            if link.shape[-2:] != (sizes[rows], sizes[columns]):
+            axes = LINK_AXES[name]
+            batches[name], tail = list(link.shape[: -len(axes)]), list(link.shape[-len(axes) :])
+            if 0 in tail:
+                raise ValueError(f"{name}: expected at least one of {' and of '.join(axes)}, got {list(link.shape)}")
+            if tail != [sizes[axis] for axis in axes]:
                 raise ValueError(
-                    f"{name}: expected shape [..., {rows}={sizes[rows]}, {columns}={sizes[columns]}], got "
-                    f"{list(link.shape)} (sizes read from bs_ris {list(self.bs_ris.shape)} and the rows of ris_user)"
+                    f"{name}: expected shape [..., {', '.join(f'{axis}={sizes[axis]}' for axis in axes)}], got "
+                    f"{list(link.shape)} (sizes read from {first} {list(self._incoming.shape)}{source})"
                 )
             if (link.dtype, link.device) != (self.dtype, self.device):
                 raise TypeError(
-                    f"{name}: expected {self.dtype} on {self.device} like bs_ris, got {link.dtype} on {link.device}"
+                    f"{name}: expected {self.dtype} on {self.device} like {first}, got {link.dtype} on {link.device}"
                 )
         try:
-            _ = self.batch_shape
+            return np.broadcast_shapes(*batches.values())
         except ValueError:
-            found = ", ".join(f"{name} {list(link.shape[:-2])}" for name, link in self.links.items())
+            found = ", ".join(f"{name} {batch}" for name, batch in batches.items())
             raise ValueError(f"expected batch axes that broadcast, got {found}") from None
 
 
@@ -209,11 +264,13 @@ def _group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
 
 
 def _collate(items: Sequence[Channels], **_: Any) -> Channels:
-    first, whole = items[0], [item[...] for item in items]
+    first = items[0]
     if any(item.groups != first.groups or item.links.keys() != first.links.keys() for item in items):
-        raise ValueError("channels in one batch must share their groups, and all have or all lack a direct path")
-    names = [*first.links, "noise_power"]
-    return first.replace(**{name: torch.stack([getattr(item, name) for item in whole]) for name in names})
+        raise ValueError("channels in one batch must share their groups, and hold the same links")
+    if any(item.present is not None for item in items):
+        items = [item.replace(present=True) if item.present is None else item for item in items]
+    tables = [item[...]._tensors() for item in items]
+    return first.replace(**{name: torch.stack([table[name] for table in tables]) for name in tables[0]})
 
 
 default_collate_fn_map[Channels] = _collate

@@ -1,5 +1,6 @@
 """What a pair of beamformers achieves on given channels."""
 
+import torch
 from torch import Tensor
 
 from risbf_torch.model.channels import Channels
@@ -21,17 +22,28 @@ def signal_and_interference(heard: Tensor, own: Tensor) -> tuple[Tensor, Tensor]
     return (gain * own).sum(-1), (gain * ~own).sum(-1)
 
 
-def combine_paths(direct: Tensor | None, bs_ris: Tensor, ris_user: Tensor, reflection: Tensor) -> Tensor:
-    """`direct + ris_user @ diag(reflection) @ bs_ris`."""
-    reflected = (ris_user * reflection[..., None, :]) @ bs_ris
-    return reflected if direct is None else direct + reflected
+def reflected_paths(incoming: Tensor, outgoing: Tensor, reflection: Tensor) -> Tensor:
+    """`(outgoing[u] · reflection) @ incoming[the feed of u]` for every user u, where there is one feed or one a user."""
+    scaled = (outgoing * reflection[..., None, :]).unflatten(-2, (incoming.shape[-3], -1))
+    return (scaled @ incoming).flatten(-3, -2)
+
+
+def without_absent(
+    direct: Tensor, incoming: Tensor, outgoing: Tensor, present: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The links with zeros for the absent users, so that what they held reaches neither a result nor a gradient."""
+    if incoming.shape[-3] == outgoing.shape[-2]:
+        incoming = torch.where(present[..., None, None], incoming, 0)
+    return torch.where(present[..., None], direct, 0), incoming, torch.where(present[..., None], outgoing, 0)
 
 
 def effective_channel(channels: Channels, reflection: Tensor) -> Tensor:
-    """The end-to-end channel `[..., users, antennas]` under `reflection` `[..., elements]`."""
+    """The end-to-end channel `[..., users, antennas]` under `reflection` `[..., elements]`; 0 for absent users."""
     if reflection.shape[-1:] != (channels.elements,):
         raise ValueError(f"reflection: expected shape [..., {channels.elements}], got {list(reflection.shape)}")
-    return combine_paths(channels.direct, channels.bs_ris, channels.ris_user, reflection)
+    paths = channels._paths()
+    direct, incoming, outgoing = paths if channels.present is None else without_absent(*paths, channels.present)
+    return direct + reflected_paths(incoming, outgoing, reflection)
 
 
 def sinr(channels: Channels, precoder: Tensor, reflection: Tensor) -> Tensor:
@@ -39,7 +51,8 @@ def sinr(channels: Channels, precoder: Tensor, reflection: Tensor) -> Tensor:
     if precoder.shape[-2:] != (channels.antennas, channels.group_count):
         expected = f"[..., antennas={channels.antennas}, groups={channels.group_count}]"
         raise ValueError(f"precoder: expected shape {expected}, got {list(precoder.shape)}")
-    amplitude = channels.noise_power.sqrt().to(channels.bs_ris.real.dtype)
+    noise = channels.noise_power if channels.present is None else torch.where(channels.present, channels.noise_power, 1)
+    amplitude = noise.sqrt().to(channels.dtype.to_real())
     heard = (effective_channel(channels, reflection) / amplitude[..., None]) @ precoder
     signal, interference = signal_and_interference(heard, channels.membership)
     return signal / (interference + 1)

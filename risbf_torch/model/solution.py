@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     NO_PATH = 4
     SOLVER_FAILED = 5
+    NO_USER = 6
 
     @property
     def advice(self) -> str:
@@ -30,8 +31,9 @@ class Status(enum.IntEnum):
             "stopped at the iteration limit or the last layer",
             "no feasible point found: lower the targets, or try JointQoS with more starts",
             "input that is NaN, infinite or not positive where it must be",
-            "a user whose channel is zero on every path: leave that user out",
-            "the external solver failed",
+            "a user whose channel is zero on every path: leave that user out, with `present` or --drop-unreachable",
+            "a breakdown of the arithmetic or of an external solver",
+            "no user present",
         )[self]
 
 
@@ -41,8 +43,8 @@ class Solution:
 
     Attributes:
         precoder: `[..., antennas, groups]`.
-        reflection: `[..., elements]`, unit modulus.
-        sinr: `[..., users]`, linear.
+        reflection: `[..., elements]`, of unit modulus unless the call fixed it.
+        sinr: `[..., users]`, linear; 0 for an absent user.
         power: `[...]`, the transmit power, in the unit of the noise power.
         objective: `[...]`, the power (QoS) or the smallest SINR / weight (max-min).
         feasible: `[...]`, whether the returned tensors meet every target, or the budget.

@@ -1,5 +1,6 @@
 """Turning what callers pass into tensors, with errors that name the argument."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Sequence
@@ -43,22 +44,42 @@ def on_device(values: Sequence[float], dtype: torch.dtype, device: torch.device)
     return torch.stack([torch.full((), value, dtype=dtype, device=device) for value in values])
 
 
-def as_positive(name: str, value: Values, shape: Sequence[int], device: torch.device) -> Tensor:
-    """Positive values that broadcast to `shape`; tensors keep their dtype, the rest becomes float64.
+def as_mask(name: str, value: object) -> Tensor:
+    array = value if isinstance(value, Tensor) else np.asarray(value)
+    if array.dtype not in (torch.bool, np.dtype(bool)):
+        raise TypeError(f"{name}: expected booleans, got {array.dtype}")
+    return array if isinstance(array, Tensor) else torch.from_numpy(array.copy())
 
-    Reading a GPU tensor would synchronise, so there a bad value flags its instance instead. So does a NaN
-    among other values.
+
+def widened(name: str, tensor: Tensor, batch: Sequence[int], *tail: int) -> tuple[int, ...]:
+    """The batch shape once it is broadcast with `tensor`, whose last axes must broadcast to `tail`."""
+    shape = (*batch, *tail)
+    if tensor.ndim == 0 or tensor.shape == shape[-tensor.ndim :]:
+        return tuple(batch)
+    with contextlib.suppress(ValueError):
+        both = np.broadcast_shapes(tensor.shape, shape)
+        if both[len(both) - len(tail) :] == tail:
+            return both[: len(both) - len(tail)]
+    raise ValueError(f"{name}: expected a shape that broadcasts with {list(shape)}, got {list(tensor.shape)}")
+
+
+def as_positive(
+    name: str, value: Values, shape: Sequence[int], device: torch.device, where: Tensor | None = None, axes: int = 1
+) -> Tensor:
+    """Values that broadcast with `shape`, whose last `axes` they cannot widen, and that are positive `where` given.
+
+    Tensors keep their dtype, and the rest becomes float64. Reading a GPU tensor would synchronise, so there a bad
+    value flags its instance instead. So does a NaN among other values.
     """
     tensor = as_tensor(name, value)
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name}: expected real numbers, got {tensor.dtype}")
-    if tensor.ndim > len(shape) or any(n not in (1, m) for n, m in zip(tensor.shape[::-1], shape[::-1], strict=False)):
-        raise ValueError(f"{name}: expected a shape that broadcasts to {list(shape)}, got {list(tensor.shape)}")
-    if tensor.device.type == "cpu":
+    widened(name, tensor, shape[: len(shape) - axes], *shape[len(shape) - axes :])
+    if tensor.is_cpu and (where is None or where.is_cpu):
         values = tensor.detach().double().numpy(force=True)
-        wrong = values[(values <= 0) | (~np.isfinite(values) & (values.ndim == 0))]
-        if wrong.size:
-            got = wrong[0]
+        wrong = ((values <= 0) | (~np.isfinite(values) & (values.ndim == 0))) & (where is None or where.numpy())
+        if wrong.any():
+            got = np.broadcast_to(values, wrong.shape)[wrong][0]
             raise ValueError(f"{name}: expected positive, finite, linear values (not dB), got {got:g}")
     if not isinstance(value, Tensor) and device.type != "cpu" and tensor.ndim <= 1 and 0 < tensor.numel() <= 256:
         return on_device(tensor.flatten().tolist(), torch.float64, device).reshape(tensor.shape)

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from risbf_torch.call.footprint import working_bytes
+from risbf_torch.call.footprint import bytes_for, working_bytes
 from risbf_torch.io.config import VERSION, as_yaml, find_config, read_config
 from risbf_torch.schedules import checkpoint
 from risbf_torch.support.files import FileError, check_writable
@@ -73,7 +73,7 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     if last.exists():
         earlier = checkpoint.read_record(last, None)["config"]
         if changed := [
-            part for part in ("seed_everything", "model", "data") if earlier.get(part) != model.config[part]
+            part for part in ("seed_everything", "model", "data") if not _same(earlier.get(part), model.config[part])
         ]:
             raise FileError(f"{folder}: holds a run with other `{changed[0]}` settings; choose another --output")
     with warnings.catch_warnings():
@@ -84,7 +84,7 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
 
 
 def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
-    sizes = [(x.users, x.group_count, x.antennas, x.elements) for x in [data.own] if x is not None] or [
+    sizes = [
         (sum(groups), len(groups), max(f.antennas or [f.scenario.antennas]), max(f.elements or [f.scenario.elements]))
         for f in data.mixture
         for groups in f.group_sizes or [list(f.scenario.group_sizes)]
@@ -92,6 +92,13 @@ def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
     kept_layers = (
         len(model.solver.schedule) / 2 if model.estimator == "backprop" and not model.solver._checkpointing else 0
     )
-    require_memory(
-        data.batch_size * (1 + kept_layers) * max(working_bytes(*size) for size in sizes), "a training batch"
-    )
+    loops = model.solver._loops
+    each = max(working_bytes(*size, loops=loops) for size in sizes) if data.own is None else bytes_for(data.own, loops)
+    require_memory(data.batch_size * (1 + kept_layers) * each, "a training batch")
+
+
+def _same(earlier: Any, now: Any) -> bool:
+    """Whether two configs agree, where an option that the earlier release did not have is unset."""
+    if not (isinstance(earlier, dict) and isinstance(now, dict)):
+        return earlier == now
+    return earlier.keys() <= now.keys() and all(_same(earlier[x], now[x]) if x in earlier else not now[x] for x in now)
