@@ -9,10 +9,10 @@ from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.joint import JointMMF, JointQoS
+from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
 from risbf_torch.support.files import FileError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AMBF",
@@ -21,6 +21,7 @@ __all__ = [
     "FileError",
     "JointMMF",
     "JointQoS",
+    "JointRate",
     "Scenario",
     "Solution",
     "SolverWarning",

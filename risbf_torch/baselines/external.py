@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine import loops
-from risbf_torch.engine.problem import Job, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution
@@ -31,7 +31,7 @@ class Instance(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, index: int) -> "Instance":
-        direct, incoming, outgoing, target, own, present = (x[index].numpy(force=True) for x in problem)
+        direct, incoming, outgoing, target, own, present = (x[index].numpy(force=True) for x in problem[:6])
         links = direct[present], incoming if len(incoming) == 1 else incoming[present], outgoing[present]
         return Instance(*(link.astype(complex) for link in links), target[present], own[present][:, own.any(0)])  # type: ignore[call-arg]
 
@@ -79,13 +79,13 @@ class ExternalSolver(Solver):
     def _backend(self, job: Job) -> ModuleType:
         return loops if self.backend == "auto" else super()._backend(job)  # too little is left to be worth compiling
 
-    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
+    def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if trace:
             warnings.warn(f"trace: {type(self).__name__} records no curve", stacklevel=2)
         with torch.no_grad(), threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
-            return super()._solve_chunk(job, trace)
+            return super()._solve_chunk(job, aim, trace)
 
-    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
         rows = []
         for index, reflection in enumerate(start.reflection.to(torch.cdouble).numpy(force=True)):
             precoder = np.zeros((problem.direct.shape[-1], problem.own.shape[-1]), complex)

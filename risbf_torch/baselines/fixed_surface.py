@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver
 from risbf_torch.engine.phases import random_phases, unit_modulus
-from risbf_torch.engine.problem import Job, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Job, Point, Problem, Run
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
@@ -31,13 +31,13 @@ class _RandomSurface(Solver):
             return unit_modulus(job.start.reflection)
         return random_phases(outgoing.shape[-1], self.seed, outgoing).expand_as(outgoing[..., 0, :])
 
-    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
+    def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if job.reflection is not None:
             raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
-        return super()._solve_chunk(job._replace(reflection=self._surface(job)), trace)
+        return super()._solve_chunk(job._replace(reflection=self._surface(job)), aim, trace)
 
-    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
-        return self._precoder._run(problem, start, backend, trace)
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+        return self._precoder._run(problem, start, aim, backend, trace)
 
 
 class _NoSurface(_RandomSurface):

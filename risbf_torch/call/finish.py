@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import certain, finite, keep
-from risbf_torch.engine.problem import Job, Point, Run
+from risbf_torch.engine.problem import Goal, Job, Point, Run
 from risbf_torch.model.solution import Solution, Status
 
 
-def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, backend: ModuleType) -> Solution:
+def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: Goal, backend: ModuleType) -> Solution:
     """The back end scales and scores the beamformers. `fault` is from `prepare`."""
     reflection, precoder, shares, _ = run.state
     assert precoder is not None
@@ -21,8 +21,11 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, backen
     def kept(values: Tensor, other: float) -> Tensor:
         return values if flawless else keep(usable, values, other)
 
-    reflection = kept(reflection, 1) if job.reflection is None else job.reflection
-    scored = backend.denormalise(job, reflection, kept(precoder, 0), unit)
+    if job.reflection is not None:
+        reflection = job.reflection
+    elif not flawless:
+        reflection = keep(finite(reflection), reflection, 1)  # a faulty channel of a band still shows its surface
+    scored = backend.denormalise(job, reflection, kept(precoder, 0), unit, goal)
     status = (~run.done).long().masked_fill(~scored.feasible, Status.INFEASIBLE)  # 0 and 1 are the two sound statuses
     if not flawless:
         status = torch.where(solved, status, int(Status.SOLVER_FAILED))

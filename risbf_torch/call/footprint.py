@@ -23,6 +23,8 @@ def bytes_for(channels: Channels, loops: Sequence[str]) -> int:
     return working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements, feeds, loops)
 
 
-def bytes_each(problem: Problem, loops: Sequence[str]) -> int:
+def bytes_each(problem: Problem, loops: Sequence[str], band: int = 1) -> int:
+    """For one instance, or for one band with the system in its elements."""
     (users, groups), (feeds, elements, antennas) = problem.own.shape[-2:], problem.incoming.shape[-3:]
-    return working_bytes(users, groups, antennas, elements, feeds, loops)
+    each = working_bytes(users, groups, antennas, elements, feeds, loops)
+    return each if band == 1 else band * each + 48 * elements**2

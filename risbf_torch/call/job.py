@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import each
-from risbf_torch.engine.problem import Job, Point, Problem
+from risbf_torch.engine.problem import Goal, Job, Point, Problem
 from risbf_torch.model.channels import Channels, flat_rows
 from risbf_torch.model.solution import Solution
 from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, widened
@@ -18,7 +18,12 @@ WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
 
 
 def make_job(
-    channels: Channels, target: Values, power: Values | None, start: WarmStart = None, reflection: Array | None = None
+    channels: Channels,
+    target: Values,
+    power: Values | None,
+    start: WarmStart = None,
+    reflection: Array | None = None,
+    goal: Goal | None = None,
 ) -> Job:
     """Raises at a mistake, and names the argument. Nothing is copied, and every argument may widen the batch."""
     if not isinstance(channels, Channels):
@@ -30,7 +35,10 @@ def make_job(
         channels.present,
         "target_sinr" if power is None else "weights",
     )
-    targets = as_positive(name, target, (*batch, users), device, present)
+    if goal == Goal.RATE:
+        targets, present = _group_weights(channels, target)
+    else:
+        targets = as_positive(name, target, (*batch, users), device, present)
     batch = widened(name, targets, batch, users)
     budget = None if power is None else as_positive("power", power, batch, device, axes=0)
     batch = batch if budget is None else widened("power", budget, batch)
@@ -74,8 +82,20 @@ def rows(job: Job, start: int, stop: int) -> Job:
     return each(lambda tensor: flat_rows(tensor, batch, tensor.shape[len(batch) :], start, stop), job)
 
 
+def in_bands(job: Job, band: int) -> Job:
+    """A flat job with the batch `[bands, band]`."""
+    return each(lambda tensor: tensor.unflatten(0, (-1, band)), job)
+
+
 def chunks(job: Job, size: int) -> Iterator[Job]:
     return (rows(job, start, start + size) for start in range(0, math.prod(batch_shape(job)), size))
+
+
+def _group_weights(channels: Channels, value: Values) -> tuple[Tensor, Tensor]:
+    """The weight of each user's group, and who is present: a group with no weight is left out."""
+    weights = as_positive("weights", value, (*channels.batch_shape, channels.group_count), channels.device, zero=True)
+    weights = torch.where(channels.membership, torch.atleast_1d(weights)[..., None, :], 0).sum(-1)
+    return weights, weights != 0 if channels.present is None else (weights != 0) & channels.present
 
 
 def _warm_start(channels: Channels, start: WarmStart, fitted: Callable[..., Tensor]) -> Point | None:

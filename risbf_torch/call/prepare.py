@@ -7,7 +7,8 @@ from torch import Tensor
 
 from risbf_torch.engine.batches import certain, each, finite, guarded, keep, leaves
 from risbf_torch.engine.phases import random_phases, unit_modulus
-from risbf_torch.engine.problem import Job, Point, Problem
+from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem
+from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import without_absent
 from risbf_torch.model.solution import Status
 
@@ -75,3 +76,16 @@ def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
     )
     shares = None if start.shares is None else (start.shares.double().clamp_min(0) + 1e-12) * given.present
     return Point(reflection, precoder, None if shares is None else shares / shares.sum(-1, keepdim=True))
+
+
+def share_surface(
+    problem: Problem, start: Point, unit: Tensor, fault: Tensor | None, aim: Aim
+) -> tuple[Problem, Point]:
+    """Each channel's worth, which is none if it has a fault; and for each band, the phases of its first sound channel."""
+    sound = torch.ones_like(unit, dtype=torch.bool) if fault is None else fault == 0
+    worth = keep(sound, unit.square() if aim.goal == Goal.POWER else torch.ones_like(unit), 0)
+    first = sound.unflatten(0, (-1, aim.band)).int().argmax(1) + torch.arange(
+        0, len(unit), aim.band, device=unit.device
+    )
+    worth = worth / (worth[first].repeat_interleave(aim.band) + TINY**2)
+    return problem._replace(worth=worth), start._replace(reflection=start.reflection[first.repeat_interleave(aim.band)])

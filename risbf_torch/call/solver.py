@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from risbf_torch.call.finish import finish
 from risbf_torch.call.footprint import bytes_each
 from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
-from risbf_torch.call.prepare import first_point, needs_gradients, prepare
+from risbf_torch.call.prepare import first_point, needs_gradients, prepare, share_surface
 from risbf_torch.engine import backends
 from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import Goal, Job, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.support.arguments import Array, Values, one_of, whole
@@ -70,40 +70,49 @@ class Solver(nn.Module):
         """Whether a call reads from the device."""
         return True
 
-    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _band(self, job: Job) -> int:
+        """How many neighbours in the batch share one surface."""
+        return 1
+
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
         """Solve a normalised batch."""
         raise NotImplementedError
 
     def _call(self, *arguments: Any, trace: bool) -> Solution:
-        """Takes the arguments of `make_job`. Complex code is slower compiled than eager, so `torch.compile` steps around a solver."""
+        """For the arguments of `make_job`. `torch.compile` steps around it: complex code is slower compiled."""
 
         def call() -> Solution:
-            return self._solve(make_job(*arguments), trace)
+            return self._solve(make_job(*arguments, goal=self.goal), trace)
 
         return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
 
     def _solve(self, job: Job, trace: bool) -> Solution:
-        device, batch, each = job.noise.device, batch_shape(job), bytes_each(job.problem, self._loops)
-        if each > _SMALL:
+        device, batch, aim = job.noise.device, batch_shape(job), Aim(self.goal, self._band(job))
+        if (each := bytes_each(job.problem, self._loops, aim.band)) > _SMALL:
             users, groups = job.problem.own.shape[-2:]
             sizes = f"{users} users, {groups} groups and {job.problem.outgoing.shape[-1]} elements"
-            require_memory(each, f"channels: one instance of {sizes}", device)
+            require_memory(
+                each, f"channels: one instance of {f'{aim.band} channels, ' * (aim.band > 1)}{sizes}", device
+            )
+        size = aim.band * max(1, self.memory_limit // each)
         casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
         with torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext():
-            parts = [self._solve_chunk(chunk, trace) for chunk in chunks(job, max(1, self.memory_limit // each))]
+            parts = [self._solve_chunk(chunk, aim, trace) for chunk in chunks(job, size)]
         solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
         if self._synchronises or device.type == "cpu":
             _warn_of_faults(solution.status)
             solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
         return solution if len(batch) == 1 else solution.reshape(batch)
 
-    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
+    def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         backend = self._backend(job)
         if job.reflection is not None and self.phase_bits is not None:
             job = job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, self.phase_bits))
         job, problem, unit, fault = prepare(job, backend)
-        run = self._run(problem, first_point(job, problem, unit, self.seed), backend, trace)
-        return finish(job, run, unit, fault, backend)
+        start = first_point(job, problem, unit, self.seed)
+        if aim.band > 1:
+            problem, start = share_surface(problem, start, unit, fault, aim)
+        return finish(job, self._run(problem, start, aim, backend, trace), unit, fault, self.goal, backend)
 
     def _backend(self, job: Job) -> ModuleType:
         gradients = torch.is_grad_enabled() and needs_gradients(job, *self.parameters())
@@ -159,15 +168,42 @@ class MaxMinSolver(Solver):
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
         """
-        if power is None:
-            raise TypeError("power: expected a positive budget, got None")
-        return self._call(channels, weights, power, start, reflection, trace=trace)
+        return self._call(channels, weights, _budget(power), start, reflection, trace=trace)
+
+
+class RateSolver(Solver):
+    """A solver for the largest `Σ_g weights_g · log2(1 + the smallest SINR in group g)` within a power budget."""
+
+    goal, qos = Goal.RATE, False
+
+    def forward(
+        self,
+        channels: Channels,
+        power: Values,
+        weights: Values = 1.0,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        """Solve every instance. The arguments are those of a max-min solver, but for the weights.
+
+        Args:
+            weights: broadcasts with `[..., groups]`. A group of weight 0 gets no power.
+        """
+        return self._call(channels, weights, _budget(power), start, reflection, trace=trace)
+
+
+def _budget(power: Values | None) -> Values:
+    if power is None:
+        raise TypeError("power: expected a positive budget, got None")
+    return power
 
 
 def solve_either(
     solver: Solver, channels: Channels, target: Values, power: Values | None, **options: object
 ) -> Solution:
-    """Call a solver of either kind: `target` is the targets or the weights, and QoS ignores `power`."""
+    """Call a solver of any kind: `target` is the targets or the weights, and QoS ignores `power`."""
     return solver(channels, target, **options) if solver.qos else solver(channels, power, target, **options)
 
 

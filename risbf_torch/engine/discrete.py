@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Point, Problem, Run
 from risbf_torch.engine.ranking import better_run
-from risbf_torch.engine.steps.balance import log_margins
+from risbf_torch.engine.steps.balance import log_margins, pools_of
+from risbf_torch.engine.steps.sharing import weigh_channels
+from risbf_torch.model.metrics import total_power
 
 FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.96)
 """The share of the surface that is on the grid after each stage of the gradual rounding."""
@@ -22,7 +24,9 @@ def with_fixed_surface(loop: Callable[[Problem, Point], Run[Point]], problem: Pr
     return run._replace(state=run.state._replace(reflection=start.reflection))
 
 
-def search_grid(problem: Problem, smooth: Run[Point], bits: int, refine: Callable[..., Run[Point]]) -> Run[Point]:
+def search_grid(
+    problem: Problem, smooth: Run[Point], bits: int, aim: Aim, refine: Callable[..., Run[Point]]
+) -> Run[Point]:
     """The best of plain rounding, gradual rounding and a local search from them.
 
     `smooth` has free phases, and `refine(problem, start, free)` optimises the beams and the elements where `free`.
@@ -42,21 +46,23 @@ def search_grid(problem: Problem, smooth: Run[Point], bits: int, refine: Callabl
     misses = torch.zeros_like(spent)
     for _ in range(SEARCH_ROUNDS):
         before = best.state.reflection
-        best = better_run(best, settle(best, _proposal(problem, best.state, bits, misses)))
+        best = better_run(best, settle(best, _proposal(problem, best.state, bits, aim, misses)))
         misses = torch.where((best.state.reflection == before).all(-1), misses + 1, 0)
     return best._replace(steps=best.steps + spent, curves=smooth.curves)
 
 
-def _proposal(problem: Problem, point: Point, bits: int, misses: Tensor) -> Tensor:
+def _proposal(problem: Problem, point: Point, bits: int, aim: Aim, misses: Tensor) -> Tensor:
     """Move elements one place on the grid: all that promise a gain; after a miss, one at a time by their promise."""
     reflection, precoder, shares, _ = point
     assert precoder is not None
     assert shares is not None
     heard = (problem.effective(reflection) @ precoder).mT
-    slope = log_margins(problem, heard, torch.ones_like(shares[..., 0])).slope * shares[..., None, :]
-    pull = (slope.conj()[..., None] * problem.through(precoder)).sum((-3, -2)) * reflection
+    margins = log_margins(problem, heard, torch.ones_like(shares[..., 0]))
+    sensitivity, slope = (shares * margins.noise_share).sum(-1), margins.slope * shares[..., None, :]
+    band = weigh_channels(problem, aim, total_power(precoder), sensitivity, pools_of(problem, aim.goal, margins))
+    pull = band.mean((slope.conj()[..., None] * problem.through(precoder)).sum((-3, -2))) * reflection
     turn = torch.exp(2j * torch.pi / 2**bits * torch.where(pull.imag > 0, -1, 1).double())
     promise = (pull * (turn - 1)).real
     rank = promise.argsort(descending=True, stable=True).argsort()
     moves = torch.where(misses[..., None] == 0, (promise > 0) | (rank == 0), rank == misses[..., None] - 1)
-    return torch.where(moves, reflection * turn, reflection)
+    return torch.where(moves, reflection * turn.to(reflection.dtype), reflection)

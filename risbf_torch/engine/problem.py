@@ -21,6 +21,12 @@ class Goal(enum.IntEnum):
 
     POWER = 0  # the least power that meets the targets
     MARGIN = 1  # the largest smallest SINR / weight within the budget
+    RATE = 2  # the largest weighted sum of the groups' rates within the budget
+
+
+class Aim(NamedTuple):
+    goal: Goal
+    band: int = 1  # this many neighbours in the batch share one surface
 
 
 class Problem(NamedTuple):
@@ -34,9 +40,10 @@ class Problem(NamedTuple):
     direct: Tensor  # [batch, users, antennas]
     incoming: Tensor  # [batch, feeds, elements, antennas]
     outgoing: Tensor  # [batch, users, elements]
-    target: Tensor  # [batch, users]: SINR targets, or max-min weights
+    target: Tensor  # [batch, users]: SINR targets, max-min weights, or the weight of the user's group in the rate
     own: Tensor  # [batch, users, groups]: true at the group of a user who is present
     present: Tensor  # [batch, users]
+    worth: Tensor | None = None  # [batch]: under a shared surface, the unit of the channel's objective; 0 to ignore it
 
     def reflected(self, reflection: Tensor) -> Tensor:
         """The paths by way of the surface, `[batch, users, antennas]`, in double precision."""
@@ -62,7 +69,9 @@ class Problem(NamedTuple):
         )
 
     def double(self) -> Problem:
-        return Problem(*(x.to(torch.cdouble) if x.is_complex() else x for x in self))
+        return self._replace(
+            direct=self.direct.cdouble(), incoming=self.incoming.cdouble(), outgoing=self.outgoing.cdouble()
+        )
 
 
 class Point(NamedTuple):
@@ -71,7 +80,9 @@ class Point(NamedTuple):
     reflection: Tensor  # [batch, elements]
     precoder: Tensor | None = None  # [batch, antennas, groups]; an all-zero one counts as none
     shares: Tensor | None = None  # [batch, users]: the multipliers y
-    user_phases: Tensor | None = None  # [batch, users]: with no precoder, the phase at which each should hear its beam
+    user_phases: Tensor | None = (
+        None  # [batch, users]: with no precoder, how each should hear its beam, in phase and size
+    )
 
 
 class Job(NamedTuple):

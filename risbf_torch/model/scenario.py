@@ -87,24 +87,32 @@ class Scenario:
         return dataclasses.replace(self, ris=(elements // rows, rows))
 
     def sample(
-        self, count: int, seed: int = 0, device: torch.device | str = "cpu", dtype: torch.dtype = torch.complex64
+        self,
+        count: int,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.complex64,
+        fadings: int | None = None,
     ) -> Channels:
         """Draw `count` instances, in watts. The global generator is neither read nor moved.
 
         User positions and direct paths are drawn first, so a sweep over the surface keeps them for a seed.
-        Both precisions give the same draw; another kind of device gives another.
+        Both precisions give the same draw; another kind of device gives another. With `fadings`, the batch is
+        `[count, fadings]`: that many draws of the fading for each placing of the users.
         """
         if dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected complex64 or complex128, got {dtype}")
         generator = torch.Generator(device).manual_seed(whole("seed", seed, 0, 2**63 - 1))
         shape, real = (whole("count", count), sum(self.group_sizes)), dtype.to_real()
+        batch = (count,) if fadings is None else (count, whole("fadings", fadings))
 
         def point(*coordinates: float) -> Tensor:
             return torch.tensor(coordinates, dtype=real, device=device)
 
         def faded(sight: Tensor, rician: float, path_loss: Pair, distance: Tensor) -> Tensor:
             scattered = 1 / (1 + rician)
-            link = torch.randn(count, *sight.shape[-2:], generator=generator, dtype=torch.cfloat, device=device)
+            sight, distance = (x[:, None] if x.ndim == 3 and fadings else x for x in (sight, distance))
+            link = torch.randn(*batch, *sight.shape[-2:], generator=generator, dtype=torch.cfloat, device=device)
             link = link.to(dtype).mul_(scattered**0.5).add_(sight, alpha=(1 - scattered) ** 0.5)
             return link.mul_(10 ** (-(path_loss[0] + path_loss[1] * distance.log10()) / 20))
 

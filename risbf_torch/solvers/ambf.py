@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risbf_torch.call.solver import QoSSolver
 from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
 from risbf_torch.model.metrics import total_power
 from risbf_torch.schedules.schedule import Schedule
@@ -121,7 +121,9 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
             unit = (total_power(precoder) / BUDGET + TINY).sqrt()[:, None, None]
             gain = unit.to(reflection.real.dtype)
             scaled = problem._replace(direct=problem.direct * gain, outgoing=problem.outgoing * gain)
-            reflection = opening._run(scaled, Point(reflection, precoder / unit), backend, False).state.reflection
+            reflection = opening._run(
+                scaled, Point(reflection, precoder / unit), Aim(opening.goal), backend, False
+            ).state.reflection
 
         run, curves = backend.ambf_loop(problem, precoder, reflection, schedule, rule, limits, mode), {}
         if mode.trace:

@@ -8,99 +8,172 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.call.gradients import attach_envelope
+from risbf_torch.call.gradients import attach_gradients
+from risbf_torch.call.job import batch_shape
 from risbf_torch.call.prepare import cleaned, needs_gradients
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
+from risbf_torch.engine.batches import each
 from risbf_torch.engine.discrete import search_grid
 from risbf_torch.engine.phases import random_phases, unit_modulus
-from risbf_torch.engine.problem import Job, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run
 from risbf_torch.engine.ranking import better_run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
+from risbf_torch.engine.steps.power import group_powers
+from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution
-from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.support.arguments import positive, whole
+
+OPENING_LAYERS = 12
+
+FAINT = 1e-3
+"""The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
 
 
 class JointSolver(Solver):
     """The pretrained layers, then safeguarded Gauss-Newton steps until no gain is left.
 
     The solution carries `multipliers` and `residual`. Its `objective` and `power` are differentiable in the
-    channels, the noise, the targets and the budget, by the envelope theorem; its other tensors are not.
+    channels, the noise, the targets and the budget, by the envelope theorem.
 
     Args:
         starts: keep each instance's best of this many starts.
         openings: each start runs the layers from this many random points, and carries on from the best. A warm start
-            that holds a precoder skips them.
+            that holds a precoder skips them. The default is 3, and 8 for the sum rate.
         tolerance: the `residual` at which to stop: the relative gain in SINR that one more step predicts.
         max_steps: the limit for each start.
+        shared_surface: the last batch axis lists channels that share one reflection, such as subcarriers or fading
+            draws. Each keeps its own precoder, targets and budget, and the surface serves their mean: of the power,
+            of the smallest SINR / weight in dB, or of the sum rate.
+        implicit_gradients: `precoder`, `reflection` and `sinr` are differentiable too, by the KKT system. An
+            instance that is not converged, or is degenerate, then passes back no gradient.
         options: those of `Solver`. With `phase_bits`, the grid is searched and not only rounded to.
     """
 
+    _opening: Tensor
+
     def __init__(
-        self, starts: int = 1, *, openings: int = 3, tolerance: float = 1e-5, max_steps: int = 1000, **options: Any
+        self,
+        starts: int = 1,
+        *,
+        openings: int | None = None,
+        tolerance: float = 1e-5,
+        max_steps: int = 1000,
+        shared_surface: bool = False,
+        implicit_gradients: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
         self.starts, self.max_steps = whole("starts", starts), whole("max_steps", max_steps)
-        self.openings, self.tolerance = whole("openings", openings), positive("tolerance", tolerance)
-        self._opening = Schedule((AMBF if self.qos else APSA).pretrained().schedule.columns(), learnable=False)
+        self.openings = whole("openings", (8 if self.goal == Goal.RATE else 3) if openings is None else openings)
+        self.tolerance = positive("tolerance", tolerance)
+        self.shared_surface, self.implicit_gradients = bool(shared_surface), bool(implicit_gradients)
+        layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
+        self.register_buffer("_opening", layers.schedule(), persistent=False)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        state.pop(f"{prefix}_opening.initial", None)  # release 0.1.0 saved its opening layers with a model's state
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        return "layers", "joint"
+        return ("layers", "joint") + ("band",) * self.shared_surface + ("rate",) * (self.goal == Goal.RATE)
 
-    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
-        refine = functools.partial(self._refine, backend)
+    def _band(self, job: Job) -> int:
+        if self.shared_surface and not batch_shape(job):
+            raise ValueError(
+                "shared_surface: expected a last batch axis of channels that share the surface, got one channel"
+            )
+        return batch_shape(job)[-1] if self.shared_surface and job.reflection is None else 1
+
+    def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
+        with torch.no_grad():
+            solution = super()._solve_chunk(job, aim, trace)
+        if needs_gradients(job):
+            attach_gradients(solution, cleaned(job)[0], aim, self.implicit_gradients, self.phase_bits is not None)
+        return solution
+
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+        run = self._search(problem, start, aim, backend, trace)
+        if problem.worth is None or aim.goal != Goal.POWER:
+            return run
+        # A channel whose targets cannot be met has drawn the surface to itself, so its band starts again without it.
+        _, serves = group_powers(
+            squared(problem.effective(run.state.reflection.to(problem.direct.dtype)) @ run.state.precoder),
+            problem.own,
+            problem.target,
+        )
+        counted, band = problem.worth > 0, Band(aim.band)
+        again = band.repeated((band.total(counted & ~serves) > 0) & (band.total(counted & serves) > 0)).nonzero()[:, 0]
+        if len(again) == 0:
+            return run
+        rest = each(lambda tensor: tensor[again], (problem._replace(worth=problem.worth * serves), start))
+        second = self._search(*rest, aim, backend, trace)  # type: ignore[call-arg]
+        second = second._replace(steps=second.steps + run.steps[again])
+        return each(lambda whole, part: whole.index_copy(0, again, part), run, second)
+
+    def _search(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+        refine = functools.partial(self._refine, backend, aim)
         precise = problem.double() if self.tolerance < FINEST_SINGLE_TOLERANCE else problem
 
         def descend(attempt: int) -> Run[Point]:
             if attempt == 0 and start.precoder is not None:
                 run = refine(precise, start, trace=trace)
             else:
-                opening = self._open(backend, problem, start, attempt)
+                opening = self._open(backend, aim, problem, start, attempt)
                 run = refine(precise, opening.state, trace=trace)
                 run = run._replace(steps=run.steps + opening.steps)
-            return run if self.phase_bits is None else search_grid(precise, run, self.phase_bits, refine)
+            return run if self.phase_bits is None else search_grid(precise, run, self.phase_bits, aim, refine)
 
         return functools.reduce(better_run, map(descend, range(self.starts)))
 
-    def _open(self, backend: ModuleType, problem: Problem, start: Point, attempt: int) -> Run[Point]:
+    def _open(self, backend: ModuleType, aim: Aim, problem: Problem, start: Point, attempt: int) -> Run[Point]:
         """The best that the layers reach from this attempt's points, the very first of which is `start`."""
-        schedule, elements = self._opening.for_batch(problem.target), start.reflection.shape[-1]
+        (count, users, groups), elements = problem.own.shape, start.reflection.shape[-1]
+        schedule = self._opening.to(problem.target).expand(count, -1, -1)
 
         def drawn(index: int) -> Point:
-            phases = random_phases(elements + problem.own.shape[-2], self.seed + (index << 32), start.reflection)
-            phases = phases.expand(len(schedule), -1)
-            return Point(phases[..., :elements], user_phases=phases[..., elements:])
+            phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
+            heard = phases[:, elements:]
+            if aim.goal == Goal.RATE:
+                heard = heard * torch.where(
+                    (problem.own & _groups_on(index, groups, self.seed, heard)).any(-1), 1, FAINT
+                )
+            return Point(phases[:, :elements], user_phases=heard)
 
         points = (
             drawn(index) if index else start for index in range(attempt * self.openings, (attempt + 1) * self.openings)
         )
-        return functools.reduce(
-            better_run, (backend.layers_loop(problem, x, schedule, self.goal, Mode()) for x in points)
-        )
+        return functools.reduce(better_run, (backend.layers_loop(problem, x, schedule, aim, Mode()) for x in points))
 
     def _refine(
-        self, backend: ModuleType, problem: Problem, start: Point, free: Tensor | None = None, trace: bool = False
+        self,
+        backend: ModuleType,
+        aim: Aim,
+        problem: Problem,
+        start: Point,
+        free: Tensor | None = None,
+        trace: bool = False,
     ) -> Run[Point]:
         start = start._replace(reflection=unit_modulus(start.reflection.to(problem.direct.dtype)))
         free = torch.ones_like(start.reflection.real) if free is None else free.to(start.reflection.real.dtype)
-        run = backend.joint_loop(problem, start, free, self.goal, self.max_steps, self.tolerance, Mode(trace))
-        whole_curves = {
-            name: pad(x, (0, self.max_steps + 1 - x.shape[-1]), value=torch.nan) for name, x in run.curves.items()
-        }
-        return run._replace(curves=whole_curves)
-
-    def _solve_chunk(self, job: Job, trace: bool) -> Solution:
-        with torch.no_grad():
-            solution = super()._solve_chunk(job, trace)
-        if needs_gradients(job):
-            attach_envelope(solution, cleaned(job)[0])
-        return solution
+        run = backend.joint_loop(problem, start, free, aim, self.max_steps, self.tolerance, Mode(trace))
+        return run._replace(
+            curves=each(lambda x: pad(x, (0, self.max_steps + 1 - x.shape[-1]), value=torch.nan), run.curves)
+        )
 
     def extra_repr(self) -> str:
         return f"starts={self.starts}, phase_bits={self.phase_bits}, backend={self.backend!r}"
+
+
+def _groups_on(index: int, groups: int, seed: int, like: Tensor) -> Tensor:
+    """Which groups an opening starts with, `[groups]`."""
+    labels = torch.arange(groups, device=like.device)
+    if index % 2 == 1:
+        return labels != index // 2 % groups
+    return (labels == index // 2 % groups) | (random_phases(groups, seed + (index << 40), like).real > 0.5)
 
 
 class JointQoS(QoSSolver, JointSolver):
@@ -109,3 +182,15 @@ class JointQoS(QoSSolver, JointSolver):
 
 class JointMMF(MaxMinSolver, JointSolver):
     """The largest smallest SINR / weight within a budget, to a stationary point. See `JointSolver` for the options."""
+
+
+class JointRate(RateSolver, JointSolver):
+    """The largest weighted sum of the groups' rates within a budget. See `JointSolver` for the options.
+
+    Groups may be switched off, and which ones are decides the optimum, so its openings differ in that.
+
+    >>> import risbf_torch as rb
+    >>> solution = rb.JointRate()(rb.Scenario().sample(2), power=0.01, weights=[1.0, 0.0])
+    >>> bool(solution.precoder[..., 1].any())
+    False
+    """

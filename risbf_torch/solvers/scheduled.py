@@ -11,7 +11,7 @@ import torch
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine.discrete import with_fixed_surface
 from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.model.channels import Channels
@@ -161,16 +161,16 @@ class ScheduledSolver(Solver, Generic[Plan]):
     def _synchronises(self) -> bool:
         return not self.schedule.learnable
 
-    def _run(self, problem: Problem, start: Point, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
         schedule, mode = self.schedule.for_batch(problem.target), Mode(trace, self._checkpointing)
         if self._plan is not None:
             return self._run_paper(self._plan, problem, start, schedule, backend, mode)
-        run = backend.layers_loop(problem, start, schedule, self.goal, mode)
+        run = backend.layers_loop(problem, start, schedule, aim, mode)
         point = run.state
         if self.phase_bits is not None:
             rows = on_device(UNTRAINED, torch.float64, schedule.device).expand(len(schedule), SETTLING_LAYERS, -1)
             point = with_fixed_surface(
-                lambda fixed, start: backend.layers_loop(fixed, start, rows, self.goal, Mode()),
+                lambda fixed, start: backend.layers_loop(fixed, start, rows, aim, Mode()),
                 problem,
                 point._replace(reflection=round_phases(point.reflection, self.phase_bits)),
             ).state

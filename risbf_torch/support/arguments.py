@@ -64,7 +64,13 @@ def widened(name: str, tensor: Tensor, batch: Sequence[int], *tail: int) -> tupl
 
 
 def as_positive(
-    name: str, value: Values, shape: Sequence[int], device: torch.device, where: Tensor | None = None, axes: int = 1
+    name: str,
+    value: Values,
+    shape: Sequence[int],
+    device: torch.device,
+    where: Tensor | None = None,
+    axes: int = 1,
+    zero: bool = False,
 ) -> Tensor:
     """Values that broadcast with `shape`, whose last `axes` they cannot widen, and that are positive `where` given.
 
@@ -77,10 +83,14 @@ def as_positive(
     widened(name, tensor, shape[: len(shape) - axes], *shape[len(shape) - axes :])
     if tensor.is_cpu and (where is None or where.is_cpu):
         values = tensor.detach().double().numpy(force=True)
-        wrong = ((values <= 0) | (~np.isfinite(values) & (values.ndim == 0))) & (where is None or where.numpy())
+        wrong = ((values < 0 if zero else values <= 0) | (~np.isfinite(values) & (values.ndim == 0))) & (
+            where is None or where.numpy()
+        )
         if wrong.any():
             got = np.broadcast_to(values, wrong.shape)[wrong][0]
-            raise ValueError(f"{name}: expected positive, finite, linear values (not dB), got {got:g}")
+            raise ValueError(
+                f"{name}: expected {'zero or ' * zero}positive, finite, linear values (not dB), got {got:g}"
+            )
     if not isinstance(value, Tensor) and device.type != "cpu" and tensor.ndim <= 1 and 0 < tensor.numel() <= 256:
         return on_device(tensor.flatten().tolist(), torch.float64, device).reshape(tensor.shape)
     plain = not isinstance(value, Tensor) and tensor.ndim <= 1

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate, schedule_row
-from risbf_torch.engine.problem import Goal, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
-from risbf_torch.engine.steps.accelerated import Iterate, advance, assess, first_iterate, steer_power
+from risbf_torch.engine.steps.accelerated import Iterate, advance, assess, first_iterate, steer
 from risbf_torch.engine.steps.row import JOINT, Row
 
 
@@ -22,28 +22,28 @@ class _Search(NamedTuple):
     residual: Tensor
 
 
-def layers_loop(problem: Problem, start: Point, schedule: Tensor, goal: Goal, mode: Mode) -> Run[Point]:
+def layers_loop(problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
     """One layer for each row of the schedule."""
 
     def layer(problem: Problem, now: Iterate, index: int) -> Iterate:
-        return advance(problem, steer_power(problem, now, goal)[0], Row(*schedule_row(schedule, index)), free)[0]
+        return advance(problem, *steer(problem, now, aim), Row(*schedule_row(schedule, index)), free)[0]
 
     free = torch.ones_like(start.reflection.real)
     run = iterate(
         layer,
         problem,
-        first_iterate(problem, start, goal, Row(*schedule_row(schedule, 0))),
+        first_iterate(problem, start, aim.goal, Row(*schedule_row(schedule, 0))),
         schedule.shape[1],
-        measure=(lambda problem, now: {"objective": assess(problem, now, goal)[0]}) if mode.trace else None,
+        measure=(lambda problem, now: {"objective": assess(problem, now, aim)[0]}) if mode.trace else None,
         checkpointing=mode.checkpointing,
     )
     with torch.no_grad():
-        score = assess(problem, run.state, goal)[1]
+        score = assess(problem, run.state, aim)[1]
     return Run(run.state.point(), run.steps, run.done, run.curves, score)
 
 
 def joint_loop(
-    problem: Problem, start: Point, free: Tensor, goal: Goal, max_steps: int, tolerance: float, mode: Mode
+    problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
 ) -> Run[Point]:
     """Step until the predicted gain is below `tolerance`. Only the elements where `free` is 1 turn.
 
@@ -53,12 +53,15 @@ def joint_loop(
 
     def step(given: tuple[Problem, Tensor], search: _Search, index: int) -> _Search:
         (problem, free), length, streak = given, search.length, search.streak
-        now, unmet = steer_power(problem, search.now, goal)
-        trial, gain = advance(problem, now, _joint_row(length, streak), free)
-        before, after, residual = now.margins.value, trial.margins.value, gain.abs() / length**2 + unmet
-        slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
-        accept = ((trial.shares * (after - before)).sum(-1) >= -rounding) & (after.amin(-1) > before.amin(-1) - slack)
-        accept = accept & (residual > tolerance)
+        now, stakes = steer(problem, search.now, aim)
+        trial, gain = advance(problem, now, stakes, _joint_row(length, streak), free)
+        (pools, band, unmet), before, after = stakes, now.margins.value, trial.margins.value
+        residual, slack = gain.abs() / length**2 + band.mean(unmet), SLACK / (1 + (index / SLACK_STEPS) ** 3)
+        rise, lift = (
+            band.mean((trial.shares * (after - before)).sum(-1)),
+            band.mean(pools.floor(after) - pools.floor(before)),
+        )
+        accept = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
         now = now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares))
         length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))
         return _Search(choose(accept, trial, now), length, torch.where(accept, streak + 1, 0), residual)
@@ -67,13 +70,13 @@ def joint_loop(
     run = iterate(
         step,
         (problem, free),
-        _Search(first_iterate(problem, start, goal, _joint_row(one, 0 * one)), one, 0 * one, torch.inf * one),
+        _Search(first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one)), one, 0 * one, torch.inf * one),
         max_steps,
         finished=lambda search: (search.residual <= tolerance) | (search.length < SHORTEST_STEP),
-        measure=(lambda given, search: {"objective": assess(given[0], search.now, goal)[0]}) if mode.trace else None,
+        measure=(lambda given, search: {"objective": assess(given[0], search.now, aim)[0]}) if mode.trace else None,
     )
     now, residual = run.state.now, run.state.residual
-    return Run(now.point(), run.steps, residual <= tolerance, run.curves, assess(problem, now, goal)[1], residual)
+    return Run(now.point(), run.steps, residual <= tolerance, run.curves, assess(problem, now, aim)[1], residual)
 
 
 def _joint_row(length: Tensor, streak: Tensor) -> Row:

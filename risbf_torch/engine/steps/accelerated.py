@@ -1,6 +1,6 @@
 """The accelerated step: a Gauss-Newton move of phases and beams that raises all the weakest users alike.
 
-Equations (A1) to (A12) are in `docs/algorithms.md`.
+Equations (A1) to (A15) are in `docs/algorithms.md`.
 """
 
 from typing import NamedTuple
@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import keep
-from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
+from risbf_torch.engine.problem import BUDGET, Aim, Goal, Point, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps import beams as beam_side
 from risbf_torch.engine.steps import surface
 from risbf_torch.engine.steps.algebra import diagonal, inverse_root, times
-from risbf_torch.engine.steps.balance import Margins, balance_users, log_margins
+from risbf_torch.engine.steps.balance import Margins, Pools, balance_users, log_margins, pools_of, sum_rate
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.row import Row
+from risbf_torch.engine.steps.sharing import Band, balance_band, band_of, weigh_channels
 from risbf_torch.model.metrics import squared, total_power
 
 LEAST_NOISE = 1e-8
@@ -26,7 +27,7 @@ LEAST_NOISE_SHARE = 1e-4
 """Once noise is this small a share of what limits the users, more power gains nothing and only ruins the algebra."""
 
 UNSERVED = 1e3
-"""Taken from the score of a point that no power makes feasible, so that it ranks below all that are."""
+"""Taken from a score for each channel that no power makes feasible, so that it ranks below all that are."""
 
 
 class Iterate(NamedTuple):
@@ -44,6 +45,14 @@ class Iterate(NamedTuple):
         return Point(self.reflection, self.beams.precoder * self.noise.rsqrt()[..., None, None], self.shares)
 
 
+class Stakes(NamedTuple):
+    """How the users and the channels count in one step."""
+
+    pools: Pools
+    band: Band
+    unmet: Tensor  # [batch]: the log margin that the power has yet to correct
+
+
 def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Iterate:
     """From the start's precoder where it has one, and from regularised zero forcing elsewhere."""
     channel = problem.effective(start.reflection)
@@ -59,65 +68,79 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
         noise = 1 / keep(power > 0, power, BUDGET) if goal == Goal.POWER else noise
     root = inverse_root(gram, ridge[..., None] + 1e-15 * diagonal(gram))
     mix, heard, _ = beam_side.unit_power(gram, (root.mH @ (root @ heard)).mT)
-    shares = problem.present / users[..., None].double() if start.shares is None else start.shares
-    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, row)
+    pools = pools_of(problem, goal, log_margins(problem, heard, noise))
+    shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
+    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row)
     margins, still = log_margins(problem, beams.heard, noise), torch.zeros_like(start.reflection.real)
     return Iterate(start.reflection, shares, noise, beams, margins, still, torch.zeros_like(mix))
 
 
-def steer_power(problem: Problem, now: Iterate, goal: Goal) -> tuple[Iterate, Tensor]:
+def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Stakes]:
     """(A4): set the working power to the budget, or take a bounded Newton step toward the power that meets the targets.
 
-    It is held back where interference alone limits the users. Also returns the log margin that is left to correct.
+    It is held back where interference alone limits the users. Then (A13) and (A14) weigh users and channels.
     """
     level = (now.shares * now.margins.value).sum(-1)
     sensitivity = (now.shares * now.margins.noise_share).sum(-1)
     least = now.noise * LEAST_NOISE_SHARE / sensitivity
-    if goal == Goal.POWER:
+    if aim.goal == Goal.POWER:
         wanted, least = now.noise * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp(), least.clamp_min(LEAST_NOISE)
         noise, left = torch.maximum(wanted, least), level.abs() * (wanted > least)
     else:
         noise, left = least.clamp_min(1 / BUDGET), torch.zeros_like(level)
-    return now._replace(noise=noise, margins=log_margins(problem, now.beams.heard, noise)), left
+    margins = log_margins(problem, now.beams.heard, noise)
+    pools = pools_of(problem, aim.goal, margins)
+    shares = pools.filled(now.shares) if aim.goal == Goal.RATE else now.shares
+    band = weigh_channels(problem, aim, 1 / noise, (shares * margins.noise_share).sum(-1), pools)
+    return now._replace(shares=shares, noise=noise, margins=margins), Stakes(pools, band, left)
 
 
-def advance(problem: Problem, now: Iterate, row: Row, free: Tensor) -> tuple[Iterate, Tensor]:
+def advance(problem: Problem, now: Iterate, stakes: Stakes, row: Row, free: Tensor) -> tuple[Iterate, Tensor]:
     """The next iterate, and the gain in the smallest log margin that the model predicts.
 
     Only the elements where `free` `[batch, elements]` is 1 turn.
     """
-    beams, margins = now.beams, now.margins
+    beams, margins, (pools, band, _) = now.beams, now.margins, stakes
     sources = beam_side.margin_sources(beams, margins)
     slopes = beams.inverse @ sources
     overlap = (sources.mH @ slopes).real.sum(-3)
     carried_move, by_momentum = beam_side.beam_momentum(beams, margins, now.last_move, row)
 
     response, scale = surface.turn_response(
-        problem, now.reflection, beams, times(slopes, now.shares[..., None, :]), row
+        problem, now.reflection, beams, times(slopes, now.shares[..., None, :]), band, row
     )
     carried_turn = row.phase_momentum.to(scale.dtype)[..., None] * now.last_turn / scale
     scale = scale * free
-    model = surface.turn_model(response * scale[..., None, None, :], scale, carried_turn, beams, sources, overlap, row)
+    model = surface.turn_model(
+        response * scale[..., None, None, :], scale, carried_turn, beams, sources, overlap, band, row
+    )
 
     coupling = beam_side.beam_coupling(beams, margins, overlap, row) + model.coupling[..., :-1]
     value = margins.value + by_momentum + model.coupling[..., -1]
-    shares = balance_users(value, coupling, now.shares, row.rho, problem.present)
-    gain = (shares * (margins.value + times(coupling, shares) / 2)).sum(-1) - margins.value.amin(-1)
+    if band.size == 1:
+        shares, by_others = balance_users(value, coupling, now.shares, row.rho, pools), torch.zeros_like(value)
+    else:
+        shares, by_others = balance_band(value, coupling, model.solved[..., :-1], now.shares, row.rho, pools, band)
+    predicted = margins.value + (times(coupling, shares) + by_others) / 2
+    gain = band.mean((shares * predicted).sum(-1) - pools.floor(margins.value))
 
-    turn, turn_heard = surface.blended_turn(model, shares)
+    turn, turn_heard = surface.blended_turn(model, shares, band)
     reflection = surface.rotate(now.reflection, turn)
     mix, heard, move = beam_side.move_beams(beams, margins, shares, carried_move, turn_heard, row)
     channel = beams.channel + problem.reflected(reflection - now.reflection)  # so rounding shrinks with the step
-    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, row)
+    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, pools.members, row)
     return Iterate(reflection, shares, now.noise, beams, log_margins(problem, beams.heard, now.noise), turn, move), gain
 
 
-def assess(problem: Problem, now: Iterate, goal: Goal) -> tuple[Tensor, Tensor]:
-    """The objective, which is an infinite power where none meets the targets; and a score, of which more is better."""
-    if goal == Goal.MARGIN:
-        least = log_margins(problem, now.beams.heard, torch.full_like(now.noise, 1 / BUDGET)).value.amin(-1)
-        return least.exp(), least
+def assess(problem: Problem, now: Iterate, aim: Aim) -> tuple[Tensor, Tensor]:
+    """Each channel's objective, which is an infinite power where none meets the targets; and its band's score."""
+    band = Band() if problem.worth is None else band_of(aim.band, problem.worth)
+    if aim.goal != Goal.POWER:
+        margins = log_margins(problem, now.beams.heard, torch.full_like(now.noise, 1 / BUDGET))
+        level = sum_rate(problem, margins.signal / margins.rest) if aim.goal == Goal.RATE else margins.value.amin(-1)
+        return level if aim.goal == Goal.RATE else level.exp(), band.mean(level)
     powers, serves = group_powers(squared(now.beams.heard.mT), problem.own, problem.target)
     power = (powers * (now.beams.mix.conj() * now.beams.heard).real.sum(-1)).sum(-1)
-    score = torch.where(serves, -power.log(), now.margins.value.amin(-1) - UNSERVED)
-    return torch.where(serves, power, torch.inf), score
+    counts = ~serves if problem.worth is None else ~serves & (problem.worth > 0)
+    short = band.repeated(band.total(torch.where(counts, now.margins.value.amin(-1) - UNSERVED, 0)))
+    return torch.where(serves, power, torch.inf), short - (band.mean(torch.where(serves, power, 0)) + TINY).log()

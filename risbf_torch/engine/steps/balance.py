@@ -1,14 +1,15 @@
 """The users' log margins f, and the shares y with which a step raises all the weakest of them at once.
 
-Equations (A1) to (A12) are in `docs/algorithms.md`.
+Equations (A1) to (A15) are in `docs/algorithms.md`.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.problem import Goal, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import diagonal, identity, solve_definite, times
 from risbf_torch.model.metrics import signal_and_interference
@@ -17,6 +18,10 @@ ACTIVE_SET_ROUNDS = 5
 
 ABSENT = 1e3
 """The log margin of an absent user: never the smallest."""
+
+
+LEAST_TOTAL = 1e-9
+"""The part of the shares that a group keeps once it is switched off, so that it still has a log margin."""
 
 
 class Margins(NamedTuple):
@@ -38,19 +43,74 @@ def log_margins(problem: Problem, heard: Tensor, noise: Tensor) -> Margins:
     return Margins(value, slope, problem.present * noise[..., None] / rest, signal, rest)
 
 
-def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, present: Tensor) -> Tensor:
-    """(A10): the y on the simplex that minimises `y·value + ½ yᵀQy + ½ ρ Σ Q_uu (y_u - shares_u)²`.
+class Pools(NamedTuple):
+    """(A13): the simplices on which the shares lie: one of all users, or for the sum rate one for each group."""
+
+    members: Tensor  # [batch, users, pools]: 1 or 0
+    totals: Tensor  # [batch, pools]: the sum of each one's shares; together 1
+    gain: Tensor  # [batch]: what the objective gains as `y·f` rises
+
+    def sums(self, values: Tensor) -> Tensor:
+        return times(self.members.mT, values)
+
+    def filled(self, shares: Tensor) -> Tensor:
+        """`shares`, scaled in each pool to its total."""
+        shares = shares + TINY * (self.members.sum(-1) - times(self.members, self.sums(shares).sign()))
+        return shares * times(self.members, self.totals / (self.sums(shares) + TINY**2))
+
+    def least(self, values: Tensor) -> Tensor:
+        """Each pool's smallest margin."""
+        return torch.where(self.members > 0, values[..., None], ABSENT).amin(-2)
+
+    def floor(self, values: Tensor) -> Tensor:
+        """The smallest that `y·f` can be."""
+        return (self.totals * self.least(values)).sum(-1)
+
+
+def pools_of(problem: Problem, goal: Goal, margins: Margins) -> Pools:
+    if goal != Goal.RATE:
+        return Pools(problem.present[..., None].double(), one := torch.ones_like(margins.value[..., :1]), one[..., 0])
+    weight, sinr = group_levels(problem, margins.signal / margins.rest)
+    slopes = weight * sinr / (1 + sinr)
+    gain = slopes.sum(-1, keepdim=True) + TINY
+    return Pools(problem.own.double(), (slopes / gain).clamp_min(LEAST_TOTAL) * (weight > 0), gain[..., 0])
+
+
+def group_levels(problem: Problem, sinr: Tensor) -> tuple[Tensor, Tensor]:
+    """Each group's weight in the sum rate, and its smallest SINR; both 0 for a group with no user."""
+    weight = (problem.own * problem.target[..., None]).amax(-2)
+    return weight, torch.where(weight > 0, torch.where(problem.own, sinr[..., None], torch.inf).amin(-2), 0)
+
+
+def sum_rate(problem: Problem, sinr: Tensor) -> Tensor:
+    """In bit/s/Hz."""
+    weight, least = group_levels(problem, sinr)
+    return (weight * least.log1p()).sum(-1) / math.log(2)
+
+
+def proximal_ridge(coupling: Tensor, rho: Tensor) -> Tensor:
+    return rho[..., None] * diagonal(coupling).abs() + 1e-9
+
+
+def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, pools: Pools) -> Tensor:
+    """(A10): the y on the pools' simplices that minimises `y·value + ½ yᵀQy + ½ ρ Σ Q_uu (y_u - shares_u)²`.
 
     Each round solves for the active users, then drops those below zero and admits those that the step neglects.
     """
-    ridge = rho[..., None] * diagonal(coupling).abs() + 1e-9
+    ridge, members = proximal_ridge(coupling, rho), pools.members
     matrix, offset = coupling + torch.diag_embed(ridge), value - ridge * shares
-    active, eye, right = shares > 0, identity(matrix), torch.stack([torch.ones_like(offset), offset], -1)
+    active, eye, right = shares > 0, identity(matrix), torch.cat([members, offset[..., None]], -1)
     for _ in range(ACTIVE_SET_ROUNDS):
         system = torch.where(active[..., None] & active[..., None, :], matrix, eye)
-        rise, fall = solve_definite(system, right * active[..., None]).unbind(-1)
-        level = (1 + fall.sum(-1, keepdim=True)) / rise.sum(-1, keepdim=True)
-        shares = level * rise - fall
-        active = torch.where(active, shares > 0, offset + times(matrix, shares) < level) & present
-    shares = shares.clamp_min(0)
-    return shares / shares.sum(-1, keepdim=True)
+        solved = solve_definite(system, right * active[..., None])
+        sums = members.mT @ solved
+        rise, fall = sums[..., :-1], sums[..., -1:] + pools.totals[..., None]
+        levels = (
+            fall / rise
+            if members.shape[-1] == 1
+            else solve_definite(rise + torch.diag_embed(diagonal(rise) == 0), fall)
+        )
+        shares = (solved[..., :-1] @ levels)[..., 0] - solved[..., -1]
+        neglected = (offset + times(matrix, shares)) * members.sum(-1) < (members @ levels)[..., 0]
+        active = torch.where(active, shares > 0, neglected)
+    return pools.filled(shares.clamp_min(0))

@@ -1,7 +1,7 @@
 """The base station's side of the accelerated step.
 
 The precoder has unit power and is held as `w_g = Hᴴ x_g`, so that its algebra is users × users. Arrays about beams
-are `[batch, groups, users, ...]`. Equations (A1) to (A12) are in `docs/algorithms.md`.
+are `[batch, groups, users, ...]`. Equations (A1) to (A15) are in `docs/algorithms.md`.
 """
 
 from typing import NamedTuple
@@ -47,12 +47,23 @@ def unit_power(gram: Tensor, mix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def fit_beams(
-    problem: Problem, channel: Tensor, mix: Tensor, heard: Tensor, shares: Tensor, noise: Tensor, row: Row
+    problem: Problem,
+    channel: Tensor,
+    mix: Tensor,
+    heard: Tensor,
+    shares: Tensor,
+    noise: Tensor,
+    members: Tensor,
+    row: Row,
 ) -> Beams:
-    """(A3) and (A12): the beams nearest to `mix` under which the users hear `heard`, so that they keep their nulls."""
+    """(A3) and (A12): the beams nearest to `mix` under which the users hear `heard`, so that they keep their nulls.
+
+    `members` are those of the `Pools`.
+    """
     gram, expected = channel @ channel.mH, log_margins(problem, heard, noise)
     floor, stiffness = (value.clamp_min(LEAST_VALUE)[..., None] for value in (row.share_floor, row.beam_stiffness))
-    shares = (shares + floor / problem.present.sum(-1, keepdim=True)) / (1 + floor)
+    even = times(members, times(members.mT, shares) / members.sum(-2).clamp_min(1))
+    shares = torch.where(problem.present, (shares + floor * even) / (1 + floor), 1)
     sensitivity = (shares * expected.noise_share).sum(-1)
     level = torch.where(problem.own.mT, (expected.signal / stiffness)[..., None, :], expected.rest[..., None, :])
     inverse_load = level * (sensitivity[..., None] / shares)[..., None, :] + LOAD_RIDGE * diagonal(gram)[..., None, :]

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import unit_modulus
-from risbf_torch.engine.problem import BUDGET, Job, Problem
+from risbf_torch.engine.problem import BUDGET, Goal, Job, Problem
 from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.balance import sum_rate
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
 
@@ -50,7 +51,7 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     return given._replace(direct=given.direct * factor, outgoing=given.outgoing * factor, target=target), unit, sound
 
 
-def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor) -> Scored:
+def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
     """Scale the precoder exactly, round it to the caller's precision, and score it in double on the caller's links.
 
     The reflection is first put on the unit circle, unless the job gave it.
@@ -71,6 +72,7 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor) ->
     sinr, power = signal / (interference + 1), total_power(precoder.to(torch.cdouble))
     margin = torch.where(given.present, sinr / target, torch.inf).amin(-1)
     objective, feasible = (power, margin >= 1) if job.power is None else (margin, power <= job.power)
+    objective = sum_rate(given, sinr) if goal == Goal.RATE else objective
     return Scored(precoder, reflection, sinr.to(real), power.to(real), objective.to(real), feasible)
 
 

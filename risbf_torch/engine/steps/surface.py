@@ -1,7 +1,7 @@
 """The surface's side of the accelerated step: a Gauss-Newton model in the turn t of the phases.
 
 A complex array `[batch, groups, users, ...]` is used as a real one with a row for each group, user and part.
-Equations (A1) to (A12) are in `docs/algorithms.md`.
+Equations (A1) to (A15) are in `docs/algorithms.md`.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, times
 from risbf_torch.engine.steps.beams import Beams
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
+from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.model.metrics import squared
 
 FLAT = 1e-24
@@ -25,7 +26,7 @@ class TurnModel(NamedTuple):
     response: Tensor  # [batch, groups, users, elements]: R = ∂z / ∂τ
     scale: Tensor  # [batch, elements]: one over the root of an element's own curvature
     carried: Tensor  # [batch, elements]: τ₀, the momentum
-    lower: Tensor  # the Cholesky factor L
+    lower: Tensor  # the Cholesky factor L, one for each band
     solved: Tensor  # L⁻¹ times the right sides: one column for each margin, and one for the momentum
     coupling: Tensor  # [batch, users, users + 1]: what each of those columns' turns adds to each margin
 
@@ -35,47 +36,59 @@ def as_rows(values: Tensor) -> Tensor:
     return torch.stack([values.real, values.imag], -2).flatten(-4, -2)
 
 
-def by_elements(users: int, groups: int, elements: int) -> bool:
-    """Whether the system in the elements is smaller than the one in what the users hear."""
-    return elements <= 2 * users * groups
+def by_elements(users: int, groups: int, elements: int, band: int) -> bool:
+    """Whether the system in the elements is smaller than the one in what the users hear. A band always takes it."""
+    return band > 1 or elements <= 2 * users * groups
 
 
-def turn_response(problem: Problem, reflection: Tensor, beams: Beams, slope: Tensor, row: Row) -> tuple[Tensor, Tensor]:
+def turn_response(
+    problem: Problem, reflection: Tensor, beams: Beams, slope: Tensor, band: Band, row: Row
+) -> tuple[Tensor, Tensor]:
     """(A8): ∂z / ∂t, and the scale of each element's turn. `slope` is that of `y·f` in z, as the beams follow."""
     response = problem.through(beams.precoder) * (1j * reflection[..., None, None, :])
     pull = slope.conj().flatten(-2).to(response.dtype)[..., None, :] @ response.flatten(-3, -2)
-    strength = squared(pull[..., 0, :]).double()
+    strength = squared(band.mean(pull[..., 0, :])).double()
     curvature = 2 * (strength + row.phase_floor[..., None] * strength.mean(-1, keepdim=True) + FLAT).sqrt()
     return response, (row.phase_step.clamp_min(LEAST_VALUE)[..., None] / curvature).sqrt().to(reflection.real.dtype)
 
 
 def turn_model(
-    response: Tensor, scale: Tensor, carried: Tensor, beams: Beams, sources: Tensor, overlap: Tensor, row: Row
+    response: Tensor,
+    scale: Tensor,
+    carried: Tensor,
+    beams: Beams,
+    sources: Tensor,
+    overlap: Tensor,
+    band: Band,
+    row: Row,
 ) -> TurnModel:
     """(A9), for a response and a momentum in τ."""
     groups, users, elements = response.shape[-3:]
     weight = (2 * row.phase_damping.clamp_min(LEAST_VALUE) * beams.sensitivity)[..., None, None]
-    if by_elements(users, groups, elements):
+    if by_elements(users, groups, elements, band.size):
         root = beams.root * weight.sqrt()[..., None]
         rows = as_rows(root.to(response.dtype) @ response)
         gradients = rows.mT @ (2 * as_rows(root @ sources) / weight).to(rows.dtype)
-        lower = cholesky(_gram_plus(rows.mT, torch.ones_like(scale).double()))
-        solved = forward_substitute(lower, torch.cat([gradients, carried[..., None]], -1).double())
-        return TurnModel(response, scale, carried, lower, solved, solved[..., :-1].mT @ solved)
+        rows = Band(1, None if band.weight is None else band.weight.sqrt()).weighted(rows).unflatten(0, (-1, band.size))
+        lower = cholesky(_gram_plus(rows.flatten(1, 2).mT, torch.ones_like(scale[:: band.size]).double()))
+        right = torch.cat([gradients, carried[..., None]], -1).double().unflatten(0, (-1, band.size)).transpose(1, 2)
+        solved = forward_substitute(lower, right.flatten(2)).unflatten(2, (band.size, -1)).transpose(1, 2).flatten(0, 1)
+        weighted = torch.cat([band.weighted(solved[..., :-1]), solved[..., -1:]], -1)
+        return TurnModel(response, scale, carried, lower, solved, solved[..., :-1].mT @ weighted)
     rows = as_rows(response)
     inverse_load = beams.inverse_load.flatten(-2).repeat_interleave(2, -1) / weight[..., 0]
-    lower = cholesky(_gram_plus(rows, inverse_load) + _blocks(beams.gram / weight, groups))
+    lower = cholesky(_gram_plus(rows, inverse_load) + real_blocks(beams.gram / weight, groups))
     solved = forward_substitute(lower, torch.cat([2 * as_rows(sources) / weight, -(rows @ carried[..., None])], -1))
     coupling = torch.nn.functional.pad(4 * overlap / weight, (0, 1)) - solved[..., :-1].mT @ solved
     return TurnModel(response, scale, carried, lower, solved, coupling)
 
 
-def blended_turn(model: TurnModel, shares: Tensor) -> tuple[Tensor, Tensor]:
+def blended_turn(model: TurnModel, shares: Tensor, band: Band) -> tuple[Tensor, Tensor]:
     """The turn t for these shares, and what it adds to z."""
-    blend = times(model.solved[..., :-1], shares) + model.solved[..., -1]
-    turn = back_substitute(model.lower, blend[..., None]).to(model.scale.dtype).mT
+    blend = band.total(band.weighted(times(model.solved[..., :-1], shares))) + model.solved[:: band.size, :, -1]
+    turn = band.repeated(back_substitute(model.lower, blend[..., None]).to(model.scale.dtype).mT)
     groups, users, elements = model.response.shape[-3:]
-    if not by_elements(users, groups, elements):
+    if not by_elements(users, groups, elements, band.size):
         turn = model.carried[..., None, :] + turn @ as_rows(model.response)
     heard = (model.response @ turn.mT.to(model.response.dtype)[..., None, :, :])[..., 0]
     return model.scale * turn[..., 0, :], heard.to(torch.cdouble)
@@ -98,7 +111,7 @@ def _gram_plus(rows: Tensor, entries: Tensor) -> Tensor:
     return gram + torch.diag_embed(entries.maximum(gram_ridge(gram.shape[-1], rows.dtype) * diagonal(gram)))
 
 
-def _blocks(matrix: Tensor, count: int) -> Tensor:
+def real_blocks(matrix: Tensor, count: int) -> Tensor:
     """A real matrix with `count` copies of a complex one on its diagonal."""
     columns = torch.stack([matrix, 1j * matrix], -1).flatten(-2)[..., None, :, None, :]
     return as_rows((columns * torch.eye(count, dtype=torch.double, device=matrix.device)[:, None, :, None]).flatten(-2))

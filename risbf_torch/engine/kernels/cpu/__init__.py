@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risbf_torch.engine.kernels.cpu import accelerated, ambf, apsa, psa, scaling
 from risbf_torch.engine.kernels.cpu.simd import Sizes, launch
-from risbf_torch.engine.problem import Goal, Job, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.steps.scaling import Scored, rounding_of
@@ -44,13 +44,20 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     return given._replace(direct=direct, outgoing=outgoing), call.unit, call.sound
 
 
-def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor) -> Scored:
+def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
     count, dtype = len(unit), job.problem.direct.dtype
     beamformers = (_empty(*x.shape, dtype=dtype) for x in (precoder, reflection))
     levels = (_empty(*shape, dtype=dtype.to_real()) for shape in (job.noise.shape, [count], [count]))
     scored = Scored(*beamformers, *levels, _empty(count, dtype=torch.bool))  # type: ignore[call-arg]
     call = scaling.Outward(
-        *_levels(job), reflection.cdouble(), precoder, unit, job.reflection is None, rounding_of(dtype), scored
+        *_levels(job),
+        reflection.cdouble(),
+        precoder,
+        unit,
+        job.reflection is None,
+        int(goal),
+        rounding_of(dtype),
+        scored,
     )
     launch(scaling.denormalise_kernel, call, scaling.OutwardWork, _sizes(job.problem), count)
     return scored
@@ -108,40 +115,44 @@ def apsa_pass(
 
 
 def _accelerated(
-    problem: Problem, start: Point, free: Tensor, schedule: Tensor, goal: Goal, limit: int, tolerance: float, mode: Mode
+    problem: Problem, start: Point, free: Tensor, schedule: Tensor, aim: Aim, limit: int, tolerance: float, mode: Mode
 ) -> Run[Point]:
-    count, sizes = len(free), _sizes(problem)
-    start = Point(
-        start.reflection,
-        _empty(count, 0, 0, dtype=torch.cdouble) if start.precoder is None else start.precoder,
-        _empty(count, 0) if start.shares is None else start.shares,
-        _empty(count, 0, dtype=torch.cdouble) if start.user_phases is None else start.user_phases.cdouble(),
-    )
+    count, sizes = len(free), _sizes(problem)._replace(band=aim.band)
     precoder = _empty(count, sizes.antennas, sizes.groups, dtype=torch.cdouble)
-    end = Point(_empty(count, sizes.elements, dtype=sizes.dtype), precoder, _empty(count, sizes.users))
-    outputs = end, _empty(count, dtype=torch.int64), _curve(count, limit, mode), _empty(count), _empty(count)
+    end = accelerated.Arrays(_empty(count, sizes.elements, dtype=sizes.dtype), precoder, _empty(count, sizes.users))
     call = accelerated.Call(
-        problem, start, free, schedule, int(goal), limit, tolerance, ROUNDING[sizes.dtype], *outputs
+        problem._replace(worth=None),
+        _empty(0) if problem.worth is None else problem.worth,
+        accelerated.Arrays(
+            start.reflection,
+            precoder[:, :0] if start.precoder is None else start.precoder,
+            end.shares[:, :0] if start.shares is None else start.shares,
+        ),
+        precoder[:, :0, 0] if start.user_phases is None else start.user_phases.cdouble(),
+        *(free, schedule, int(aim.goal), limit, tolerance, ROUNDING[sizes.dtype]),
+        *(end, _empty(count, dtype=torch.int64), _curve(count, limit, mode), _empty(count), _empty(count)),
     )
-    launch(accelerated.accelerated_kernel, call, accelerated.Work, sizes, count)
+    launch(accelerated.accelerated_kernel, call, accelerated.Work, sizes, count // aim.band)
     curves = {"objective": call.curve} if mode.trace else {}
-    return Run(end, call.steps, call.residual <= tolerance, curves, call.score, call.residual if tolerance else None)
+    return Run(
+        Point(*end), call.steps, call.residual <= tolerance, curves, call.score, call.residual if tolerance else None
+    )
 
 
-def layers_loop(problem: Problem, start: Point, schedule: Tensor, goal: Goal, mode: Mode) -> Run[Point]:
+def layers_loop(problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
     free = torch.ones((), dtype=start.reflection.dtype.to_real(), device="cpu").expand(start.reflection.shape)
-    return _accelerated(problem, start, free, schedule, goal, schedule.shape[1], 0.0, mode)
+    return _accelerated(problem, start, free, schedule, aim, schedule.shape[1], 0.0, mode)
 
 
 def joint_loop(
-    problem: Problem, start: Point, free: Tensor, goal: Goal, max_steps: int, tolerance: float, mode: Mode
+    problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
 ) -> Run[Point]:
     return _accelerated(
         problem,
         start,
         free,
         problem.target.new_tensor(JOINT).expand(len(free), 1, -1),
-        goal,
+        aim,
         max_steps,
         tolerance,
         mode,

@@ -1,6 +1,6 @@
 """The twin of `steps.beams`. It is all in double precision, so every kernel shares one compiled copy."""
 
-from risbf_torch.engine.kernels.cpu.balance import Balance, Margins, differentiate
+from risbf_torch.engine.kernels.cpu.balance import Balance, Margins, Pools, differentiate, log_margins
 from risbf_torch.engine.kernels.cpu.dense import inner, invert, multiply, scale_rows, weighted_sum
 from risbf_torch.engine.kernels.cpu.links import Users
 from risbf_torch.engine.kernels.cpu.simd import (
@@ -80,16 +80,16 @@ def set_gram(beams: Beams) -> None:
 
 
 @helper
-def fit_beams(beams: Beams, users: Users, row: Row, scratch: Array) -> None:
+def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array) -> None:
     """In place, after `set_gram`: the beams begin as the mix and what is heard that they should come near to."""
     expected, floor = beams.margins, max(row.share_floor, LEAST_VALUE)
     differentiate(expected, users, beams.heard, beams.noise)
-    extra, softness, found = floor / users.count, 1 / max(row.beam_stiffness, LEAST_VALUE), zero(beams.shares)
+    softness, found = 1 / max(row.beam_stiffness, LEAST_VALUE), zero(beams.shares)
     for at in lanes(beams.shares):
-        found = fma(beams.shares[at] + extra, expected.noise_share[at], found)
+        found = fma(beams.shares[at] + pools.even[at] * floor, expected.noise_share[at], found)
     beams.sensitivity = total(found) / (1 + floor)
     for at in lanes(beams.shares):
-        factor = total(found) / (beams.shares[at] + extra)
+        factor = total(found) / (beams.shares[at] + pools.even[at] * floor)
         for g in range(len(beams.mix)):
             level = users.own[g, at] * expected.signal[at] * softness + (1 - users.own[g, at]) * expected.rest[at]
             inverse_load = level * factor + LOAD_RIDGE * beams.strength[at]
@@ -99,6 +99,7 @@ def fit_beams(beams: Beams, users: Users, row: Row, scratch: Array) -> None:
         invert(beams.inverse[g], beams.root[g], beams.gram, beams.inverse_load[g])
     apply_inverse(beams.mix, beams, scratch)
     unit_power(beams, beams.gram)
+    log_margins(beams.margins, users, beams.heard, beams.noise)
 
 
 @helper

@@ -119,6 +119,20 @@ def cholesky(both: Array) -> None:
 
 
 @helper
+def forward_substitute(both: Array, right: Array) -> None:
+    """`right` becomes `L⁻¹ right`, after the `cholesky` of a real system."""
+    for top in range(0, len(right), _BLOCK):
+        block = right[top : top + _BLOCK]
+        add_product(block, both[:top, top : top + len(block)].T, right[:top], -1.0)
+        for i in range(top, top + len(block)):
+            for at in lanes(right):
+                found = right[i, at]
+                for k in range(top, i):
+                    found = fma(right[k, at], -both[k, i], found)
+                right[i, at] = found * (1 / both[i, i])
+
+
+@helper
 def back_substitute(both: Array, vector: Array) -> None:
     """`vector` becomes `L⁻ᵀ vector`, after the `cholesky` of a real system."""
     for back in range(len(both)):

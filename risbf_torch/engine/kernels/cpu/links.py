@@ -18,7 +18,7 @@ class Users:
 
 class Links:
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, antennas, elements, feeds, dtype = sizes
+        users, groups, antennas, elements, feeds, dtype, _ = sizes
         self.direct = planes(users, antennas, dtype=torch.cdouble)
         self.incoming = planes(feeds, antennas, elements, dtype=dtype, loaded=True)
         self.outgoing = planes(users, elements, dtype=dtype)

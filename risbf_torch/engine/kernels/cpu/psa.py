@@ -51,7 +51,7 @@ class Weakest:
 
 class Work:
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, antennas, elements, _, dtype = sizes
+        users, groups, antennas, elements, _, dtype, _ = sizes
         self.links, self.users, self.weakest = Links(sizes), Users(sizes), Weakest(sizes)
         self.precoder, self.offset = planes(groups, antennas, dtype=complex), planes(groups, users, dtype=complex)
         self.tile, self.sums = planes(groups * users, elements, dtype=dtype), planes(1, groups * users, dtype=complex)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from risbf_torch.engine.kernels.cpu.balance import RATE, sum_rate
 from risbf_torch.engine.kernels.cpu.dense import copy, load
 from risbf_torch.engine.kernels.cpu.links import Links, Users, effective, load_links, load_users
 from risbf_torch.engine.kernels.cpu.power import PowerControl, group_powers
@@ -45,22 +46,27 @@ class Outward(NamedTuple):
     precoder: Array
     unit: Array
     project: bool
+    goal: int
     rounding: float
     scored: Scored  # the output
 
 
 class InwardWork:
     def __init__(self, sizes: Sizes) -> None:
-        users, _, antennas, elements, feeds, dtype = sizes
+        users, _, antennas, elements, feeds, dtype, _ = sizes
         self.direct, self.row_power = planes(users, antennas, dtype=complex), planes(feeds, elements)
         self.incoming, self.outgoing = (planes(n, elements, dtype=dtype, loaded=True) for n in (antennas, users))
 
 
 class OutwardWork:
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, antennas, elements, _, _ = sizes
+        users, groups, antennas, elements, _, _, _ = sizes
         self.links, self.users = Links(sizes._replace(dtype=torch.cdouble)), Users(sizes)
-        self.control, self.reflection = PowerControl(sizes), planes(1, elements, dtype=complex)
+        self.sinr, self.control, self.reflection = (
+            planes(users),
+            PowerControl(sizes),
+            planes(1, elements, dtype=complex),
+        )
         self.channel, self.size = planes(users, antennas, dtype=complex), planes(users, antennas)
         self.precoder, self.beam_size = planes(groups, antennas, dtype=complex), planes(groups, antennas)
         self.heard, self.error = planes(groups, users, dtype=complex), planes(groups, users)
@@ -169,7 +175,10 @@ def denormalise_kernel(call: Outward, work: OutwardWork, first: int, last: int) 
                     signal + squared(heard[g, u]) * users.own[g, u],
                     rest + squared(heard[g, u]) * (1 - users.own[g, u]),
                 )
-            scored.sinr[b, u], found = signal / rest, signal / rest / users.target[u]
+            scored.sinr[b, u], work.sinr[u], found = signal / rest, signal / rest, signal / rest / users.target[u]
             margin = found if users.present[u] and (found < margin or found != found) else margin
-        scored.power[b], scored.objective[b] = power, margin if budget else power
+        scored.power[b], scored.objective[b] = (
+            power,
+            sum_rate(users, work.sinr) if call.goal == RATE else margin if budget else power,
+        )
         scored.feasible[b] = power <= budget if budget else margin >= 1

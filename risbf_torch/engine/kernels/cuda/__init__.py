@@ -52,7 +52,7 @@ def apsa_pass(
     mode: Mode,
 ) -> Run[tuple[Tensor, ...]]:
     flags = mode.trace, move_surface, refresh
-    *best, steps, idle, curve = apsa_op(*problem[:-1], reflection, weights, basis, schedule, *rule, *flags)
+    *best, steps, idle, curve = apsa_op(*problem[:5], reflection, weights, basis, schedule, *rule, *flags)
     return _psa_run(tuple(best), steps, idle, curve, rule)
 
 

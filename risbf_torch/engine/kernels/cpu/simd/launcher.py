@@ -15,9 +15,9 @@ _BLOCK_VALUES = 2**16
 
 
 def launch(function: Any, call: Any, make: Callable[[Sizes], Any], sizes: Sizes, count: int) -> None:
-    """Run a kernel on `count` instances, from as many threads as torch uses, each with a workspace `make(sizes)`."""
+    """Run a kernel on `count` instances or bands, from as many threads as torch uses, each with a workspace `make(sizes)`."""
     packed, threads = pack(call), min(count, torch.get_num_threads())
-    values = sizes.elements * (sizes.feeds * sizes.antennas + sizes.users * sizes.groups)
+    values = sizes.band * sizes.elements * (sizes.feeds * sizes.antennas + sizes.users * sizes.groups)
     size = max(1, min(_BLOCK_VALUES // values, count if threads == 1 else math.ceil(count / threads / 16)))
     blocks = iter(range(0, count, size))
 

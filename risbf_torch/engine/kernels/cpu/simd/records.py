@@ -1,6 +1,6 @@
 """Named state for the kernels.
 
-A record is a named tuple, or any object with attributes, that holds tensors, `planes`, numbers and other records. It
+A record is a named tuple, or any object with attributes, that holds tensors, `planes`, numbers, other records and lists of like records. It
 is packed into a table of addresses and sizes, and a kernel gets one pointer to that table.
 """
 
@@ -10,6 +10,7 @@ import array
 import functools
 import hashlib
 import math
+import operator
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class Sizes(NamedTuple):
     elements: int
     feeds: int  # the matrices in `Problem.incoming`
     dtype: torch.dtype  # of the surface-sized arrays
+    band: int = 1  # the channels under one surface
 
 
 class _Planes(NamedTuple):
@@ -71,14 +73,29 @@ class RecordType(types.Type):
         super().__init__(f"{label}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:10]}")
 
 
+class ListType(types.Type):
+    """A pointer to two words: how far away its records lie, one after the other, and how many there are."""
+
+    words = 2
+
+    def __init__(self, record: RecordType) -> None:
+        self.record = record
+        super().__init__(f"list of {record}")
+
+
 _NUMBERS = {bool: types.int64, int: types.int64, float: types.float64}
 
 
 @functools.cache
 def _numba_type(outline: Any) -> Any:
-    """An outline is a number's class; `(dtype, axes, is planes)`; or `(a record's class, names, their outlines)`."""
+    """An outline is a number's class; `(dtype, axes, is planes)`; or `(a record's class, names, their outlines)`.
+
+    A list's is `(list, its records' outline, None)`.
+    """
     if outline in _NUMBERS:
         return _NUMBERS[outline]
+    if outline[0] is list:
+        return ListType(_numba_type(outline[1]))
     if isinstance(outline[0], torch.dtype):
         return ArrayType(from_dtype(np.dtype(str(outline[0]).removeprefix("torch."))), outline[1])
     fields = [(name, x) for name, x in zip(*outline[1:], strict=True) if x is not None]
@@ -105,7 +122,13 @@ class _Layout:
         self.in_arena: list[int] = []
         self.resolved: list[torch.Tensor] = []
         self.size = self.before = 0
-        self.kind = _numba_type(self._add(record))
+        self.lists: list[tuple[int, list[Any]]] = []
+        self.outline = self._add(record)
+        self.kind = _numba_type(self.outline)
+        for place, records in self.lists:  # they come last, so that no field's place depends on a list's length
+            self.words[place] = len(self.words) - place
+            for item in records:
+                self._add(item)
 
     def _add(self, value: Any) -> Any:
         if isinstance(value, torch.Tensor):
@@ -119,6 +142,10 @@ class _Layout:
         if type(value) in _NUMBERS:
             self.words.frombytes(struct.pack("d" if type(value) is float else "q", value))
             return type(value)
+        if isinstance(value, list):
+            self.lists.append((len(self.words), value))
+            self.words.extend([0, len(value)])
+            return list, _Layout(value[0]).outline, None
         if isinstance(value, _Planes):
             return self._add_planes(*value)
         names, values = (
@@ -144,7 +171,7 @@ def pack(record: Any) -> Packed:
     return Packed(layout.kind, layout.words.buffer_info()[0], (layout, record))
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(32)
 def _blank(make: Callable[[Sizes], Any], sizes: Sizes) -> tuple[_Layout, np.ndarray, np.ndarray]:
     """A workspace's layout; its table, after two words for `clear`; and 1 at the words that are addresses."""
     layout = _Layout(make(sizes))
@@ -171,7 +198,23 @@ def _clear(context: Any, builder: Any, signature: Any, arguments: Sequence[Any])
 clear = define(builtin("clear"), lambda _: types.none, _clear, [(RecordType,)])
 """Zero a whole workspace's arrays, so that nothing of one instance, such as NaN in the padding, reaches the next."""
 
-register_model(RecordType)(lambda manager, kind: models.PrimitiveModel(manager, kind, WORD.as_pointer()))
+for _kind in (RecordType, ListType):
+    register_model(_kind)(lambda manager, kind: models.PrimitiveModel(manager, kind, WORD.as_pointer()))
+
+
+def _item(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    skipped = builder.mul(arguments[1], WORD(signature.return_type.words))
+    return builder.gep(arguments[0], [builder.add(_constant(builder, arguments[0], 0), skipped)])
+
+
+def _constant(builder: Any, table: Any, place: int) -> Any:
+    word = builder.load(builder.gep(table, [WORD(place)]))
+    word.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return word
+
+
+define(operator.getitem, lambda records, _: records.record, _item, [(ListType, types.Integer)])
+define(len, lambda _: types.intp, lambda _, builder, __, given: _constant(builder, given[0], 1), [(ListType,)])
 
 
 @unbox(RecordType)
@@ -194,7 +237,7 @@ class _Fields(AttributeTemplate):
 def _field(context: Any, builder: Any, record: RecordType, table: Any, name: str) -> Any:
     kind, place, is_planes = record.fields[name]
     start = builder.gep(table, [WORD(place)])
-    if isinstance(kind, RecordType):
+    if isinstance(kind, RecordType | ListType):
         return start
     if not isinstance(kind, ArrayType):
         return builder.bitcast(builder.load(start), context.get_value_type(kind))
@@ -203,9 +246,7 @@ def _field(context: Any, builder: Any, record: RecordType, table: Any, name: str
     if not reader.blocks:  # a call is less for Python to emit than its body, and LLVM inlines it
         reader.linkage, inner = "linkonce_odr", ir.IRBuilder(reader.append_basic_block())
         reader.attributes.add("alwaysinline")
-        words = [inner.load(inner.gep(reader.args[0], [WORD(word)])) for word in range(kind.words)]
-        for word in words:
-            word.set_metadata("invariant.load", builder.module.add_metadata([]))
+        words = [_constant(inner, reader.args[0], word) for word in range(kind.words)]
         if is_planes:
             words[-1] = WORD(real_of(kind.dtype).bitwidth // 8)
         inner.ret(cgutils.make_anonymous_struct(inner, [inner.inttoptr(words[0], cgutils.voidptr_t), *words[1:]]))

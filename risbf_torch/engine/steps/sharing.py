@@ -1,0 +1,76 @@
+"""Channels that share one surface: how each counts for it, and their users' shares. See (A14) and (A15).
+
+A band is `size` neighbours in the batch. What belongs to its surface is repeated for each of its channels.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.problem import Aim, Goal, Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.algebra import times
+from risbf_torch.engine.steps.balance import Pools, balance_users, proximal_ridge
+
+SWEEPS = 8
+
+
+class Band(NamedTuple):
+    size: int = 1
+    weight: Tensor | None = None  # [batch]: ω, which sums to 1 in a band; `None` for channels on their own
+
+    def weighted(self, values: Tensor) -> Tensor:
+        if self.weight is None:
+            return values
+        return values * self.weight.to(values.real.dtype).reshape(-1, *[1] * (values.ndim - 1))
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over each band, `[bands, ...]`."""
+        return values if self.size == 1 else values.unflatten(0, (-1, self.size)).sum(1)
+
+    def repeated(self, values: Tensor) -> Tensor:
+        return values if self.size == 1 else values.repeat_interleave(self.size, 0)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """`Σ ω values`, for each channel."""
+        return self.repeated(self.total(self.weighted(values)))
+
+
+def band_of(size: int, weight: Tensor) -> Band:
+    band = Band(size)
+    return band._replace(weight=weight / (band.repeated(band.total(weight)) + TINY))
+
+
+def weigh_channels(problem: Problem, aim: Aim, power: Tensor, sensitivity: Tensor, pools: Pools) -> Band:
+    """(A14): ω is what the band's objective gains as a channel's `y·f` rises."""
+    if aim.band == 1:
+        return Band()
+    assert problem.worth is not None
+    return band_of(aim.band, problem.worth * (power / sensitivity if aim.goal == Goal.POWER else pools.gain))
+
+
+def balance_band(
+    value: Tensor, coupling: Tensor, solved: Tensor, before: Tensor, rho: Tensor, pools: Pools, band: Band
+) -> tuple[Tensor, Tensor]:
+    """(A15): the shares of a band, whose channels are coupled through `solved` `[batch, elements, users]`.
+
+    `coupling` is each channel's own block. In a sweep every channel balances its users as if the others stood still,
+    and all then go the same, best, part of the way. That is linear in the channels. Also returns what the others
+    then add to each channel's margins.
+    """
+    shares, ridge = before, proximal_ridge(coupling, rho)
+
+    def by_others(shares: Tensor) -> Tensor:
+        own = band.weighted(times(solved, shares))
+        return times(solved.mT, band.repeated(band.total(own)) - own)
+
+    pressure = by_others(shares)
+    for _ in range(SWEEPS):
+        move = balance_users(value + pressure, coupling, before, rho, pools) - shares
+        change = by_others(move)
+        slope = band.mean((move * (value + pressure + times(coupling, shares) + ridge * (shares - before))).sum(-1))
+        curvature = band.mean((move * (change + times(coupling, move) + ridge * move)).sum(-1))
+        length = (-slope / (curvature + TINY)).clamp(0, 1)[:, None]
+        shares, pressure = shares + torch.where(band.weighted(ridge) > 0, length, 1) * move, pressure + length * change
+    return shares, pressure
