@@ -3,17 +3,20 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.solver import Solver
+from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments import plots
+from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.units import decibels
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.support.arguments import Values
 
@@ -30,11 +33,12 @@ def log_solve(
 ) -> Solution:
     """Solve as `solver(channels, ...)` would, solve in paper mode too, and write both to TensorBoard.
 
-    `ris_columns` is the width of the phase map.
+    Paper mode has no sum rate and no shared surface, so there it is left out. `ris_columns` is the width of the phase map.
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
-        paper = paper_twin(solver)(channels, *values, **named, trace=True)
+        alone = solver.goal == Goal.RATE or (isinstance(solver, JointSolver) and solver.shared_surface)
+        paper = None if alone else paper_twin(solver)(channels, *values, **named, trace=True)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
@@ -42,7 +46,9 @@ def log_solve(
         plain = {name: value if isinstance(value, int | float) else str(value) for name, value in settings.items()}
         metrics = {"solve/feasible": solution.feasible.float().mean().item()}
         for name, found in (("objective", solution), ("paper", paper)):
-            metrics[f"solve/{name}_db"] = decibels(found.objective[found.feasible], solver.qos).mean().item()
+            if found is not None:
+                tag = "solve/rate" if solver.goal == Goal.RATE else f"solve/{name}_db"
+                metrics[tag] = SCALES[solver.goal].shown(found.objective[found.feasible]).mean().item()
         writer.add_hparams({"solver": type(solver).__name__, **plain, **sizes}, metrics, run_name=".")
     return solution
 
@@ -56,15 +62,15 @@ def write_pictures(
     solver: Solver,
     channels: Channels,
     solution: Solution,
-    paper: Solution,
+    paper: Solution | None,
     step: int,
     ris_columns: int | None = None,
 ) -> None:
     """The convergence chart and the schedule; and the SINRs and phases of the first instance."""
     first = solution[(0,) * solution.power.ndim]
-    traced = {name: x for name, x in ((type(solver).__name__, solution), ("paper mode", paper)) if x.trace}
+    traced = {name: x for name, x in ((type(solver).__name__, solution), ("paper mode", paper)) if x and x.trace}
     figures = {
-        "convergence": plots.convergence(traced, solver.qos),
+        "convergence": plots.convergence(traced, solver.goal),
         "user_sinr": plots.user_sinr(first.sinr, channels.groups),
         "phase_map": plots.phase_map(first.reflection, ris_columns),
     }
@@ -74,16 +80,26 @@ def write_pictures(
         writer.add_figure(f"pictures/{name}", figure, step, close=False)
 
 
-def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution) -> None:
-    """Scalars whose step is the iteration or the layer."""
+def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution | None) -> None:
+    """Scalars whose step is the iteration or the layer; and the two curves as runs of their own, on one chart."""
     curves = {}
     for name, found in (("solver", solution), ("paper", paper)):
-        if found.trace:
-            curves[f"convergence/{name}"] = plots.mean_curve(found, solver.qos).tolist()
-    writer.add_custom_scalars({"convergence": {"against paper mode": ["Multiline", list(curves)]}})
+        if found is not None and found.trace:
+            curves[f"convergence/{name}"] = plots.mean_curve(found, solver.goal).tolist()
+            _write_run(Path(writer.get_logdir(), name), curves[f"convergence/{name}"])
     if isinstance(solver, ScheduledSolver):
         curves |= {f"schedule/{name}": values for name, values in solver.schedule.columns().items()}
     for tag, values in curves.items():
         for step, value in enumerate(values):
             if math.isfinite(value):
                 writer.add_scalar(tag, value, step)
+
+
+def _write_run(folder: Path, curve: list[float]) -> None:
+    """TensorBoard's x axis is linear, so the step is `100 log10(1 + iteration)`. A point at each one keeps the chart's
+    smoothing from bending a short curve."""
+    steps = 100 * np.log10(1 + np.arange(len(curve)))
+    with SummaryWriter(str(folder)) as writer:
+        for step, value in enumerate(np.interp(np.arange(math.ceil(steps[-1]) + 1), steps, curve)):
+            if math.isfinite(value):
+                writer.add_scalar("convergence/against_100_log10_iterations", value, step)

@@ -1,13 +1,15 @@
 """Solving one large set on several processes, as under `torchrun`."""
 
+import contextlib
 import inspect
 import math
+import os
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
-from risbf_torch.call.job import batch_shape, make_job, rows
+from risbf_torch.call.job import batch_shape, in_bands, make_job, rows
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine.batches import each
 from risbf_torch.model.channels import Channels
@@ -28,12 +30,21 @@ def solve(
     call.apply_defaults()
     given = call.arguments
     target = given["target_sinr" if solver.qos else "weights"]
-    job = make_job(channels, target, given.get("power"), given["start"], given["reflection"])
-    count, rank, ranks = math.prod(batch_shape(job)), dist.get_rank(), dist.get_world_size()
-    start, stop, mine = count * rank // ranks, count * (rank + 1) // ranks, None
+    job = make_job(channels, target, given.get("power"), given["start"], given["reflection"], solver.goal)
+    band, rank, ranks = solver._band(job), dist.get_rank(), dist.get_world_size()
+    start, stop = (math.prod(batch_shape(job)) // band * index // ranks * band for index in (rank, rank + 1))
+    mine, parts, place = None, [None] * ranks, torch.device(channels.device if device is None else device)
     if start < stop:
-        part = each(lambda tensor: tensor.to(device), rows(job, start, stop))
+        part = each(lambda tensor: tensor.to(place), in_bands(rows(job, start, stop), band))
         mine = solver._solve(part, given["trace"]).to("cpu")
-    parts: list[Any] = [None] * ranks
-    dist.all_gather_object(parts, mine)
+    with _gathering_on(place, rank):
+        dist.all_gather_object(parts, mine)
     return Solution.cat([part for part in parts if part is not None]).reshape(batch_shape(job))
+
+
+def _gathering_on(device: torch.device, rank: int) -> contextlib.AbstractContextManager[object]:
+    """NCCL gathers through the current GPU, which is the first one in every process unless another is selected."""
+    if dist.get_backend() != "nccl":
+        return contextlib.nullcontext()
+    local = int(os.environ.get("LOCAL_RANK", rank % torch.cuda.device_count()))
+    return torch.cuda.device(device if device.type == "cuda" else local)

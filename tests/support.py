@@ -14,6 +14,8 @@ SOLVERS = {
     "apsa-paper": lambda **k: rb.APSA.paper(max_steps=40, patience=10, weight_steps=20, **k),
     "ambf-paper-layers": lambda **k: rb.AMBF.unrolled(6, "paper", layers_per_round=4, **k),
     "apsa-paper-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, **k),
+    "ambf-relative-layers": lambda **k: rb.AMBF.unrolled(7, "paper", layers_per_round=4, relative=True, knots=3, **k),
+    "apsa-relative-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, relative=True, knots=3, **k),
     "ambf-layers": lambda **k: rb.AMBF.unrolled(8, **k),
     "apsa-layers": lambda **k: rb.APSA.unrolled(8, **k),
     "joint-qos": lambda **k: rb.JointQoS(openings=1, **k),

@@ -11,6 +11,7 @@ import risbf_torch as rb
 from risbf_torch import baselines
 from risbf_torch.baselines.external import Instance
 from risbf_torch.baselines.nonlinear import _Program
+from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments.methods import METHODS, make_solver
 
 OPTIMISERS = [
@@ -38,9 +39,9 @@ def test_two_users_reach_the_optimum_of_a_scan_over_one_phase(name):
     assert found.power.item() == pytest.approx(scanned, rel=1e-2)
 
 
-@pytest.mark.parametrize("qos", [True, False])
-def test_the_nonlinear_jacobian_is_exact(qos):
-    program = _Program(Instance.of(problem_of(gaussian(groups=(0, 1, 2, 0))), 0), phases(6).numpy(), qos)
+@pytest.mark.parametrize("goal", Goal)
+def test_the_nonlinear_jacobian_is_exact(goal):
+    program = _Program(Instance.of(problem_of(gaussian(groups=(0, 1, 2, 0))), 0), phases(6).numpy(), goal)
     point = program.first + 0.1 * np.random.default_rng(0).normal(size=len(program.first))
     np.testing.assert_allclose(
         program.jacobian(point), scipy.optimize.approx_fprime(point, program.constraints), atol=1e-4

@@ -86,6 +86,24 @@ def test_a_cascade_over_the_noise_with_a_dead_user(capsys):
         assert text in printed
 
 
+def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
+    channels = rb.Scenario(antennas=4, ris=(3, 2), group_sizes=(1, 2)).sample(5, fadings=7)
+    np.savez("a.npz", **{name: link.transpose(0, 1) for name, link in channels.links.items()})
+    flags = "a.npz --bs-ris-axes f,s,m,n --groups 1,2,2 --noise-dbm -100 --problem rate --weights 1,2 --output s.npz"
+    assert main(f"solve {flags}".split()) == 0
+    assert "see --shared-surface" in capsys.readouterr().out
+    assert main(f"solve {flags} --shared-surface --count 4 --plot c.png --tensorboard log".split()) == 0
+    expected = rb.JointRate(shared_surface=True)(channels[:4], 0.01, [1.0, 2.0])
+    np.testing.assert_allclose(io.load_solution("s.npz").objective, expected.objective)
+    assert f"{expected.objective.mean():.2f} bit/s/Hz" in capsys.readouterr().out
+
+    methods = "methods: {joint: 2, slsqp: 1, random-ris: 2, no-ris: 2}"
+    (tmp_path / "r.yaml").write_text(f"problem: rate\nscenario: {{antennas: 4}}\nvary: elements\nvalues: [4]\n{methods}")
+    assert main(["reproduce", "r.yaml"]) == 0
+    joint, _, random, _ = csv.DictReader((tmp_path / "results/r.csv").read_text().splitlines())
+    assert float(random["mean_rate"]) < float(joint["mean_rate"]) < 30
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -108,6 +126,11 @@ def test_a_cascade_over_the_noise_with_a_dead_user(capsys):
         ("solve --groups 1,2", "--groups is for channels from a file"),
         ("solve --target-db 1,2", "one for each of 6 users"),
         ("solve --power-dbm 3", "budget of --problem mmf"),
+        ("solve --problem rate --weights 1,2,3", "one for each of 2 groups"),
+        ("solve --problem rate --target-db 3", "the sum rate has no targets"),
+        ("solve --problem rate --method paper", "does not solve the rate problem"),
+        ("solve --method paper --shared-surface", "--shared-surface goes with --method joint"),
+        ("solve --layers 5", "shipped with 12 and 24 layers"),
         ("solve --power 3", "--power is the budget"),
         ("solve --problem mmf --power -3", "--power: expected"),
         ("solve own.npz --count 4", "at most the 3 samples"),

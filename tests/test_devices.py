@@ -11,14 +11,18 @@ import risbf_torch as rb
 from risbf_torch import baselines
 from risbf_torch.call import solver as base
 from risbf_torch.call.graphs import GraphInputs
+from risbf_torch.engine import discrete
 from risbf_torch.engine.loops import driver
 from risbf_torch.engine.steps import algebra
 
 SYNCING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "bincount", "masked_select", "equal", "_unique2"}
+REAL = {"count": 32, "antennas": 32, "elements": 100, "groups": (0, 0, 0, 1, 1, 1)}
+"""The paper's size, at which torch takes other CUDA libraries than for tiny matrices."""
 EVERY = SOLVERS | {
     "ambf-bits": lambda **k: rb.AMBF.unrolled(2, phase_bits=1, **k),
     "ambf-from-apsa": lambda **k: SOLVERS["ambf-paper"](apsa_steps=2, **k),
     "joint-bits": lambda **k: rb.JointMMF(2, openings=1, phase_bits=1, **k),
+    "joint-shared-rate": lambda **k: rb.JointRate(openings=2, shared_surface=True, implicit_gradients=True, **k),
     "random-ris": baselines.RandomRISQoS,
     "no-ris": baselines.NoRISMMF,
 }
@@ -45,7 +49,7 @@ def watched(solver, backward=True, **options):
     channels, solver = gaussian(dtype=torch.cfloat).to("meta"), solver.to("meta")
     channels.direct.requires_grad_(backward)
     with DeviceWatch():
-        found = solve(solver, channels, [1.0, 2.0, 3.0], **options)
+        found = solve(solver, channels, [1.0, 2.0, 3.0][: 2 if isinstance(solver, rb.JointRate) else 3], **options)
         if backward:
             found.objective.sum().backward()
     return found, channels.direct.grad
@@ -66,6 +70,7 @@ def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
             f"risbf_torch.engine.loops.{module}.iterate",
             lambda step, given, state, limit, **k: iterate(step, given, state, min(limit, 1), **k | {"look_every": 2}),
         )
+    monkeypatch.setattr(discrete, "SEARCH_ROUNDS", 1)
     monkeypatch.setattr(base, "_warn_of_faults", lambda status: None)
     assert watched(EVERY[name]())[1].is_meta
 
@@ -151,7 +156,7 @@ def test_graph_buffers_take_new_inputs_at_the_same_addresses():
 @pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
 @torch.no_grad()
 def test_cuda_matches_the_cpu(make):
-    on_cpu, on_gpu = solve(make(), gaussian()), solve(make().cuda(), gaussian().to("cuda"))
+    on_cpu, on_gpu = solve(make(), gaussian(**REAL)), solve(make().cuda(), gaussian(**REAL).to("cuda"))
     torch.testing.assert_close(on_gpu.objective.cpu(), on_cpu.objective, rtol=1e-3, atol=0)
 
 
@@ -159,5 +164,5 @@ def test_cuda_matches_the_cpu(make):
 @pytest.mark.parametrize("name", LAYERS)
 @torch.no_grad()
 def test_a_captured_graph_replays_on_new_channels(name):
-    solver, (first, second) = SOLVERS[name]().cuda(), (gaussian(seed=seed).to("cuda") for seed in (0, 1))
+    solver, (first, second) = SOLVERS[name]().cuda(), (gaussian(**REAL, seed=seed).to("cuda") for seed in (0, 1))
     torch.testing.assert_close(solver.capture(first, 2.0)(second, 3.0).sinr, solver(second, 3.0).sinr)

@@ -53,6 +53,6 @@ def test_the_functions_that_the_equations_map_to_exist():
 
 
 def test_the_network_learns_through_the_solver(capsys):
-    runpy.run_path(ROOT / "examples/noisy_estimates.py")["main"](30)
-    _, untrained, trained, truth = map(float, re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out))
-    assert untrained + 0.5 < trained < truth
+    runpy.run_path(ROOT / "examples/noisy_estimates.py")["main"](25)
+    untrained, shallow, _, implicit, truth = map(float, re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out))
+    assert untrained + 0.5 < min(shallow, implicit) <= max(shallow, implicit) < truth

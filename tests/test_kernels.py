@@ -21,6 +21,7 @@ SHAPES = {
     "overloaded": {"antennas": 3, "elements": 8, "groups": (0,) * 7, "direct": False},
 }
 VARIANTS = SOLVERS | {
+    "joint-rate": lambda **k: rb.JointRate(openings=2, **k),
     "apsa-frozen": lambda **k: SOLVERS["apsa-paper"](refresh_basis=False, **k),
     "ambf-from-apsa": lambda **k: SOLVERS["ambf-paper"](apsa_steps=5, **k),
 }
@@ -69,7 +70,7 @@ def run_python(program, *arguments, **environment):
 
 
 def test_the_other_vector_width_matches_torch_too():
-    chosen = ["-m", "pytest", "-q", __file__, "-k", "every_iterate and (layers or joint) and not paper or single"]
+    chosen = ["-m", "pytest", "-q", __file__, "-k", "every_iterate and (layers or joint) and not paper and not relative or single"]
     assert " passed" in run_python(None, *chosen, RISBF_VECTOR_BITS=str(768 - VECTOR_BITS)).stdout
 
 

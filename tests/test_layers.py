@@ -87,15 +87,33 @@ def test_a_saved_schedule_loads_as_it_was(make, tmp_path):
     assert not any(x.requires_grad for x in loaded.parameters())
 
 
-@pytest.mark.parametrize("step", ["accelerated", "paper"])
+@pytest.mark.parametrize(("step", "layers"), [("accelerated", 24), ("accelerated", 12), ("paper", 24)])
 @pytest.mark.parametrize("family", [rb.AMBF, rb.APSA])
 @torch.no_grad()
-def test_shipped_schedules_beat_untrained_ones_and_record_their_config(family, step):
-    channels = rb.Scenario().sample(64, seed=5)
-    trained, untrained = (solve(x, channels, 10.0, 0.01) for x in (family.pretrained(step), family.unrolled(step=step)))
+def test_shipped_schedules_beat_untrained_ones(family, step, layers):
+    channels, pair = rb.Scenario().sample(64, seed=5), (family.pretrained(step, layers=layers), family.unrolled(layers, step))
+    trained, untrained = (solve(x, channels, 10.0, 0.01) for x in pair)
     assert rb.to_db(trained.objective / untrained.objective).mean() * (-1 if family.qos else 1) > 0.01
-    record = json.loads((bundled("checkpoints") / f"{family.__name__.lower()}-{step}.json").read_text())
-    assert record["config"]["model"]["step"] == step
+    assert len(pair[0].schedule) == layers
+
+
+@pytest.mark.parametrize("family", [rb.AMBF, rb.APSA])
+def test_the_learned_papers_step_beats_paper_mode_in_a_third_of_its_steps(family):
+    channels = rb.Scenario().sample(48, seed=5)
+    learned, paper = (solve(x, channels, 10.0, 0.01) for x in (family.pretrained("paper"), family.paper()))
+    assert rb.to_db(learned.objective / paper.objective).mean() * (-1 if family.qos else 1) > 0
+    assert 3 * learned.iterations.sum() < paper.iterations.sum()
+
+
+def test_depths(tmp_path):
+    with pytest.raises(ValueError, match="shipped with 12 and 24 layers, not 16"):
+        rb.APSA.pretrained(layers=16)
+    rb.APSA.unrolled(3).save(tmp_path / "rows.json")
+    with pytest.raises(ValueError, match="holds 3 layers, not 4"):
+        rb.APSA.pretrained(tmp_path / "rows.json", layers=4)
+    rb.APSA.unrolled(100, "paper", relative=True, knots=2, rho=0.1).save(tmp_path / "knots.json")
+    assert rb.APSA.pretrained(tmp_path / "knots.json", layers=3).schedule.columns()["rho"] == pytest.approx([0.1, 0.1**0.5, 1])
+    assert json.loads((tmp_path / "knots.json").read_text())["schedule"]["rho"] == pytest.approx([0.1, 1])
 
 
 class Hostile:

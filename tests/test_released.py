@@ -10,6 +10,7 @@ import torch
 import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.cli import main
+from risbf_torch.training import run
 
 FOLDER = Path(__file__).parent / "released"
 OBJECTIVES = json.loads((FOLDER / "objectives.json").read_text())
@@ -31,6 +32,16 @@ def test_schedules(name, backend):
     family, level = (rb.AMBF, 3.0) if name.startswith("ambf") else (rb.APSA, 0.1)
     found = family.pretrained(FOLDER / name, backend=backend)(io.load_channels(FOLDER / "channels.npz"), level)
     assert found.objective.tolist() == pytest.approx(OBJECTIVES[name], rel=1e-7)
+
+
+def test_a_models_state_with_a_joint_solver_in_it():
+    state = {"0._opening.initial": torch.ones(24, 9, dtype=torch.double)}
+    assert torch.nn.Sequential(rb.JointQoS()).load_state_dict(state).unexpected_keys == []
+
+
+def test_a_stored_config_agrees_with_one_that_has_new_options_unset():
+    earlier = {"source": {"file": "a.mat"}}
+    assert [run._same(earlier, {"source": {"file": "a.mat", "count": x}}) for x in (None, 5)] == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import risbf_torch as rb
 from risbf_torch.engine.problem import Goal, Point
 from risbf_torch.engine.steps import accelerated, balance, beams, power, psa, structure, surface
 from risbf_torch.engine.steps.row import UNTRAINED, Row
+from risbf_torch.engine.steps.sharing import Band
 
 seeds = st.integers(0, 10_000)
 GROUPS = (0, 1, 2, 1, 0)
@@ -38,6 +39,15 @@ def test_weight_gradient_is_half_of_autograds(seed):
     _, user, slope = psa.weakest_user(channel @ precoder, problem.own, problem.target)
     (expected,) = torch.autograd.grad((rb.sinr(channels, precoder, reflection) / 2).amin(-1).sum(), weights)
     torch.testing.assert_close(2 * psa.weight_gradient(psa.pick(channel, user), basis, slope, problem.own), expected)
+
+
+def test_a_relative_step_is_the_papers_with_another_alpha_and_rho():
+    tile, slope, reflection, values = phases(3, 2, 6), phases(3, 2, seed=2), 0.1 * phases(3, 6), torch.tensor([0.1, 0.2, 0.3]).double()
+    size = psa.reflection_gradient(tile, slope, reflection, 0 * values).abs().square().mean(-1).sqrt()
+    found = psa.reflection_step(1e6 * tile, slope, reflection, values, values, True)
+    torch.testing.assert_close(found, psa.reflection_step(tile, slope, reflection, values / size, values * size * 6, False))
+    moved = psa.weight_step(reflection, 1e6 * tile[:, 0], values, True) - reflection
+    torch.testing.assert_close(moved, tile[:, 0] * 0.1 * values[:, None])
 
 
 def test_asymptotic_basis_is_equation_29():
@@ -99,7 +109,7 @@ def test_user_shares_solve_their_quadratic_program(seed):
     arguments = (
         torch.tensor(x)[None] for x in (value, root @ root.T, np.full(5, 0.2), np.float64(0), np.full(5, True))
     )
-    np.testing.assert_allclose(balance.balance_users(*arguments)[0], y.value, atol=1e-3)
+    np.testing.assert_allclose(balance.balance_users(*arguments, pools)[0], y.value, atol=1e-3)
 
 
 @pytest.mark.parametrize("elements", [6, 40], ids=["by-elements", "by-users"])
@@ -134,13 +144,13 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
     torch.testing.assert_close(beams.beam_coupling(now.beams, now.margins, overlap, row)[0], expected)
 
     slope = (now.beams.inverse @ sources * now.shares).sum(-1)
-    found, scale = surface.turn_response(problem, now.reflection, now.beams, slope, row)
+    found, scale = surface.turn_response(problem, now.reflection, now.beams, slope, Band(), row)
     carried = phases(1, elements).real
-    model = surface.turn_model(found * scale, scale, carried, now.beams, sources, overlap, row)
+    model = surface.turn_model(found * scale, scale, carried, now.beams, sources, overlap, Band(), row)
     left = metric[:elements, :elements] - metric[:elements, elements:] @ follow
     curvature = torch.diag(scale[0] ** -2) + row.phase_damping * left
     turns = torch.linalg.solve(curvature, torch.cat([by_turn, carried / scale]).T)
     torch.testing.assert_close(model.coupling[0], by_turn @ turns)
     torch.testing.assert_close(
-        surface.blended_turn(model, now.shares)[0][0], turns[:, :-1] @ now.shares[0] + turns[:, -1]
+        surface.blended_turn(model, now.shares, Band())[0][0], turns[:, :-1] @ now.shares[0] + turns[:, -1]
     )

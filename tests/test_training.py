@@ -126,6 +126,10 @@ def test_a_single_solve_logs_the_documented_tags(tmp_path):
     log = events(tmp_path)
     assert documented_tags(2) <= {*log.Tags()["scalars"], *log.Tags()["images"]}
     assert log.PluginTagToContent("hparams")
+    for name in ("solver", "paper"):
+        chart = events(tmp_path / name).Scalars("convergence/against_100_log10_iterations")
+        assert chart[-1].value == pytest.approx(log.Scalars(f"convergence/{name}")[-1].value)
+    assert [events(tmp_path / "solver").Scalars("convergence/against_100_log10_iterations")[-1].step] == [140]
     assert log.Scalars("convergence/solver")[-1].value == pytest.approx(rb.to_dbm(found.power).mean().item(), abs=1e-3)
 
 

@@ -5,14 +5,14 @@ model:
   problem: qos
   step: paper
   layers: 2048
-  options: {relative: true, knots: 8, layers_per_round: 64}
-  learning_rate: 0.05
+  options: {relative: true, knots: 5, layers_per_round: 32}
+  learning_rate: 0.02
   clip: 0.8
   spread: 0.25
-  knots: 8
-trainer: {max_epochs: 10, devices: 1}
+  knots: 5
+trainer: {max_epochs: 8, devices: 1}
 data:
-  batch_size: 16
+  batch_size: 24
   batches_per_epoch: 300
   validation_batches: 60
   mixture:

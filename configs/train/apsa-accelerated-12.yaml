@@ -1,14 +1,14 @@
 # Makes checkpoints/apsa-accelerated-12.json. The mixture is wide so that one schedule serves every size.
 version: 1
 seed_everything: 1
-model: {problem: mmf, step: accelerated, layers: 12, learning_rate: 0.05, clip: 1.0, spread: 0.2, knots: 8}
-trainer: {max_epochs: 12, devices: 1}
+model: {problem: mmf, step: accelerated, layers: 12, learning_rate: 0.03, clip: 1.0, spread: 0.2, knots: 12}
+trainer: {max_epochs: 20, devices: 1}
 data:
-  batch_size: 40
+  batch_size: 64
   batches_per_epoch: 250
   validation_batches: 60
   mixture:
-    - weight: 3  # a useful direct path
+    - weight: 4  # a useful direct path
       antennas: [12, 24, 40]
       elements: [36, 64, 120, 120, 196, 324, 700, 1600]
       group_sizes: [[3, 3], [2, 2, 2], [4, 4], [1, 1, 1], [2, 5], [6]]

@@ -2,8 +2,8 @@
 
 from risbf_torch.baselines.bisection import QoS2MMF
 from risbf_torch.baselines.direct_sca import DirectSCA
-from risbf_torch.baselines.fixed_surface import NoRISMMF, NoRISQoS, RandomRISMMF, RandomRISQoS
-from risbf_torch.baselines.nonlinear import NonlinearMMF, NonlinearQoS
+from risbf_torch.baselines.fixed_surface import NoRISMMF, NoRISQoS, NoRISRate, RandomRISMMF, RandomRISQoS, RandomRISRate
+from risbf_torch.baselines.nonlinear import NonlinearMMF, NonlinearQoS, NonlinearRate
 from risbf_torch.baselines.sdr import DirectAO, SDRStart, sdr_power_bound
 
 __all__ = [
@@ -11,11 +11,14 @@ __all__ = [
     "DirectSCA",
     "NoRISMMF",
     "NoRISQoS",
+    "NoRISRate",
     "NonlinearMMF",
     "NonlinearQoS",
+    "NonlinearRate",
     "QoS2MMF",
     "RandomRISMMF",
     "RandomRISQoS",
+    "RandomRISRate",
     "SDRStart",
     "sdr_power_bound",
 ]

@@ -1,4 +1,7 @@
-"""Random phases, and no surface: only the precoder is optimised, by the paper's method for that subproblem."""
+"""Random phases, and no surface: only the precoder is optimised.
+
+That is by the paper's method for the subproblem, and for the sum rate by the joint solver.
+"""
 
 from types import ModuleType
 from typing import Any
@@ -6,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, Solver
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
 from risbf_torch.engine.phases import random_phases, unit_modulus
-from risbf_torch.engine.problem import Aim, Job, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.joint import JointRate
 
 
 class _RandomSurface(Solver):
@@ -19,7 +23,9 @@ class _RandomSurface(Solver):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._precoder = AMBF.paper(max_rounds=0) if self.qos else APSA.paper(max_steps=0)
+        self._precoder: Solver = (
+            JointRate() if self.goal == Goal.RATE else AMBF.paper(max_rounds=0) if self.qos else APSA.paper(max_steps=0)
+        )
 
     @property
     def _loops(self) -> tuple[str, ...]:
@@ -34,7 +40,8 @@ class _RandomSurface(Solver):
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if job.reflection is not None:
             raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
-        return super()._solve_chunk(job._replace(reflection=self._surface(job)), aim, trace)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.goal != Goal.RATE):
+            return super()._solve_chunk(job._replace(reflection=self._surface(job)), aim, trace)
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
         return self._precoder._run(problem, start, aim, backend, trace)
@@ -53,9 +60,17 @@ class RandomRISMMF(MaxMinSolver, _RandomSurface):
     """The max-min precoder under random phases, drawn from `seed`."""
 
 
+class RandomRISRate(RateSolver, _RandomSurface):
+    """The largest sum rate under random phases, drawn from `seed`. It has no gradients."""
+
+
 class NoRISQoS(QoSSolver, _NoSurface):
     """The least power on the direct path alone. The solution's `reflection` is zero: there is no surface."""
 
 
 class NoRISMMF(MaxMinSolver, _NoSurface):
     """The max-min precoder on the direct path alone. The solution's `reflection` is zero: there is no surface."""
+
+
+class NoRISRate(RateSolver, _NoSurface):
+    """The largest sum rate on the direct path alone. Its `reflection` is zero, and it has no gradients."""

@@ -6,20 +6,28 @@ import numpy as np
 import scipy.optimize
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver
-from risbf_torch.engine.problem import BUDGET
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver
+from risbf_torch.engine.problem import BUDGET, Goal
 from risbf_torch.support.arguments import one_of, whole
 
 
 class _Program:
     """Minimise `-level` subject to `log margin_u ≥ level` (max-min), or `level` subject to `log margin_u ≥ 0` (QoS).
 
-    The variables are the phases, the real and imaginary parts of a precoder whose scale is ignored, and `level`,
-    which for QoS is the log of the power over `BUDGET`. Each block is scaled to a curvature near 1.
+    For the sum rate each group has a level, below `log(1 + SINR)` of its users, and their weighted sum is maximised.
+    The variables are the phases, the real and imaginary parts of a precoder whose scale is ignored, and the levels.
+    For QoS that is the log of the power over `BUDGET`. Each block is scaled to a curvature near 1.
     """
 
-    def __init__(self, instance: Instance, reflection: np.ndarray, qos: bool) -> None:
-        self.instance, self.qos, self.elements = instance, qos, len(reflection)
+    def __init__(self, instance: Instance, reflection: np.ndarray, goal: Goal) -> None:
+        self.instance, self.qos, self.rate, self.elements = (
+            instance,
+            goal == Goal.POWER,
+            goal == Goal.RATE,
+            len(reflection),
+        )
+        self.pools = instance.own * 1.0 if self.rate else np.full((len(instance.own), 1), 1.0 - self.qos)
+        self.levels = slice(-self.pools.shape[1], None)
         self.phase_unit = 0.6 * np.sqrt(self.elements)
         channel, users = instance.effective(reflection), len(instance.target)
         wanted = instance.own * np.sqrt(instance.target)[:, None]
@@ -27,21 +35,23 @@ class _Program:
             channel @ channel.conj().T + users / BUDGET * np.eye(users), wanted
         )
         beams = (2 * precoder / np.linalg.norm(precoder)).ravel()
-        self.first = np.concatenate([np.angle(reflection) / self.phase_unit, beams.real, beams.imag, [0.0]])
-        self.first[-1] = np.clip(self.constraints(self.first).min(), -5, None) * (-1 if qos else 1)
+        self.first = np.concatenate([np.angle(reflection) / self.phase_unit, beams.real, beams.imag, 0 * self.pools[0]])
+        self.first[self.levels] = np.clip(self.constraints(self.first).min(), -5, None) * (-1 if self.qos else 1)
+        worth = (instance.own * instance.target[:, None]).max(0) / instance.target.max() if self.rate else 1
         self.slope = np.zeros_like(self.first)
-        self.slope[-1] = 1 if qos else -1
+        self.slope[self.levels] = 1 if self.qos else -worth
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The reflection, the precoder, and the factor by which its variables were scaled."""
-        real, imaginary = x[self.elements : -1].reshape(2, -1, self.instance.own.shape[1])
+        real, imaginary = x[self.elements : self.levels.start].reshape(2, -1, self.instance.own.shape[1])
         beams = real + 1j * imaginary
         scale = np.sqrt(BUDGET * np.exp(np.clip(x[-1], -60, 60) * self.qos)) / np.linalg.norm(beams)
         return np.exp(1j * self.phase_unit * x[: self.elements]), beams * scale, scale
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
         reflection, precoder, _ = self.unpack(x)
-        return np.log(self.instance.margins(self.instance.effective(reflection) @ precoder)) - (not self.qos) * x[-1]
+        margins = self.instance.margins(self.instance.effective(reflection) @ precoder)
+        return np.log(1 + margins * self.instance.target if self.rate else margins) - self.pools @ x[self.levels]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         instance, (reflection, precoder, scale) = self.instance, self.unpack(x)
@@ -53,8 +63,10 @@ class _Program:
         by_beams = np.einsum("un,ug->ung", channel, by_heard).conj()
         by_beams -= (2 / rest)[..., None] * precoder / np.linalg.norm(precoder) ** 2
         by_beams = scale * by_beams.reshape(len(heard), -1)
-        by_level = 1 / rest if self.qos else -np.ones_like(rest)
-        return np.hstack([self.phase_unit * by_phase, by_beams.real, by_beams.imag, by_level])
+        by_sinr = np.hstack([self.phase_unit * by_phase, by_beams.real, by_beams.imag])
+        if self.rate:
+            by_sinr *= 1 - rest / (1 + (np.abs(heard) ** 2).sum(1, keepdims=True))
+        return np.hstack([by_sinr, 1 / rest if self.qos else -self.pools])
 
 
 class _Nonlinear(ExternalSolver):
@@ -63,7 +75,7 @@ class _Nonlinear(ExternalSolver):
         self.method, self.max_steps = one_of("method", method, ("slsqp", "trust-constr")), whole("max_steps", max_steps)
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
-        program = _Program(instance, reflection, self.qos)
+        program = _Program(instance, reflection, self.goal)
         extra: dict[str, Any] = {"options": {"maxiter": self.max_steps, "ftol": 1e-5}}
         if self.method == "trust-constr":
             flat = np.zeros((len(program.first),) * 2)
@@ -92,3 +104,7 @@ class NonlinearQoS(QoSSolver, _Nonlinear):
 
 class NonlinearMMF(MaxMinSolver, _Nonlinear):
     """SciPy on the max-min problem, with exact Jacobians. `method` is as for `NonlinearQoS`."""
+
+
+class NonlinearRate(RateSolver, _Nonlinear):
+    """SciPy on the weighted sum rate, with exact Jacobians. `method` is as for `NonlinearQoS`."""

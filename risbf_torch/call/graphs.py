@@ -15,11 +15,10 @@ class Captured:
     """A solver's call, recorded on buffers of its own. Calling it copies new inputs in and replays it."""
 
     def __init__(self, solver: Solver, channels: Channels, values: Sequence[Values]) -> None:
-        if channels.device.type != "cuda":
-            raise ValueError(f"channels: a CUDA graph needs them on a CUDA device, got {channels.device}")
-        if any(parameter.device != channels.device for parameter in solver.parameters()):
-            raise ValueError(f"move the solver to {channels.device} first: a graph cannot copy from the host")
-        self._buffers = GraphInputs(channels, values)
+        _require_one_gpu(solver, channels.device)
+        self._buffers, self._device = GraphInputs(channels, values), channels.device
+        # The graph reads the schedule at these addresses, even if the solver is dropped or moved.
+        self._held = solver, [tensor.detach() for tensor in (*solver.parameters(), *solver.buffers())]
         self._graph, side = torch.cuda.CUDAGraph(), torch.cuda.Stream(channels.device)
         with torch.no_grad(), torch.cuda.device(channels.device):
             side.wait_stream(torch.cuda.current_stream())
@@ -27,13 +26,21 @@ class Captured:
                 for _ in range(2):
                     solver(self._buffers.channels, *self._buffers.values)
             torch.cuda.current_stream().wait_stream(side)
-            with torch.cuda.graph(self._graph):
+            with torch.cuda.graph(self._graph, stream=side):
                 self._solution = solver(self._buffers.channels, *self._buffers.values)
 
     def __call__(self, channels: Channels, *values: Values) -> Solution:
-        self._buffers.load(channels, values)
-        self._graph.replay()
-        return self._solution.map(Tensor.clone)
+        with torch.cuda.device(self._device):
+            self._buffers.load(channels, values)
+            self._graph.replay()
+            return self._solution.map(Tensor.clone)
+
+
+def _require_one_gpu(solver: Solver, device: torch.device) -> None:
+    if device.type != "cuda":
+        raise ValueError(f"channels: a CUDA graph needs them on a CUDA device, got {device}")
+    if any(parameter.device != device for parameter in solver.parameters()):
+        raise ValueError(f"move the solver to {device} first: a graph cannot copy from the host")
 
 
 class GraphInputs:

@@ -68,7 +68,7 @@ def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
     if start is None or job.reflection is not None:
         reflection = random_phases(problem.outgoing.shape[-1], seed, problem.outgoing).expand(len(unit), -1)
     else:
-        reflection = unit_modulus(start.reflection)
+        reflection = unit_modulus(start.reflection.to(problem.outgoing.dtype))
     if start is None:
         return Point(reflection)
     precoder = (

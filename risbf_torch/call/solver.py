@@ -8,14 +8,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from risbf_torch.call.devices import exact_arithmetic, memory_limit
 from risbf_torch.call.finish import finish
 from risbf_torch.call.footprint import bytes_each
 from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
 from risbf_torch.call.prepare import first_point, needs_gradients, prepare, share_surface
-from risbf_torch.engine import backends
+from risbf_torch.engine import backends, loops
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import has_fast_products
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.support.arguments import Array, Values, one_of, whole
 from risbf_torch.support.memory import require_memory
@@ -40,7 +42,8 @@ class Solver(nn.Module):
         seed: picks the random start, which is the same for every instance.
         backend: `"torch"`, `"numba"`, `"triton"`, or `"auto"` for the fastest that can serve the call.
         phase_bits: if given, phases lie on the grid of `2**phase_bits` values.
-        memory_limit: bytes of working memory; a larger batch is solved in chunks.
+        memory_limit: bytes of working memory; a larger batch is solved in chunks. The default is 512 MiB, and on a
+            GPU half of what is free.
     """
 
     goal: ClassVar[Goal]
@@ -48,13 +51,13 @@ class Solver(nn.Module):
     """Whether this solves for the least power, and not for the largest smallest SINR."""
 
     def __init__(
-        self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int = 2**29
+        self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int | None = None
     ) -> None:
         super().__init__()
         self.seed = whole("seed", seed, 0)
         self.backend = one_of("backend", backend, backends.BACKENDS)
         self.phase_bits = None if phase_bits is None else whole("phase_bits", phase_bits, 1, 16)
-        self.memory_limit = whole("memory_limit", memory_limit)
+        self.memory_limit = None if memory_limit is None else whole("memory_limit", memory_limit)
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -62,7 +65,7 @@ class Solver(nn.Module):
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        """Which of `"layers"`, `"joint"`, `"surface"` and `"apsa"` this solver asks of a back end."""
+        """What it asks of a back end: the loops `"layers"`, `"joint"`, `"surface"`, `"apsa"`; a `"band"`, the `"rate"`."""
         return ()
 
     @property
@@ -94,9 +97,9 @@ class Solver(nn.Module):
             require_memory(
                 each, f"channels: one instance of {f'{aim.band} channels, ' * (aim.band > 1)}{sizes}", device
             )
-        size = aim.band * max(1, self.memory_limit // each)
-        casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
-        with torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext():
+        limit = memory_limit(self.memory_limit, each * batch.numel() // aim.band, device)
+        size = aim.band * max(1, limit // each)
+        with exact_arithmetic(device):
             parts = [self._solve_chunk(chunk, aim, trace) for chunk in chunks(job, size)]
         solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
         if self._synchronises or device.type == "cpu":
@@ -109,6 +112,8 @@ class Solver(nn.Module):
         if job.reflection is not None and self.phase_bits is not None:
             job = job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, self.phase_bits))
         job, problem, unit, fault = prepare(job, backend)
+        if backend is loops and has_fast_products():
+            problem = problem.double()  # which TF32 leaves alone, in the backward pass too
         start = first_point(job, problem, unit, self.seed)
         if aim.band > 1:
             problem, start = share_surface(problem, start, unit, fault, aim)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from risbf_torch import __version__
-from risbf_torch.cli import inspect, reproduce, solve, train
+from risbf_torch.cli import check, inspect, reproduce, solve, train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="risbf", description="Joint base-station and RIS beamforming for multi-group multicast.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (solve, inspect, train, reproduce):
+    for module in (solve, inspect, train, reproduce, check):
         name, text = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         command.set_defaults(run=module.run)

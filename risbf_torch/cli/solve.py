@@ -14,19 +14,21 @@ import torch.distributed as dist
 from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
 from risbf_torch.call.solver import Solver, faults_unreported
-from risbf_torch.cli import common
+from risbf_torch.cli import common, results
 from risbf_torch.engine.phases import random_phases
-from risbf_torch.experiments.measure import mean_and_margin, scores, warm_up
+from risbf_torch.experiments.measure import warm_up
 from risbf_torch.experiments.methods import METHODS, make_solver
 from risbf_torch.io.native import check_suffix
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
-from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.solution import Solution
 from risbf_torch.model.units import from_db
+from risbf_torch.solvers.joint import JointSolver
+from risbf_torch.support.arguments import whole
 from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
 
-_SIMULATION = ("antennas", "elements", "group_sizes", "direct_loss_db")
+_SIMULATION = ("fadings", "antennas", "elements", "group_sizes", "direct_loss_db")
 _OWN_METHODS = ("joint", "learned", "learned-paper", "paper")
 _LOGGED = 32
 """Instances that go to TensorBoard."""
@@ -35,10 +37,18 @@ _LOGGED = 32
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", help="a file of channels; with no file named, the paper's set-up is simulated")
-    add("--problem", choices=("qos", "mmf"), default="qos", help="least power (default), or max-min SINR")
+    add(
+        "--problem",
+        choices=("qos", "mmf", "rate"),
+        default="qos",
+        help="least power (default), max-min SINR, or sum rate",
+    )
     add("--method", choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
     add("--target-db", type=common.listed(common.level), help="SINR targets (default 10) or max-min weights (0)")
     common.add_power_arguments(parser, "the budget")
+    add("--weights", type=common.listed(float), help="the groups' weights in the sum rate (default 1)")
+    add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
+    add("--layers", type=int, help="for `learned`: 12, or 24 (the default)")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
     add("--starts", type=int, help="for `joint`: keep the best of this many")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
@@ -49,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")
     add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances against paper mode")
     add = parser.add_argument_group("simulated channels").add_argument
+    add("--fadings", type=int, help="draws for each placing of the users (with --shared-surface, default 8)")
     add("--antennas", type=int, help="default 32")
     add("--elements", type=int, help="default 100")
     add("--group-sizes", type=common.listed(int), help="default 3,3")
@@ -57,22 +68,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    shared = int(os.environ.get("WORLD_SIZE", 1)) > 1
-    leader = not shared or os.environ["RANK"] == "0"
+    several = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    leader = not several or os.environ["RANK"] == "0"
     device = common.usable_device(
-        f"cuda:{os.environ['LOCAL_RANK']}" if shared and options.device == "cuda" else options.device
+        f"cuda:{os.environ['LOCAL_RANK']}" if several and options.device == "cuda" else options.device
     )
     method, solver = _solver(options)
     _check_outputs(options)
     channels, lines = _channels(options)
-    values, count = _values(options, channels.users), math.prod(channels.batch_shape)
+    if device.type == "cpu" and torch.cuda.is_available():
+        lines.append("Solving on the CPU, though a GPU is visible: add --device cuda to use it.")
+    values, count = _values(options, channels), math.prod(channels.batch_shape)
     each = bytes_for(channels, solver._loops)
     curves = 16 * 10_000 * count * bool(options.plot)
     require_memory(each + curves + 64 * count * (channels.elements + channels.antennas * channels.users), "this solve")
     if leader:
         print("\n".join(lines), flush=True)
 
-    if shared:
+    if several:
         dist.init_process_group("gloo")
     with faults_unreported(), torch.no_grad():
         solution, seconds = _solve(solver.to(device), channels, values, device, leader, trace=bool(options.plot))
@@ -85,20 +98,24 @@ def run(options: argparse.Namespace) -> None:
         random = random_phases(channels.elements, options.seed, channels._incoming)
         baseline, _ = _solve(quick.to(device), channels, values, device, leader, reflection=random)
         if leader:
-            _report(method, solver, solution, baseline, seconds / count, options.target_db is not None)
-            _write_views(options, method, solver, channels.rows(0, _LOGGED).to(device), values, solution)
-    if shared:
+            results.print_summary(
+                method, solver.goal, solution, baseline, seconds / count, options.target_db is not None
+            )
+            first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
+            results.write_views(options, method, solver, first, values, solution)
+    if several:
         dist.destroy_process_group()
 
 
 def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
-    method = options.method or ("learned" if options.checkpoint else "joint")
+    method = options.method or ("learned" if options.checkpoint or options.layers else "joint")
     extra: dict[str, Any] = {}
-    for flag, name, owner in (("checkpoint", "source", "learned"), ("starts", "starts", "joint")):
-        if (value := getattr(options, flag)) is not None:
+    owners = {"checkpoint": "learned", "layers": "learned", "starts": "joint", "shared_surface": "joint"}
+    for flag, owner in owners.items():
+        if (value := getattr(options, flag)) is not None and value is not False:
             if method != owner:
-                raise ValueError(f"--{flag} goes with --method {owner}, not {method}")
-            extra[name] = value
+                raise ValueError(f"--{flag.replace('_', '-')} goes with --method {owner}, not {method}")
+            extra["source" if flag == "checkpoint" else flag] = value
     if options.plot and method not in _OWN_METHODS:
         raise ValueError(f"--plot: {method} records no curve")
     shared = {"seed": options.seed, "backend": options.backend, "phase_bits": options.phase_bits}
@@ -126,31 +143,57 @@ def _channels(options: argparse.Namespace) -> tuple[Channels, list[str]]:
     if source.files():
         if given:
             raise ValueError(f"--{next(iter(given)).replace('_', '-')} is for simulated channels, but a file is named")
-        channels, lines = source.read()
+        channels, lines = dataclasses.replace(source, count=None).read() if options.shared_surface else source.read()
+        if options.shared_surface and source.count is not None:
+            channels = channels[: whole("count", source.count, 1, len(channels))]
+            lines.append(f"Took the first {source.count} along the first sample axis.")
+        if options.shared_surface and channels.batch_shape:
+            lines.append(f"Each surface is shared by the {channels.batch_shape[-1]} samples along the last axis.")
+        elif len(channels.batch_shape) > 1 or source.names_subcarriers():
+            lines.append(
+                "Each sample gets phases of its own. Subcarriers or fadings need one surface: see --shared-surface."
+            )
         return channels, lines + (common.power_over_noise(options, channels) if options.problem != "qos" else [])
     if stray := [name for name, value in vars(source).items() if value and name not in ("noise_power", "count")]:
         raise ValueError(f"--{stray[0].replace('_', '-')} is for channels from a file, but none is named")
     count, elements = 64 if source.count is None else source.count, given.pop("elements", 100)
+    fadings = given.pop("fadings", 8 if options.shared_surface else None)
     require_memory(8 * elements, f"{elements} elements")
     scenario = dataclasses.replace(Scenario().with_elements(elements), **given)
-    require_memory(3 * count * scenario.bytes_each, f"{count} instances of {elements} elements")
-    channels = scenario.sample(count, options.seed)
+    require_memory(3 * count * (fadings or 1) * scenario.bytes_each, f"{count} instances of {elements} elements")
+    channels = scenario.sample(count, options.seed, fadings=fadings)
     channels = channels if source.noise_power is None else channels.replace(noise_power=source.noise_power)
     sizes = f"{scenario.antennas} antennas, {elements} elements, groups of {', '.join(map(str, scenario.group_sizes))}"
-    return channels, [f"{count} simulated instances: {sizes}"]
+    return channels, [f"{count} simulated instances{f' of {fadings} fadings' if fadings else ''}: {sizes}"]
 
 
-def _values(options: argparse.Namespace, users: int) -> tuple[Any, ...]:
+def _values(options: argparse.Namespace, channels: Channels) -> tuple[Any, ...]:
     """The arguments of the solver's call."""
-    qos = options.problem == "qos"
+    qos, users, groups = options.problem == "qos", channels.users, channels.group_count
+    if options.problem == "rate":
+        if options.target_db:
+            raise ValueError("--target-db: the sum rate has no targets; its groups have --weights")
+        if len(weights := options.weights or [1.0]) not in (1, groups):
+            raise ValueError(f"--weights: expected one value, or one for each of {groups} groups; got {len(weights)}")
+        return common.power_of(options), weights
+    if options.weights:
+        raise ValueError("--weights goes with --problem rate; the max-min weights are --target-db")
     target = [from_db(level) for level in options.target_db or [10.0 * qos]]
     if len(target) not in (1, users):
         raise ValueError(f"--target-db: expected one value, or one for each of {users} users; got {len(target)}")
     if qos and (options.power_dbm, options.power) != (None, None):
         raise ValueError(
-            f"--power{'-dbm' * (options.power is None)} is the budget of --problem mmf; the qos problem finds the power"
+            f"--power{'-dbm' * (options.power is None)} is the budget of --problem mmf and rate; the qos problem finds the power"
         )
     return (target,) if qos else (common.power_of(options), target)
+
+
+def _rows(channels: Channels, start: int, stop: int, in_bands: bool) -> Channels:
+    """Instances of the flattened batch; or, `in_bands`, the whole bands that begin with them."""
+    if not (in_bands and channels.batch_shape):
+        return channels if in_bands else channels.rows(start, stop)
+    band = channels.batch_shape[-1]
+    return channels.rows(start, -(-stop // band) * band)._map(lambda tensor, _: tensor.unflatten(0, (-1, band)))
 
 
 def _solve(
@@ -158,65 +201,17 @@ def _solve(
 ) -> tuple[Solution, float]:
     """Solve in pieces that grow until each takes about a second, to move the progress bar."""
     warm_up(solver, channels.rows(0, 1).to(device), values[-1], values[0])
+    in_bands = isinstance(solver, JointSolver) and solver.shared_surface
     count, parts, done, begun = math.prod(channels.batch_shape), [], 0, time.perf_counter()
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
     with common.progress_bar(shown) as bar:
         task = bar.add_task(type(solver).__name__, total=count)
         while done < count:
-            rows, start = channels.rows(done, done + size), time.perf_counter()
+            rows, start = _rows(channels, done, done + size, in_bands), time.perf_counter()
             if dist.is_initialized():
                 parts.append(distributed.solve(solver, rows, *values, device=device, **named))
             else:
                 parts.append(solver(rows.to(device), *values, **named).to("cpu"))
-            done, size = done + len(rows), size * (2 if time.perf_counter() - start < 0.5 else 1)
+            done, size = done + math.prod(rows.batch_shape), size * (2 if time.perf_counter() - start < 0.5 else 1)
             bar.update(task, completed=done)
     return Solution.cat(parts).reshape(channels.batch_shape), time.perf_counter() - begun
-
-
-def _report(
-    method: str, solver: Solver, solution: Solution, baseline: Solution, seconds: float, weighted: bool
-) -> None:
-    found, random = scores(solution, solver.qos), scores(baseline, solver.qos)
-    gain, _ = mean_and_margin(random - found if solver.qos else found - random)
-    mean, _ = mean_and_margin(found)
-    common.print_table(
-        [
-            "method",
-            "mean power" if solver.qos else "mean min SINR" + " / weight" * weighted,
-            "over random phases",
-            "feasible",
-            "time each",
-        ],
-        [
-            [
-                method,
-                "-" if math.isnan(mean) else f"{mean:.2f} {'dBm' if solver.qos else 'dB'}",
-                "-" if math.isnan(gain) else f"{gain:+.2f} dB",
-                f"{int(solution.feasible.sum())} of {solution.feasible.numel()}",
-                f"{seconds * 1e3:,.2f} ms",
-            ]
-        ],
-    )
-    for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
-        if count := int((solution.status == status).sum()):
-            print(f"{count} of {solution.status.numel()}: {status.advice}")
-
-
-def _write_views(
-    options: argparse.Namespace,
-    method: str,
-    solver: Solver,
-    first: Channels,
-    values: tuple[Any, ...],
-    solution: Solution,
-) -> None:
-    if options.plot:
-        from risbf_torch.experiments import plots
-
-        plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.qos), options.plot)
-    if options.tensorboard:
-        from risbf_torch.board import log_solve
-
-        log_solve(options.tensorboard, solver, first, *values)
-    for path in filter(None, (options.output, options.plot, options.tensorboard)):
-        print(f"Wrote {path}")

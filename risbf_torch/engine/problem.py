@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from risbf_torch.model.metrics import reflected_paths
+from risbf_torch.model.metrics import exact_product, reflected_paths
 
 BUDGET = 10.0
 """The paper's 10 mW. APSA's step on the weights depends on the unit of power, so every problem is put in this one."""
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
 
     def through(self, precoder: Tensor) -> Tensor:
         """What each user hears of each beam by way of each element, `[batch, groups, users, elements]`."""
-        incident = precoder.to(self.incoming.dtype).mT[..., None, :, :] @ self.incoming.mT
+        incident = exact_product(precoder.to(self.incoming.dtype).mT[..., None, :, :], self.incoming.mT)
         return incident.transpose(-3, -2) * self.outgoing[..., None, :, :]
 
     def under(self, reflection: Tensor) -> Problem:
@@ -111,3 +111,4 @@ class Mode(NamedTuple):
 
     trace: bool = False
     checkpointing: bool = False
+    score: bool = False  # of the layers; the joint loop always gives it

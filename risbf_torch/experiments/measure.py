@@ -15,11 +15,13 @@ import torch
 from risbf_torch import __version__
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.solver import Solver, faults_unreported, solve_either
+from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments.methods import make_solver
+from risbf_torch.experiments.scales import SCALES
 from risbf_torch.experiments.sweep import Setting, Sweep
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.model.units import decibels, from_db, from_dbm
+from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.support.files import write_atomically
 from risbf_torch.support.memory import require_memory
 
@@ -33,10 +35,10 @@ def mean_and_margin(values: Any) -> tuple[float, float]:
     return float(finite.mean()), float(scipy.stats.t.ppf(0.975, len(finite) - 1) * scipy.stats.sem(finite))
 
 
-def scores(solution: Solution, qos: bool) -> np.ndarray:
-    """Each instance's objective in dBm or dB; NaN where it was not solved."""
+def scores(solution: Solution, goal: Goal) -> np.ndarray:
+    """Each instance's objective in dBm, dB or bit/s/Hz; NaN where it was not solved."""
     solved = solution.feasible & (solution.status < Status.INFEASIBLE)
-    return torch.where(solved, decibels(solution.objective.double(), qos), torch.nan).numpy(force=True)
+    return torch.where(solved, SCALES[goal].shown(solution.objective.double()), torch.nan).numpy(force=True)
 
 
 @torch.no_grad()
@@ -62,10 +64,11 @@ def measure(sweep: Sweep, method: str, count: int, value: float | None, store: P
     if path.exists():
         return json.loads(path.read_text())
     solver, trace = make_solver(method, sweep.problem).to(device), sweep.curve is not None
-    call = _instances(setting, count, sweep.seed).to(device), from_db(setting.target_db), from_dbm(setting.power_dbm)
+    target = 1.0 if solver.goal == Goal.RATE else from_db(setting.target_db)
+    call = _instances(setting, count, sweep.seed).to(device), target, from_dbm(setting.power_dbm)
     warm_up(solver, *call)
     solution, seconds = timed(solver, *call, trace)
-    point = {"scores": scores(solution, solver.qos).tolist(), "seconds": seconds / count}
+    point = {"scores": scores(solution, solver.goal).tolist(), "seconds": seconds / count}
     if sweep.curve is not None:
         if sweep.curve not in (solution.trace or {}):
             raise ValueError(f"curve: {method} records no {sweep.curve}")

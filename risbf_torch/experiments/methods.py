@@ -8,7 +8,7 @@ from risbf_torch import baselines
 from risbf_torch.call.solver import Solver
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.joint import JointMMF, JointQoS
+from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
 from risbf_torch.support.arguments import one_of
 
 
@@ -16,6 +16,7 @@ class Method(NamedTuple):
     label: str
     qos: Callable[..., Solver] | None
     mmf: Callable[..., Solver] | None
+    rate: Callable[..., Solver] | None = None
 
 
 def _both(label: str, qos: Callable[..., Solver], mmf: Callable[..., Solver], first: str) -> Method:
@@ -23,23 +24,25 @@ def _both(label: str, qos: Callable[..., Solver], mmf: Callable[..., Solver], fi
 
 
 METHODS = {
-    "joint": Method("Joint", JointQoS, JointMMF),
+    "joint": Method("Joint", JointQoS, JointMMF, JointRate),
     "learned": Method("Learned layers", AMBF.pretrained, APSA.pretrained),
     "paper": Method("Paper mode", AMBF.paper, APSA.paper),
     "learned-paper": _both("Learned α and ρ", AMBF.pretrained, APSA.pretrained, "paper"),
-    "slsqp": _both("SLSQP", baselines.NonlinearQoS, baselines.NonlinearMMF, "slsqp"),
+    "slsqp": _both("SLSQP", baselines.NonlinearQoS, baselines.NonlinearMMF, "slsqp")._replace(
+        rate=baselines.NonlinearRate
+    ),
     "trust-constr": _both("Interior point", baselines.NonlinearQoS, baselines.NonlinearMMF, "trust-constr"),
     "direct-sca": Method("DirectSCA", baselines.DirectSCA, None),
-    "random-ris": Method("Random RIS", baselines.RandomRISQoS, baselines.RandomRISMMF),
+    "random-ris": Method("Random RIS", baselines.RandomRISQoS, baselines.RandomRISMMF, baselines.RandomRISRate),
     "direct-ao": Method("DirectAO", baselines.DirectAO, None),
     "qos2mmf": Method("QoS2MMF", None, baselines.QoS2MMF),
-    "no-ris": Method("No RIS", baselines.NoRISQoS, baselines.NoRISMMF),
+    "no-ris": Method("No RIS", baselines.NoRISQoS, baselines.NoRISMMF, baselines.NoRISRate),
 }
 
 
 def make_solver(name: str, problem: str, **options: Any) -> Solver:
-    """The method `name` for the problem `"qos"` or `"mmf"`."""
-    build = getattr(METHODS[one_of("method", name, list(METHODS))], one_of("problem", problem, ("qos", "mmf")))
+    """The method `name` for the problem `"qos"`, `"mmf"` or `"rate"`."""
+    build = getattr(METHODS[one_of("method", name, list(METHODS))], one_of("problem", problem, ("qos", "mmf", "rate")))
     if build is None:
         raise ValueError(f"method: {name} does not solve the {problem} problem")
     return build(**options)

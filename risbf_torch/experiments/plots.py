@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from risbf_torch.engine.problem import Goal
+from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.units import decibels, to_db
+from risbf_torch.model.units import to_db
 from risbf_torch.support.files import FileError, write_atomically
-
-POWER_LABEL, MARGIN_LABEL = "Transmit power (dBm)", "Smallest SINR / weight (dB)"
 
 
 def new_figure(width: float = 5.5, height: float = 3.6) -> Figure:
@@ -30,8 +30,8 @@ def save_figure(figure: Figure, path: str | Path) -> None:
         figure.savefig(temporary)
 
 
-def mean_curve(solution: Solution, qos: bool) -> np.ndarray:
-    """The mean objective in dB (dBm for QoS) by iteration, over the feasible instances.
+def mean_curve(solution: Solution, goal: Goal) -> np.ndarray:
+    """The mean objective on its usual scale by iteration, over the feasible instances.
 
     An instance keeps its last value once it has stopped. The mean is NaN while some instance misses its targets.
     """
@@ -40,18 +40,18 @@ def mean_curve(solution: Solution, qos: bool) -> np.ndarray:
     curves = solution.trace["objective"][solution.feasible].detach().cpu()
     last = ((~curves.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0)
     curves = curves.gather(1, torch.minimum(torch.arange(curves.shape[1]), last))
-    return decibels(curves, qos).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
+    return SCALES[goal].shown(curves).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
 
 
-def convergence(solutions: Mapping[str, Solution], qos: bool) -> Figure:
+def convergence(solutions: Mapping[str, Solution], goal: Goal) -> Figure:
     """One mean curve for each named solution."""
     figure = new_figure()
     axes = figure.subplots()
     for name, solution in solutions.items():
-        curve = mean_curve(solution, qos)
+        curve = mean_curve(solution, goal)
         axes.plot(curve, label=name, marker="." if len(curve) < 50 else None)
     axes.set_xscale("symlog", linthresh=10)
-    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=POWER_LABEL if qos else MARGIN_LABEL)
+    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=SCALES[goal].label)
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
     axes.legend()
@@ -64,7 +64,7 @@ def schedule(columns: Mapping[str, Sequence[float]]) -> Figure:
     figure = new_figure(7.5, 0.6 + 1.7 * rows)
     for index, (name, values) in enumerate(columns.items()):
         axes = figure.add_subplot(rows, min(3, len(columns)), index + 1, title=name, yscale="log")
-        axes.plot(range(1, len(values) + 1), values, marker=".")
+        axes.plot(range(1, len(values) + 1), values, marker="." if len(values) < 50 else None)
         axes.tick_params(which="both", labelsize=7)
         axes.grid(alpha=0.3)
     figure.supxlabel("Layer")

@@ -43,7 +43,7 @@ class Sweep:
         up_to: the largest value at which a method runs.
     """
 
-    problem: Literal["qos", "mmf"]
+    problem: Literal["qos", "mmf", "rate"]
     methods: dict[str, int]
     vary: str | None = None
     values: list[float] = dataclasses.field(default_factory=list)
@@ -63,6 +63,8 @@ class Sweep:
                 raise ValueError(f"methods: {name!r} is no method for {self.problem}; there are {', '.join(known)}")
         for name, count in (self.methods | self.slow_methods).items():
             whole(f"the instances of {name}", count)
+        if self.problem == "rate" and (self.vary == "target_db" or self.target_db != 10):
+            raise ValueError("target_db: the sum rate has no targets")
         if not self.methods:
             raise ValueError("methods: expected at least one")
         if (self.curve is None) == (self.vary is None) or bool(self.values) != (self.vary in AXES):

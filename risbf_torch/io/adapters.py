@@ -2,6 +2,9 @@
 
 Both give rows for receivers and no conjugation, as we do. The surface is traced as an antenna array: once as the
 receiver of the base station, and once as a transmitter, with the same position and orientation.
+
+The last batch axis of the result is the subcarriers. A surface cannot take other phases on each, so solve them with
+`shared_surface=True`.
 """
 
 from collections.abc import Callable, Sequence

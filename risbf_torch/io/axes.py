@@ -20,7 +20,7 @@ MOST_AXES = 6
 
 CASCADE_HINT = "An array with four axes may be a cascade of users, elements and antennas: see --cascade"
 
-_LETTERS = {"s": "samples", "k": "users", "m": "elements", "n": "antennas", "p": "parts"}
+_LETTERS = {"s": "samples", "k": "users", "m": "elements", "n": "antennas", "p": "parts", "f": "subcarriers"}
 
 
 class Stored(NamedTuple):
@@ -34,14 +34,27 @@ class Stored(NamedTuple):
 def parse_axes(link: str, text: str) -> Axes:
     """`"elements,antennas,samples"`, or its letters `"m,n,s"`."""
     axes = tuple(_LETTERS.get(word, word) for word in text.lower().replace(",", " ").split())
-    if sorted(set(axes) - {"samples", "parts", UNUSED}) != sorted(LINK_AXES[link]) or any(
-        axes.count(axis) > 1 for axis in (*LINK_AXES[link], "parts")
+    if sorted(set(axes) - {"samples", "subcarriers", "parts", UNUSED}) != sorted(LINK_AXES[link]) or any(
+        axes.count(axis) > 1 for axis in (*LINK_AXES[link], "parts", "subcarriers")
     ):
         raise FileError(
             f"{link}_axes: expected {', '.join(LINK_AXES[link])} in any order, and maybe samples (once or more), "
-            f"parts (real and imaginary) and 1; got {text!r}"
+            f"subcarriers, parts (real and imaginary) and 1; got {text!r}"
         )
     return axes
+
+
+def as_samples(axes: Axes) -> Axes:
+    """Subcarriers are samples, which `subcarrier_axis` puts last."""
+    return tuple("samples" if axis == "subcarriers" else axis for axis in axes)
+
+
+def subcarrier_axis(named: Collection[Axes]) -> int | None:
+    """Which of the sample axes, counted from the end, these links name as the subcarriers."""
+    places = {-1 - axes[axes.index("subcarriers") :].count("samples") for axes in named if "subcarriers" in axes}
+    if len(places) > 1:
+        raise FileError("subcarriers: the links must hold their sample axes and subcarriers in one order")
+    return places.pop() if places else None
 
 
 def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axes]:

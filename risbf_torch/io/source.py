@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from risbf_torch.io.axes import CASCADE_HINT, Stored, arrange, parse_axes, settle_axes
+from risbf_torch.io.axes import CASCADE_HINT, Stored, arrange, as_samples, parse_axes, settle_axes, subcarrier_axis
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.native import CONVENTION, native_kind, read_native
 from risbf_torch.io.paths import without_unreachable
@@ -35,7 +35,8 @@ class ChannelSource:
             `direct="last-element"`, its last element is the direct link.
         direct_imag, bs_ris_imag, ris_user_imag, cascade_imag: the imaginary part, where it is stored apart.
         direct_axes, bs_ris_axes, ris_user_axes, cascade_axes: the stored order, as `"elements,antennas,samples"` or
-            `"m,n,s"`. Users are `k`; `parts` or `p` is an axis of real and imaginary parts; `samples` may repeat.
+            `"m,n,s"`. Users are `k`; `parts` or `p` is an axis of real and imaginary parts; `samples` may repeat,
+            and `subcarriers` or `f` is a sample axis that is put last.
             Inferred when the sizes leave one reading.
         conjugate: the links whose stored values are the conjugates of ours, as the `h` of a model with `hᴴ`.
         groups: labels from 0 or from 1; a variable that holds them; or `"unicast"`.
@@ -93,9 +94,9 @@ class ChannelSource:
         return channels, [*lines, *_summary(channels)]
 
     def _read_foreign(self, listed: Lister) -> tuple[Channels, list[str]]:
-        parts, stored = self._link_variables(listed), {}
+        parts, stored, named = self._link_variables(listed), {}, self._named_axes()
         for link, (first, *imaginary) in parts.items():
-            given = parse_axes(link, text) if (text := getattr(self, f"{link}_axes")) else None
+            given = as_samples(named[link]) if link in named else None
             stored[link] = Stored(first.shape, not (first.is_complex or imaginary), given)
             if first.kind.startswith("cell"):
                 first.numbers()  # says why it cannot be read
@@ -123,7 +124,16 @@ class ChannelSource:
         channels = Channels(**links, groups=groups, noise_power=self._noise(listed, users))
         if self.present is not None or self._holds("present", listed):
             channels = channels.replace(present=self._mask(listed, (*channels.batch_shape, users)))
+        if (axis := subcarrier_axis(named.values())) and len(channels.batch_shape) >= -axis:
+            last = len(channels.batch_shape) - 1
+            channels = channels[...]._map(lambda tensor, _: tensor.movedim(last + 1 + axis, last))
         return channels, lines
+
+    def names_subcarriers(self) -> bool:
+        return subcarrier_axis(self._named_axes().values()) is not None
+
+    def _named_axes(self) -> dict[str, tuple[str, ...]]:
+        return {link: parse_axes(link, text) for link in LINK_AXES if (text := getattr(self, f"{link}_axes"))}
 
     def _read_native(self, listed: Lister) -> tuple[Channels, list[str]]:
         free = ("file", "groups", "noise_power", "drop_unreachable", "count")

@@ -22,10 +22,25 @@ def signal_and_interference(heard: Tensor, own: Tensor) -> tuple[Tensor, Tensor]
     return (gain * own).sum(-1), (gain * ~own).sum(-1)
 
 
+def has_fast_products() -> bool:
+    """Whether torch may round the factors of single-precision products, as to TF32. That can cost several dB."""
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # it was set for one back end only
+        return True
+
+
+def exact_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for complex tensors, to their own precision whatever torch's setting, which is left as it is."""
+    if left.dtype == right.dtype == torch.cfloat and has_fast_products():
+        return (left.cdouble() @ right.cdouble()).cfloat()
+    return left @ right
+
+
 def reflected_paths(incoming: Tensor, outgoing: Tensor, reflection: Tensor) -> Tensor:
     """`(outgoing[u] · reflection) @ incoming[the feed of u]` for every user u, where there is one feed or one a user."""
     scaled = (outgoing * reflection[..., None, :]).unflatten(-2, (incoming.shape[-3], -1))
-    return (scaled @ incoming).flatten(-3, -2)
+    return exact_product(scaled, incoming).flatten(-3, -2)
 
 
 def without_absent(
@@ -53,6 +68,6 @@ def sinr(channels: Channels, precoder: Tensor, reflection: Tensor) -> Tensor:
         raise ValueError(f"precoder: expected shape {expected}, got {list(precoder.shape)}")
     noise = channels.noise_power if channels.present is None else torch.where(channels.present, channels.noise_power, 1)
     amplitude = noise.sqrt().to(channels.dtype.to_real())
-    heard = (effective_channel(channels, reflection) / amplitude[..., None]) @ precoder
+    heard = exact_product(effective_channel(channels, reflection) / amplitude[..., None], precoder)
     signal, interference = signal_and_interference(heard, channels.membership)
     return signal / (interference + 1)

@@ -38,8 +38,3 @@ def to_dbm(watts: Quantity) -> Quantity:
     10.0
     """
     return to_db(watts) + 30
-
-
-def decibels(objective: torch.Tensor, qos: bool) -> torch.Tensor:
-    """A solution's objective on its usual scale: dBm for a power, and dB for a smallest SINR / weight."""
-    return to_dbm(objective) if qos else to_db(objective)

@@ -36,7 +36,12 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
 
     _NAME = "AMBF"
     _CONSTANTS: ClassVar[dict[str, float]] = {"phase_step": 2.5, "rho": 1.0}
-    _RELATIVE: ClassVar[dict[str, tuple[float, float]]] = {"phase_step": (0.1, 0.02), "rho": (0.5, 1.0)}
+    _RELATIVE: ClassVar[dict[str, tuple[float, float]]] = {
+        "phase_step": (0.3, 0.1),
+        "fade": (2.3, 2.3),
+        "rho": (2.0, 2.0),
+    }
+    """Within a round, the step falls from `phase_step` to `exp(-fade)` times that."""
 
     @classmethod
     def paper(
@@ -113,6 +118,12 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
             once = closing._replace(max_rounds=0)
             return backend.ambf_loop(problem, warm, reflection, schedule, rule, once, Mode()).state.precoder
 
+        if rule.relative:
+            length, fade, rho = schedule.unbind(-1)
+            place = (
+                torch.arange(schedule.shape[1], device=schedule.device) % rule.max_steps / max(1, rule.max_steps - 1)
+            )
+            schedule = torch.stack([length * (-fade * place).exp(), rho], -1)
         if precoder is None:
             shape = len(reflection), problem.direct.shape[2], problem.own.shape[2]
             precoder = reflection.new_zeros(shape, dtype=torch.complex128)

@@ -146,7 +146,9 @@ class JointSolver(Solver):
         points = (
             drawn(index) if index else start for index in range(attempt * self.openings, (attempt + 1) * self.openings)
         )
-        return functools.reduce(better_run, (backend.layers_loop(problem, x, schedule, aim, Mode()) for x in points))
+        return functools.reduce(
+            better_run, (backend.layers_loop(problem, x, schedule, aim, Mode(score=True)) for x in points)
+        )
 
     def _refine(
         self,

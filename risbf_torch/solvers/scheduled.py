@@ -100,7 +100,8 @@ class ScheduledSolver(Solver, Generic[Plan]):
         else:
             record = checkpoint.read_record(source, cls._NAME)
         step, columns = record.get("step"), record["schedule"]
-        names = cls._CONSTANTS if step == "paper" else Row._fields
+        relative = isinstance(record.get("options"), dict) and record["options"].get("relative")
+        names = Row._fields if step != "paper" else cls._RELATIVE if relative else cls._CONSTANTS
         if step not in STEPS or columns.keys() != set(names):
             raise FileError(f"{source}: step {step!r} with columns {list(columns)} is no schedule of {cls._NAME}")
         columns = {name: columns[name] for name in names}
@@ -108,6 +109,8 @@ class ScheduledSolver(Solver, Generic[Plan]):
             stored = cls._layers(step, columns, **record["options"])._structure()
         except (KeyError, TypeError, ValueError) as error:
             raise FileError(f"{source}: damaged options ({error})") from None
+        if options.get("relative", stored.get("relative")) != stored.get("relative"):
+            raise ValueError(f"relative: the values in {source} are {'relative' if relative else 'absolute'}")
         if layers not in (None, depth := checkpoint.depth_of(record)):
             if "layers" not in stored:
                 raise ValueError(f"layers: {source} holds {depth} layers, not {layers}")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call.solver import faults_unreported
-from risbf_torch.model.units import decibels
+from risbf_torch.experiments.scales import SCALES
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
@@ -80,8 +80,8 @@ class ScheduleLearner(lightning.LightningModule):
                 self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values)
             )
         solved = solution.feasible & (solution.objective > 0)
-        loss = decibels(torch.where(solved, solution.objective, 1), self.solver.qos)
-        return torch.where(solved, loss if self.solver.qos else -loss, torch.inf)
+        scale = SCALES[self.solver.goal]
+        return torch.where(solved, -scale.sign * scale.shown(torch.where(solved, solution.objective, 1)), torch.inf)
 
     def training_step(self, batch: Batch) -> Tensor:
         log_gain, count = self.solver.schedule.log_gain, len(batch.power)

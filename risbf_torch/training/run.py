@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -47,7 +48,12 @@ class _Trainer(LightningCLI):
         last = ModelCheckpoint(self.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
         self.trainer_defaults = {"callbacks": [KeepBest(self.folder / "best.json"), LogPictures(), last]}
         logger = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
-        return super().instantiate_trainer(**({"logger": logger} if self.config.trainer.logger is None else {}))
+        chosen: dict[str, Any] = {"logger": logger} if self.config.trainer.logger is None else {}
+        if self.config.trainer.accelerator in ("auto", "gpu", "mps") and MPSAccelerator.is_available():
+            if self.config.trainer.accelerator == "mps":
+                raise ValueError("trainer.accelerator: MPS has no float64, which the solvers need; use cpu")
+            chosen["accelerator"] = "cpu"
+        return super().instantiate_trainer(**chosen)
 
 
 def train(config: str, folder: str | Path | None = None, overrides: Sequence[str] = ()) -> Path | None:

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+MOST_STREAMS = 16
+"""Users × groups in the accelerated step."""
+
 
 class Tile(NamedTuple):
     """Sizes padded to powers of two, and the warps of one program."""
@@ -14,7 +17,10 @@ class Tile(NamedTuple):
 
 
 def tile_shape(loop: str, users: int, groups: int, antennas: int, elements: int, double: bool) -> Tile | None:
-    """The tile of the `"surface"` or the `"apsa"` loop; `None` if it does not fit."""
+    """The tile of a loop; `None` if it does not fit. For the accelerated step, `groups` counts its real rows."""
+    if loop in ("layers", "joint"):
+        fits = users <= 16 and users * groups <= MOST_STREAMS and antennas <= 64
+        return Tile(16, 32, max(16, 1 << (antennas - 1).bit_length()), 0, 8) if fits else None
     users, groups, antennas, elements = (max(2, 1 << (n - 1).bit_length()) for n in (users, groups, antennas, elements))
     words = 2 if double else 1
     if loop == "surface":

@@ -9,7 +9,7 @@ from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
-from risbf_torch.engine.steps.accelerated import Iterate, advance, assess, first_iterate, steer
+from risbf_torch.engine.steps.accelerated import Iterate, advance, first_iterate, steer
 from risbf_torch.engine.steps.row import JOINT, Row
 
 
@@ -34,11 +34,10 @@ def layers_loop(problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode
         problem,
         first_iterate(problem, start, aim.goal, Row(*schedule_row(schedule, 0))),
         schedule.shape[1],
-        measure=(lambda problem, now: {"objective": assess(problem, now, aim)[0]}) if mode.trace else None,
+        measure=(lambda problem, now: {"objective": now.assessed(problem, aim)[0]}) if mode.trace else None,
         checkpointing=mode.checkpointing,
     )
-    with torch.no_grad():
-        score = assess(problem, run.state, aim)[1]
+    score = run.state.assessed(problem, aim)[1] if mode.score else None
     return Run(run.state.point(), run.steps, run.done, run.curves, score)
 
 
@@ -73,10 +72,10 @@ def joint_loop(
         _Search(first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one)), one, 0 * one, torch.inf * one),
         max_steps,
         finished=lambda search: (search.residual <= tolerance) | (search.length < SHORTEST_STEP),
-        measure=(lambda given, search: {"objective": assess(given[0], search.now, aim)[0]}) if mode.trace else None,
+        measure=(lambda given, search: {"objective": search.now.assessed(given[0], aim)[0]}) if mode.trace else None,
     )
     now, residual = run.state.now, run.state.residual
-    return Run(now.point(), run.steps, residual <= tolerance, run.curves, assess(problem, now, aim)[1], residual)
+    return Run(now.point(), run.steps, residual <= tolerance, run.curves, now.assessed(problem, aim)[1], residual)
 
 
 def _joint_row(length: Tensor, streak: Tensor) -> Row:

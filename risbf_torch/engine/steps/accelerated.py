@@ -41,6 +41,9 @@ class Iterate(NamedTuple):
     last_turn: Tensor  # [batch, elements]: t
     last_move: Tensor  # [batch, groups, users]: d
 
+    def assessed(self, problem: Problem, aim: Aim) -> tuple[Tensor, Tensor]:
+        return assess(problem, self.beams.mix, self.beams.heard, self.noise, aim)
+
     def point(self) -> Point:
         return Point(self.reflection, self.beams.precoder * self.noise.rsqrt()[..., None, None], self.shares)
 
@@ -132,15 +135,17 @@ def advance(problem: Problem, now: Iterate, stakes: Stakes, row: Row, free: Tens
     return Iterate(reflection, shares, now.noise, beams, log_margins(problem, beams.heard, now.noise), turn, move), gain
 
 
-def assess(problem: Problem, now: Iterate, aim: Aim) -> tuple[Tensor, Tensor]:
+def assess(problem: Problem, mix: Tensor, heard: Tensor, noise: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
     """Each channel's objective, which is an infinite power where none meets the targets; and its band's score."""
     band = Band() if problem.worth is None else band_of(aim.band, problem.worth)
     if aim.goal != Goal.POWER:
-        margins = log_margins(problem, now.beams.heard, torch.full_like(now.noise, 1 / BUDGET))
+        margins = log_margins(problem, heard, torch.full_like(noise, 1 / BUDGET))
         level = sum_rate(problem, margins.signal / margins.rest) if aim.goal == Goal.RATE else margins.value.amin(-1)
         return level if aim.goal == Goal.RATE else level.exp(), band.mean(level)
-    powers, serves = group_powers(squared(now.beams.heard.mT), problem.own, problem.target)
-    power = (powers * (now.beams.mix.conj() * now.beams.heard).real.sum(-1)).sum(-1)
+    powers, serves = group_powers(squared(heard.mT), problem.own, problem.target)
+    power = (powers * (mix.conj() * heard).real.sum(-1)).sum(-1)
     counts = ~serves if problem.worth is None else ~serves & (problem.worth > 0)
-    short = band.repeated(band.total(torch.where(counts, now.margins.value.amin(-1) - UNSERVED, 0)))
+    short = band.repeated(
+        band.total(torch.where(counts, log_margins(problem, heard, noise).value.amin(-1) - UNSERVED, 0))
+    )
     return torch.where(serves, power, torch.inf), short - (band.mean(torch.where(serves, power, 0)) + TINY).log()

@@ -57,6 +57,24 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.where(info[..., None, None] == 0, solved, torch.nan)
 
 
+def solve_dominant(table: Tensor) -> Tensor:
+    """`A⁻¹ b` for `table = [A b]`, where A needs no pivoting.
+
+    On a GPU this is plain elimination: torch hands a batched LU, or its backward pass, to MAGMA, which synchronises.
+    """
+    if table.is_cpu:
+        return solve(table[..., :-1], table[..., -1:])[..., 0]
+    return eliminate(table)
+
+
+def eliminate(table: Tensor) -> Tensor:
+    for k, pivot in enumerate(identity(table[..., :-1])[..., None]):
+        table = torch.addcmul(
+            table, pivot - table[..., k : k + 1], table[..., k : k + 1, :] / table[..., k : k + 1, k : k + 1]
+        )
+    return table[..., -1]
+
+
 def inverse_root(gram: Tensor, inverse_load: Tensor) -> Tensor:
     """The lower triangle V with `Vᴴ V = (diag(inverse_load) + gram)⁻¹`."""
     return forward_substitute(cholesky(gram + torch.diag_embed(inverse_load)), identity(gram))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.algebra import identity, solve, times
+from risbf_torch.engine.steps.algebra import solve_dominant, times
 
 POLICY_ROUNDS = 5
 
@@ -25,12 +25,13 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
     present, (users, groups) = own.any(-1), own.shape[-2:]
     alone = present * target / ((gain * own).sum(-1).clamp_min(0) + TINY)
     cross = alone[..., None] * gain * ~own
-    table, powers = torch.cat([cross, alone[..., None]], -1), torch.ones_like(gain[..., 0, :])
-    served, eye = own.any(-2)[..., None], identity(powers)
+    powers, served = torch.ones_like(gain[..., 0, :]), own.any(-2)[..., None]
+    table = torch.cat([own.to(cross.dtype) - cross, alone[..., None]], -1)
+    idle = torch.cat([torch.diag_embed(powers), powers[..., None]], -1)  # the equations of groups with no user
     for _ in range(1 if users == groups else POLICY_ROUNDS):
         neediest = torch.where(own, (times(cross, powers) + alone)[..., None], -torch.inf).argmax(-2)
         rows = table.gather(-2, neediest[..., None].expand(*neediest.shape, groups + 1))
-        powers = solve(eye - rows[..., :-1] * served, torch.where(served, rows[..., -1:], 1))[..., 0]
+        powers = solve_dominant(torch.where(served, rows, idle))
         positive = ((powers > 0) & (powers < torch.inf)).all(-1)
         powers = keep(positive, powers, 1.0)
     own_power = times(own, powers)

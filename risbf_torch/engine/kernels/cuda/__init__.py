@@ -1,27 +1,27 @@
-"""The Triton back end for the paper's step: the calls of `loops`, with no gradients.
+"""The Triton back end: the calls of `loops`, with no gradients.
 
-AMBF's outer loop and base-station subproblem stay in torch.
+AMBF's outer loop and base-station subproblem stay in torch, and so does the scaling before and after a loop.
 """
 
 import functools
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from risbf_torch.engine import loops
-from risbf_torch.engine.kernels.cuda.ops import apsa_op, surface_op
+from risbf_torch.engine.batches import each
+from risbf_torch.engine.kernels.cuda.ops import accelerated_op, apsa_op, surface_op
+from risbf_torch.engine.kernels.cuda.trust import trusted
 from risbf_torch.engine.loops import denormalise, normalise
-from risbf_torch.engine.phases import random_phases
-from risbf_torch.engine.problem import Mode, Problem, Run
+from risbf_torch.engine.problem import Aim, Goal, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Rule
-from risbf_torch.engine.steps.psa import budget_scale, surface_tile, weighted_precoder
-from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
+from risbf_torch.engine.steps.accelerated import assess
+from risbf_torch.engine.steps.psa import surface_tile
+from risbf_torch.engine.steps.row import JOINT
+from risbf_torch.support.arguments import on_device
 
-__all__ = ["ambf_loop", "apsa_pass", "denormalise", "normalise", "surface_loop", "trusted"]
-
-_distrusted: set[str] = set()
+__all__ = ["ambf_loop", "apsa_pass", "denormalise", "joint_loop", "layers_loop", "normalise", "surface_loop", "trusted"]
 
 
 def _psa_run(best: Any, steps: Tensor, idle: Tensor, curve: Tensor, rule: Rule) -> Run[Any]:
@@ -56,56 +56,35 @@ def apsa_pass(
     return _psa_run(tuple(best), steps, idle, curve, rule)
 
 
-def trusted(loop: str, problem: Problem) -> bool:
-    """Whether the kernel, compiled for these sizes, matches torch on two instances and three steps.
-
-    One that does not, or that fails to compile, is reported once and never tried again.
-    """
-    if loop not in _distrusted:
-        sizes = *problem.own.shape[-2:], *problem.incoming.shape[-3:]
-        if fault := _fault(loop, sizes, problem.direct.device, problem.direct.dtype):
-            _distrusted.add(loop)
-            warnings.warn(f"the Triton {loop} kernel {fault}; using the torch back end", RuntimeWarning, stacklevel=2)
-    return loop not in _distrusted
-
-
-def _trial_problem(
-    users: int, groups: int, feeds: int, elements: int, antennas: int, device: torch.device, dtype: torch.dtype
-) -> Problem:
-    generator = torch.Generator().manual_seed(0)
-
-    def draw(*shape: int) -> Tensor:
-        return torch.randn(2, *shape, generator=generator, dtype=dtype, device="cpu").to(device) / shape[-1] ** 0.5
-
-    own = (torch.arange(users, device=device)[:, None] % groups == torch.arange(groups, device=device)).expand(
-        2, -1, -1
+def _accelerated(
+    problem: Problem, start: Point, free: Tensor, schedule: Tensor, aim: Aim, limit: int, tolerance: float, mode: Mode
+) -> Run[Point]:
+    (count, users, groups), one = problem.own.shape, problem.target.new_ones((), dtype=torch.cdouble)
+    *end, steps, residual, noise, records = accelerated_op(
+        *problem[:5],
+        start.reflection,
+        (0 * one).expand(count, problem.direct.shape[-1], groups) if start.precoder is None else start.precoder,
+        problem.present.double() if start.shares is None else start.shares,
+        one.expand(count, users) if start.user_phases is None else start.user_phases.cdouble(),
+        *(free, schedule, aim.goal == Goal.POWER, limit, tolerance, mode.trace),
     )
-    links = draw(users, antennas), draw(feeds, elements, antennas), draw(users, elements)
-    return Problem(*links, own.sum(-1).double(), own, own.any(-1))
+    (mix, heard), curves = records.unbind(2), {}
+    score = assess(problem, mix[:, -1], heard[:, -1], noise, aim)[1] if mode.score else None
+    if mode.trace:
+        by_step = each(lambda tensor: tensor[:, None], (problem, noise))
+        objective, _ = assess(by_step[0], mix[:, :-1], heard[:, :-1], by_step[1], aim)
+        curves["objective"] = torch.where(heard[:, :-1, 0, 0].isnan(), torch.nan, objective)
+    return Run(Point(*end), steps, residual <= tolerance, curves, score, residual if tolerance else None)
 
 
-@functools.cache
-@torch.no_grad()
-def _fault(loop: str, sizes: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> str | None:
-    problem = _trial_problem(*sizes, device=device, dtype=dtype)
-    ones, reflection = torch.ones_like(problem.target), random_phases(sizes[3], 0, problem.direct).expand(2, -1)
-    channel = problem.effective(reflection)
-    basis = asymptotic_basis(channel, problem.present)
-    weights = equalised_weights(channel, basis, problem._replace(target=ones.cumsum(-1)))
-    weights = weights * budget_scale(basis, weights, problem.own)
-    schedule, rule, mode = ones[:, :1, None].expand(2, 1, 3), Rule(3, 4, 0.0), Mode(trace=True)
-    calls: list[tuple[Any, ...]] = [
-        (problem, weighted_precoder(basis, weights, problem.own), reflection, schedule[..., :2], rule, mode)
-    ]
-    ours, theirs = (surface_loop, loops.surface_loop) if loop == "surface" else (apsa_pass, loops.apsa_pass)
-    if loop == "apsa":
-        variants = (False, False), (True, False), (True, True)
-        calls = [(problem, reflection, weights, basis, schedule, rule, *flags, mode) for flags in variants]
-    try:
-        same = all(
-            torch.allclose(ours(*call).curves["psa_objective"], theirs(*call).curves["psa_objective"], rtol=1e-3)
-            for call in calls
-        )
-    except Exception as error:  # Triton raises kinds of its own, from the compiler down to the driver
-        return f"failed to compile or run ({type(error).__name__}: {error})"
-    return None if same else "does not match torch"
+def layers_loop(problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
+    return _accelerated(
+        problem, start, torch.ones_like(start.reflection.real), schedule, aim, schedule.shape[1], 0.0, mode
+    )
+
+
+def joint_loop(
+    problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
+) -> Run[Point]:
+    schedule = on_device(JOINT, torch.float64, free.device).expand(len(free), 1, -1)
+    return _accelerated(problem, start, free, schedule, aim, max_steps, tolerance, mode._replace(score=True))

@@ -1,4 +1,4 @@
-"""Triton functions that both kernels use. A complex array is a pair of real ones; user-sized ones are float64.
+"""Triton functions of the paper's step, and of complex arrays. A complex array is a pair of real ones; user-sized ones are float64.
 
 Python floats become float32 in a real launch, so whatever needs more digits arrives in a tensor.
 """
@@ -7,9 +7,10 @@ import triton
 import triton.language as tl
 from triton.language import tensor as Block
 
+from risbf_torch.engine import settings
 from risbf_torch.engine.steps import psa
 
-TIE_BREAK = tl.constexpr(psa.TIE_BREAK)
+TIE_BREAK, TINY = tl.constexpr(psa.TIE_BREAK), tl.constexpr(settings.TINY)
 
 
 @triton.jit
@@ -46,6 +47,11 @@ def load_users(
 
 
 @triton.jit
+def is_present(own: Block) -> Block:
+    return tl.sum(own.to(tl.int32), 1) > 0
+
+
+@triton.jit
 def weakest_user(
     real: Block, imag: Block, own: Block, target: Block, u: Block, users: Block
 ) -> tuple[Block, Block, Block, Block]:
@@ -53,7 +59,7 @@ def weakest_user(
     gain = real * real + imag * imag
     rest = tl.sum(tl.where(own, 0.0, gain), 1) + 1
     margins = tl.sum(tl.where(own, gain, 0.0), 1) / (rest * target)
-    ranked = tl.where(u < users, margins, float("inf"))
+    ranked = tl.where(is_present(own), margins, float("inf"))
     chosen = u == tl.argmin(ranked * (1 + u.to(tl.float64) * TIE_BREAK / users), 0)
     factor = tl.where(own, 1 / target[:, None], -margins[:, None]) / rest[:, None]
     return tl.min(ranked, 0), chosen, row_of(real * factor, chosen), row_of(imag * factor, chosen)
@@ -61,10 +67,19 @@ def weakest_user(
 
 @triton.jit
 def reflection_step(
-    real: Block, imag: Block, pull_real: Block, pull_imag: Block, alpha: Block, rho: Block, elements: Block
+    real: Block,
+    imag: Block,
+    pull_real: Block,
+    pull_imag: Block,
+    alpha: Block,
+    rho: Block,
+    elements: Block,
+    relative: Block,
 ) -> tuple[Block, Block]:
     """Step along `conj(pull)` and the penalty's gradient, then project onto the disc."""
-    growth, length = (1 + alpha * rho / elements).to(real.dtype), alpha.to(real.dtype)
+    size = tl.sqrt(tl.sum(pull_real * pull_real + pull_imag * pull_imag, 0).to(tl.float64) / elements + TINY)
+    growth = (1 + alpha * rho / tl.where(relative != 0, 1, elements)).to(real.dtype)
+    length = tl.where(relative != 0, alpha / size, alpha).to(real.dtype)
     real, imag = growth * real + length * pull_real, growth * imag - length * pull_imag
     scale = 1 / tl.sqrt(tl.maximum(real * real + imag * imag, 1.0))
     return real * scale, imag * scale

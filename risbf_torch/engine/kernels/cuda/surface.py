@@ -24,7 +24,7 @@ def _heard(
     return offset_re + tl.sum(real, 2).to(tl.float64), offset_im + tl.sum(imag, 2).to(tl.float64)
 
 
-@triton.jit(do_not_specialize=["users", "groups", "elements", "rows", "max_steps", "patience", "length"])
+@triton.jit(do_not_specialize=["users", "groups", "elements", "rows", "max_steps", "patience", "length", "relative"])
 def surface_kernel(
     offset: Block,
     tile: Block,
@@ -44,6 +44,7 @@ def surface_kernel(
     max_steps: Block,
     patience: Block,
     length: Block,
+    relative: Block,
     U: tl.constexpr,
     G: tl.constexpr,
     M: tl.constexpr,
@@ -56,7 +57,7 @@ def surface_kernel(
     tile_re, tile_im = load_complex(tile, cell, inside)
     e_re, e_im = load_complex(start, b * elements + m, m < elements)
     table, least_gain = schedule + b * rows * 2, tl.load(tolerance)
-    last_rho = tl.load(table + rows * 2 - 1)
+    last_rho = tl.load(table + rows * 2 - 1) * (1 - relative)
 
     heard_re, heard_im = _heard(offset_re, offset_im, tile_re, tile_im, e_re, e_im)
     margin, chosen, slope_re, slope_im = weakest_user(heard_re, heard_im, own, target, u, users)
@@ -70,13 +71,13 @@ def surface_kernel(
         factor_im = tl.where(chosen[:, None], -slope_im[None, :], 0.0).to(e_re.dtype)[:, :, None]
         pull_re, pull_im = multiply(tile_re, tile_im, factor_re, factor_im)
         pull_re, pull_im = tl.sum(tl.sum(pull_re, 0), 0), tl.sum(tl.sum(pull_im, 0), 0)
-        e_re, e_im = reflection_step(e_re, e_im, pull_re, pull_im, tl.load(row), tl.load(row + 1), elements)
+        e_re, e_im = reflection_step(e_re, e_im, pull_re, pull_im, tl.load(row), tl.load(row + 1), elements, relative)
 
         heard_re, heard_im = _heard(offset_re, offset_im, tile_re, tile_im, e_re, e_im)
         margin, chosen, slope_re, slope_im = weakest_user(heard_re, heard_im, own, target, u, users)
         value = relaxed_objective(margin, e_re, e_im, last_rho, elements)
         idle, step, better = tl.where(value > record + least_gain, 0, idle + 1), step + 1, value > record
-        if better:
+        if better | (relative != 0):  # a relative schedule hands on its last iterate
             store_complex(best, b * elements + m, e_re, e_im, m < elements)
         record = tl.where(better, value, record)
         record_point(curve, b, length, step, margin, value)

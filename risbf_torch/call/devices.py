@@ -1,0 +1,56 @@
+"""What a call must arrange, or find out, on its device."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import torch
+
+from risbf_torch.support.memory import available_bytes
+
+CPU_MEMORY_LIMIT = 2**29
+"""The default `memory_limit` on the CPU. For a batch within it, a GPU is not asked what it has free."""
+
+
+def memory_limit(given: int | None, wanted: int, device: torch.device) -> int:
+    """The bytes that a chunk may take, where the whole batch takes `wanted`. A GPU's default is half of what is free."""
+    if given is not None:
+        return given
+    if device.type != "cuda" or wanted <= CPU_MEMORY_LIMIT:
+        return CPU_MEMORY_LIMIT
+    return max(available_bytes(device) // 2, 1)
+
+
+@contextlib.contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """No autocast; and on CUDA, factorisations by cuSOLVER, since MAGMA's synchronise and cannot be captured."""
+    with contextlib.ExitStack() as stack:
+        if device.type != "meta" and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if device.type == "cuda":
+            stack.enter_context(_cusolver)
+        yield
+
+
+class _Preference:
+    """torch's choice of library is global, so the last call to leave puts the user's back."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls, self.before = threading.Lock(), 0, "default"
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.calls == 0:
+                self.before = torch.backends.cuda.preferred_linalg_library()  # type: ignore[assignment]
+                with contextlib.suppress(RuntimeError):  # a build without it
+                    torch.backends.cuda.preferred_linalg_library("cusolver")
+            self.calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.calls -= 1
+            if self.calls == 0:
+                torch.backends.cuda.preferred_linalg_library(self.before)
+
+
+_cusolver = _Preference()

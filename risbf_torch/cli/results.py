@@ -1,0 +1,53 @@
+"""What `risbf solve` prints and draws of a solution."""
+
+import argparse
+import math
+from typing import Any
+
+from risbf_torch.call.solver import Solver
+from risbf_torch.cli import common
+from risbf_torch.engine.problem import Goal
+from risbf_torch.experiments.measure import mean_and_margin, scores
+from risbf_torch.experiments.methods import METHODS
+from risbf_torch.experiments.scales import SCALES
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution, Status
+
+
+def print_summary(
+    method: str, goal: Goal, solution: Solution, baseline: Solution, seconds: float, weighted: bool
+) -> None:
+    scale, found = SCALES[goal], scores(solution, goal)
+    mean, gain = (mean_and_margin(values)[0] for values in (found, scale.sign * (found - scores(baseline, goal))))
+    quantity = ("power", "min SINR" + " / weight" * weighted, "sum rate")[goal]
+    row = [
+        method,
+        "-" if math.isnan(mean) else f"{mean:.2f} {scale.unit}",
+        "-" if math.isnan(gain) else f"{gain:+.2f} {scale.unit.removesuffix('m')}",
+        f"{int(solution.feasible.sum())} of {solution.feasible.numel()}",
+        f"{seconds * 1e3:,.2f} ms",
+    ]
+    common.print_table(["method", f"mean {quantity}", "over random phases", "feasible", "time each"], [row])
+    for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
+        if count := int((solution.status == status).sum()):
+            print(f"{count} of {solution.status.numel()}: {status.advice}")
+
+
+def write_views(
+    options: argparse.Namespace,
+    method: str,
+    solver: Solver,
+    first: Channels,
+    values: tuple[Any, ...],
+    solution: Solution,
+) -> None:
+    if options.plot:
+        from risbf_torch.experiments import plots
+
+        plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.goal), options.plot)
+    if options.tensorboard:
+        from risbf_torch.board import log_solve
+
+        log_solve(options.tensorboard, solver, first, *values)
+    for path in filter(None, (options.output, options.plot, options.tensorboard)):
+        print(f"Wrote {path}")
