@@ -23,7 +23,15 @@ def solves(solve):
     channels, targets = gaussian(7), torch.arange(1.0, 8.0)[:, None]
     first = solve(rb.JointQoS(), channels, target_sinr=targets, trace=True)
     warm = solve(rb.JointQoS(), channels, 2 * targets, start=first)
-    return [x.tensors() for x in (first, warm, solve(rb.JointRate(shared_surface=True), channels[:3], [[1.0], [2.0], [3.0]]), solve(rb.APSA.pretrained(), channels[0], 5.0))]
+    return [
+        x.tensors()
+        for x in (
+            first,
+            warm,
+            solve(rb.JointRate(shared_surface=True), channels[:3], [[1.0], [2.0], [3.0]]),
+            solve(rb.APSA.pretrained(), channels[0], 5.0),
+        )
+    ]
 
 
 if __name__ == "__main__":

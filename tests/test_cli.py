@@ -98,7 +98,9 @@ def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
     assert f"{expected.objective.mean():.2f} bit/s/Hz" in capsys.readouterr().out
 
     methods = "methods: {joint: 2, slsqp: 1, random-ris: 2, no-ris: 2}"
-    (tmp_path / "r.yaml").write_text(f"problem: rate\nscenario: {{antennas: 4}}\nvary: elements\nvalues: [4]\n{methods}")
+    (tmp_path / "r.yaml").write_text(
+        f"problem: rate\nscenario: {{antennas: 4}}\nvary: elements\nvalues: [4]\n{methods}"
+    )
     assert main(["reproduce", "r.yaml"]) == 0
     joint, _, random, _ = csv.DictReader((tmp_path / "results/r.csv").read_text().splitlines())
     assert float(random["mean_rate"]) < float(joint["mean_rate"]) < 30

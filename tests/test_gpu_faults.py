@@ -61,7 +61,11 @@ def test_cusolver_is_preferred_within_a_call_and_the_users_choice_comes_back(mon
     assert chosen == ["magma", "cusolver", "magma"]
 
 
-@pytest.mark.parametrize("make", [*SOLVERS.values(), lambda **k: rb.JointRate(implicit_gradients=True, openings=1, **k)], ids=[*SOLVERS, "rate"])
+@pytest.mark.parametrize(
+    "make",
+    [*SOLVERS.values(), lambda **k: rb.JointRate(implicit_gradients=True, openings=1, **k)],
+    ids=[*SOLVERS, "rate"],
+)
 def test_no_product_is_open_to_tf32(make):
     def single_products():
         channels = gaussian(dtype=torch.cfloat)
@@ -109,7 +113,9 @@ def on_cuda(elements=100):
         return loops.accelerated.Problem(*(torch.empty(1, *x, dtype=torch.cfloat, device="cuda") for x in shapes))
 
 
-@pytest.mark.parametrize(("triton", "message"), [(types.SimpleNamespace(__version__="3.2.0"), "this is 3.2.0"), (None, "cannot be imported")])
+@pytest.mark.parametrize(
+    ("triton", "message"), [(types.SimpleNamespace(__version__="3.2.0"), "this is 3.2.0"), (None, "cannot be imported")]
+)
 def test_auto_falls_back_where_triton_is_too_old_or_broken(triton, message, monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", triton)
     monkeypatch.setattr(backends, "triton_unusable", backends.triton_unusable.__wrapped__)
@@ -141,9 +147,15 @@ def test_training_takes_the_cpu_on_apple_silicon(tmp_path, monkeypatch):
 
 
 def test_a_gpus_default_memory_limit_follows_what_is_free(monkeypatch):
-    for name, value in {"mem_get_info": (30 * 2**30, 0), "memory_reserved": 3 * 2**30, "memory_allocated": 2**30}.items():
+    for name, value in {
+        "mem_get_info": (30 * 2**30, 0),
+        "memory_reserved": 3 * 2**30,
+        "memory_allocated": 2**30,
+    }.items():
         monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
-    limits = [devices.memory_limit(given, 2**40, torch.device(x)) for given, x in ((None, "cuda"), (5, "cuda"), (None, "cpu"))]
+    limits = [
+        devices.memory_limit(given, 2**40, torch.device(x)) for given, x in ((None, "cuda"), (5, "cuda"), (None, "cpu"))
+    ]
     assert limits == [16 * 2**30, 5, 2**29]
 
 
@@ -160,7 +172,9 @@ def test_the_self_check_holds_and_fails_on_a_planted_fault(monkeypatch, capsys):
     assert (printed.count("numba, cpu"), printed.count("gradient of")) == (len(check.CASES), 2)
 
     sound = cpu.layers_loop
-    monkeypatch.setattr(cpu, "layers_loop", lambda problem, start, schedule, *rest: sound(problem, start, 1.1 * schedule, *rest))
+    monkeypatch.setattr(
+        cpu, "layers_loop", lambda problem, start, schedule, *rest: sound(problem, start, 1.1 * schedule, *rest)
+    )
     monkeypatch.setattr(check, "CASES", dict(list(check.CASES.items())[:3]))
     assert main(["check", "--count=4"]) == 1
     assert capsys.readouterr().out.count("FAILED") == 2

@@ -30,7 +30,9 @@ def outputs(solver, channels, shift, **named):
     """What does not depend on a beam's own phase, or on the common phase of a surface with no direct path."""
     given, target, power = moved(channels, shift)
     found = solve(solver, given, target[:2] if isinstance(solver, rb.JointRate) else target, power, **named)
-    heard = rb.sinr(gaussian(1, 5, 9, GROUPS, seed=3, direct=channels.direct is not None), found.precoder, found.reflection)
+    heard = rb.sinr(
+        gaussian(1, 5, 9, GROUPS, seed=3, direct=channels.direct is not None), found.precoder, found.reflection
+    )
     return torch.cat([heard, found.sinr, found.objective[:, None], found.power[:, None]], -1), found
 
 
@@ -53,7 +55,9 @@ def test_implicit_gradients(joint, form, options):
     channels, options = form(gaussian(2, 5, 9, GROUPS)), {"tolerance": 1e-10, "max_steps": 5000, **options}
     slopes, found = derivatives(joint(implicit_gradients=True, **options), channels)
     assert (found.status == rb.Status.CONVERGED).all()
-    torch.testing.assert_close(slopes, differences(joint(**options | {"tolerance": 1e-13}), channels, found), rtol=0.01, atol=0.005)
+    torch.testing.assert_close(
+        slopes, differences(joint(**options | {"tolerance": 1e-13}), channels, found), rtol=0.01, atol=0.005
+    )
 
 
 @every_joint
@@ -62,7 +66,9 @@ def test_under_a_fixed_surface_and_on_a_grid(joint):
     slopes, found = derivatives(joint(tolerance=1e-11, implicit_gradients=True, phase_bits=2), channels)
     expected = differences(solver, channels, found, reflection=found.reflection)
     torch.testing.assert_close(slopes, expected, rtol=0.01, atol=0.005)
-    torch.testing.assert_close(derivatives(solver, channels, start=found, reflection=found.reflection)[0], slopes, rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(
+        derivatives(solver, channels, start=found, reflection=found.reflection)[0], slopes, rtol=1e-3, atol=1e-4
+    )
 
 
 @every_joint
@@ -82,7 +88,9 @@ def test_a_group_that_is_switched_off_leaves_the_others_their_gradients():
     channels = channels.replace(direct=channels.direct * faint, ris_user=channels.ris_user * faint)
     slopes, found = derivatives(rb.JointRate(implicit_gradients=True, **options), channels)
     assert found.sinr[:, 2:].max() < 1e-6
-    torch.testing.assert_close(slopes, differences(rb.JointRate(tolerance=1e-13), channels, found), rtol=0.01, atol=0.005)
+    torch.testing.assert_close(
+        slopes, differences(rb.JointRate(tolerance=1e-13), channels, found), rtol=0.01, atol=0.005
+    )
 
 
 @every_joint

@@ -70,7 +70,14 @@ def run_python(program, *arguments, **environment):
 
 
 def test_the_other_vector_width_matches_torch_too():
-    chosen = ["-m", "pytest", "-q", __file__, "-k", "every_iterate and (layers or joint) and not paper and not relative or single"]
+    chosen = [
+        "-m",
+        "pytest",
+        "-q",
+        __file__,
+        "-k",
+        "every_iterate and (layers or joint) and not paper and not relative or single",
+    ]
     assert " passed" in run_python(None, *chosen, RISBF_VECTOR_BITS=str(768 - VECTOR_BITS)).stdout
 
 

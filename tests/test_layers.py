@@ -91,7 +91,10 @@ def test_a_saved_schedule_loads_as_it_was(make, tmp_path):
 @pytest.mark.parametrize("family", [rb.AMBF, rb.APSA])
 @torch.no_grad()
 def test_shipped_schedules_beat_untrained_ones(family, step, layers):
-    channels, pair = rb.Scenario().sample(64, seed=5), (family.pretrained(step, layers=layers), family.unrolled(layers, step))
+    channels, pair = (
+        rb.Scenario().sample(64, seed=5),
+        (family.pretrained(step, layers=layers), family.unrolled(layers, step)),
+    )
     trained, untrained = (solve(x, channels, 10.0, 0.01) for x in pair)
     assert rb.to_db(trained.objective / untrained.objective).mean() * (-1 if family.qos else 1) > 0.01
     assert len(pair[0].schedule) == layers
@@ -112,7 +115,9 @@ def test_depths(tmp_path):
     with pytest.raises(ValueError, match="holds 3 layers, not 4"):
         rb.APSA.pretrained(tmp_path / "rows.json", layers=4)
     rb.APSA.unrolled(100, "paper", relative=True, knots=2, rho=0.1).save(tmp_path / "knots.json")
-    assert rb.APSA.pretrained(tmp_path / "knots.json", layers=3).schedule.columns()["rho"] == pytest.approx([0.1, 0.1**0.5, 1])
+    assert rb.APSA.pretrained(tmp_path / "knots.json", layers=3).schedule.columns()["rho"] == pytest.approx(
+        [0.1, 0.1**0.5, 1]
+    )
     assert json.loads((tmp_path / "knots.json").read_text())["schedule"]["rho"] == pytest.approx([0.1, 1])
 
 

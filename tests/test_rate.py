@@ -29,7 +29,10 @@ def test_orthogonal_users_get_water_filling(power, backend):
     rotation = torch.linalg.qr(phases(5, 5))[0][:4]
     channels = gaussian(1, 5, groups=range(4))[0]
     channels = channels.replace(direct=torch.tensor(gains**0.5)[:, None] * rotation, ris_user=0 * channels.ris_user)
-    found, (powers, rate) = rb.JointRate(tolerance=1e-9, backend=backend)(channels, power, weights), water_filling(gains, weights, power)
+    found, (powers, rate) = (
+        rb.JointRate(tolerance=1e-9, backend=backend)(channels, power, weights),
+        water_filling(gains, weights, power),
+    )
     np.testing.assert_allclose(found.precoder.norm(dim=0) ** 2, powers, atol=1e-3 * power)
     assert (found.objective.item(), found.status.item()) == (pytest.approx(rate, rel=1e-6), rb.Status.CONVERGED)
 
@@ -43,7 +46,10 @@ def test_one_group_has_the_rate_of_its_max_min_answer():
 def test_one_antenna_serves_the_best_user_alone():
     """Every other group is switched off, and the surface aligns for the one that is left."""
     channels, weights = gaussian(12, antennas=1, groups=range(3)), torch.tensor([1.0, 1.1, 0.9]).double()
-    alone = [channels.replace(direct=channels.direct[:, [u]], ris_user=channels.ris_user[:, [u]], groups=[0]) for u in range(3)]
+    alone = [
+        channels.replace(direct=channels.direct[:, [u]], ris_user=channels.ris_user[:, [u]], groups=[0])
+        for u in range(3)
+    ]
     rates = weights * (1 + 30 * torch.stack([aligned_gain(one) for one in alone], -1)).log2()
     torch.testing.assert_close(rb.JointRate()(channels, 30.0, weights).objective, rates.amax(-1), rtol=1e-4, atol=0)
 
@@ -53,7 +59,7 @@ def test_three_elements_against_brute_force(bits):
     channels, levels = gaussian(4, antennas=2, elements=3, groups=(0, 0, 1)), 4 if bits else 10
     grid = torch.exp(2j * torch.pi / levels * torch.tensor([*itertools.product(range(levels), repeat=3)]).double())
     best = rb.JointRate()(channels[:, None], 5.0, reflection=grid).objective.amax(1)
-    gap = best - rb.JointRate(phase_bits=bits)(channels, 5.0).objective
+    gap = best - rb.JointRate(4 if bits else 1, phase_bits=bits)(channels, 5.0).objective
     assert gap.max() < 0.02
     assert gap.min() > (-1e-4 if bits else -0.1)
 
@@ -63,7 +69,9 @@ def test_reports_weights_and_absent_users(backend):
     channels, solver = gaussian(groups=(0, 0, 1, 2), dtype=torch.cfloat), rb.JointRate(backend=backend, openings=3)
     found = solver(channels, 5.0, [1.0, 0.0, 2.0], trace=True)
     sinr = true_sinr(channels, found)
-    np.testing.assert_allclose(found.objective, np.log2(1 + sinr[:, :2].min(1)) + 2 * np.log2(1 + sinr[:, 3]), rtol=1e-5)
+    np.testing.assert_allclose(
+        found.objective, np.log2(1 + sinr[:, :2].min(1)) + 2 * np.log2(1 + sinr[:, 3]), rtol=1e-5
+    )
     torch.testing.assert_close(found.trace["objective"].nan_to_num(0).amax(1), found.objective, rtol=1e-3, atol=0)
     assert found.feasible.all()
     assert not found.precoder[..., 1].any()
@@ -90,6 +98,8 @@ def test_baselines_give_one_user_the_matched_filter(make):
 
 def test_it_is_at_least_as_good_as_slsqp():
     channels = gaussian(8, antennas=3, groups=(0, 0, 1, 2, 3))
-    ours, theirs = (make()(channels, 20.0, [1.0, 2.0, 1.0, 1.5]).objective for make in (rb.JointRate, baselines.NonlinearRate))
+    ours, theirs = (
+        make()(channels, 20.0, [1.0, 2.0, 1.0, 1.5]).objective for make in (rb.JointRate, baselines.NonlinearRate)
+    )
     assert (ours > theirs - 1e-3).all()
     assert (ours < theirs + 1e-3).any()

@@ -18,7 +18,9 @@ def bands(count, size, **sizes):
 
 def merit(joint, objective):
     """What the surface serves, over the last axis. More is better."""
-    return {rb.JointQoS: -objective.mean(-1).log(), rb.JointMMF: objective.log().mean(-1)}.get(joint, objective.mean(-1))
+    return {rb.JointQoS: -objective.mean(-1).log(), rb.JointMMF: objective.log().mean(-1)}.get(
+        joint, objective.mean(-1)
+    )
 
 
 @every_joint
@@ -67,14 +69,20 @@ def test_a_band_depends_on_itself_alone(joint):
 @every_joint
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 def test_a_bad_channel_is_flagged_and_does_not_spoil_the_surface(joint, backend):
-    channels, solver = bands(1, 5, elements=12)[0], joint(shared_surface=True, backend=backend, openings=2, max_steps=150)
+    channels, solver = (
+        bands(1, 5, elements=12)[0],
+        joint(shared_surface=True, backend=backend, openings=2, max_steps=150),
+    )
     channels.bs_ris[0, 0, 0] = torch.nan
     if solver.qos:  # two groups on one channel
         channels.direct[1], channels.ris_user[1] = channels.direct[1, 0].clone(), channels.ris_user[1, 0].clone()
     else:
         channels.direct[1], channels.ris_user[1] = 0, 0
     found = solve(solver, channels)
-    assert found.status[:2].tolist() == [rb.Status.NON_FINITE, rb.Status.INFEASIBLE if solver.qos else rb.Status.NO_PATH]
+    assert found.status[:2].tolist() == [
+        rb.Status.NON_FINITE,
+        rb.Status.INFEASIBLE if solver.qos else rb.Status.NO_PATH,
+    ]
     torch.testing.assert_close(found.objective[2:], solve(solver, channels[2:]).objective, rtol=5e-3, atol=0)
     assert torch.equal(found.reflection, found.reflection[:1].expand(5, -1))
 
@@ -91,5 +99,7 @@ def test_a_design_on_statistics_serves_draws_that_it_never_saw():
     torch.testing.assert_close(sight, torch.full((3, 3), (10 / 11) ** 0.5), rtol=0.02, atol=0)  # the users stay put
     seen, fresh = draws[:, :16], draws[:, 16:]
     shared, single = (rb.JointMMF(shared_surface=True)(x, 0.1).reflection[:, :1] for x in (seen, seen[:, :1]))
-    gain = rb.to_db(rb.JointMMF()(fresh, 0.1, reflection=shared).objective / rb.JointMMF()(fresh, 0.1, reflection=single).objective)
+    gain = rb.to_db(
+        rb.JointMMF()(fresh, 0.1, reflection=shared).objective / rb.JointMMF()(fresh, 0.1, reflection=single).objective
+    )
     assert gain.mean() > 0.5

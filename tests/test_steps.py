@@ -42,10 +42,17 @@ def test_weight_gradient_is_half_of_autograds(seed):
 
 
 def test_a_relative_step_is_the_papers_with_another_alpha_and_rho():
-    tile, slope, reflection, values = phases(3, 2, 6), phases(3, 2, seed=2), 0.1 * phases(3, 6), torch.tensor([0.1, 0.2, 0.3]).double()
+    tile, slope, reflection, values = (
+        phases(3, 2, 6),
+        phases(3, 2, seed=2),
+        0.1 * phases(3, 6),
+        torch.tensor([0.1, 0.2, 0.3]).double(),
+    )
     size = psa.reflection_gradient(tile, slope, reflection, 0 * values).abs().square().mean(-1).sqrt()
     found = psa.reflection_step(1e6 * tile, slope, reflection, values, values, True)
-    torch.testing.assert_close(found, psa.reflection_step(tile, slope, reflection, values / size, values * size * 6, False))
+    torch.testing.assert_close(
+        found, psa.reflection_step(tile, slope, reflection, values / size, values * size * 6, False)
+    )
     moved = psa.weight_step(reflection, 1e6 * tile[:, 0], values, True) - reflection
     torch.testing.assert_close(moved, tile[:, 0] * 0.1 * values[:, None])
 
@@ -106,9 +113,8 @@ def test_user_shares_solve_their_quadratic_program(seed):
     root, value = rng.normal(size=(5, 20)) / 4, rng.normal(size=5) / 2
     y = cp.Variable(5, nonneg=True)
     cp.Problem(cp.Minimize(value @ y + cp.sum_squares(root.T @ y) / 2), [cp.sum(y) == 1]).solve(cp.CLARABEL)
-    arguments = (
-        torch.tensor(x)[None] for x in (value, root @ root.T, np.full(5, 0.2), np.float64(0), np.full(5, True))
-    )
+    arguments = (torch.tensor(x)[None] for x in (value, root @ root.T, np.full(5, 0.2), np.float64(0)))
+    pools = balance.Pools(*(torch.ones(shape).double() for shape in ((1, 5, 1), (1, 1), (1,))))
     np.testing.assert_allclose(balance.balance_users(*arguments, pools)[0], y.value, atol=1e-3)
 
 

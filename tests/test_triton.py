@@ -66,7 +66,9 @@ def test_the_joint_loop_rejects_steps_and_stops_each_instance_as_torch_does(join
     assert found[1]["iterations"][0] < found[1]["iterations"][1]
 
 
-@pytest.mark.parametrize(("make", "most"), [(rb.AMBF.pretrained, 400), (rb.APSA.pretrained, 400), (rb.JointQoS, 1200), (rb.JointMMF, 1200)])
+@pytest.mark.parametrize(
+    ("make", "most"), [(rb.AMBF.pretrained, 400), (rb.APSA.pretrained, 400), (rb.JointQoS, 1200), (rb.JointMMF, 1200)]
+)
 def test_a_call_takes_few_launches(make, most, monkeypatch):
     """On meta tensors, which take the path of a GPU."""
     monkeypatch.setattr("risbf_torch.call.solver._warn_of_faults", lambda status: None)
@@ -92,7 +94,13 @@ def test_opcheck():
 
 @pytest.mark.parametrize("target", ["80", "90"])
 def test_they_compile_for_real_gpus_with_few_spills_at_the_papers_size(target):
-    command = [sys.executable, Path(__file__).parents[1] / "benchmarks/triton_registers.py", "--precisions=fp32", "--targets", target]
+    command = [
+        sys.executable,
+        Path(__file__).parents[1] / "benchmarks/triton_registers.py",
+        "--precisions=fp32",
+        "--targets",
+        target,
+    ]
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     table = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
     print(table)

@@ -47,7 +47,8 @@ def joint_loop(
     """Step until the predicted gain is below `tolerance`. Only the elements where `free` is 1 turn.
 
     A step is kept if it raises the Lagrangian `y·f` and costs the weakest user little. Otherwise the momentum is
-    dropped and the step shortened. An instance also ends once its step is too short to matter.
+    dropped and the step shortened. A rise that is lost in rounding drops the momentum too, which could swing unseen.
+    An instance also ends once its step is too short to matter.
     """
 
     def step(given: tuple[Problem, Tensor], search: _Search, index: int) -> _Search:
@@ -63,7 +64,7 @@ def joint_loop(
         accept = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
         now = now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares))
         length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))
-        return _Search(choose(accept, trial, now), length, torch.where(accept, streak + 1, 0), residual)
+        return _Search(choose(accept, trial, now), length, torch.where(accept & (rise > 0), streak + 1, 0), residual)
 
     one, rounding = torch.ones_like(problem.target[..., 0]), ROUNDING[problem.direct.dtype]
     run = iterate(

@@ -89,7 +89,7 @@ def _accepts(
         lift += station.weight * (pool_floor(after, station.pools) - pool_floor(before, station.pools))
     search.residual = abs(gain) / search.length**2 + unmet
     if rise >= -rounding and lift > -SLACK / (1 + (step / SLACK_STEPS) ** 3) and search.residual > tolerance:
-        search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1
+        search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1 if rise > 0 else 0.0
         return True
     search.length, search.streak = search.length * (0.9 if search.streak > 0 else 0.5), 0.0
     for s in range(len(stations) if search.residual < math.inf else 0):

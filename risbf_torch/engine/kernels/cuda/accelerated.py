@@ -223,10 +223,11 @@ def accelerated_kernel(
         # The joint loop's safeguard.
         after, _, _ = log_margins(fit[1], noise, layout)
         age, left = step.to(tl.float64) / SLACK_STEPS, tl.abs(gain) / (size * size) + unmet
-        sound = (tl.sum(new_shares * (after - value), 0) >= -rounding) & (left > tolerance)
+        rise = tl.sum(new_shares * (after - value), 0)
+        sound = (rise >= -rounding) & (left > tolerance)
         accept = ~guarded | (sound & (tl.min(after, 0) - tl.min(value, 0) > -SLACK / (1 + age * age * age)))
         size = tl.where(accept, tl.minimum(1.1 * size, 1.0), tl.where(streak > 0, 0.9 * size, 0.5 * size))
-        streak, residual = tl.where(accept, streak + 1, 0.0), tl.where(guarded, left, residual)
+        streak, residual = tl.where(accept & (rise > 0), streak + 1, 0.0), tl.where(guarded, left, residual)
         shares = tl.where(accept | (left < float("inf")), new_shares, shares)
         if accept:
             mix, heard, sensitivity, inverse_load, inverse = fit
