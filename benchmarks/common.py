@@ -5,7 +5,7 @@ import contextlib
 import ctypes
 import gc
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import psutil
 import torch
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 import risbf_torch as rb
 from risbf_torch.call.solver import Solver
 from risbf_torch.experiments.measure import mean_and_margin, scores, timed
+from risbf_torch.experiments.scales import SCALES
 
 TARGET, POWER = 10.0, 0.01
 """The paper's 10 dB and 10 dBm."""
@@ -34,11 +35,18 @@ def options(description: str | None, *extra: tuple[str, dict]) -> argparse.Names
 
 def merit_db(solver: Solver, channels: rb.Channels) -> torch.Tensor:
     """Each instance's objective in dB, signed so that more is better."""
-    return signed(timed(solver, channels, TARGET, POWER)[0], solver.qos)
+    return signed(timed(solver, channels, TARGET, POWER)[0], solver)
 
 
-def signed(solution: rb.Solution, qos: bool) -> torch.Tensor:
-    return torch.from_numpy(scores(solution, qos)) * (-1 if qos else 1)
+def signed(solution: rb.Solution, solver: Solver) -> torch.Tensor:
+    return torch.from_numpy(scores(solution, solver.goal)) * SCALES[solver.goal].sign
+
+
+def parts(description: str | None, *functions: Callable[[], None]) -> None:
+    """Run a benchmark's parts, or those that `--only` names."""
+    named = {function.__name__: function for function in functions}
+    for name in options(description, ("--only", {"nargs": "+", "choices": list(named), "default": list(named)})).only:
+        named[name]()
 
 
 def fastest(solver: Solver, channels: rb.Channels, repeats: int = 3) -> tuple[rb.Solution, float]:

@@ -13,7 +13,7 @@ from common import POWER, TARGET, fastest, merit_db, options, peak_memory, signe
 import risbf_torch as rb
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.experiments import plots
-from risbf_torch.experiments.measure import mean_and_margin, timed, warm_up
+from risbf_torch.experiments.measure import mean_and_margin, warm_up
 from risbf_torch.experiments.methods import METHODS, make_solver
 from risbf_torch.experiments.report import style, write_csv
 
@@ -35,9 +35,9 @@ def measure(name: str, problem: str, channels: rb.Channels, best: torch.Tensor, 
         solution, seconds = fastest(solver, channels, 1)
     alone = seconds  # an external solver takes one instance at a time anyway
     if not isinstance(solver, ExternalSolver):
-        seconds = min(seconds, fastest(solver, channels, 2 if seconds * len(channels) < 1 else 1)[1])
-        alone = sum(timed(solver, channels[i : i + 1], TARGET, POWER)[1] for i in range(4)) / 4
-    gap = best[: len(channels)] - signed(solution, solver.qos)
+        seconds = min(seconds, fastest(solver, channels, 6 if seconds * len(channels) < 0.5 else 1)[1])
+        alone = sum(fastest(solver, channels[i : i + 1], 2)[1] for i in range(4)) / 4
+    gap = best[: len(channels)] - signed(solution, solver)
     row = {"problem": problem, "elements": channels.elements, "method": name, "instances": len(channels)}
     row |= zip(("gap_db", "ci95_db"), mean_and_margin(gap), strict=True)
     return row | {
@@ -71,7 +71,7 @@ def main() -> None:
         __doc__,
         ("--device", {"default": "cpu"}),
         ("--slow", {"action": "store_true", "help": "add the CVXPY methods"}),
-        ("--elements", {"type": int, "nargs": "+", "default": [50, 100, 400, 1000, 4000]}),
+        ("--elements", {"type": int, "nargs": "+", "default": [100, 400, 1000, 4000]}),
         ("--count", {"type": int, "default": 64, "help": "the batch, cut in proportion past 400 elements"}),
         ("--output", {"type": Path, "default": Path("results")}),
     )

@@ -1,22 +1,25 @@
-"""The CPU kernels' arithmetic rate and scaling, and the joint solvers' warm starts and discrete phases.
+"""The CPU kernels: their share of the core's peak, and their time and memory as each size grows.
 
-python benchmarks/kernels.py
+python benchmarks/kernels.py [--only peak users cascade band scaling memory]
 """
 
 import time
-import timeit
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import torch
-from common import POWER, TARGET, fastest, interval, merit_db, options, peak_memory, signed, table
+from common import POWER, TARGET, fastest, parts, peak_memory, table
 
 import risbf_torch as rb
 from risbf_torch.call.solver import solve_either
+from risbf_torch.engine.kernels.cpu import simd
+from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS
 
 U, G, N = 6, 2, 32
 STEP_FLOPS = {
     "AMBF.paper": lambda m: 8 * m * (U * G + G),
     "APSA.paper": lambda m: 8 * m * N * (U + 1),
-    "APSA.pretrained": lambda m: m * (8 * N * (U + G) + 22 * U * G + 2 * U * G * (2 * U * G + 1)),
+    "APSA.pretrained": lambda m: m * (8 * N * (U + G) + 26 * U * G + 2 * U * G * (2 * U * G + 1)),
 }
 STEP_FLOPS["JointMMF"] = STEP_FLOPS["APSA.pretrained"]
 """Only the products over the surface are counted, and the whole call is timed, so the rates are low estimates."""
@@ -24,23 +27,79 @@ STEP_FLOPS["JointMMF"] = STEP_FLOPS["APSA.pretrained"]
 SOLVERS = dict(zip(STEP_FLOPS, (rb.AMBF.paper(), rb.APSA.paper(), rb.APSA.pretrained(), rb.JointMMF()), strict=True))
 
 
-def sample(count: int, elements: int = 100, antennas: int = N) -> rb.Channels:
-    return rb.Scenario(antennas=antennas).with_elements(elements).sample(count, seed=41)
+def sample(count: int, elements: int = 100, fadings: int | None = None, **scenario: object) -> rb.Channels:
+    return rb.Scenario(**scenario).with_elements(elements).sample(count, seed=41, fadings=fadings)
 
 
-def rates() -> None:
-    rows = []
+class Rounds(NamedTuple):
+    count: int
+
+
+class Registers:
+    def __init__(self, _: simd.Sizes) -> None:
+        self.values = simd.planes(7, 1, dtype=torch.cfloat)
+
+
+@simd.kernel
+def multiply_and_add(call: Rounds, work: Registers, first: int, last: int) -> None:
+    """Twelve chains of fused multiplications and additions, on registers alone."""
+    x = work.values
+    for at in simd.lanes(x):
+        a, b, c, d, e, f, step = x[0, at], x[1, at], x[2, at], x[3, at], x[4, at], x[5, at], x[6, at].real
+        for _ in range(call.count):
+            a, b, c = simd.fma(a, step, a), simd.fma(b, step, b), simd.fma(c, step, c)
+            d, e, f = simd.fma(d, step, d), simd.fma(e, step, e), simd.fma(f, step, f)
+        x[0, at] = a + b + c + d + e + f
+
+
+def peak_flops(rounds: int = 2_000_000) -> float:
+    start = time.perf_counter()
+    simd.launch(multiply_and_add, Rounds(rounds), Registers, simd.Sizes(1, 1, 1, 1, 1, torch.cfloat), 1)
+    return rounds * 12 * 2 * VECTOR_BITS / 32 / (time.perf_counter() - start)
+
+
+def peak() -> None:
+    most, rows = max(peak_flops() for _ in range(200)), []
     for name, solver in SOLVERS.items():
-        runs = {m: fastest(solver, sample(16, m)) for m in (100, 400, 2000)}
-        flops = [
-            STEP_FLOPS[name](m) * found.iterations.float().mean() / seconds for m, (found, seconds) in runs.items()
+        runs = {m: fastest(solver, sample(32, m), 7) for m in (100, 400, 2000)}
+        flops = [STEP_FLOPS[name](m) * found.iterations.float().mean() / each for m, (found, each) in runs.items()]
+        rows.append([name, *(f"{x / most:.0%}" for x in flops)])
+    table([f"share of {most / 1e9:.0f} GFLOP/s", "M = 100", "M = 400", "M = 2,000"], rows)
+
+
+def users() -> None:
+    shapes = [(3, 3), (4,) * 4, (1,) * 16, (10,) * 3, (10,) * 6, (1,) * 48]
+    solvers = {name: SOLVERS[name] for name in ("APSA.pretrained", "JointMMF", "APSA.paper")}
+    solvers["APSA.pretrained, in torch"] = rb.APSA.pretrained(backend="torch")
+    rows = [
+        [name, *(f"{1e3 * fastest(solver, sample(4, antennas=64, group_sizes=x), 2)[1]:,.1f}" for x in shapes)]
+        for name, solver in solvers.items()
+    ]
+    table(["ms an instance, groups × users", *(f"{len(x)} × {x[0]}" for x in shapes)], rows)
+
+
+def cascade() -> None:
+    rows, links = [], sample(256)
+    product = links.replace(bs_ris=None, ris_user=None, cascade=links.ris_user[..., None] * links.bs_ris[:, None])
+    for name, channels in (("three links", links), ("cascade", product)):
+        times = [
+            f"{1e3 * fastest(SOLVERS[x], channels[:n])[1]:.2f}" for x, n in zip(SOLVERS, (16, 16, 256, 64), strict=True)
         ]
-        rows.append([name, *(f"{x / 1e9:.1f}" for x in flops)])
-    table(["GFLOP/s", "M = 100", "M = 400", "M = 2,000"], rows)
-    for dtype in (torch.complex64, torch.complex128):
-        matrix = torch.randn(1024, 1024, dtype=dtype)
-        seconds = min(timeit.repeat(lambda matrix=matrix: matrix @ matrix, number=1, repeat=5))
-        print(f"A 1024 × 1024 product in {dtype}: {8 * 1024**3 / seconds / 1e9:.0f} GFLOP/s\n")
+        with peak_memory() as used:
+            fastest(SOLVERS["JointMMF"], channels, 1)
+        rows.append([name, *times, f"{sum(x.nbytes for x in channels.links.values()) / 1e6:.0f}", f"{used[0]:.0f}"])
+    table(["ms an instance", *SOLVERS, "MB of input", "peak MB beyond it"], rows)
+
+
+def band() -> None:
+    rows = []
+    for size in (16, 128, 1024):
+        channels = sample(1, 400, size)
+        with peak_memory() as used:
+            found, seconds = fastest(rb.JointMMF(shared_surface=True), channels, 1)
+        steps = int(found.iterations.max())
+        rows.append([f"{size:,}", f"{seconds:.1f}", steps, f"{seconds / steps / size * 1e6:.0f}", f"{used[0]:.0f}"])
+    table(["channels under one surface", "seconds", "steps", "µs a step and channel", "peak MB"], rows)
 
 
 def scaling() -> None:
@@ -49,9 +108,9 @@ def scaling() -> None:
         return seconds / found.iterations.float().mean().item()
 
     rows = []
-    for name, solver in SOLVERS.items():
-        channels, best = sample(1024 if name == "APSA.pretrained" else 96), {1: 9.0, 2: 9.0}
-        for threads in (2, 1) * 4:
+    for (name, solver), count in zip(SOLVERS.items(), (96, 48, 1024, 512), strict=True):
+        channels, best = sample(count), {1: 9.0, 2: 9.0}
+        for threads in (2, 1) * 8:
             torch.set_num_threads(threads)
             best[threads] = min(best[threads], fastest(solver, channels, 1)[1])
         ratios = [
@@ -61,51 +120,28 @@ def scaling() -> None:
         ]
         rows.append([name, *(f"{x:.2f}×" for x in ratios)])
     table(["", "speed on 2 threads", "a step, M 1,000 → 10,000", "a step, N 128 → 1,280"], rows)
+    with ThreadPoolExecutor(2) as pool:
+        alone = max(peak_flops(50_000_000) for _ in range(8))
+        together = max(sum(pool.map(peak_flops, [50_000_000] * 2)) for _ in range(8))
+    print(f"Bare arithmetic on 2 threads: {together / alone:.2f}×\n")
 
 
 def memory() -> None:
-    torch.set_num_threads(2)
     rows = []
-    for name in ("AMBF.paper", "APSA.pretrained"):
-        for count in (1000, 10_000):
-            channels, start = sample(count), time.perf_counter()
-            with peak_memory() as peak:
-                solve_either(SOLVERS[name], channels, TARGET, POWER)
-            rows.append([name, f"{count:,}", f"{time.perf_counter() - start:.1f}", f"{peak[0]:.0f}"])
-    table(["", "instances", "seconds on 2 threads", "peak MB beyond the inputs"], rows)
-    torch.set_num_threads(1)
-
-
-def joint() -> None:
-    channels, noise, rows, grids = sample(64), rb.Scenario().sample(64, seed=42), [], []
-    for family in (rb.JointQoS, rb.JointMMF):
-        last = solve_either(family(), channels, TARGET, POWER)
-        for change in (0.01, 0.1):
-            moved = channels.replace(direct=(1 - change**2) ** 0.5 * channels.direct + change * noise.direct)
-            cold, warm = (solve_either(family(), moved, TARGET, POWER, start=start) for start in (None, last))
-            steps = (f"{x.iterations.float().mean():.0f}" for x in (cold, warm))
-            rows.append(
-                [
-                    family.__name__,
-                    f"{change:.0%}",
-                    *steps,
-                    interval(signed(warm, family.qos) - signed(cold, family.qos), 3),
-                ]
-            )
-        for bits in (1, 2, 3):
-            spacing = 2 * torch.pi / 2**bits
-            rounded = torch.exp(1j * spacing * (last.reflection.angle() / spacing).round())
-            fixed = channels.replace(direct=rb.effective_channel(channels, rounded), ris_user=0 * channels.ris_user)
-            plain = signed(solve_either(family(), fixed, TARGET, POWER, start=last), family.qos)
-            searched = merit_db(family(phase_bits=bits), channels)
-            grids.append(
-                [family.__name__, bits, interval(signed(last, family.qos) - searched), interval(searched - plain)]
-            )
-    table(["", "change in the direct path", "cold steps", "warm steps", "warm minus cold, dB"], rows)
-    table(["", "bits", "loss against free phases, dB", "gain on rounding, dB"], grids)
+    for count, elements in ((1000, 100), (10_000, 100), (1000, 1000)):
+        channels = sample(count, elements)
+        with peak_memory() as used:
+            solve_either(SOLVERS["APSA.pretrained"], channels, TARGET, POWER)
+        rows.append(
+            [
+                f"{count:,}",
+                f"{elements:,}",
+                f"{sum(x.nbytes for x in channels.links.values()) / 1e6:.0f}",
+                f"{used[0]:.0f}",
+            ]
+        )
+    table(["instances", "M", "MB of input", "peak MB beyond it"], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rates, scaling, memory, joint)}
-    for name in options(__doc__, ("--only", {"nargs": "+", "choices": list(parts), "default": list(parts)})).only:
-        parts[name]()
+    parts(__doc__, peak, users, cascade, band, scaling, memory)

@@ -1,63 +1,81 @@
-"""What learning gains at equal depth, on seeds and sizes that training never saw.
+"""Quality against depth, trained and untrained, for both step rules, on seeds that training never saw.
 
 python benchmarks/learning.py
 """
 
-import itertools
-
+import numpy as np
 import torch
-from common import interval, merit_db, options, table
+from common import POWER, TARGET, merit_db, options, signed, table
 
 import risbf_torch as rb
+from risbf_torch.call.solver import Solver
+from risbf_torch.experiments.measure import mean_and_margin, timed
+from risbf_torch.schedules.checkpoint import shipped_files
 
-SETUPS = {
-    "M = 100": (rb.Scenario(), 768),
-    "M = 400": (rb.Scenario(ris=(20, 20)), 256),
-    "M = 900, N = 64": (rb.Scenario(ris=(30, 30), antennas=64), 128),
-}
-TRAINED_SIZES = (64, 100, 144, 196)
-GRIDS = {
-    rb.AMBF: {"phase_step": [1.25, 2.5, 5, 10, 20, 40, 80, 160], "rho": [0.01, 0.3, 1, 3, 10]},
-    rb.APSA: {
-        "phase_step": [1.5, 4, 10, 25, 60, 150],
-        "weight_step": [0.5, 1.5, 4, 10, 25],
-        "rho": [0.001, 0.3, 1, 3],
-    },
-}
+SIZES = {100: 256, 400: 128, 1600: 48}
+"""The instances for each surface."""
+
+DEPTHS = {rb.AMBF: (256, 512, 1024, 2048), rb.APSA: (80, 160, 320, 640)}
+"""Of the paper's step. The shipped schedule is stretched to each."""
+
+LAYERS = (8, 12, 16, 24, 32, 48)
+
+
+def families(family: type) -> dict[str, dict[int, Solver]]:
+    path = shipped_files(family.__name__)["paper"]
+    structure = {
+        name: x for name, x in family.pretrained(path)._structure().items() if name not in ("layers", "relative")
+    }
+    return {
+        "paper's step, published α and ρ": {
+            n: family.unrolled(n, "paper", knots=2, **structure) for n in DEPTHS[family]
+        },
+        "paper's step, relative, untrained": {
+            n: family.unrolled(n, "paper", knots=2, relative=True, **structure) for n in DEPTHS[family]
+        },
+        "paper's step, trained": {n: family.pretrained(path, layers=n) for n in DEPTHS[family]},
+        "accelerated, untrained": {n: family.unrolled(n) for n in LAYERS},
+        "accelerated, trained": {n: family.pretrained(layers=n) for n in (12, 24)},
+    }
+
+
+def depth_for(gaps: dict[int, float], wanted: float) -> str:
+    """The depth at which the gap first falls to `wanted`, linear in the logarithm of the depth."""
+    depths, values = list(gaps), np.minimum.accumulate(list(gaps.values()))
+    if not values[-1] <= wanted <= values[0]:
+        return f"over {depths[-1]:,}" if wanted < values[-1] else f"under {depths[0]:,}"
+    return f"{np.exp(np.interp(-wanted, -values, np.log(depths))):,.0f}"
 
 
 def main() -> None:
     options(__doc__)
-    tuning = [rb.Scenario().with_elements(size).sample(32, seed=31) for size in TRAINED_SIZES]
-    columns: dict[str, dict[str, str]] = {}
-    for family, grid in GRIDS.items():
-        candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    for family, joint in ((rb.AMBF, rb.JointQoS), (rb.APSA, rb.JointMMF)):
+        solvers, columns, margins = families(family), {}, []
+        for size, count in SIZES.items():
+            channels = rb.Scenario().with_elements(size).sample(count, seed=32)
+            best, paper = merit_db(joint(starts=3), channels), timed(family.paper(), channels, TARGET, POWER)[0]
 
-        def tuned(constants: dict[str, float], family: type = family) -> float:
-            solver = family.unrolled(step="paper", **constants)
-            return torch.cat([merit_db(solver, channels) for channels in tuning]).mean().item()
+            def behind(found: torch.Tensor, best: torch.Tensor = best) -> float:
+                gap, margin = mean_and_margin(best - found)
+                margins.append(margin / gap)  # noqa: B023
+                return gap
 
-        constants = max(candidates, key=tuned)
-        print(f"{family.__name__}: the best of {len(candidates)} constants is {constants}\n")
-        solvers = {
-            "paper's step, paper's constants": family.unrolled(step="paper"),
-            "paper's step, best constants on a grid": family.unrolled(step="paper", **constants),
-            "paper's step, learned α and ρ": family.pretrained("paper"),
-            "accelerated step, untrained": family.unrolled(),
-            "accelerated step, trained": family.pretrained(),
-            "paper mode, run to convergence": family.paper(),
-        }
-        for label, (scenario, count) in SETUPS.items():
-            channels = scenario.sample(count, seed=32)
-            best = merit_db((rb.JointQoS if family.qos else rb.JointMMF)(starts=3), channels)
-            gaps = {name: best - merit_db(solver, channels) for name, solver in solvers.items()}
-            _, on_grid, learned, untrained, trained, _ = gaps.values()
-            gaps |= {
-                "*learned α and ρ gain on the grid*": on_grid - learned,
-                "*trained gains on untrained*": untrained - trained,
+            gaps = {
+                name: {n: behind(merit_db(x, channels)) for n, x in stack.items()} for name, stack in solvers.items()
             }
-            columns[f"{family.__name__}, {label}"] = {name: interval(gap) for name, gap in gaps.items()}
-    table(["dB", *columns], ([name, *(column[name] for column in columns.values())] for name in gaps))
+            column = {
+                f"{name}: {', '.join(map(str, x))}": ", ".join(f"{gap:.2f}" for gap in x.values())
+                for name, x in gaps.items()
+            }
+            converged = behind(signed(paper, family))
+            column["paper mode, converged"] = f"{converged:.2f}"
+            column["*its mean steps*"] = f"{paper.iterations.float().mean():,.0f}"
+            column["*trained paper's steps that equal it*"] = depth_for(gaps["paper's step, trained"], converged)
+            equal = (depth_for(gaps["accelerated, untrained"], gap) for gap in gaps["accelerated, trained"].values())
+            columns[size] = column | {"*untrained layers that equal 12 and 24 trained*": ", ".join(equal)}
+        header = [f"{family.__name__}, dB behind at each depth", *(f"M = {size:,}" for size in columns)]
+        table(header, ([name, *(column[name] for column in columns.values())] for name in columns[100]))
+        print(f"The median 95% interval is ±{np.median(margins):.0%} of its gap.\n")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ def log_solve(
 ) -> Solution:
     """Solve as `solver(channels, ...)` would, solve in paper mode too, and write both to TensorBoard.
 
-    Paper mode has no sum rate and no shared surface, so there it is left out. `ris_columns` is the width of the phase map.
+    Paper mode has no sum rate and no shared surface, so there it is left out.
+    `ris_columns` is the width of the phase map.
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))

@@ -21,7 +21,7 @@ GIVEN = {"groups": [0, 0, 1], "noise_power": 1.0, "quiet": True}
 
 
 def write_v73(path, arrays):
-    """As MATLAB does: reversed axes, a compound for complex numbers, references for cells and structs, a text header."""
+    """As MATLAB does: reversed axes, a compound for complex numbers, references for cells and structs, a header."""
 
     def write(name, array, kind="cell"):
         array = np.atleast_2d(array).T

@@ -111,7 +111,7 @@ def test_it_runs_with_no_folder_to_cache_in(tmp_path):
 
 
 def test_a_kernel_that_allocates_does_not_compile():
-    with pytest.raises(Exception, match="NRT|runtime"):
+    with pytest.raises(Exception, match=r"NRT|runtime"):
         simd.kernel(lambda: np.zeros(3).sum())()
 
 

@@ -1,6 +1,6 @@
 """Make the shipped schedules from their configs.
 
-python train/checkpoints.py [NAME ...]      for example apsa-accelerated; by default all four
+python train/checkpoints.py [NAME ...]      for example apsa-accelerated; by default all
 """
 
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 from risbf_torch.training.run import train
 
 ROOT = Path(__file__).parents[1]
-NAMES = [f"{solver}-{step}" for solver in ("ambf", "apsa") for step in ("accelerated", "paper")]
+NAMES = sorted(path.stem for path in (ROOT / "checkpoints").glob("*.json"))
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:

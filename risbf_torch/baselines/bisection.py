@@ -57,6 +57,7 @@ class QoS2MMF(MaxMinSolver):
         best = _scored(problem, reflection, precoder, none, none > 0)
         aligned = problem.direct.norm(dim=-1) + (problem.outgoing.abs() * problem.incoming.norm(dim=-1)).sum(-1)
         high = torch.where(problem.present, BUDGET * aligned**2 / problem.target, torch.inf).amin(-1).log()
+        assert best.score is not None
         low, scores = best.score, [best.score]
         for _ in range(self.steps):
             middle = (low + high).detach() / 2
@@ -66,11 +67,15 @@ class QoS2MMF(MaxMinSolver):
             within = found.feasible & (found.power <= BUDGET)
             low, high = torch.where(within, middle, low), torch.where(within, high, middle)
             run = _scored(
-                problem, found.reflection, found.precoder.cdouble(), found.iterations, found.status == Status.CONVERGED
+                problem,
+                found.reflection,
+                found.precoder.to(torch.cdouble),
+                found.iterations,
+                found.status == Status.CONVERGED,
             )
             best = better_run(best, run)
-            scores.append(best.score)
-        curves = {"objective": torch.stack(scores, -1).detach().exp()} if trace else {}  # type: ignore[arg-type]
+            scores.append(torch.maximum(scores[-1], run.score))  # type: ignore[arg-type]
+        curves = {"objective": torch.stack(scores, -1).detach().exp()} if trace else {}
         return best._replace(done=best.done & (high - low <= CLOSED), curves=curves)
 
 

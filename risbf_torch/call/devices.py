@@ -13,7 +13,7 @@ CPU_MEMORY_LIMIT = 2**29
 
 
 def memory_limit(given: int | None, wanted: int, device: torch.device) -> int:
-    """The bytes that a chunk may take, where the whole batch takes `wanted`. A GPU's default is half of what is free."""
+    """The bytes that a chunk may take, of a batch that takes `wanted`. A GPU's default is half of what is free."""
     if given is not None:
         return given
     if device.type != "cuda" or wanted <= CPU_MEMORY_LIMIT:

@@ -20,7 +20,7 @@ def attach_gradients(solution: Solution, job: Job, aim: Aim, implicit: bool, on_
     """
     assert solution.multipliers is not None
     sound = solution.status == Status.CONVERGED if implicit else solution.status < Status.INFEASIBLE
-    precoder, reflection = solution.precoder.cdouble(), solution.reflection.cdouble()
+    precoder, reflection = solution.precoder.to(torch.cdouble), solution.reflection.to(torch.cdouble)
     power, shares = keep(sound, total_power(precoder), 1.0), keep(sound, solution.multipliers.double(), 0.0)
     budget = torch.ones_like(power) if job.power is None else job.power.double() / job.power.detach()
     beams, problem = precoder * power.rsqrt()[:, None, None], _in_units_of(job, power)

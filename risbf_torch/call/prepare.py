@@ -72,7 +72,9 @@ def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
     if start is None:
         return Point(reflection)
     precoder = (
-        None if start.precoder is None else start.precoder.cdouble() * (given.own.any(1) / unit[:, None])[:, None]
+        None
+        if start.precoder is None
+        else start.precoder.to(torch.cdouble) * (given.own.any(1) / unit[:, None])[:, None]
     )
     shares = None if start.shares is None else (start.shares.double().clamp_min(0) + 1e-12) * given.present
     return Point(reflection, precoder, None if shares is None else shares / shares.sum(-1, keepdim=True))
@@ -81,7 +83,7 @@ def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
 def share_surface(
     problem: Problem, start: Point, unit: Tensor, fault: Tensor | None, aim: Aim
 ) -> tuple[Problem, Point]:
-    """Each channel's worth, which is none if it has a fault; and for each band, the phases of its first sound channel."""
+    """Each channel's worth, which is none if it has a fault; and for a band, its first sound channel's phases."""
     sound = torch.ones_like(unit, dtype=torch.bool) if fault is None else fault == 0
     worth = keep(sound, unit.square() if aim.goal == Goal.POWER else torch.ones_like(unit), 0)
     first = sound.unflatten(0, (-1, aim.band)).int().argmax(1) + torch.arange(

@@ -65,7 +65,7 @@ class Solver(nn.Module):
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        """What it asks of a back end: the loops `"layers"`, `"joint"`, `"surface"`, `"apsa"`; a `"band"`, the `"rate"`."""
+        """What it asks of a back end: `"layers"`, `"joint"`, `"surface"`, `"apsa"`, `"band"` or `"rate"`."""
         return ()
 
     @property
@@ -81,11 +81,19 @@ class Solver(nn.Module):
         """Solve a normalised batch."""
         raise NotImplementedError
 
-    def _call(self, *arguments: Any, trace: bool) -> Solution:
-        """For the arguments of `make_job`. `torch.compile` steps around it: complex code is slower compiled."""
+    def _call(
+        self,
+        channels: Channels,
+        target: Values,
+        power: Values | None,
+        start: WarmStart,
+        reflection: Array | None,
+        trace: bool,
+    ) -> Solution:
+        """`torch.compile` steps around a solver: complex code is slower compiled."""
 
         def call() -> Solution:
-            return self._solve(make_job(*arguments, goal=self.goal), trace)
+            return self._solve(make_job(channels, target, power, start, reflection, self.goal), trace)
 
         return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
 
@@ -146,7 +154,7 @@ class QoSSolver(Solver):
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
         """
-        return self._call(channels, target_sinr, None, start, reflection, trace=trace)
+        return self._call(channels, target_sinr, None, start, reflection, trace)
 
 
 class MaxMinSolver(Solver):
@@ -173,7 +181,7 @@ class MaxMinSolver(Solver):
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
         """
-        return self._call(channels, weights, _budget(power), start, reflection, trace=trace)
+        return self._call(channels, weights, _budget(power), start, reflection, trace)
 
 
 class RateSolver(Solver):
@@ -196,7 +204,7 @@ class RateSolver(Solver):
         Args:
             weights: broadcasts with `[..., groups]`. A group of weight 0 gets no power.
         """
-        return self._call(channels, weights, _budget(power), start, reflection, trace=trace)
+        return self._call(channels, weights, _budget(power), start, reflection, trace)
 
 
 def _budget(power: Values | None) -> Values:

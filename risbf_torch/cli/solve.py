@@ -183,7 +183,7 @@ def _values(options: argparse.Namespace, channels: Channels) -> tuple[Any, ...]:
         raise ValueError(f"--target-db: expected one value, or one for each of {users} users; got {len(target)}")
     if qos and (options.power_dbm, options.power) != (None, None):
         raise ValueError(
-            f"--power{'-dbm' * (options.power is None)} is the budget of --problem mmf and rate; the qos problem finds the power"
+            f"--power{'-dbm' * (options.power is None)} is the budget of --problem mmf and rate; qos finds the power"
         )
     return (target,) if qos else (common.power_of(options), target)
 

@@ -61,7 +61,8 @@ def _triton_obstacle(problem: Problem, needed: Sequence[str]) -> str | None:
         return f"it runs on CUDA, and the channels are on {device}"
     if obstacle := triton_unusable():
         return obstacle
-    sizes = *problem.own.shape[-2:], problem.direct.shape[-1], problem.outgoing.shape[-1]
+    (users, groups), (elements, antennas) = problem.own.shape[-2:], problem.incoming.shape[-2:]
+    sizes = users, groups, antennas, elements
     if any(tile_shape(loop, *sizes, problem.direct.dtype == torch.cdouble) is None for loop in needed):
         return "{} users, {} groups, {} antennas and {} elements do not fit in registers".format(*sizes)
     return None

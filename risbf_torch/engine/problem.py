@@ -70,7 +70,9 @@ class Problem(NamedTuple):
 
     def double(self) -> Problem:
         return self._replace(
-            direct=self.direct.cdouble(), incoming=self.incoming.cdouble(), outgoing=self.outgoing.cdouble()
+            direct=self.direct.to(torch.cdouble),
+            incoming=self.incoming.to(torch.cdouble),
+            outgoing=self.outgoing.to(torch.cdouble),
         )
 
 

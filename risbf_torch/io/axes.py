@@ -68,7 +68,7 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axe
         if len(readings) == 1 and any(
             not links[name].given and _completed(name, x) != x for name, x in readings[0].items()
         ):
-            readings = []  # with a size of 1 as well, it is more likely that these are not the links that they were named as
+            readings = []  # with a size of 1 as well, these are more likely not the links that they were named as
     found = ", ".join(f"{name} {link.shape}" for name, link in links.items())
     if paired := [x for x in readings if any("parts" in x[name] and not links[name].given for name in links)]:
         likeliest = max(paired, key=lambda x: (sum("parts" in axes for axes in x.values()), -_oddness(x)))
@@ -84,8 +84,8 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axe
     if not readings:
         needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
         raise FileError(
-            f"no order of axes makes {found} agree{f' for {users} users' if users else ''}: {needs}. If a link is shared "
-            "by the samples, or its layout is unusual, name the axes"
+            f"no order of axes makes {found} agree{f' for {users} users' if users else ''}: {needs}. If a link is "
+            "shared by the samples, or its layout is unusual, name the axes"
         )
     open_links = [name for name in links if len({reading[name] for reading in readings}) > 1]
     options = [_flags(reading, open_links) for reading in sorted(readings, key=_oddness)[:2]]

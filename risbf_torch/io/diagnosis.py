@@ -18,7 +18,7 @@ def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], 
     whole = channels.rows(0, math.prod(channels.batch_shape))
     present = np.ones(whole.noise_power.shape, bool) if whole.present is None else whole.present.numpy()
     amplitudes = np.where(present, (path_amplitudes(whole) * (power / whole.noise_power).sqrt()).numpy(), 1.0)
-    finite, slips = np.isfinite(amplitudes).all((0, 2)), []
+    finite, slips = np.asarray(np.isfinite(amplitudes).all((0, 2))), []
     if not finite.all():
         slips.append(f"{(~finite).sum()} samples hold NaN or infinity, the first at index {finite.argmin()}")
     if not (counted := present & finite[:, None]).any():
@@ -31,7 +31,8 @@ def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], 
     if dead.any():
         users = np.flatnonzero(dead.any(0)).tolist()
         slips.append(
-            f"users {users} (counted from 0) have no path in {dead.any(1).sum()} of {len(dead)} samples; see --drop-unreachable"
+            f"users {users} (counted from 0) have no path in {dead.any(1).sum()} of {len(dead)} samples; "
+            "see --drop-unreachable"
         )
     if not dead[counted].all():
         typical = to_db(float(np.median((direct + aligned)[~dead[counted]])) ** 2)

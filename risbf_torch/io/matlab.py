@@ -134,6 +134,7 @@ def _is_complex(item: Any) -> bool:
 def _contents(item: Any) -> np.ndarray:
     if not isinstance(item, h5py.Dataset):
         return np.asarray("struct")
+    array: Any
     array, kind = np.zeros((0, 0)) if item.attrs.get("MATLAB_empty") else np.asarray(item[()]), _matlab_class(item)
     if array.dtype.names and _is_complex(item):
         array = array[array.dtype.names[0]] + 1j * array[array.dtype.names[1]]

@@ -277,7 +277,7 @@ def _values(variables: list[Variable]) -> np.ndarray:
 
 
 def _on_one_batch(links: dict[str, np.ndarray]) -> dict[str, Any]:
-    """In one complex dtype. Of several sample axes, those of length 1 go, since the links need not agree in them."""
+    """In one complex dtype. Of several sample axes those of length 1 go, as the links need not agree in them."""
     dtype = np.result_type(*links.values(), np.complex64)
     batches = {name: link.shape[: -len(LINK_AXES[name])] for name, link in links.items()}
     if max(map(len, batches.values())) > 1:
@@ -286,7 +286,8 @@ def _on_one_batch(links: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def _summary(channels: Channels) -> list[str]:
-    sizes = f"{' × '.join(map(str, channels.batch_shape)) or 1} samples, {channels.antennas} antennas, {channels.elements} elements"
+    samples = " × ".join(map(str, channels.batch_shape)) or 1
+    sizes = f"{samples} samples, {channels.antennas} antennas, {channels.elements} elements"
     blocked = "" if channels.direct is not None else ", no direct link"
     cascade = ", where user u hears direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)
     return [

@@ -33,12 +33,12 @@ def has_fast_products() -> bool:
 def exact_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for complex tensors, to their own precision whatever torch's setting, which is left as it is."""
     if left.dtype == right.dtype == torch.cfloat and has_fast_products():
-        return (left.cdouble() @ right.cdouble()).cfloat()
+        return (left.to(torch.cdouble) @ right.to(torch.cdouble)).to(torch.cfloat)
     return left @ right
 
 
 def reflected_paths(incoming: Tensor, outgoing: Tensor, reflection: Tensor) -> Tensor:
-    """`(outgoing[u] · reflection) @ incoming[the feed of u]` for every user u, where there is one feed or one a user."""
+    """`(outgoing[u] · reflection) @ incoming[the feed of u]` for every user u: there is one feed, or one a user."""
     scaled = (outgoing * reflection[..., None, :]).unflatten(-2, (incoming.shape[-3], -1))
     return exact_product(scaled, incoming).flatten(-3, -2)
 

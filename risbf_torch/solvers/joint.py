@@ -100,11 +100,10 @@ class JointSolver(Solver):
         if problem.worth is None or aim.goal != Goal.POWER:
             return run
         # A channel whose targets cannot be met has drawn the surface to itself, so its band starts again without it.
-        _, serves = group_powers(
-            squared(problem.effective(run.state.reflection.to(problem.direct.dtype)) @ run.state.precoder),
-            problem.own,
-            problem.target,
-        )
+        reflection, precoder, *_ = run.state
+        assert precoder is not None
+        heard = problem.effective(reflection.to(problem.direct.dtype)) @ precoder
+        _, serves = group_powers(squared(heard), problem.own, problem.target)
         counted, band = problem.worth > 0, Band(aim.band)
         again = band.repeated((band.total(counted & ~serves) > 0) & (band.total(counted & serves) > 0)).nonzero()[:, 0]
         if len(again) == 0:

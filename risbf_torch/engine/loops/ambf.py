@@ -55,9 +55,8 @@ def surface_loop(
 
     def step(given: tuple[Tensor, ...], state: _Surface, index: int) -> _Surface:
         (_, user, slope), tile, schedule = state.weakest, given[1], given[-1]
-        reflection = reflection_step(
-            pick(tile, user), slope, state.reflection, *schedule_row(schedule, index), rule.relative
-        )
+        alpha, rho = schedule_row(schedule, index)
+        reflection = reflection_step(pick(tile, user), slope, state.reflection, alpha, rho, rule.relative)
         found = weakest(given, reflection)
         value = relaxed_objective(found[0], reflection, ranking_rho(schedule, rule.relative))
         return _Surface(reflection, found, state.best.offer((reflection,), value, rule))

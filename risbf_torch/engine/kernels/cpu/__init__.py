@@ -51,7 +51,7 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, go
     scored = Scored(*beamformers, *levels, _empty(count, dtype=torch.bool))  # type: ignore[call-arg]
     call = scaling.Outward(
         *_levels(job),
-        reflection.cdouble(),
+        reflection.to(torch.cdouble),
         precoder,
         unit,
         job.reflection is None,
@@ -128,7 +128,7 @@ def _accelerated(
             precoder[:, :0] if start.precoder is None else start.precoder,
             end.shares[:, :0] if start.shares is None else start.shares,
         ),
-        precoder[:, :0, 0] if start.user_phases is None else start.user_phases.cdouble(),
+        precoder[:, :0, 0] if start.user_phases is None else start.user_phases.to(torch.cdouble),
         *(free, schedule, int(aim.goal), limit, tolerance, ROUNDING[sizes.dtype]),
         *(end, _empty(count, dtype=torch.int64), _curve(count, limit, mode), _empty(count), _empty(count)),
     )

@@ -1,7 +1,7 @@
 """The unrolled layers and the joint solvers' loop in one kernel: the twin of `loops.accelerated`."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from risbf_torch.engine.kernels.cpu.balance import pool_floor
 from risbf_torch.engine.kernels.cpu.beams import Beams
@@ -59,7 +59,8 @@ class Work:
 
 @helper
 def _set_row(search: Search, values: Array, guarded: bool) -> None:
-    row, momentum = search.row, search.streak / (search.streak + 3)
+    row: Any = search.row  # a record's numbers can be set, though a named tuple's cannot
+    momentum = search.streak / (search.streak + 3)
     row.phase_step, row.phase_momentum, row.phase_floor = values[0] * search.length**2, values[1], values[2]
     row.phase_damping, row.beam_step, row.beam_momentum = values[3], values[4] * search.length, values[5]
     row.beam_stiffness, row.rho, row.share_floor = values[6], values[7], values[8]

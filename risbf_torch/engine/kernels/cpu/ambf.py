@@ -1,14 +1,14 @@
 """Algorithm 1: the twin of `loops.ambf.ambf_loop`."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from risbf_torch.engine.kernels.cpu import psa
 from risbf_torch.engine.kernels.cpu.dense import copy
 from risbf_torch.engine.kernels.cpu.links import effective, load_links, load_users
 from risbf_torch.engine.kernels.cpu.precoder import Subproblem, qos_precoder
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, clear, kernel, planes
-from risbf_torch.engine.problem import Point, Problem
+from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import Alternation, Rule
 
 
@@ -19,7 +19,7 @@ class Call(NamedTuple):
     schedule: Array
     rule: Rule
     limits: Alternation
-    best: Point  # the outputs, from here on
+    best: Any  # a `Point`; the outputs, from here on
     steps: Array
     done: Array
     curve: Array

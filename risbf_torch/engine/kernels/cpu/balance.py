@@ -11,7 +11,7 @@ from risbf_torch.engine.problem import Goal
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import ABSENT, ACTIVE_SET_ROUNDS, LEAST_TOTAL
 
-POWER, RATE = int(Goal.POWER), int(Goal.RATE)
+POWER, MARGIN, RATE = map(int, Goal)
 
 
 class Margins:

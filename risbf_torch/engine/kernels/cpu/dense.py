@@ -100,6 +100,29 @@ def smallest(values: Array) -> float:
 
 
 @helper
+def _factor_four(block: Array, a: Array) -> None:
+    """Eliminate within four rows in one pass, from the factors `m` of their diagonal block `a`."""
+    d0 = 1 / abs(a[0, 0].real)
+    m1, m2, m3 = conj(a[0, 1]) * d0, conj(a[0, 2]) * d0, conj(a[0, 3]) * d0
+    d1, a12, a13 = 1 / abs((a[1, 1] - m1 * a[0, 1]).real), a[1, 2] - m1 * a[0, 2], a[1, 3] - m1 * a[0, 3]
+    m21, m31 = conj(a12) * d1, conj(a13) * d1
+    d2, a23 = 1 / abs((a[2, 2] - m2 * a[0, 2] - m21 * a12).real), a[2, 3] - m2 * a[0, 3] - m21 * a13
+    m32 = conj(a23) * d2
+    d3 = 1 / abs((a[3, 3] - m3 * a[0, 3] - m31 * a13 - m32 * a23).real)
+    for at in lanes(block):
+        r0 = block[0, at]
+        r1 = fma(r0, -m1, block[1, at])
+        r2 = fma(r1, -m21, fma(r0, -m2, block[2, at]))
+        r3 = fma(r2, -m32, fma(r1, -m31, fma(r0, -m3, block[3, at])))
+        block[0, at], block[1, at], block[2, at], block[3, at] = (
+            r0 * sqrt(d0),
+            r1 * sqrt(d1),
+            r2 * sqrt(d2),
+            r3 * sqrt(d3),
+        )
+
+
+@helper
 def cholesky(both: Array) -> None:
     """`[A B]` becomes `[Lᴴ L⁻¹B]`, where `L Lᴴ = A`. What lies below the diagonal means nothing, before or after."""
     for top in range(0, len(both), _BLOCK):
@@ -107,6 +130,9 @@ def cholesky(both: Array) -> None:
         block = both[top : top + _BLOCK, left:]
         if top:
             add_product(block, both[:top, top : top + len(block)].H, both[:top, left:], -1.0)
+        if len(block) == _BLOCK:
+            _factor_four(block, block[:, top - left :])
+            continue
         for i in range(len(block)):
             inverse = 1 / abs(block[i, top - left + i].real)
             for j in range(i + 1, len(block)):
@@ -135,12 +161,15 @@ def forward_substitute(both: Array, right: Array) -> None:
 @helper
 def back_substitute(both: Array, vector: Array) -> None:
     """`vector` becomes `L⁻ᵀ vector`, after the `cholesky` of a real system."""
-    for back in range(len(both)):
+    for back in range(0, len(both), 2):
         i = len(both) - 1 - back
-        value = vector[i] * (1 / both[i, i])
-        vector[i] = value
-        for k in range(i):
-            vector[k] -= both[k, i] * value
+        last = vector[i] * (1 / both[i, i])
+        vector[i] = last
+        if i:
+            before = (vector[i - 1] - both[i - 1, i] * last) * (1 / both[i - 1, i - 1])
+            vector[i - 1] = before
+            for k in range(i - 1):
+                vector[k] = vector[k] - both[k, i] * last - both[k, i - 1] * before
 
 
 @helper

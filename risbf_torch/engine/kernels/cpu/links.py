@@ -1,10 +1,11 @@
 """One instance of a `Problem` as planes, and the two products that run over its surface."""
 
+from typing import Any
+
 import torch
 
 from risbf_torch.engine.kernels.cpu.dense import load
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, dot_rows, helper, lanes, planes, product
-from risbf_torch.engine.problem import Problem
 
 
 class Users:
@@ -29,7 +30,7 @@ class Links:
 
 
 @helper
-def load_users(users: Users, problem: Problem, b: int) -> None:
+def load_users(users: Users, problem: Any, b: int) -> None:
     users.count = 0.0
     for u in range(len(users.target)):
         users.target[u], users.present[u], users.group[u] = problem.target[b, u], problem.present[b, u], -1
@@ -40,7 +41,7 @@ def load_users(users: Users, problem: Problem, b: int) -> None:
 
 
 @helper
-def load_links(links: Links, problem: Problem, b: int) -> None:
+def load_links(links: Links, problem: Any, b: int) -> None:
     load(links.direct, problem.direct[b])
     load(links.outgoing, problem.outgoing[b])
     for feed in range(len(links.incoming)):

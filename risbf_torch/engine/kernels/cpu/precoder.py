@@ -51,7 +51,7 @@ class Subproblem:
             System(users, users, torch.cdouble),
             System(users, padded(users) + users, torch.cdouble),
         )
-        self.load, self.inverse_load, self.penalty, self.shrink = (planes(users) for _ in range(4))
+        self.load, self.inverse_load, self.penalty = (planes(users) for _ in range(3))
         self.fit, self.hears = planes(groups, users, users, dtype=complex), planes(groups, users, users, dtype=complex)
         self.mix, self.copy, self.dual, self.point, self.last_dual, self.wanted = (
             planes(groups, users, dtype=complex) for _ in range(6)
@@ -114,10 +114,8 @@ def _weight_fit(fit: Array, work: Subproblem) -> None:
 def _cubic_root(p: float, r: float) -> float:
     if r <= 1 - p:
         return 1.0
-    if r <= 1 and p >= 0.5:  # the usual case, in which a bound with no cube root is close enough
-        root = p + r / max(p, 1.0) ** 2
-    else:
-        root = max(p, 0.0) + min(r ** (1 / 3), sqrt(r / max(-p, TINY)))
+    usual = r <= 1 and p >= 0.5  # a bound with no cube root is then close enough
+    root = p + r / max(p, 1.0) ** 2 if usual else max(p, 0.0) + min(r ** (1 / 3), sqrt(r / max(-p, TINY)))
     for _ in range(8):
         change = (root * root * (root - p) - r) / (root * (3 * root - 2 * p))
         root -= change

@@ -1,7 +1,7 @@
 """The twin of `steps.scaling`, which spares a call some two hundred operators and every copy of its channels."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -23,13 +23,13 @@ from risbf_torch.engine.kernels.cpu.simd import (
     total,
     zero,
 )
-from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.scaling import Scored
 
 
 class Inward(NamedTuple):
-    given: Problem
+    given: Any  # a `Problem`
     noise: Array
     power: Array  # empty for QoS
     direct: Array  # the outputs, from here on
@@ -39,7 +39,7 @@ class Inward(NamedTuple):
 
 
 class Outward(NamedTuple):
-    given: Problem
+    given: Any  # a `Problem`
     noise: Array
     power: Array  # empty for QoS
     reflection: Array
@@ -62,6 +62,7 @@ class OutwardWork:
     def __init__(self, sizes: Sizes) -> None:
         users, groups, antennas, elements, _, _, _ = sizes
         self.links, self.users = Links(sizes._replace(dtype=torch.cdouble)), Users(sizes)
+        self.links.incoming = Links(sizes).incoming  # it is widened as it is read
         self.sinr, self.control, self.reflection = (
             planes(users),
             PowerControl(sizes),
@@ -87,9 +88,11 @@ def normalise_kernel(call: Inward, work: InwardWork, first: int, last: int) -> N
         load(work.outgoing, given.outgoing[b])
         for feed in range(len(row_power)):
             load(work.incoming, given.incoming[b, feed].T)
-            for n in range(len(work.incoming)):
-                for at in lanes(row_power):
-                    row_power[feed, at] += squared(work.incoming[n, at])
+            for at in lanes(row_power):
+                sums = zero(row_power)
+                for n in range(len(work.incoming)):
+                    sums += squared(work.incoming[n, at])
+                row_power[feed, at] = sums
         sound, power = True, 0.0
         for u in range(users):
             sums = zero(row_power)

@@ -3,6 +3,7 @@
 import math
 
 from risbf_torch.engine.kernels.cpu.balance import (
+    MARGIN,
     POWER,
     RATE,
     balance_users,
@@ -160,5 +161,5 @@ def score(beams: list[Beams], stations: list[Station], control: PowerControl, go
         if goal == POWER and value == math.inf:
             short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].worth > 0)
         else:
-            mean += stations[s].worth * (value if goal == POWER or goal == RATE else math.log(value))
+            mean += stations[s].worth * (math.log(value) if goal == MARGIN else value)
     return short - math.log(mean / worth + TINY) if goal == POWER else mean / worth

@@ -65,7 +65,7 @@ def _accelerated(
         start.reflection,
         (0 * one).expand(count, problem.direct.shape[-1], groups) if start.precoder is None else start.precoder,
         problem.present.double() if start.shares is None else start.shares,
-        one.expand(count, users) if start.user_phases is None else start.user_phases.cdouble(),
+        one.expand(count, users) if start.user_phases is None else start.user_phases.to(torch.cdouble),
         *(free, schedule, aim.goal == Goal.POWER, limit, tolerance, mode.trace),
     )
     (mix, heard), curves = records.unbind(2), {}

@@ -1,5 +1,6 @@
-"""Triton functions of the paper's step, and of complex arrays. A complex array is a pair of real ones; user-sized ones are float64.
+"""Triton functions of the paper's step, and of complex arrays.
 
+A complex array is a pair of real ones; user-sized ones are float64.
 Python floats become float32 in a real launch, so whatever needs more digits arrives in a tensor.
 """
 

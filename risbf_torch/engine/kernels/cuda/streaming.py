@@ -32,7 +32,7 @@ def load_rows(pointer: Block, columns: Block, count: Block, links: tl.tuple) -> 
 def _feed_product(
     real: Block, imag: Block, m: Block, n: Block, links: tl.tuple, LIGHT: tl.constexpr
 ) -> tuple[Block, Block]:
-    """Each row times the block m of its feed: `[rows, n] @ incoming[m]ᵀ` to `LIGHT` it, or else `[rows, m] @ incoming[m]`."""
+    """Each row times block m of its feed: `[rows, n] @ incoming[m]ᵀ` to `LIGHT` it, or `[rows, m] @ incoming[m]`."""
     incoming, _, user, _, _, feeds, elements, antennas = links
     if LIGHT:
         cell, inside = m[None, :] * antennas + n[:, None], (m < elements)[None, :] & (n < antennas)[:, None]

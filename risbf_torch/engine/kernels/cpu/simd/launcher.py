@@ -15,7 +15,7 @@ _BLOCK_VALUES = 2**16
 
 
 def launch(function: Any, call: Any, make: Callable[[Sizes], Any], sizes: Sizes, count: int) -> None:
-    """Run a kernel on `count` instances or bands, from as many threads as torch uses, each with a workspace `make(sizes)`."""
+    """Run a kernel on `count` instances or bands, on torch's number of threads, each in a workspace `make(sizes)`."""
     packed, threads = pack(call), min(count, torch.get_num_threads())
     values = sizes.band * sizes.elements * (sizes.feeds * sizes.antennas + sizes.users * sizes.groups)
     size = max(1, min(_BLOCK_VALUES // values, count if threads == 1 else math.ceil(count / threads / 16)))

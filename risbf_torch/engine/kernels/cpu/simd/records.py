@@ -1,7 +1,7 @@
 """Named state for the kernels.
 
-A record is a named tuple, or any object with attributes, that holds tensors, `planes`, numbers, other records and lists of like records. It
-is packed into a table of addresses and sizes, and a kernel gets one pointer to that table.
+A record is a named tuple, or any object with attributes, that holds tensors, `planes`, numbers, other records and
+lists of like records. It is packed into a table of addresses and sizes, and a kernel gets one pointer to that table.
 """
 
 from __future__ import annotations
@@ -148,10 +148,9 @@ class _Layout:
             return list, _Layout(value[0]).outline, None
         if isinstance(value, _Planes):
             return self._add_planes(*value)
-        names, values = (
-            (value._fields, value) if isinstance(value, tuple) else (tuple(vars(value)), vars(value).values())
-        )  # type: ignore[attr-defined]
-        return type(value), names, tuple(map(self._add, values))
+        if hasattr(value, "_fields"):
+            return type(value), value._fields, tuple(map(self._add, value))
+        return type(value), tuple(vars(value)), tuple(map(self._add, vars(value).values()))
 
     def _add_planes(self, shape: tuple[int, ...], dtype: torch.dtype, loaded: bool) -> Any:
         item = dtype.to_real().itemsize

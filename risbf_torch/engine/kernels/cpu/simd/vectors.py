@@ -189,7 +189,7 @@ def _arithmetic(function: Any, emit: Callable[..., Value], patterns: Sequence[An
         found = is_complex(isinstance(getattr(kind, "dtype", kind), types.Complex) for kind in kinds)
         if not precisions:
             return kinds[0] if found else real_of(kinds[0])
-        return VectorType(*precisions, found) if len(precisions) == 1 else None
+        return VectorType(precisions.pop(), found) if len(precisions) == 1 else None
 
     def lowered(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
         like = signature.return_type if isinstance(signature.return_type, VectorType) else None
