@@ -64,6 +64,8 @@ def test_fine_tuning_starts_from_the_given_schedule():
     assert torch.equal(module.solver.schedule(), rb.AMBF.pretrained().schedule())
     assert module.solver.schedule.log_gain.requires_grad
     with pytest.raises(ValueError, match="start_from: expected the step and layers"):
+        ScheduleLearner(layers=24, step="paper", start_from="accelerated")
+    with pytest.raises(ValueError, match="shipped with 12 and 24 layers, not 3"):
         ScheduleLearner(layers=3, start_from="accelerated")
 
 

@@ -25,17 +25,18 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
     present, (users, groups) = own.any(-1), own.shape[-2:]
     alone = present * target / ((gain * own).sum(-1).clamp_min(0) + TINY)
     cross = alone[..., None] * gain * ~own
-    powers, served = torch.ones_like(gain[..., 0, :]), own.any(-2)[..., None]
+    powers = ones = torch.ones_like(gain[..., 0, :])
+    served, base_need = own.any(-2)[..., None], torch.where(own, alone[..., None], -torch.inf)
     table = torch.cat([own.to(cross.dtype) - cross, alone[..., None]], -1)
-    idle = torch.cat([torch.diag_embed(powers), powers[..., None]], -1)  # the equations of groups with no user
+    idle = torch.cat([torch.diag_embed(ones), ones[..., None]], -1)  # the equations of groups with no user
     for _ in range(1 if users == groups else POLICY_ROUNDS):
-        neediest = torch.where(own, (times(cross, powers) + alone)[..., None], -torch.inf).argmax(-2)
+        neediest = (times(cross, powers)[..., None] + base_need).argmax(-2)
         rows = table.gather(-2, neediest[..., None].expand(*neediest.shape, groups + 1))
         powers = solve_dominant(torch.where(served, rows, idle))
         positive = ((powers > 0) & (powers < torch.inf)).all(-1)
-        powers = keep(positive, powers, 1.0)
+        powers = keep(positive, powers, ones)
     own_power = times(own, powers)
     room = torch.where(present, own_power - times(cross, powers), 1)
     serves = positive & ((room > LEAST_ROOM * own_power) & (alone < UNHEARD)).all(-1)
     common = (alone / keep(serves, room, 1.0)).amax(-1, keepdim=True)
-    return keep(serves, powers * common, 1.0), serves
+    return keep(serves, powers * common, ones), serves

@@ -69,7 +69,9 @@ def balance_band(
     for _ in range(SWEEPS):
         move = balance_users(value + pressure, coupling, before, rho, pools) - shares
         change = by_others(move)
-        slope = band.mean((move * (value + pressure + times(coupling, shares) + ridge * (shares - before))).sum(-1))
+        gradient = value + pressure + times(coupling, shares) + ridge * (shares - before)
+        # A move sums to 0 in each pool, but only to rounding, which the pool's level would make as large as the slope.
+        slope = band.mean((move * (gradient - times(pools.members, pools.least(gradient)))).sum(-1))
         curvature = band.mean((move * (change + times(coupling, move) + ridge * move)).sum(-1))
         length = (-slope / (curvature + TINY)).clamp(0, 1)[:, None]
         shares, pressure = shares + torch.where(band.weighted(ridge) > 0, length, 1) * move, pressure + length * change

@@ -6,6 +6,7 @@ from risbf_torch.engine.kernels.cpu.dense import multiply, weighted_sum
 from risbf_torch.engine.kernels.cpu.links import Links, Users
 from risbf_torch.engine.kernels.cpu.simd import Array, Sizes, fma, helper, lanes, padded, planes, total, zero
 from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.balance import ABSENT
 from risbf_torch.engine.steps.sharing import SWEEPS
 from risbf_torch.engine.steps.surface import by_elements
 
@@ -21,7 +22,7 @@ class Station:
         self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
         self.squares = planes(users, users + 1)  # its Gram matrix
         self.pressure, self.change = planes(1, padded(users + 1)), planes(1, padded(users + 1))
-        self.value, self.move = planes(users), planes(users)
+        self.value, self.move, self.gradient = planes(users), planes(users), planes(users)
 
 
 class Surroundings:
@@ -57,6 +58,19 @@ def _by_others(stations: list[Station], blend: Array) -> None:
 
 
 @helper
+def _slope(gradient: Array, move: Array, pools: Pools) -> float:
+    """`move · gradient`, with each pool's least gradient taken off."""
+    slope = 0.0
+    for p in range(pools.count):
+        least = ABSENT
+        for u in range(len(move)):
+            least = min(least, gradient[u]) if pools.pool[u] == p else least
+        for u in range(len(move)):
+            slope += pools.members[p, u] * move[u] * (gradient[u] - least)
+    return slope
+
+
+@helper
 def balance_band(after: list[Beams], stations: list[Station], before: list[Beams], rho: float, blend: Array) -> None:
     """Set the shares of `after`. The first sweep is a whole move from no shares to those of `before`."""
     for sweep in range(SWEEPS + 1):
@@ -77,10 +91,10 @@ def balance_band(after: list[Beams], stations: list[Station], before: list[Beams
             station, program, shares, move = stations[s], stations[s].program, after[s].shares, stations[s].move
             for u in range(len(move)):
                 row, ridge, factor = program.coupling[u], program.ridge[u], station.weight * move[u]
-                slope += factor * (
-                    program.value[u] + weighted_sum(row, shares) + ridge * (shares[u] - before[s].shares[u])
-                )
+                station.gradient[u] = program.value[u] + weighted_sum(row, shares)
+                station.gradient[u] += ridge * (shares[u] - before[s].shares[u])
                 curvature += factor * (station.change[0, u] + weighted_sum(row, move) + ridge * move[u])
+            slope += station.weight * _slope(station.gradient, move, station.pools)
         length = min(max(-slope / curvature, 0.0), 1.0) if sweep else 1.0
         for s in range(len(stations)):
             station = stations[s]
