@@ -20,12 +20,10 @@ class _Program:
     """
 
     def __init__(self, instance: Instance, reflection: np.ndarray, goal: Goal) -> None:
-        self.instance, self.qos, self.rate, self.elements = (
-            instance,
-            goal == Goal.POWER,
-            goal == Goal.RATE,
-            len(reflection),
-        )
+        self.instance = instance
+        self.qos = goal == Goal.POWER
+        self.rate = goal == Goal.RATE
+        self.elements = len(reflection)
         self.pools = instance.own * 1.0 if self.rate else np.full((len(instance.own), 1), 1.0 - self.qos)
         self.levels = slice(-self.pools.shape[1], None)
         self.phase_unit = 0.6 * np.sqrt(self.elements)

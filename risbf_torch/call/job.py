@@ -29,12 +29,10 @@ def make_job(
     if not isinstance(channels, Channels):
         raise TypeError(f"channels: expected risbf_torch.Channels, got {type(channels).__name__}")
     batch: Sequence[int] = channels.batch_shape
-    device, users, present, name = (
-        channels.device,
-        channels.users,
-        channels.present,
-        "target_sinr" if power is None else "weights",
-    )
+    device = channels.device
+    users = channels.users
+    present = channels.present
+    name = "target_sinr" if power is None else "weights"
     if goal == Goal.RATE:
         targets, present = _group_weights(channels, target)
     else:

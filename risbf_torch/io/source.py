@@ -84,10 +84,8 @@ class ChannelSource:
         if self.count is not None:
             if whole("count", self.count) > (stored := math.prod(channels.batch_shape)):
                 raise FileError(f"count: expected at most the {stored} samples that are stored, got {self.count}")
-            channels, lines = (
-                channels.rows(0, self.count),
-                [*lines, f"Took the first {self.count} of {stored} samples."],
-            )
+            channels = channels.rows(0, self.count)
+            lines = [*lines, f"Took the first {self.count} of {stored} samples."]
         if self.drop_unreachable:
             channels, line = without_unreachable(channels)
             lines.append(line)

@@ -138,11 +138,9 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
 
         run, curves = backend.ambf_loop(problem, precoder, reflection, schedule, rule, limits, mode), {}
         if mode.trace:
-            first, rows, costs = (
-                best_precoder(reflection, precoder),
-                schedule[:, : max(1, rule.max_steps)],
-                run.curves["objective"],
-            )
+            first = best_precoder(reflection, precoder)
+            rows = schedule[:, : max(1, rule.max_steps)]
+            costs = run.curves["objective"]
             curves = backend.surface_loop(problem, first, reflection, rows, rule, mode).curves
             curves["objective"] = torch.where(costs >= UNMET / 1e3, torch.inf, costs)
         reflection = round_phases(run.state.reflection, self.phase_bits)

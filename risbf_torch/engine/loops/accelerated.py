@@ -57,10 +57,8 @@ def joint_loop(
         trial, gain = advance(problem, now, stakes, _joint_row(length, streak), free)
         (pools, band, unmet), before, after = stakes, now.margins.value, trial.margins.value
         residual, slack = gain.abs() / length**2 + band.mean(unmet), SLACK / (1 + (index / SLACK_STEPS) ** 3)
-        rise, lift = (
-            band.mean((trial.shares * (after - before)).sum(-1)),
-            band.mean(pools.floor(after) - pools.floor(before)),
-        )
+        rise = band.mean((trial.shares * (after - before)).sum(-1))
+        lift = band.mean(pools.floor(after) - pools.floor(before))
         accept = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
         now = now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares))
         length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))

@@ -82,10 +82,8 @@ def _accepts(
     gain, unmet, rise, lift = 0.0, 0.0, 0.0, 0.0
     for s in range(len(stations)):
         station, shares, before, after = stations[s], trial[s].shares, now[s].margins.value, trial[s].margins.value
-        gain, unmet = (
-            gain + station.weight * predicted_gain(station, now[s], shares),
-            unmet + station.weight * station.unmet,
-        )
+        gain = gain + station.weight * predicted_gain(station, now[s], shares)
+        unmet = unmet + station.weight * station.unmet
         rise += station.weight * (weighted_sum(shares, after) - weighted_sum(shares, before))
         lift += station.weight * (pool_floor(after, station.pools) - pool_floor(before, station.pools))
     search.residual = abs(gain) / search.length**2 + unmet

@@ -56,11 +56,9 @@ class Station:
         users, groups, antennas = sizes.users, sizes.groups, sizes.antennas
         self.users, self.weakest = Users(sizes), Weakest(sizes)
         self.channel, self.anchor = planes(users, antennas, dtype=complex), planes(users, antennas, dtype=complex)
-        self.gram, self.root, self.inverse_load = (
-            planes(users, users, dtype=complex),
-            System(users, users, torch.cdouble),
-            planes(users),
-        )
+        self.gram = planes(users, users, dtype=complex)
+        self.root = System(users, users, torch.cdouble)
+        self.inverse_load = planes(users)
         self.columns = planes(users, users, dtype=complex)  # Z
         self.anchor_heard = planes(users, users, dtype=complex)  # A Aᴴ Z
         self.heard = planes(users, users, dtype=complex)  # H Aᴴ Z
@@ -101,10 +99,8 @@ def _fit_budget(station: Station, exactly: bool) -> None:
             mix, echo, found = zero(heard), zero(heard), zero(heard)
             for v in range(len(group)):
                 if group[v] == g:
-                    mix, echo = (
-                        fma(weights[0, v], station.columns[v, at], mix),
-                        fma(weights[0, v], station.anchor_heard[v, at], echo),
-                    )
+                    mix = fma(weights[0, v], station.columns[v, at], mix)
+                    echo = fma(weights[0, v], station.anchor_heard[v, at], echo)
                     found = fma(weights[0, v], station.heard[v, at], found)
             station.mix[g, at], heard[g, at], power = mix, found, fma(conj(mix), echo, power)
     spent = total(power.real) + TINY

@@ -113,10 +113,8 @@ def beam_coupling(program: Balance, model: BeamModel, beams: Beams, row: Row) ->
         cross, alone = share[at] * (echo / 2), zero(share)
         for g in range(groups):
             source[g, at] = slope[g, at] * beams.inverse_load[g, at]
-            cross, alone = (
-                cross + (conj(found[g, at]) * source[g, at]).real,
-                alone + (conj(slope[g, at]) * source[g, at]).real,
-            )
+            cross = cross + (conj(found[g, at]) * source[g, at]).real
+            alone = alone + (conj(slope[g, at]) * source[g, at]).real
             model.given[g, at] = source[g, at] * beams.shares[at] + beams.heard[g, at] * sensitivity
         model.cross[at], program.ridge[at] = cross, alone
     for u in range(count):

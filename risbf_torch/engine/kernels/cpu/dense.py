@@ -114,12 +114,10 @@ def _factor_four(block: Array, a: Array) -> None:
         r1 = fma(r0, -m1, block[1, at])
         r2 = fma(r1, -m21, fma(r0, -m2, block[2, at]))
         r3 = fma(r2, -m32, fma(r1, -m31, fma(r0, -m3, block[3, at])))
-        block[0, at], block[1, at], block[2, at], block[3, at] = (
-            r0 * sqrt(d0),
-            r1 * sqrt(d1),
-            r2 * sqrt(d2),
-            r3 * sqrt(d3),
-        )
+        block[0, at] = r0 * sqrt(d0)
+        block[1, at] = r1 * sqrt(d1)
+        block[2, at] = r2 * sqrt(d2)
+        block[3, at] = r3 * sqrt(d3)
 
 
 @helper

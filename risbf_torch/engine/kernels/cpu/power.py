@@ -72,10 +72,8 @@ def group_powers(control: PowerControl, users: Users) -> bool:
     for u in range(count):
         if group[u] >= 0:
             room = powers[group[u]] - alone[u] * control.interference[u]
-            common, serves = (
-                max(common, alone[u] / room),
-                serves and room > LEAST_ROOM * powers[group[u]] and alone[u] < UNHEARD,
-            )
+            common = max(common, alone[u] / room)
+            serves = serves and room > LEAST_ROOM * powers[group[u]] and alone[u] < UNHEARD
     for g in range(groups):
         powers[g] = powers[g] * common if serves else 1.0
     return serves

@@ -47,10 +47,8 @@ class Subproblem:
         self.gram, self.inverse, self.span, self.span_heard, self.weighted = (
             planes(users, users, dtype=complex) for _ in range(5)
         )
-        self.root, self.normal = (
-            System(users, users, torch.cdouble),
-            System(users, padded(users) + users, torch.cdouble),
-        )
+        self.root = System(users, users, torch.cdouble)
+        self.normal = System(users, padded(users) + users, torch.cdouble)
         self.load, self.inverse_load, self.penalty = (planes(users) for _ in range(3))
         self.fit, self.hears = planes(groups, users, users, dtype=complex), planes(groups, users, users, dtype=complex)
         self.mix, self.copy, self.dual, self.point, self.last_dual, self.wanted = (

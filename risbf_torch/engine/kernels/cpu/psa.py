@@ -108,13 +108,11 @@ def reflection_step(reflection: Array, pull: Array, alpha: float, rho: float, re
 @helper
 def surface_loop(work: Work, schedule: Array, rule: Rule, max_steps: int, curve: Array) -> int:
     """PSA for `work.precoder` from `work.best`, which ends as the result. Returns the steps."""
-    links, weakest, reflection, tile, (groups, users) = (
-        work.links,
-        work.weakest,
-        work.reflection,
-        work.tile,
-        work.offset.shape,
-    )
+    links = work.links
+    weakest = work.weakest
+    reflection = work.reflection
+    tile = work.tile
+    groups, users = work.offset.shape
     scale_rows(links.beams, work.precoder, 1.0)
     dot_rows(work.offset, work.precoder, links.direct)
     for feed in range(len(links.incoming)):

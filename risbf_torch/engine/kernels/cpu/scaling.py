@@ -63,11 +63,9 @@ class OutwardWork:
         users, groups, antennas, elements, _, _, _ = sizes
         self.links, self.users = Links(sizes._replace(dtype=torch.cdouble)), Users(sizes)
         self.links.incoming = Links(sizes).incoming  # it is widened as it is read
-        self.sinr, self.control, self.reflection = (
-            planes(users),
-            PowerControl(sizes),
-            planes(1, elements, dtype=complex),
-        )
+        self.sinr = planes(users)
+        self.control = PowerControl(sizes)
+        self.reflection = planes(1, elements, dtype=complex)
         self.channel, self.size = planes(users, antennas, dtype=complex), planes(users, antennas)
         self.precoder, self.beam_size = planes(groups, antennas, dtype=complex), planes(groups, antennas)
         self.heard, self.error = planes(groups, users, dtype=complex), planes(groups, users)
@@ -174,14 +172,10 @@ def denormalise_kernel(call: Outward, work: OutwardWork, first: int, last: int) 
         for u in range(len(users.group)):
             signal, rest = 0.0, 1.0
             for g in range(len(heard)):
-                signal, rest = (
-                    signal + squared(heard[g, u]) * users.own[g, u],
-                    rest + squared(heard[g, u]) * (1 - users.own[g, u]),
-                )
+                signal = signal + squared(heard[g, u]) * users.own[g, u]
+                rest = rest + squared(heard[g, u]) * (1 - users.own[g, u])
             scored.sinr[b, u], work.sinr[u], found = signal / rest, signal / rest, signal / rest / users.target[u]
             margin = found if users.present[u] and (found < margin or found != found) else margin
-        scored.power[b], scored.objective[b] = (
-            power,
-            sum_rate(users, work.sinr) if call.goal == RATE else margin if budget else power,
-        )
+        scored.power[b] = power
+        scored.objective[b] = sum_rate(users, work.sinr) if call.goal == RATE else margin if budget else power
         scored.feasible[b] = power <= budget if budget else margin >= 1

@@ -49,13 +49,11 @@ class TurnSystem:
 
 class TurnModel:
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, elements, dtype, real = (
-            sizes.users,
-            sizes.groups,
-            sizes.elements,
-            sizes.dtype,
-            sizes.dtype.to_real(),
-        )
+        users = sizes.users
+        groups = sizes.groups
+        elements = sizes.elements
+        dtype = sizes.dtype
+        real = sizes.dtype.to_real()
         self.turn_system = TurnSystem(sizes)
         self.free, self.scale = planes(1, elements, dtype=real), planes(1, elements, dtype=real)
         self.turn = planes(1, elements, dtype=real)  # τ₀, and in the end τ
@@ -120,12 +118,10 @@ def _respond(model: TurnModel, around: Surroundings) -> None:
 @helper
 def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: float) -> None:
     """Complete the system in what the users hear: `P⁻¹ / c` on its diagonal, and `2 a / c` on its right."""
-    matrix, right, gram, share = (
-        matrix_of(turn.system),
-        right_of(turn.system),
-        turn.real_gram,
-        beams.margins.noise_share,
-    )
+    matrix = matrix_of(turn.system)
+    right = right_of(turn.system)
+    gram = turn.real_gram
+    share = beams.margins.noise_share
     (groups, users), heard, source = beams.mix.shape, beams.heard.parts, station.model.own_source.parts
     for u in range(users):
         for v in range(u, users):

@@ -147,10 +147,8 @@ def accelerated_kernel(
     power = tl.sum(tl.sum(w_re * w_re + w_im * w_im, 1), 0) / (2 * users)
     wanted = tl.load(user_phases + 2 * (b * users + user) + i % 2, own, other=0.0) * tl.sqrt(by_row(layout[3], layout))
     mix, heard = _first_mix(gram, wanted, tl.sum(h_re * w_re - h_im * w_im, 1), power, layout)
-    noise, shares = (
-        1 / tl.where(least_power & (power > 0), power, BUDGET),
-        tl.load(start_shares + b * users + u, u < users, other=0.0),
-    )
+    noise = 1 / tl.where(least_power & (power > 0), power, BUDGET)
+    shares = tl.load(start_shares + b * users + u, u < users, other=0.0)
     shares = shares / tl.sum(shares, 0)
     mix, heard, sensitivity, inverse_load, inverse = fit_beams(
         gram, mix, heard, shares, noise, tl.load(table + 6), tl.load(table + 8), layout
@@ -174,20 +172,16 @@ def accelerated_kernel(
         overlap = dot(tl.trans(sources), slopes)
         alone = as_diagonal(by_user(slope * slope * inverse_load, layout))
         coupling = 2 * beam_step * (alone + noise_share[:, None] * noise_share[None, :] - overlap)
-        beams, carried = (
-            (mix, heard, sensitivity, inverse_load, inverse),
-            tl.where(guarded, nesterov, tl.load(row + 5)) * last_move,
-        )
+        beams = mix, heard, sensitivity, inverse_load, inverse
+        carried = tl.where(guarded, nesterov, tl.load(row + 5)) * last_move
         carried, by_momentum = _beam_momentum(beams, gram, carried, slope, noise_share, layout)
 
         # (A8) and (A9): the surface's side.
         reflection, place = reflections + side * 2 * elements, places + side * 2 * ROWS * N
         w_re, w_im = _row_beams(place, cell, mix, group)
         floor = tl.load(row + 2) * respond(response, strength, reflection, w_re, w_im, times(slopes, shares), n, links)
-        phase_step, momentum = (
-            tl.maximum(tl.load(row) * size * size, LEAST_VALUE),
-            tl.where(guarded, nesterov, tl.load(row + 1)),
-        )
+        phase_step = tl.maximum(tl.load(row) * size * size, LEAST_VALUE)
+        momentum = tl.where(guarded, nesterov, tl.load(row + 1))
         model = response, strength, frees + b * elements, turns + side * elements, floor, phase_step, momentum
         system, carried_heard = response_gram(model, links)
         weight = 2 * tl.maximum(tl.load(row + 3), LEAST_VALUE) * sensitivity

@@ -136,11 +136,9 @@ def apsa_kernel(
     b, u, g, n, m = tl.program_id(0).to(tl.int64), tl.arange(0, U), tl.arange(0, G), tl.arange(0, N), tl.arange(0, M)
     is_user, is_antenna, is_element = u < users, (n < antennas)[None, :], m < elements
     own, target = load_users(membership, targets, b, u, g, users, groups)
-    user_row, cell, inside = (
-        (b * users + u)[:, None],
-        m[:, None] * antennas + n[None, :],
-        is_element[:, None] & is_antenna,
-    )
+    user_row = (b * users + u)[:, None]
+    cell = m[:, None] * antennas + n[None, :]
+    inside = is_element[:, None] & is_antenna
     direct = load_complex(directs, user_row * antennas + n[None, :], is_user[:, None] & is_antenna)
     feeds = incomings + 2 * b * (users if CASCADE else 1) * elements * antennas
     first_re, first_im = load_complex(feeds, cell, inside)
@@ -179,10 +177,8 @@ def apsa_kernel(
             margin, chosen, slope_re, slope_im = _weakest(h_re, h_im, w_re, w_im, own, target, u, users)
 
         cross_re, cross_im = multiply(b_re, b_im, row_of(h_re, chosen)[None, :], -row_of(h_im, chosen)[None, :])
-        own_re, own_im = (
-            tl.sum(tl.where(own, slope_re[None, :], 0.0), 1),
-            tl.sum(tl.where(own, slope_im[None, :], 0.0), 1),
-        )
+        own_re = tl.sum(tl.where(own, slope_re[None, :], 0.0), 1)
+        own_im = tl.sum(tl.where(own, slope_im[None, :], 0.0), 1)
         gradient_re, gradient_im = multiply(tl.sum(cross_re, 1), tl.sum(cross_im, 1), own_re, own_im)
         sizes = tl.sum(a_re * a_re + a_im * a_im, 0), tl.sum(gradient_re * gradient_re + gradient_im * gradient_im, 0)
         alpha = tl.load(row + 1) * tl.where(relative != 0, tl.sqrt((sizes[0] + TINY) / (sizes[1] + TINY)), 1.0)

@@ -170,10 +170,8 @@ def accelerated_op(
     each step if traced and then at the end.
     """
     (count, feeds, elements, antennas), (users, groups) = incoming.shape, own.shape[1:]
-    shape, outputs = (
-        _tile("layers", own, antennas, reflection),
-        _accelerated_outputs(reflection, precoder, shares, max_steps, trace),
-    )
+    shape = _tile("layers", own, antennas, reflection)
+    outputs = _accelerated_outputs(reflection, precoder, shares, max_steps, trace)
     scratch = (
         free.new_zeros(count, shape.groups + 7, elements),
         precoder.new_empty(count, 2, shape.groups, shape.antennas),

@@ -38,10 +38,8 @@ def _feed_product(
         cell, inside = m[None, :] * antennas + n[:, None], (m < elements)[None, :] & (n < antennas)[:, None]
     else:
         cell, inside = m[:, None] * antennas + n[None, :], (m < elements)[:, None] & (n < antennas)[None, :]
-    sum_re, sum_im = (
-        tl.zeros((real.shape[0], cell.shape[1]), real.dtype),
-        tl.zeros((real.shape[0], cell.shape[1]), real.dtype),
-    )
+    sum_re = tl.zeros((real.shape[0], cell.shape[1]), real.dtype)
+    sum_im = tl.zeros((real.shape[0], cell.shape[1]), real.dtype)
     feed = feeds * 0
     while feed < feeds:
         b_re, b_im = load_complex(incoming + 2 * feed.to(tl.int64) * elements * antennas, cell, inside)
@@ -86,13 +84,11 @@ def respond(
     _, outgoing, user, _, is_row, _, elements, _ = links
     real: tl.constexpr = outgoing.dtype.element_ty
     i = tl.arange(0, user.shape[0])
-    w_re, w_im, slope, sums, first = (
-        w_re.to(real),
-        w_im.to(real),
-        slope.to(real),
-        tl.zeros((WIDTH,), real),
-        elements * 0,
-    )
+    w_re = w_re.to(real)
+    w_im = w_im.to(real)
+    slope = slope.to(real)
+    sums = tl.zeros((WIDTH,), real)
+    first = elements * 0
     while first < elements:
         m = first + tl.arange(0, WIDTH)
         lit_re, lit_im = _feed_product(w_re, w_im, m, n, links, True)

@@ -41,10 +41,8 @@ def _fault(
 ) -> str | None:
     problem = _trial_problem(sizes, device, dtype)
     try:
-        ours, theirs = (
-            _curves(backend, loop, problem),
-            _curves(loops, loop, problem.double() if has_fast_products() else problem),
-        )
+        ours = _curves(backend, loop, problem)
+        theirs = _curves(loops, loop, problem.double() if has_fast_products() else problem)
     except Exception as error:  # Triton raises kinds of its own, from the compiler down to the driver
         return f"failed to compile or run ({type(error).__name__}: {error})"
     return (

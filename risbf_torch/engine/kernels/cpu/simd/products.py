@@ -45,10 +45,8 @@ def _totals(values: Sequence[Value]) -> list[Value]:
         while len(folded) > 1:
             lanes = [i + (count - width) * (i // width % 2) for i in range(count)]
             pairs = zip(folded[::2], folded[1::2], strict=True)
-            folded, width = (
-                [a.shuffled(b, lanes) + a.shuffled(b, [i + width for i in lanes]) for a, b in pairs],
-                2 * width,
-            )
+            folded = [a.shuffled(b, lanes) + a.shuffled(b, [i + width for i in lanes]) for a, b in pairs]
+            width = 2 * width
         pieces = [folded[0].shuffled(folded[0], list(range(start, start + group))) for start in range(0, count, group)]
         (sums,) = sum(pieces[1:], pieces[0]).parts
         totals += [builder.extract_element(sums, WORD(i)) for i in range(group)]
