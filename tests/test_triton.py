@@ -16,7 +16,7 @@ from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.steps.psa import surface_tile
 from risbf_torch.engine.steps.structure import asymptotic_basis
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.7")
 from risbf_torch.engine.kernels import cuda
 from risbf_torch.engine.kernels.cuda import trust
 
@@ -105,7 +105,7 @@ def test_they_compile_for_real_gpus_with_few_spills_at_the_papers_size(target):
     table = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
     print(table)
     accelerated, *others = (int(line.split("|")[-3]) for line in table.splitlines()[2:])
-    assert accelerated < 2048
+    assert accelerated < 3072  # it depends on the Triton: about 2 kB with 3.7, and 1 kB with 3.9
     assert others == [0, 0]
 
 

@@ -124,7 +124,9 @@ def accelerated_kernel(
     b, rows = tl.program_id(0).to(tl.int64), 2 * users * groups
     i, u, n = tl.arange(0, ROWS), tl.arange(0, U), tl.arange(0, N)
     user, group, is_row = i // 2 % users, i // (2 * users), i < rows
-    own = tl.load(membership + (b * users + user) * groups + group, is_row, other=0) != 0
+    own = tl.load(membership + (b * users + user) * groups + group, is_row, other=0)
+    # The sum changes nothing, but Triton 3.7 cannot compile a float64 product that it traces to a load of bytes.
+    own = tl.sum(own[:, None].to(tl.int32), 1) != 0
     of_user = (u[:, None] == user[None, :]) & is_row[None, :]
     present = tl.sum((of_user & own[None, :]).to(tl.int32), 1) > 0
     layout = of_user, own, present, tl.load(targets + b * users + u, u < users, other=1.0), rows
