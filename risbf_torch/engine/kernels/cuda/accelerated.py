@@ -221,7 +221,7 @@ def accelerated_kernel(
         age, left = step.to(tl.float64) / SLACK_STEPS, tl.abs(gain) / (size * size) + unmet
         rise = tl.sum(new_shares * (after - value), 0)
         sound = (rise >= -rounding) & (left > tolerance)
-        accept = ~guarded | (sound & (tl.min(after, 0) - tl.min(value, 0) > -SLACK / (1 + age * age * age)))
+        accept = ~guarded | (sound & ((tl.min(value, 0) - tl.min(after, 0)) * (1 + age * age * age) < SLACK))
         size = tl.where(accept, tl.minimum(1.1 * size, 1.0), tl.where(streak > 0, 0.9 * size, 0.5 * size))
         streak, residual = tl.where(accept & (rise > 0), streak + 1, 0.0), tl.where(guarded, left, residual)
         shares = tl.where(accept | (left < float("inf")), new_shares, shares)
