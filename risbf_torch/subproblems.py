@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Collection
-from types import ModuleType
 from typing import Any
 
 import torch
 
 from risbf_torch.call.solver import MaxMinSolver
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import random_phases, round_phases
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.model.channels import Channels
@@ -74,7 +74,7 @@ class _Surface(MaxMinSolver):
     def _loops(self) -> tuple[str, ...]:
         return ("surface",)
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         assert self.ambf._plan is not None
         schedule, rule = self.ambf.schedule.for_batch(problem.target), self.ambf._plan.rule
         run = backend.surface_loop(problem, start.precoder, start.reflection, schedule, rule, Mode(trace))

@@ -1,7 +1,6 @@
 """Max-min fairness through its inverse problem (Proposition 1)."""
 
 import copy
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, faults_unreported
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import BUDGET, Aim, Job, Point, Problem, Run
 from risbf_torch.engine.ranking import better_run
@@ -49,7 +49,7 @@ class QoS2MMF(MaxMinSolver):
     def _loops(self) -> tuple[str, ...]:
         return self.solver._loops
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         reflection = round_phases(start.reflection, self.phase_bits)
         channel = problem.effective(reflection)
         basis, none = asymptotic_basis(channel, problem.present), torch.zeros_like(problem.target[:, 0]).long()

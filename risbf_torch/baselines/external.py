@@ -1,7 +1,6 @@
 """What the baselines on SciPy and CVXPY share: one instance at a time, on the CPU, with failure as a status."""
 
 import warnings
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine import loops
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.problem import Aim, Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import squared
@@ -76,8 +76,9 @@ class ExternalSolver(Solver):
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         raise NotImplementedError
 
-    def _backend(self, job: Job) -> ModuleType:
-        return loops if self.backend == "auto" else super()._backend(job)  # too little is left to be worth compiling
+    def _backend(self, job: Job, aim: Aim) -> Backend:
+        """Too little is left to be worth compiling."""
+        return loops if self.backend == "auto" else super()._backend(job, aim)
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if trace:
@@ -85,7 +86,7 @@ class ExternalSolver(Solver):
         with torch.no_grad(), threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
             return super()._solve_chunk(job, aim, trace)
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         rows = []
         for index, reflection in enumerate(start.reflection.to(torch.cdouble).numpy(force=True)):
             precoder = np.zeros((problem.direct.shape[-1], problem.own.shape[-1]), complex)

@@ -3,13 +3,13 @@
 That is by the paper's method for the subproblem, and for the sum rate by the joint solver.
 """
 
-from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.solution import Solution
@@ -43,7 +43,7 @@ class _RandomSurface(Solver):
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.goal != Goal.RATE):
             return super()._solve_chunk(job._replace(reflection=self._surface(job)), aim, trace)
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         return self._precoder._run(problem, start, aim, backend, trace)
 
 

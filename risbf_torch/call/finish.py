@@ -1,16 +1,15 @@
 """From a loop's end to a `Solution`, with a status for each instance."""
 
-from types import ModuleType
-
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import certain, finite, keep
 from risbf_torch.engine.problem import Goal, Job, Point, Run
 from risbf_torch.model.solution import Solution, Status
 
 
-def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: Goal, backend: ModuleType) -> Solution:
+def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: Goal, backend: Backend) -> Solution:
     """The back end scales and scores the beamformers. `fault` is from `prepare`."""
     reflection, precoder, shares, _ = run.state
     assert precoder is not None

@@ -1,10 +1,9 @@
 """From a chunk of a job to what a loop needs, with nothing in it that could harm another instance."""
 
-from types import ModuleType
-
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import certain, each, finite, guarded, keep, leaves
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem
@@ -17,7 +16,7 @@ def needs_gradients(*tensors: object) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tensors))
 
 
-def prepare(job: Job, backend: ModuleType) -> tuple[Job, Problem, Tensor, Tensor | None]:
+def prepare(job: Job, backend: Backend) -> tuple[Job, Problem, Tensor, Tensor | None]:
     """The job, `cleaned`; its normalised problem and unit; and each instance's fault, unless none has one.
 
     An instance with a fault is solved as a harmless stand-in. A surface that is given becomes part of the direct path.

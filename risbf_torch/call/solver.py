@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-from types import ModuleType
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +13,8 @@ from risbf_torch.call.footprint import bytes_each
 from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
 from risbf_torch.call.prepare import first_point, needs_gradients, prepare, share_surface
 from risbf_torch.engine import backends, loops
+from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.channels import Channels
@@ -40,7 +41,8 @@ class Solver(nn.Module):
 
     Args:
         seed: picks the random start, which is the same for every instance.
-        backend: `"torch"`, `"numba"`, `"triton"`, or `"auto"` for the fastest that can serve the call.
+        backend: `"torch"`, the kernels for the CPU (`"numba"`) or a GPU (`"cuda"`, or `"triton"`), or `"auto"`
+            for the fastest that can serve the call.
         phase_bits: if given, phases lie on the grid of `2**phase_bits` values.
         memory_limit: bytes of working memory; a larger batch is solved in chunks. The default is 512 MiB, and on a
             GPU half of what is free.
@@ -77,7 +79,7 @@ class Solver(nn.Module):
         """How many neighbours in the batch share one surface."""
         return 1
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         """Solve a normalised batch."""
         raise NotImplementedError
 
@@ -116,7 +118,15 @@ class Solver(nn.Module):
         return solution if len(batch) == 1 else solution.reshape(batch)
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
-        backend = self._backend(job)
+        try:
+            return self._solve_on(self._backend(job, aim), job, aim, trace)
+        except KernelError as error:
+            if self.backend != "auto":
+                raise
+            backends.abandon(job.noise.device, str(error))
+        return self._solve_on(loops, job, aim, trace)
+
+    def _solve_on(self, backend: Backend, job: Job, aim: Aim, trace: bool) -> Solution:
         if job.reflection is not None and self.phase_bits is not None:
             job = job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, self.phase_bits))
         job, problem, unit, fault = prepare(job, backend)
@@ -127,9 +137,9 @@ class Solver(nn.Module):
             problem, start = share_surface(problem, start, unit, fault, aim)
         return finish(job, self._run(problem, start, aim, backend, trace), unit, fault, self.goal, backend)
 
-    def _backend(self, job: Job) -> ModuleType:
+    def _backend(self, job: Job, aim: Aim) -> Backend:
         gradients = torch.is_grad_enabled() and needs_gradients(job, *self.parameters())
-        return backends.select(self.backend, job.problem, gradients, self._loops)
+        return backends.select(self.backend, job.problem, aim.band, gradients)
 
 
 class QoSSolver(Solver):

@@ -13,7 +13,6 @@ import torch
 from risbf_torch import __version__
 from risbf_torch.call.solver import Solver, faults_unreported, solve_either
 from risbf_torch.cli import common
-from risbf_torch.engine.backends import triton_unusable
 from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
@@ -61,7 +60,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _versions(device: torch.device) -> list[str]:
     packages = [f"risbf_torch {__version__}", f"Python {platform.python_version()}", f"torch {torch.__version__}"]
-    for name in ("numba", "triton"):
+    for name in ("numba", "llvmlite", "cuda-bindings"):
         try:
             packages.append(f"{name} {importlib.metadata.version(name)}")
         except importlib.metadata.PackageNotFoundError:
@@ -70,7 +69,6 @@ def _versions(device: torch.device) -> list[str]:
     if device.type == "cuda":
         capability = "sm_{}{}".format(*torch.cuda.get_device_capability(device))
         machine += f"; {torch.cuda.get_device_name(device)}, {capability}, CUDA {torch.version.cuda}"
-        machine += f"\nTriton is left out: {obstacle}" if (obstacle := triton_unusable()) else ""
     return [", ".join(packages), machine]
 
 
@@ -98,17 +96,16 @@ def _compared(
 
 
 def _back_ends(channels: Channels, device: torch.device) -> Iterator[Row]:
-    places = [("numba", torch.device("cpu"))] + [("torch", device), ("triton", device)] * (device.type == "cuda")
+    places = [("numba", torch.device("cpu"))] + [("torch", device), ("cuda", device)] * (device.type == "cuda")
     for name, (make, allowed) in CASES.items():
         start, solver = time.perf_counter(), make(backend="torch").requires_grad_(False)
         expected = _solve(solver, channels)
         seconds = (time.perf_counter() - start) / len(channels)
         yield name, "torch, cpu", "the definition", f"{seconds * 1e3:.2f} ms", bool(expected.feasible.all())
         for backend, place in places:
-            if backend != "triton" or (name != "JointRate" and triton_unusable() is None):
-                solver, moved = make(backend=backend).to(place), channels.to(place)
-                work = functools.partial(_solve, solver, moved)
-                yield _tried(name, f"{backend}, {place}", _compared, work, solver, expected, allowed)
+            solver, moved = make(backend=backend).to(place), channels.to(place)
+            work = functools.partial(_solve, solver, moved)
+            yield _tried(name, f"{backend}, {place}", _compared, work, solver, expected, allowed)
 
 
 def _gradients(channels: Channels, device: torch.device) -> Iterator[Row]:

@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--starts", type=int, help="for `joint`: keep the best of this many")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
     add("--seed", type=int, default=0, help="of the simulation and of the start")
-    add("--backend", default="auto", help="auto, torch, numba or triton")
+    add("--backend", default="auto", help="auto, torch, numba (the CPU's kernels) or cuda (a GPU's)")
     add("--device", default="cpu", help="cpu, or a CUDA device")
     add("--output", metavar="FILE", help="save the solution as .npz or .mat")
     add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")

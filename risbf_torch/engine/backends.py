@@ -1,68 +1,107 @@
-"""Choosing among the torch loops and their compiled twins."""
+"""Choosing between the torch loops and the kernels."""
 
 import functools
 import importlib
 import os
-from collections.abc import Sequence
-from types import ModuleType
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import torch
+from torch import Tensor
 
 from risbf_torch.engine import loops
-from risbf_torch.engine.kernels.tiles import tile_shape
-from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.kernels import driver
+from risbf_torch.engine.problem import Point, Problem, Run
+from risbf_torch.engine.steps.scaling import Scored
 
-BACKENDS = ("auto", "torch", "numba", "triton")
+BACKENDS = ("auto", "torch", "numba", "cuda", "triton")
+"""`"triton"` is another name for `"cuda"`."""
 
-OLDEST_TRITON = (3, 7)
+LARGEST_GPU_BAND = 2**21
+"""Channels × elements² of a shared surface, up to which `auto` takes the kernels on a GPU. They give a band no more
+threads than a single channel, while torch spreads its large products over the whole device."""
+
+_TARGETS = {"cpu": "cpu", "cuda": "gpu"}
+"""The kernels' target for each type of device."""
+
+_abandoned: set[torch.device] = set()
 
 
-def select(backend: str, problem: Problem, gradients: bool, needed: Sequence[str]) -> ModuleType:
-    """The back end that serves this call. `needed` names the loops that the solver runs."""
-    if backend == "torch":
-        return loops
+class Backend(Protocol):
+    """`loops`, or the kernels of a target."""
+
+    @property
+    def normalise(self) -> Callable[..., tuple[Problem, Tensor, Tensor]]: ...
+    @property
+    def denormalise(self) -> Callable[..., Scored]: ...
+    @property
+    def surface_loop(self) -> Callable[..., Run[Tensor]]: ...
+    @property
+    def ambf_loop(self) -> Callable[..., Run[Any]]: ...
+    @property
+    def apsa_pass(self) -> Callable[..., Run[tuple[Tensor, ...]]]: ...
+    @property
+    def layers_loop(self) -> Callable[..., Run[Point]]: ...
+    @property
+    def joint_loop(self) -> Callable[..., Run[Point]]: ...
+
+
+def select(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
+    """The back end that serves this call. One that is asked for by name, and cannot, raises."""
     device = problem.direct.device
-    name = backend if backend != "auto" else "triton" if device.type == "cuda" else "numba"
-    if gradients:
-        obstacle: str | None = "gradients are needed; call it under torch.no_grad(), or use backend='torch'"
-    else:
-        obstacle = _numba_obstacle(device) if name == "numba" else _triton_obstacle(problem, needed)
-    if obstacle is not None:
-        if backend == "auto":
-            return loops
-        raise RuntimeError(f"backend={backend!r} cannot serve this call: {obstacle}")
-    module = importlib.import_module(f"risbf_torch.engine.kernels.{'cpu' if name == 'numba' else 'cuda'}")
-    if backend == "auto" and name == "triton" and not all(module.trusted(module, loop, problem) for loop in needed):
+    if name == "torch" or (name == "auto" and gradients):
         return loops
-    return module
+    if name == "auto":
+        return _fastest(device, band * problem.outgoing.shape[-1] ** 2 if band > 1 else 0)
+    is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    target = "cpu" if name == "numba" or is_interpreted else "gpu"
+    cause = "gradients are needed; call it under torch.no_grad(), or use backend='torch'" if gradients else None
+    if cause := cause or obstacle(target, device):
+        raise RuntimeError(f"backend={name!r} cannot serve this call: {cause}")
+    return _kernels(target, guarded=False)
 
 
-def _numba_obstacle(device: torch.device) -> str | None:
-    return None if device.type == "cpu" else f"it runs on the CPU, and the channels are on {device}"
+def _fastest(device: torch.device, band_size: int) -> Backend:
+    target = _TARGETS.get(device.type)
+    if target is None or device in _abandoned or (target == "gpu" and band_size > LARGEST_GPU_BAND):
+        return loops
+    if cause := obstacle(target, device):
+        abandon(device, cause)
+        return loops
+    return _kernels(target, guarded=True)
+
+
+def abandon(device: torch.device, cause: str) -> None:
+    """From now on `auto` takes torch on this device."""
+    if device not in _abandoned:
+        _abandoned.add(device)
+        warnings.warn(f"using the slower torch back end on {device}, and not the kernels: {cause}", RuntimeWarning, 2)
+
+
+def obstacle(target: str, device: torch.device) -> str | None:
+    """Why a target's kernels cannot run on a device."""
+    if target == "cpu" and device.type != "cpu":
+        return f"it runs on the CPU, and the channels are on {device}"
+    return (driver.unusable(device) if target == "gpu" else None) or _import_obstacle(target)
 
 
 @functools.cache
-def triton_unusable() -> str | None:
-    """Why the kernels cannot be imported. torch brings a Triton of its own, which may be too old."""
+def _import_obstacle(target: str) -> str | None:
     try:
-        version = importlib.import_module("triton").__version__
-        if tuple(map(int, version.split(".")[:2])) < OLDEST_TRITON:
-            return "the kernels need Triton {}.{} or later, and this is {}".format(*OLDEST_TRITON, version)
-        importlib.import_module("risbf_torch.engine.kernels.cuda")
-    except Exception as error:  # a broken installation can raise anything
-        return f"Triton cannot be imported ({type(error).__name__}: {error}); try pip install triton"
+        if importlib.import_module("numba").config.DISABLE_JIT:
+            return "NUMBA_DISABLE_JIT is set"
+        _kernels(target, guarded=True)
+    except Exception as error:  # a broken or a newer numba can raise anything
+        return f"they cannot be imported ({type(error).__name__}: {error})"
     return None
 
 
-def _triton_obstacle(problem: Problem, needed: Sequence[str]) -> str | None:
-    if not needed or {"band", "rate"} & set(needed):
-        return "there is no Triton kernel for the sum rate, a shared surface or an external solver"
-    if (device := problem.direct.device).type not in ("cuda", "meta") and os.environ.get("TRITON_INTERPRET") != "1":
-        return f"it runs on CUDA, and the channels are on {device}"
-    if obstacle := triton_unusable():
-        return obstacle
-    (users, groups), (elements, antennas) = problem.own.shape[-2:], problem.incoming.shape[-2:]
-    sizes = users, groups, antennas, elements
-    if any(tile_shape(loop, *sizes, problem.direct.dtype == torch.cdouble) is None for loop in needed):
-        return "{} users, {} groups, {} antennas and {} elements do not fit in registers".format(*sizes)
-    return None
+@functools.cache
+def _kernels(target: str, guarded: bool) -> Backend:
+    """Only here is numba imported."""
+    from risbf_torch.engine.kernels.backend import Kernels
+    from risbf_torch.engine.kernels.trust import Guard
+
+    module = importlib.import_module(f"risbf_torch.engine.kernels.targets.{target}")
+    return Kernels(module, Guard(module) if guarded else None)

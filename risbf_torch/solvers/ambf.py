@@ -1,13 +1,13 @@
 """AMBF, the paper's Algorithm 1."""
 
 import math
-from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from risbf_torch.call.solver import QoSSolver
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
@@ -110,7 +110,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         return ("layers",) if self._plan is None else ("surface",) if self._apsa is None else ("surface", "apsa")
 
     def _run_paper(
-        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: ModuleType, mode: Mode
+        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode
     ) -> Run[Point]:
         (rule, limits, closing, opening), reflection, precoder = plan, start.reflection, start.precoder
 

@@ -1,11 +1,11 @@
 """APSA, the paper's Algorithm 2."""
 
-from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
 from risbf_torch.call.solver import MaxMinSolver
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
@@ -97,7 +97,7 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         return ("layers",) if self._plan is None else ("apsa",)
 
     def _run_paper(
-        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: ModuleType, mode: Mode
+        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode
     ) -> Run[Point]:
         own, alone = problem.own, plan.rule.max_steps == 0
 

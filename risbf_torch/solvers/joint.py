@@ -1,7 +1,6 @@
 """Solvers that take phases and precoder together to a stationary point."""
 
 import functools
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from risbf_torch.call.gradients import attach_gradients
 from risbf_torch.call.job import batch_shape
 from risbf_torch.call.prepare import cleaned, needs_gradients
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import each
 from risbf_torch.engine.discrete import search_grid
 from risbf_torch.engine.phases import random_phases, unit_modulus
@@ -95,7 +95,7 @@ class JointSolver(Solver):
             attach_gradients(solution, cleaned(job)[0], aim, self.implicit_gradients, self.phase_bits is not None)
         return solution
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         run = self._search(problem, start, aim, backend, trace)
         if problem.worth is None or aim.goal != Goal.POWER:
             return run
@@ -113,7 +113,7 @@ class JointSolver(Solver):
         second = second._replace(steps=second.steps + run.steps[again])
         return each(lambda whole, part: whole.index_copy(0, again, part), run, second)
 
-    def _search(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _search(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         refine = functools.partial(self._refine, backend, aim)
         precise = problem.double() if self.tolerance < FINEST_SINGLE_TOLERANCE else problem
 
@@ -128,7 +128,7 @@ class JointSolver(Solver):
 
         return functools.reduce(better_run, map(descend, range(self.starts)))
 
-    def _open(self, backend: ModuleType, aim: Aim, problem: Problem, start: Point, attempt: int) -> Run[Point]:
+    def _open(self, backend: Backend, aim: Aim, problem: Problem, start: Point, attempt: int) -> Run[Point]:
         """The best that the layers reach from this attempt's points, the very first of which is `start`."""
         (count, users, groups), elements = problem.own.shape, start.reflection.shape[-1]
         schedule = self._opening.to(problem.target).expand(count, -1, -1)
@@ -151,7 +151,7 @@ class JointSolver(Solver):
 
     def _refine(
         self,
-        backend: ModuleType,
+        backend: Backend,
         aim: Aim,
         problem: Problem,
         start: Point,

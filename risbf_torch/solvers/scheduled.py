@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import torch
 
 from risbf_torch.call.solver import Solver
+from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.discrete import with_fixed_surface
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
@@ -164,7 +164,7 @@ class ScheduledSolver(Solver, Generic[Plan]):
     def _synchronises(self) -> bool:
         return not self.schedule.learnable
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: ModuleType, trace: bool) -> Run[Point]:
+    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         schedule, mode = self.schedule.for_batch(problem.target), Mode(trace, self._checkpointing)
         if self._plan is not None:
             return self._run_paper(self._plan, problem, start, schedule, backend, mode)
@@ -180,7 +180,7 @@ class ScheduledSolver(Solver, Generic[Plan]):
         return run._replace(state=point._replace(shares=None))  # short of a stationary point, they are no multipliers
 
     def _run_paper(
-        self, plan: Plan, problem: Problem, start: Point, schedule: torch.Tensor, backend: ModuleType, mode: Mode
+        self, plan: Plan, problem: Problem, start: Point, schedule: torch.Tensor, backend: Backend, mode: Mode
     ) -> Run[Point]:
         raise NotImplementedError
 

@@ -1,6 +1,5 @@
 """The loops of Algorithm 1."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -90,7 +89,6 @@ def ambf_loop(
     rule: Rule,
     limits: Alternation,
     mode: Mode,
-    surface_loop: Callable[..., Run[Tensor]] = surface_loop,
 ) -> Run[Point]:
     """Lines 2 to 6 of Algorithm 1. Returns the best round, the PSA steps taken, and the cost of each round.
 

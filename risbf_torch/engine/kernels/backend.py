@@ -1,0 +1,212 @@
+"""The calls of `loops`, served by the kernels of one target. They pass no gradients."""
+
+import functools
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.kernels import KernelError
+from risbf_torch.engine.kernels.simd import Kernel, Sizes
+from risbf_torch.engine.kernels.simd.layout import CallTable
+from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling
+from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run
+from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
+from risbf_torch.engine.steps.row import JOINT
+from risbf_torch.engine.steps.scaling import Scored, rounding_of
+from risbf_torch.support.arguments import on_device
+
+
+class Kernels:
+    """`target` is `targets.cpu` or `targets.gpu`. `approve(program, kernel, sizes, device)` may veto each launch."""
+
+    def __init__(self, target: ModuleType, approve: Callable[..., None] | None = None) -> None:
+        self.target, self._approve = target, approve
+
+    def normalise(self, job: Job) -> tuple[Problem, Tensor, Tensor]:
+        given, count, empty = _in_double(job), len(job.noise), _maker(job.problem)
+        call = scaling.Inward(
+            given,
+            direct=empty(job.problem.direct.shape, job.problem.direct.dtype),
+            outgoing=empty(job.problem.outgoing.shape, job.problem.outgoing.dtype),
+            unit=empty([count]),
+            sound=empty([count], torch.bool),
+        )
+        self._launch(scaling.normalise_kernel, call, job.problem)
+        return given.problem._replace(direct=call.direct, outgoing=call.outgoing), call.unit, call.sound
+
+    def denormalise(self, job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
+        dtype, empty = job.problem.direct.dtype, _maker(job.problem)
+        scored = Scored(
+            precoder=empty(precoder.shape, dtype),
+            reflection=empty(reflection.shape, dtype),
+            sinr=empty(job.noise.shape, dtype.to_real()),
+            power=empty(unit.shape, dtype.to_real()),
+            objective=empty(unit.shape, dtype.to_real()),
+            feasible=empty(unit.shape, torch.bool),
+        )
+        call = scaling.Outward(
+            _in_double(job),
+            reflection.to(torch.cdouble),
+            precoder.to(torch.cdouble),
+            unit,
+            project=job.reflection is None,
+            goal=int(goal),
+            rounding=rounding_of(dtype),
+            scored=scored,
+        )
+        self._launch(scaling.denormalise_kernel, call, job.problem)
+        return scored
+
+    def surface_loop(
+        self, problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
+    ) -> Run[Tensor]:
+        best = _maker(problem)(reflection.shape, reflection.dtype)
+        ends = _ends(problem, mode, rule.max_steps, 2)
+        call = psa.Call(problem, precoder, reflection, schedule, rule, best, *ends)
+        self._launch(psa.surface_kernel, call, problem, rule.max_steps, rule.stops)
+        return Run(best, call.steps, call.done, _psa_curves(call.curve, mode))
+
+    def ambf_loop(
+        self,
+        problem: Problem,
+        precoder: Tensor,
+        reflection: Tensor,
+        schedule: Tensor,
+        rule: Rule,
+        limits: Alternation,
+        mode: Mode,
+    ) -> Run[Point]:
+        empty = _maker(problem)
+        best = Point(empty(reflection.shape, reflection.dtype), empty(precoder.shape, precoder.dtype))
+        ends = _ends(problem, mode, limits.max_rounds)
+        call = ambf.Call(problem, precoder, reflection, schedule, rule, limits, best, *ends)
+        self._launch(ambf.ambf_kernel, call, problem, rule.max_steps * limits.max_rounds, limits.round_tolerance > 0)
+        return Run(best, call.steps, call.done, {"objective": call.curve} if mode.trace else {})
+
+    def apsa_pass(
+        self,
+        problem: Problem,
+        reflection: Tensor,
+        weights: Tensor,
+        basis: Tensor,
+        schedule: Tensor,
+        rule: Rule,
+        move_surface: bool,
+        refresh: bool,
+        mode: Mode,
+    ) -> Run[tuple[Tensor, ...]]:
+        empty = _maker(problem)
+        best = empty(reflection.shape, reflection.dtype), empty(weights.shape, weights.dtype)
+        ends = _ends(problem, mode, rule.max_steps, 2)
+        call = apsa.Call(problem, reflection, weights, basis, schedule, rule, move_surface, refresh, *best, *ends)
+        self._launch(apsa.apsa_kernel, call, problem, rule.max_steps, rule.stops)
+        return Run(best, call.steps, call.done, _psa_curves(call.curve, mode))
+
+    def layers_loop(self, problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
+        free = problem.direct.new_ones((), dtype=problem.direct.dtype.to_real()).expand(start.reflection.shape)
+        return self._accelerated(problem, start, free, schedule, aim, schedule.shape[1], 0.0, mode)
+
+    def joint_loop(
+        self, problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
+    ) -> Run[Point]:
+        schedule = on_device(JOINT, torch.float64, free.device).expand(len(free), 1, -1)
+        return self._accelerated(problem, start, free, schedule, aim, max_steps, tolerance, mode)
+
+    def _accelerated(
+        self,
+        problem: Problem,
+        start: Point,
+        free: Tensor,
+        schedule: Tensor,
+        aim: Aim,
+        max_steps: int,
+        tolerance: float,
+        mode: Mode,
+    ) -> Run[Point]:
+        count, sizes, empty = len(free), _sizes(problem), _maker(problem)
+        end = accelerated.Arrays(
+            reflection=empty([count, sizes.elements], sizes.dtype),
+            precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
+            shares=empty([count, sizes.users]),
+        )
+        given = accelerated.Arrays(
+            start.reflection,
+            empty([count, 0, sizes.groups], torch.cdouble) if start.precoder is None else start.precoder,
+            empty([count, 0]) if start.shares is None else start.shares,
+        )
+        user_phases = empty([count, 0], torch.cdouble) if start.user_phases is None else start.user_phases
+        steps, done, curve = _ends(problem, mode, max_steps)
+        call = accelerated.Call(
+            problem._replace(worth=None),
+            worth=empty([0]) if problem.worth is None else problem.worth,
+            start=given,
+            user_phases=user_phases.to(torch.cdouble),
+            free=free,
+            schedule=schedule,
+            goal=int(aim.goal),
+            max_steps=max_steps,
+            tolerance=tolerance,
+            rounding=ROUNDING[sizes.dtype],
+            end=end,
+            steps=steps,
+            done=done,
+            curve=curve,
+            score=empty([count]),
+            residual=empty([count]),
+        )
+        self._launch(accelerated.accelerated_kernel, call, problem, max_steps, tolerance > 0, aim.band)
+        curves = {"objective": curve} if mode.trace else {}
+        return Run(Point(*end), steps, done, curves, call.score, call.residual if tolerance else None)
+
+    def _launch(
+        self, kernel: Kernel, call: Any, problem: Problem, steps: int = 1, stops: bool = False, band: int = 1
+    ) -> None:
+        """Run a kernel of at most that many steps, which may be one that `stops` by itself."""
+        table, sizes, device = CallTable(call), _sizes(problem, band), problem.direct.device
+        try:
+            program = self.target.program(kernel, table.outline, sizes)
+            if self._approve is not None:
+                self._approve(program, kernel, sizes, device)
+            program.run(table, sizes, len(problem.direct) // band, device, max(steps, 1), stops)
+        except (KernelError, MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # numba, LLVM and the driver raise kinds of their own
+            cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
+            raise KernelError(f"{kernel.function.__name__} failed to compile or run ({cause})") from error
+
+
+def _sizes(problem: Problem, band: int = 1) -> Sizes:
+    _, users, groups = problem.own.shape
+    _, feeds, elements, antennas = problem.incoming.shape
+    return Sizes(users, groups, antennas, elements, feeds, problem.incoming.dtype, band)
+
+
+def _empty(device: torch.device, shape: Any, dtype: torch.dtype = torch.float64) -> Tensor:
+    return torch.empty(shape, dtype=dtype, device=device)
+
+
+def _maker(problem: Problem) -> Callable[..., Tensor]:
+    """`empty(shape, dtype)` on the problem's device."""
+    return functools.partial(_empty, problem.direct.device)
+
+
+def _ends(problem: Problem, mode: Mode, max_steps: int, *values: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Room for a run's `steps` and `done`, and for a curve with that many values a step, which is empty unless traced."""
+    count, empty = len(problem.direct), _maker(problem)
+    curve = empty([count, max_steps + 1, *values]).fill_(math.nan) if mode.trace else empty([count, 0, *values])
+    return empty([count], torch.int64), empty([count], torch.bool), curve
+
+
+def _psa_curves(curve: Tensor, mode: Mode) -> dict[str, Tensor]:
+    return {"objective": curve[..., 0], "psa_objective": curve[..., 1]} if mode.trace else {}
+
+
+def _in_double(job: Job) -> scaling.Given:
+    """A job's real numbers in one precision, so that a kernel is compiled once."""
+    problem = job.problem._replace(target=job.problem.target.double())
+    power = _maker(problem)([0]) if job.power is None else job.power.double()
+    return scaling.Given(problem, job.noise.double(), power)

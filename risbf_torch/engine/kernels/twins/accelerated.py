@@ -1,0 +1,172 @@
+"""The unrolled layers and the joint solvers' loop in one kernel: the twin of `loops.accelerated`."""
+
+import math
+from typing import Any, NamedTuple
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    Stop,
+    helper,
+    interrupted,
+    kernel,
+    lanes,
+    planes,
+    product,
+    repeated,
+    sqrt,
+    squared,
+    variable,
+)
+from risbf_torch.engine.kernels.twins.balance import pool_floor
+from risbf_torch.engine.kernels.twins.beams import Beams
+from risbf_torch.engine.kernels.twins.dense import copy, weighted_sum
+from risbf_torch.engine.kernels.twins.links import effective, load_links, load_users
+from risbf_torch.engine.kernels.twins.power import PowerControl
+from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings
+from risbf_torch.engine.kernels.twins.step import Iterate, advance, first_beams, objective, predicted_gain, score, steer
+from risbf_torch.engine.kernels.twins.surface import TurnModel
+from risbf_torch.engine.problem import Problem
+from risbf_torch.engine.settings import SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.engine.steps.row import Row
+
+
+class Arrays(NamedTuple):
+    """A `Point`. A part that it lacks is empty."""
+
+    reflection: Array
+    precoder: Array
+    shares: Array
+
+
+class Call(NamedTuple):
+    problem: Problem
+    worth: Array  # empty unless the surface is shared
+    start: Arrays
+    user_phases: Array
+    free: Array
+    schedule: Array  # the joint loop has one row
+    goal: int
+    max_steps: int
+    tolerance: float  # above 0 for the joint loop
+    rounding: float
+    end: Arrays  # the outputs, from here on
+    steps: Array
+    done: Array
+    curve: Array
+    score: Array
+    residual: Array
+
+
+class Search:
+    """The joint loop's state, which stands still in the layers, and the step's values."""
+
+    def __init__(self) -> None:
+        self.length, self.streak, self.residual = variable(), variable(), variable()
+        self.row = Row(*(variable() for _ in Row._fields))
+
+
+class Work:
+    def __init__(self, sizes: Sizes) -> None:
+        self.around = repeated(Surroundings(sizes), sizes.band)
+        self.stations = repeated(Station(sizes), sizes.band)
+        self.iterates = repeated(Iterate(sizes), 2)  # the present one and the trial, by turns
+        self.turn = TurnModel(sizes)
+        self.search = Search()
+        self.control = PowerControl(sizes)
+        self.precoder = planes(sizes.groups, sizes.antennas, dtype=complex)
+
+
+@helper
+def _set_row(search: Search, values: Array, guarded: bool) -> None:
+    row: Any = search.row  # a record's numbers can be set, though a named tuple's cannot
+    momentum = search.streak / (search.streak + 3)
+    row.phase_step, row.phase_momentum, row.phase_floor = values[0] * squared(search.length), values[1], values[2]
+    row.phase_damping, row.beam_step, row.beam_momentum = values[3], values[4] * search.length, values[5]
+    row.beam_stiffness, row.rho, row.share_floor = values[6], values[7], values[8]
+    if guarded:
+        row.phase_momentum, row.beam_momentum = momentum, momentum
+
+
+@helper
+def _accepts(
+    search: Search,
+    now: list[Beams],
+    trial: list[Beams],
+    stations: list[Station],
+    step: int,
+    tolerance: float,
+    rounding: float,
+) -> bool:
+    """The joint loop's safeguard."""
+    gain, unmet, rise, lift = 0.0, 0.0, 0.0, 0.0
+    for s in range(len(stations)):
+        station, shares, before, after = stations[s], trial[s].shares, now[s].margins.value, trial[s].margins.value
+        gain = gain + station.weight * predicted_gain(station, now[s], shares)
+        unmet = unmet + station.weight * station.unmet
+        rise += station.weight * (weighted_sum(shares, after) - weighted_sum(shares, before))
+        lift += station.weight * (pool_floor(after, station.pools) - pool_floor(before, station.pools))
+    search.residual = abs(gain) / squared(search.length) + unmet
+    age = step / SLACK_STEPS
+    if rise >= -rounding and lift > -SLACK / (1 + age * age * age) and search.residual > tolerance:
+        search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1 if rise > 0 else 0.0
+        return True
+    search.length, search.streak = search.length * (0.9 if search.streak > 0 else 0.5), 0.0
+    for s in range(len(stations) if search.residual < math.inf else 0):
+        for at in lanes(now[s].shares):
+            now[s].shares[at] = trial[s].shares[at]
+    return False
+
+
+@helper
+def _begin(call: Call, work: Work, first: int) -> None:
+    search, start, now = work.search, call.start, work.iterates[0]
+    search.length, search.streak, search.residual = 1.0, 0.0, math.inf
+    _set_row(search, call.schedule[first, 0], call.tolerance > 0)
+    copy(now.reflection, start.reflection[first : first + 1])
+    copy(work.turn.free, call.free[first : first + 1])
+    for s in range(len(work.stations)):
+        b, station, links = first + s, work.stations[s], work.around[s].links
+        station.worth = call.worth[b] if len(call.worth) else 1.0
+        load_users(station.users, call.problem, b)
+        load_links(links, call.problem, b)
+        copy(work.precoder, start.precoder[b].T)
+        effective(now.beams[s].channel, links, now.reflection)
+        first_beams(now.beams[s], station, work.precoder, start.shares[b], call.user_phases[b], call.goal, search.row)
+
+
+@helper
+def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
+    end, precoder, found = call.end, work.precoder, score(now.beams, work.stations, work.control, call.goal)
+    for s in range(len(work.stations)):
+        b, beams = first + s, now.beams[s]
+        product(precoder, beams.mix, beams.channel.H.T)
+        for g in range(len(precoder)):
+            for n in range(precoder.shape[1]):
+                end.precoder[b, n, g] = precoder[g, n] * (1 / sqrt(beams.noise))
+        for u in range(len(beams.shares)):
+            end.shares[b, u] = beams.shares[u]
+        copy(end.reflection[b : b + 1], now.reflection)
+        call.steps[b], call.done[b] = steps, work.search.residual <= call.tolerance
+        call.score[b], call.residual[b] = found, work.search.residual
+
+
+@kernel(Work)
+def accelerated_kernel(call: Call, work: Work, band: int, stop: Stop) -> None:
+    stations, search, guarded = work.stations, work.search, call.tolerance > 0
+    first = band * len(stations)
+    _begin(call, work, first)
+    now, trial, step = work.iterates[0], work.iterates[1], 0
+    while True:
+        for s in range(len(stations) if call.curve.shape[1] else 0):
+            call.curve[first + s, step] = objective(now.beams[s], stations[s], work.control, call.goal)
+        is_done = search.residual <= call.tolerance or search.length < SHORTEST_STEP
+        if is_done or step == call.max_steps or interrupted(stop):
+            break
+        steer(now.beams, stations, call.goal)
+        _set_row(search, call.schedule[first, 0 if guarded else step], guarded)
+        advance(trial, now, work.around, stations, work.turn, search.row)
+        if not guarded or _accepts(search, now.beams, trial.beams, stations, step, call.tolerance, call.rounding):
+            now, trial = trial, now
+        step += 1
+    _end(call, work, now, first, step)

@@ -1,0 +1,178 @@
+"""Algorithm 2: the twin of `loops.apsa`.
+
+The basis is never formed. It is `Aᴴ Z` for an anchor A, which is the channel itself once refreshed, so that a
+step needs one product over the surface for the channel and one for the gradient.
+"""
+
+from typing import NamedTuple
+
+import torch
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    Stop,
+    conj,
+    dot_rows,
+    fma,
+    gram_matrix,
+    helper,
+    interrupted,
+    kernel,
+    lanes,
+    planes,
+    product,
+    sqrt,
+    total,
+    zero,
+)
+from risbf_torch.engine.kernels.twins.dense import System, copy, inner, invert, scale_rows
+from risbf_torch.engine.kernels.twins.links import Links, Users, effective, illuminate, load_links, load_users
+from risbf_torch.engine.kernels.twins.psa import Weakest, find_weakest, is_record, reflection_step
+from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.settings import TINY, Rule
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE
+
+
+class Call(NamedTuple):
+    problem: Problem
+    reflection: Array
+    weights: Array
+    basis: Array
+    schedule: Array
+    rule: Rule
+    move_surface: bool
+    refresh: bool
+    best_reflection: Array  # the outputs, from here on
+    best_weights: Array
+    steps: Array
+    done: Array
+    curve: Array
+
+
+class Station:
+    """The base station's side. A matrix about the basis has a row for each of its columns."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, antennas = sizes.users, sizes.groups, sizes.antennas
+        self.users, self.weakest = Users(sizes), Weakest(sizes)
+        self.channel, self.anchor = planes(users, antennas, dtype=complex), planes(users, antennas, dtype=complex)
+        self.gram = planes(users, users, dtype=complex)
+        self.root = System(users, users, torch.cdouble)
+        self.inverse_load = planes(users)
+        self.columns = planes(users, users, dtype=complex)  # Z
+        self.anchor_heard = planes(users, users, dtype=complex)  # A Aᴴ Z
+        self.heard = planes(users, users, dtype=complex)  # H Aᴴ Z
+        self.weights, self.best, self.blend = (planes(1, users, dtype=complex) for _ in range(3))
+        self.mix = planes(groups, users, dtype=complex)
+
+
+class Work:
+    def __init__(self, sizes: Sizes) -> None:
+        self.links, self.station = Links(sizes), Station(sizes)
+        self.reflection, self.best, self.pull = (planes(1, sizes.elements, dtype=sizes.dtype) for _ in range(3))
+
+
+@helper
+def _refresh(station: Station) -> None:
+    gram, present, weakness = station.gram, station.users.present, 0.0
+    scale_rows(station.anchor, station.channel, 1.0)
+    gram_matrix(gram, station.channel)
+    for u in range(len(gram)):
+        weakness += present[u] / (gram[u, u].real + TINY)
+    for u in range(len(gram)):
+        strength = gram[u, u].real + TINY if present[u] else 1.0
+        station.inverse_load[u] = strength * weakness / BUDGET + LOAD_RIDGE * gram[u, u].real
+    invert(station.columns, station.root.both, gram, station.inverse_load)
+    for u in range(len(gram)):
+        for at in lanes(gram):
+            station.columns[u, at] *= station.inverse_load[u]
+    product(station.heard, station.columns, gram)
+    scale_rows(station.anchor_heard, station.heard, 1.0)
+
+
+@helper
+def _fit_budget(station: Station, exactly: bool) -> None:
+    """Scale the weights down to the budget, or to it `exactly`, and find the weakest user."""
+    heard, weights, group, power = station.weakest.heard, station.weights, station.users.group, zero(station.mix)
+    for g in range(len(heard)):
+        for at in lanes(heard):
+            mix, echo, found = zero(heard), zero(heard), zero(heard)
+            for v in range(len(group)):
+                if group[v] == g:
+                    mix = fma(weights[0, v], station.columns[v, at], mix)
+                    echo = fma(weights[0, v], station.anchor_heard[v, at], echo)
+                    found = fma(weights[0, v], station.heard[v, at], found)
+            station.mix[g, at], heard[g, at], power = mix, found, fma(conj(mix), echo, power)
+    spent = total(power.real) + TINY
+    if spent > BUDGET or exactly:
+        scale = sqrt(BUDGET / spent)
+        for at in lanes(heard):
+            weights[0, at] *= scale
+            for g in range(len(heard)):
+                station.mix[g, at], heard[g, at] = station.mix[g, at] * scale, heard[g, at] * scale
+    find_weakest(station.weakest, station.users)
+
+
+@helper
+def _weight_step(station: Station, alpha: float, relative: int) -> None:
+    weakest, group, weights, gradient = station.weakest, station.users.group, station.weights, station.blend
+    for v in range(len(group)):
+        gradient[0, v] = conj(station.heard[v, weakest.user]) * weakest.slope[group[v]] if group[v] >= 0 else 0
+    if relative:
+        alpha *= sqrt((inner(weights.parts, weights.parts) + TINY) / (inner(gradient.parts, gradient.parts) + TINY))
+    for at in lanes(weights):
+        weights[0, at] += gradient[0, at] * alpha
+
+
+@helper
+def _surface_step(work: Work, alpha: float, rho: float, relative: int) -> float:
+    links, station, weakest = work.links, work.station, work.station.weakest
+    for at in lanes(station.mix):
+        blend = zero(station.mix)
+        for g in range(len(station.mix)):
+            blend = fma(station.mix[g, at], conj(weakest.slope[g]), blend)
+        station.blend[0, at] = blend
+    product(links.beams[:1], station.blend, station.anchor.H.T)
+    feed = weakest.user // links.listeners
+    illuminate(links, feed, 1)
+    for at in lanes(work.pull):
+        work.pull[0, at] = links.outgoing[weakest.user, at] * links.incident[feed, 0, at]
+    return reflection_step(work.reflection, work.pull, alpha, rho, relative)
+
+
+@kernel(Work)
+def apsa_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
+    station, weakest, reflection, rule = work.station, work.station.weakest, work.reflection, call.rule
+    load_users(station.users, call.problem, b)
+    load_links(work.links, call.problem, b)
+    copy(reflection, call.reflection[b : b + 1])
+    copy(station.weights, call.weights[b : b + 1])
+    copy(station.anchor, call.basis[b].H)
+    gram_matrix(station.anchor_heard, station.anchor)
+    for u in range(len(station.columns)):
+        station.columns[u, u] = 1.0
+    effective(station.channel, work.links, reflection)
+    dot_rows(station.heard, station.anchor.H.T, station.channel)
+    schedule, size, step = call.schedule[b], inner(reflection.parts, reflection.parts) / reflection.shape[1], 0
+    while True:
+        _fit_budget(station, False)
+        if is_record(weakest, schedule, size, rule, step, call.curve[b]):
+            scale_rows(work.best, reflection, 1.0)
+            scale_rows(station.best, station.weights, 1.0)
+        if step == rule.max_steps or weakest.idle >= rule.patience or interrupted(stop):
+            break
+        values = schedule[min(step, len(schedule) - 1)]
+        if call.move_surface:
+            size = _surface_step(work, values[0], values[2], rule.relative)
+            effective(station.channel, work.links, reflection)
+            if call.refresh:
+                _refresh(station)
+            else:
+                dot_rows(station.heard, station.anchor.H.T, station.channel)
+            _fit_budget(station, call.refresh)
+        _weight_step(station, values[1], rule.relative)
+        step += 1
+    copy(call.best_reflection[b : b + 1], work.best)
+    copy(call.best_weights[b : b + 1], station.best)
+    call.steps[b], call.done[b] = step, rule.max_steps > rule.patience <= weakest.idle

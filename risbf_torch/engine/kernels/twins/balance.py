@@ -1,0 +1,194 @@
+"""The twin of `steps.balance`."""
+
+import math
+
+import torch
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    helper,
+    lanes,
+    log,
+    log1p,
+    maximum,
+    planes,
+    squared,
+    variable,
+    where,
+    zero,
+)
+from risbf_torch.engine.kernels.twins.dense import System, back_substitute, cholesky, matrix_of, right_of, weighted_sum
+from risbf_torch.engine.kernels.twins.links import Users
+from risbf_torch.engine.problem import Goal
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.balance import ABSENT, ACTIVE_SET_ROUNDS, LEAST_TOTAL
+
+POWER, MARGIN, RATE = map(int, Goal)
+
+_LOG_2 = math.log(2)
+
+
+class Margins:
+    def __init__(self, sizes: Sizes) -> None:
+        self.value, self.noise_share, self.signal, self.rest = (planes(sizes.users) for _ in range(4))
+        self.slope = planes(sizes.groups, sizes.users, dtype=complex)
+
+
+class Pools:
+    def __init__(self, sizes: Sizes) -> None:
+        self.count = variable(int)
+        self.gain = variable()
+        self.members, self.totals = planes(sizes.groups, sizes.users), planes(sizes.groups)
+        self.pool = planes(sizes.users, dtype=torch.int64)  # each user's; -1 if absent
+        self.even = planes(sizes.users)  # each user's share, were its pool's spread evenly
+
+
+class Balance:
+    """The users' quadratic program, and room to solve it."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        self.value, self.coupling = planes(sizes.users), planes(sizes.users, sizes.users)
+        self.ridge, self.offset, self.active = (planes(sizes.users) for _ in range(3))
+        self.system, self.level_system = System(sizes.users, sizes.groups + 1), System(sizes.groups, 1)
+        self.levels = planes(sizes.groups)
+
+
+@helper
+def differentiate(margins: Margins, users: Users, heard: Array, noise: float) -> None:
+    """All of the margins but their values, which need logarithms."""
+    for at in lanes(heard):
+        signal, rest = zero(users.own) + TINY, zero(users.own) + noise
+        for g in range(len(heard)):
+            gain, own = squared(heard[g, at]), users.own[g, at]
+            signal, rest = signal + gain * own, rest + gain * (1 - own)
+        by_signal, by_rest = 1 / signal, 1 / rest
+        for g in range(len(heard)):
+            margins.slope[g, at] = heard[g, at] * (users.own[g, at] * by_signal - (1 - users.own[g, at]) * by_rest)
+        margins.signal[at], margins.rest[at], margins.noise_share[at] = (
+            signal,
+            rest,
+            users.present[at] * by_rest * noise,
+        )
+
+
+@helper
+def log_margins(margins: Margins, users: Users, heard: Array, noise: float) -> None:
+    differentiate(margins, users, heard, noise)
+    for at in lanes(heard):
+        ratio = margins.signal[at] / (margins.rest[at] * users.target[at])
+        margins.value[at] = where(users.present[at], log(ratio), ABSENT)
+
+
+@helper
+def _group_level(users: Users, g: int, signal: Array, rest: Array) -> tuple[float, float]:
+    """A group's weight in the sum rate, and its smallest `signal / rest`, where an empty `rest` is 1."""
+    weight, least = 0.0, math.inf
+    for u in range(len(signal)):
+        if users.group[u] == g:
+            sinr = signal[u] / rest[u] if len(rest) else signal[u]
+            weight, least = users.target[u], least if sinr >= least else sinr
+    return weight, least if weight else 0.0
+
+
+@helper
+def sum_rate(users: Users, sinr: Array) -> float:
+    rate = 0.0
+    for g in range(len(users.own)):
+        weight, least = _group_level(users, g, sinr, sinr[:0])
+        rate += weight * log1p(least)
+    return rate / _LOG_2
+
+
+@helper
+def set_pools(pools: Pools, users: Users, margins: Margins, goal: int) -> None:
+    pools.count, pools.gain = len(users.own) if goal == RATE else 1, TINY
+    for p in range(pools.count):
+        weight, least = _group_level(users, p, margins.signal, margins.rest)
+        pools.totals[p] = weight * least / (1 + least) if goal == RATE else 1.0
+        pools.gain += pools.totals[p]
+    for at in lanes(pools.even):
+        pools.even[at] = 1 - users.present[at]
+    for u in range(len(pools.pool)):
+        pools.pool[u] = users.group[u] if goal == RATE else min(users.group[u], 0)
+    for p in range(pools.count):
+        members = users.own[p] if goal == RATE else users.present
+        size = weighted_sum(members, members)
+        pools.totals[p] = max(pools.totals[p] / pools.gain, LEAST_TOTAL) if size else 0.0
+        for at in lanes(members):
+            pools.members[p, at] = members[at]
+            pools.even[at] += members[at] * (pools.totals[p] / max(size, 1.0))
+
+
+@helper
+def fill_pools(shares: Array, pools: Pools) -> None:
+    for p in range(pools.count):
+        size = weighted_sum(pools.members[p], shares)
+        for at in lanes(shares):
+            member = pools.members[p, at]
+            filled = shares[at] * (pools.totals[p] / size) if size else pools.even[at]
+            shares[at] = shares[at] * (1 - member) + filled * member
+
+
+@helper
+def pool_floor(values: Array, pools: Pools) -> float:
+    floor = 0.0
+    for p in range(pools.count):
+        least = ABSENT
+        for u in range(len(values)):
+            least = values[u] if pools.pool[u] == p and not values[u] >= least else least
+        floor += pools.totals[p] * least
+    return floor
+
+
+@helper
+def _find_levels(program: Balance, pools: Pools, right: Array) -> None:
+    """Each pool's level, from `right`: L⁻¹ times the pools' members and the offset."""
+    count, levels, system = pools.count, program.levels, program.level_system
+    for p in range(count):
+        for other in range(p, count + 1):
+            found = weighted_sum(right.T[p], right.T[other])
+            if other == count:
+                system.both[p, system.split] = found + pools.totals[p]
+            else:
+                system.both[p, other] = 1.0 if other == p and found == 0 else found
+    if count == 1:
+        levels[0] = system.both[0, system.split] / system.both[0, 0]
+        return
+    cholesky(system.both[:count])
+    for p in range(count):
+        levels[p] = system.both[p, system.split]
+    back_substitute(system.both[:count], levels)
+
+
+@helper
+def balance_users(shares: Array, program: Balance, previous: Array, rho: float, pools: Pools) -> None:
+    coupling, ridge, offset, active = program.coupling, program.ridge, program.offset, program.active
+    both = program.system.both[:, : program.system.split + pools.count + 1]
+    matrix, right, count = matrix_of(program.system), right_of(program.system), len(shares)
+    for u in range(count):
+        ridge[u] = rho * abs(coupling[u, u]) + 1e-9
+        offset[u], active[u] = program.value[u] - ridge[u] * previous[u], previous[u] > 0
+    for _ in range(ACTIVE_SET_ROUNDS):
+        for u in range(count):
+            for at in lanes(matrix):
+                matrix[u, at] = coupling[u, at] * active[at] * active[u]
+            matrix[u, u], right[u, pools.count] = coupling[u, u] + ridge[u] if active[u] else 1.0, offset[u] * active[u]
+            for p in range(pools.count):
+                right[u, p] = pools.members[p, u] * active[u]
+        cholesky(both)
+        _find_levels(program, pools, right)
+        for u in range(count):
+            shares[u] = weighted_sum(right[u], program.levels[: pools.count]) - right[u, pools.count]
+        back_substitute(both, shares)
+        changed = False
+        for u in range(count):
+            stays = shares[u] > 0
+            if pools.pool[u] >= 0 and not active[u]:
+                stays = offset[u] + weighted_sum(coupling[u], shares) < program.levels[pools.pool[u]]
+            changed, active[u] = changed or stays != active[u], stays
+        if not changed:
+            break
+    for at in lanes(shares):
+        shares[at] = maximum(shares[at], 0.0)
+    fill_pools(shares, pools)

@@ -1,0 +1,174 @@
+"""The twin of `steps.beams`. It is all in double precision."""
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    aligned,
+    conj,
+    fma,
+    gram_matrix,
+    helper,
+    lanes,
+    planes,
+    product,
+    sqrt,
+    squared,
+    total,
+    variable,
+    zero,
+)
+from risbf_torch.engine.kernels.twins.balance import Balance, Margins, Pools, differentiate, log_margins
+from risbf_torch.engine.kernels.twins.dense import inner, invert, scale_rows, weighted_sum
+from risbf_torch.engine.kernels.twins.links import Users
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE
+from risbf_torch.engine.steps.row import LEAST_VALUE, Row
+
+
+class Beams:
+    """`steps.beams.Beams`, with the other user-sized parts of an iterate."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups = sizes.users, sizes.groups
+        self.channel, self.gram = planes(users, sizes.antennas, dtype=complex), planes(users, users, dtype=complex)
+        self.mix, self.heard, self.last_move = (planes(groups, users, dtype=complex) for _ in range(3))
+        self.inverse_load, self.strength = planes(groups, users), planes(users)  # the second is Γ's diagonal
+        self.root = planes(groups, users, aligned(users) + users, dtype=complex)  # its last columns are conj(V)
+        self.inverse = planes(groups, users, users, dtype=complex)
+        self.shares, self.margins = planes(users), Margins(sizes)
+        self.sensitivity, self.noise = variable(), variable()
+
+
+class BeamModel:
+    """What one step works out about the beams."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        shape = sizes.groups, sizes.users
+        self.own_source = planes(*shape, dtype=complex)  # the diagonal part of a
+        self.overlap = planes(sizes.users, sizes.users)
+        self.slope = planes(*shape, dtype=complex)  # P a y
+        self.carried, self.turn_heard = planes(*shape, dtype=complex), planes(*shape, dtype=complex)
+        self.given, self.found = planes(*shape, dtype=complex), planes(*shape, dtype=complex)  # scratch
+        self.cross = planes(sizes.users)  # scratch
+
+
+@helper
+def apply_inverse(out: Array, beams: Beams, vectors: Array) -> None:
+    """`P_g vectors[g]` for every beam."""
+    for g in range(len(out)):
+        for at in lanes(out):
+            found = zero(out)
+            for u in range(out.shape[1]):
+                found = fma(vectors[g, u], beams.inverse[g, u, at], found)
+            out[g, at] = found
+
+
+@helper
+def unit_power(beams: Beams, gram: Array) -> float:
+    """Scale the mix, and set what is heard of it. Returns the factor."""
+    product(beams.heard, beams.mix, gram)
+    scale = 1 / sqrt(abs(inner(beams.mix.parts, beams.heard.parts)) + TINY)
+    for g in range(len(beams.mix)):
+        for at in lanes(beams.mix):
+            beams.mix[g, at], beams.heard[g, at] = beams.mix[g, at] * scale, beams.heard[g, at] * scale
+    return scale
+
+
+@helper
+def set_gram(beams: Beams) -> None:
+    gram_matrix(beams.gram, beams.channel)
+    for u in range(len(beams.gram)):
+        beams.strength[u] = beams.gram[u, u].real
+
+
+@helper
+def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array) -> None:
+    """In place, after `set_gram`: the beams begin as the mix and what is heard that they should come near to."""
+    expected, floor = beams.margins, max(row.share_floor, LEAST_VALUE)
+    differentiate(expected, users, beams.heard, beams.noise)
+    softness, found = 1 / max(row.beam_stiffness, LEAST_VALUE), zero(beams.shares)
+    for at in lanes(beams.shares):
+        found = fma(beams.shares[at] + pools.even[at] * floor, expected.noise_share[at], found)
+    beams.sensitivity = total(found) / (1 + floor)
+    for at in lanes(beams.shares):
+        factor = total(found) / (beams.shares[at] + pools.even[at] * floor)
+        for g in range(len(beams.mix)):
+            level = users.own[g, at] * expected.signal[at] * softness + (1 - users.own[g, at]) * expected.rest[at]
+            inverse_load = level * factor + LOAD_RIDGE * beams.strength[at]
+            beams.inverse_load[g, at] = inverse_load
+            scratch[g, at] = fma(beams.mix[g, at], inverse_load, beams.heard[g, at])
+    for g in range(len(beams.mix)):
+        invert(beams.inverse[g], beams.root[g], beams.gram, beams.inverse_load[g])
+    apply_inverse(beams.mix, beams, scratch)
+    unit_power(beams, beams.gram)
+    log_margins(beams.margins, users, beams.heard, beams.noise)
+
+
+@helper
+def beam_coupling(program: Balance, model: BeamModel, beams: Beams, row: Row) -> None:
+    """Start the users' coupling with the beams' part. The sources a are never formed: each is `e_u q_u + n_u z`."""
+    slope, share, source, found = beams.margins.slope, beams.margins.noise_share, model.own_source, model.found
+    (groups, count), sensitivity = slope.shape, weighted_sum(beams.shares, share)
+    apply_inverse(found, beams, beams.heard)
+    echo, length = inner(beams.heard.parts, found.parts), 2 * row.beam_step / beams.sensitivity
+    for at in lanes(share):
+        cross, alone = share[at] * (echo / 2), zero(share)
+        for g in range(groups):
+            source[g, at] = slope[g, at] * beams.inverse_load[g, at]
+            cross = cross + (conj(found[g, at]) * source[g, at]).real
+            alone = alone + (conj(slope[g, at]) * source[g, at]).real
+            model.given[g, at] = source[g, at] * beams.shares[at] + beams.heard[g, at] * sensitivity
+        model.cross[at], program.ridge[at] = cross, alone
+    for u in range(count):
+        for at in lanes(share):
+            overlap = model.cross[at] * share[u] + share[at] * model.cross[u]
+            for g in range(groups):
+                overlap += (conj(beams.inverse[g, u, at] * source[g, u]) * source[g, at]).real
+            model.overlap[u, at], program.coupling[u, at] = overlap, (share[at] * share[u] - overlap) * length
+        program.coupling[u, u] += length * program.ridge[u]
+    apply_inverse(model.slope, beams, model.given)
+
+
+@helper
+def beam_momentum(program: Balance, model: BeamModel, beams: Beams, row: Row) -> None:
+    """Start the program's values with the margins and what the beams' momentum adds to them."""
+    mix, heard, margins = model.found, model.given, beams.margins
+    for g in range(len(mix)):
+        for at in lanes(mix):
+            model.carried[g, at] = beams.last_move[g, at] * beams.inverse_load[g, at]
+    apply_inverse(mix, beams, model.carried)
+    product(heard, mix, beams.gram)
+    loaded = zero(beams.shares)
+    for g in range(len(mix)):
+        for at in lanes(mix):
+            loaded += squared(heard[g, at]) / beams.inverse_load[g, at]
+    size = abs(inner(mix.parts, heard.parts)) + beams.sensitivity * total(loaded)
+    factor, power = row.beam_momentum / sqrt(1 + squared(row.beam_momentum) * size), inner(beams.mix.parts, heard.parts)
+    for at in lanes(mix):
+        change = margins.noise_share[at] * -power
+        for g in range(len(mix)):
+            change += (conj(margins.slope[g, at]) * heard[g, at]).real
+        program.value[at] = margins.value[at] + change * (2 * factor)
+    scale_rows(model.carried, beams.last_move, factor)
+
+
+@helper
+def move_beams(after: Beams, before: Beams, model: BeamModel, row: Row) -> None:
+    """For the shares that `after` already has."""
+    margins, groups = before.margins, len(before.mix)
+    length, sensitivity = row.beam_step / before.sensitivity, weighted_sum(after.shares, margins.noise_share)
+    for g in range(groups):
+        for at in lanes(before.mix):
+            gradient = margins.slope[g, at] * after.shares[at] - before.mix[g, at] * sensitivity
+            move = fma(gradient, length, model.carried[g, at])
+            after.last_move[g, at] = move
+            model.given[g, at] = move * before.inverse_load[g, at] - model.turn_heard[g, at]
+    apply_inverse(after.mix, before, model.given)
+    for g in range(groups):
+        for at in lanes(before.mix):
+            after.mix[g, at] += before.mix[g, at]
+    scale, after.noise = unit_power(after, before.gram), before.noise
+    for g in range(groups):
+        for at in lanes(before.mix):
+            after.heard[g, at] += model.turn_heard[g, at] * scale
+            after.last_move[g, at] *= scale

@@ -1,0 +1,81 @@
+"""One instance of a `Problem` as planes, and the two products that run over its surface."""
+
+from typing import Any
+
+import torch
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    dot_rows,
+    helper,
+    lanes,
+    planes,
+    product,
+    variable,
+)
+from risbf_torch.engine.kernels.twins.dense import load
+
+
+class Users:
+    def __init__(self, sizes: Sizes) -> None:
+        self.target = planes(sizes.users)
+        self.own = planes(sizes.groups, sizes.users)  # 1 or 0
+        self.present = planes(sizes.users)  # 1 or 0
+        self.group = planes(sizes.users, dtype=torch.int64)  # -1 if absent
+        self.count = variable()  # of those present
+
+
+class Links:
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, antennas, elements, feeds, dtype, _ = sizes
+        self.direct = planes(users, antennas, dtype=torch.cdouble)
+        self.incoming = planes(feeds, antennas, elements, dtype=dtype)
+        self.outgoing = planes(users, elements, dtype=dtype)
+        self.listeners = users // feeds  # the users of one feed
+        self.reflected = planes(users, elements, dtype=dtype)  # scratch
+        self.beams = planes(groups, antennas, dtype=dtype)  # the input of `illuminate`
+        self.incident = planes(feeds, groups, elements, dtype=dtype)  # and its output
+
+
+@helper
+def load_users(users: Users, problem: Any, b: int) -> None:
+    for u in range(len(users.target)):
+        users.target[u], users.present[u], users.group[u] = problem.target[b, u], problem.present[b, u], -1
+        users.count += problem.present[b, u]
+        for g in range(len(users.own)):
+            if problem.own[b, u, g]:
+                users.own[g, u], users.group[u] = 1.0, g
+
+
+@helper
+def load_links(links: Links, problem: Any, b: int) -> None:
+    load(links.direct, problem.direct[b])
+    load(links.outgoing, problem.outgoing[b])
+    for feed in range(len(links.incoming)):
+        load(links.incoming[feed], problem.incoming[b, feed].T)
+
+
+@helper
+def add_reflected(channel: Array, base: Array, links: Links, reflection: Array) -> None:
+    """`channel` becomes `base` and the paths by way of the surface under `reflection` `[1, elements]`."""
+    for u in range(len(channel)):
+        for at in lanes(reflection):
+            links.reflected[u, at] = links.outgoing[u, at] * reflection[0, at]
+    for feed in range(len(links.incoming)):
+        first, last = feed * links.listeners, (feed + 1) * links.listeners
+        dot_rows(channel[first:last], links.reflected[first:last], links.incoming[feed])
+    for u in range(len(channel)):
+        for at in lanes(channel):
+            channel[u, at] += base[u, at]
+
+
+@helper
+def effective(channel: Array, links: Links, reflection: Array) -> None:
+    add_reflected(channel, links.direct, links, reflection)
+
+
+@helper
+def illuminate(links: Links, feed: int, count: int) -> None:
+    """What the elements receive of the first `count` of `links.beams`, for the users of `feed`."""
+    product(links.incident[feed, :count], links.beams[:count], links.incoming[feed])

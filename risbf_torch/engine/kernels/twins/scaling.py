@@ -1,0 +1,181 @@
+"""The twin of `steps.scaling`, which spares a call some two hundred operators and every copy of its channels."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    Stop,
+    dot_rows,
+    helper,
+    kernel,
+    lanes,
+    planes,
+    sqrt,
+    squared,
+    total,
+    zero,
+)
+from risbf_torch.engine.kernels.twins.balance import RATE, sum_rate
+from risbf_torch.engine.kernels.twins.dense import copy, load
+from risbf_torch.engine.kernels.twins.links import Links, Users, effective, load_links, load_users
+from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers
+from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.scaling import Scored
+
+
+class Given(NamedTuple):
+    """A `Job`, with its real numbers in double precision."""
+
+    problem: Problem
+    noise: Array
+    power: Array  # empty for QoS
+
+
+class Inward(NamedTuple):
+    given: Given
+    direct: Array  # the outputs, from here on
+    outgoing: Array
+    unit: Array
+    sound: Array
+
+
+class Outward(NamedTuple):
+    given: Given
+    reflection: Array
+    precoder: Array
+    unit: Array
+    project: bool
+    goal: int
+    rounding: float
+    scored: Scored  # the output
+
+
+class InwardWork:
+    def __init__(self, sizes: Sizes) -> None:
+        users, _, antennas, elements, feeds, dtype, _ = sizes
+        self.direct, self.row_power = planes(users, antennas, dtype=complex), planes(feeds, elements)
+        self.incoming, self.outgoing = (planes(n, elements, dtype=dtype) for n in (antennas, users))
+
+
+class OutwardWork:
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, antennas, elements, _, _, _ = sizes
+        self.links, self.users = Links(sizes._replace(dtype=torch.cdouble)), Users(sizes)
+        self.links.incoming = Links(sizes).incoming  # it is widened as it is read
+        self.sinr = planes(users)
+        self.control = PowerControl(sizes)
+        self.reflection = planes(1, elements, dtype=complex)
+        self.channel, self.size = planes(users, antennas, dtype=complex), planes(users, antennas)
+        self.precoder, self.beam_size = planes(groups, antennas, dtype=complex), planes(groups, antennas)
+        self.heard, self.error = planes(groups, users, dtype=complex), planes(groups, users)
+
+
+@helper
+def _store_scaled(out: Array, row: Array, factor: float) -> None:
+    for n in range(len(row)):
+        out[n] = complex(row[n].real * factor, row[n].imag * factor)
+
+
+@kernel(InwardWork)
+def normalise_kernel(call: Inward, work: InwardWork, b: int, _: Stop) -> None:
+    given, users, row_power = call.given.problem, call.given.noise.shape[1], work.row_power
+    load(work.direct, given.direct[b])
+    load(work.outgoing, given.outgoing[b])
+    for feed in range(len(row_power)):
+        load(work.incoming, given.incoming[b, feed].T)
+        for at in lanes(row_power):
+            sums = zero(row_power)
+            for n in range(len(work.incoming)):
+                sums += squared(work.incoming[n, at])
+            row_power[feed, at] = sums
+    sound, power = True, 0.0
+    for u in range(users):
+        sums = zero(row_power)
+        for at in lanes(row_power):
+            sums += squared(work.outgoing[u, at]) * row_power[u % len(row_power), at]
+        for at in lanes(work.direct):
+            sums += squared(work.direct[u, at])
+        gain = total(sums) / call.given.noise[b, u] if given.present[b, u] else 1.0
+        sound = sound and 0 < gain < math.inf and 0 < given.target[b, u] < math.inf
+        power += given.present[b, u] * given.target[b, u] / gain
+    power = call.given.power[b] if len(call.given.power) else power if sound else 1.0
+    call.unit[b], call.sound[b] = sqrt(power / BUDGET), sound and 0 < power < math.inf
+    for u in range(users):
+        factor = call.unit[b] / sqrt(call.given.noise[b, u])
+        _store_scaled(call.direct[b, u], given.direct[b, u], factor)
+        _store_scaled(call.outgoing[b, u], given.outgoing[b, u], factor)
+
+
+@helper
+def _sizes_of(out: Array, values: Array) -> None:
+    for i in range(len(values)):
+        for at in lanes(values):
+            out[i, at] = sqrt(squared(values[i, at]))
+
+
+@helper
+def _scale_precoder(work: OutwardWork, unit: float, budget: float, rounding: float) -> None:
+    """To the least power that meets the targets whatever the rounding, or to a `budget` above zero."""
+    precoder, control, users, power = work.precoder, work.control, work.users, TINY
+    for g in range(len(precoder)):
+        served = 0.0
+        for u in range(len(users.group)):
+            served = max(served, users.own[g, u])
+        for n in range(precoder.shape[1]):
+            precoder[g, n] *= served
+            power += squared(precoder[g, n])
+    if budget == 0:
+        _sizes_of(work.size, work.channel)
+        _sizes_of(work.beam_size, precoder)
+        dot_rows(work.heard, precoder, work.channel)
+        dot_rows(work.error, work.beam_size, work.size)
+        for g in range(len(precoder)):
+            for at in lanes(work.heard):
+                gain, error = squared(work.heard[g, at] * unit), work.error[g, at] * (rounding * unit)
+                control.gain[g, at] = gain + (1 - 2 * users.own[g, at]) * error * (2 * sqrt(gain) + error)
+        group_powers(control, users)
+    for g in range(len(precoder)):
+        scale = sqrt(control.powers[g]) * unit if budget == 0 else sqrt(budget / power) * (1 - rounding)
+        for at in lanes(precoder):
+            precoder[g, at] *= scale
+
+
+@kernel(OutwardWork)
+def denormalise_kernel(call: Outward, work: OutwardWork, b: int, _: Stop) -> None:
+    users, heard, scored = work.users, work.heard, call.scored
+    load_users(users, call.given.problem, b)
+    load_links(work.links, call.given.problem, b)
+    for m in range(work.reflection.shape[1]):
+        value = call.reflection[b, m]
+        if call.project:
+            value = value * (1 / sqrt(squared(value))) if squared(value) > TINY else 1.0
+        scored.reflection[b, m] = value
+        work.reflection[0, m] = scored.reflection[b, m]
+    effective(work.channel, work.links, work.reflection)
+    for u in range(len(work.channel)):
+        for at in lanes(work.channel):
+            work.channel[u, at] *= 1 / sqrt(call.given.noise[b, u])
+    copy(work.precoder, call.precoder[b].T)
+    budget, power, margin = call.given.power[b] if len(call.given.power) else 0.0, 0.0, math.inf
+    _scale_precoder(work, call.unit[b], budget, call.rounding)
+    for g in range(len(heard)):
+        for n in range(work.precoder.shape[1]):
+            scored.precoder[b, n, g] = work.precoder[g, n]
+            work.precoder[g, n] = scored.precoder[b, n, g]
+            power += squared(work.precoder[g, n])
+    dot_rows(heard, work.precoder, work.channel)
+    for u in range(len(users.group)):
+        signal, rest = 0.0, 1.0
+        for g in range(len(heard)):
+            signal = signal + squared(heard[g, u]) * users.own[g, u]
+            rest = rest + squared(heard[g, u]) * (1 - users.own[g, u])
+        scored.sinr[b, u], work.sinr[u], found = signal / rest, signal / rest, signal / rest / users.target[u]
+        margin = found if users.present[u] and (found < margin or found != found) else margin
+    scored.power[b] = power
+    scored.objective[b] = sum_rate(users, work.sinr) if call.goal == RATE else margin if budget else power
+    scored.feasible[b] = power <= budget if budget else margin >= 1

@@ -1,0 +1,115 @@
+"""The twin of `steps.sharing`, and one channel's part of a workspace."""
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    aligned,
+    fma,
+    helper,
+    lanes,
+    planes,
+    product,
+    total,
+    variable,
+    zero,
+)
+from risbf_torch.engine.kernels.twins.balance import Balance, Pools, balance_users
+from risbf_torch.engine.kernels.twins.beams import BeamModel, Beams
+from risbf_torch.engine.kernels.twins.dense import weighted_sum
+from risbf_torch.engine.kernels.twins.links import Links, Users
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.balance import ABSENT
+from risbf_torch.engine.steps.sharing import SWEEPS
+from risbf_torch.engine.steps.surface import by_elements
+
+
+class Station:
+    """All that is user-sized about one channel, apart from its iterates."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        users = sizes.users
+        self.users, self.pools, self.model, self.program = Users(sizes), Pools(sizes), BeamModel(sizes), Balance(sizes)
+        self.worth, self.weight, self.unmet = variable(), variable(), variable()
+        rows = sizes.elements if by_elements(users, sizes.groups, sizes.elements, sizes.band) else 0
+        self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
+        self.squares = planes(users, users + 1)  # its Gram matrix
+        self.pressure, self.change = planes(1, aligned(users + 1)), planes(1, aligned(users + 1))
+        self.value, self.move, self.gradient = planes(users), planes(users), planes(users)
+
+
+class Surroundings:
+    """All that is surface-sized about one channel."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        self.links = Links(sizes)
+        self.response = planes(sizes.groups * sizes.users, sizes.elements, dtype=sizes.dtype)
+
+
+@helper
+def add_blend(blend: Array, solved: Array, shares: Array, weight: float) -> None:
+    """`blend += weight · solved @ shares`."""
+    for i in range(len(solved)):
+        found = zero(shares)
+        for at in lanes(shares):
+            found = fma(solved[i, at], shares[at], found)
+        blend[0, i] += weight * total(found)
+
+
+@helper
+def _by_others(stations: list[Station], blend: Array) -> None:
+    """What the other channels' `move` adds to each one's margins, as its `change`."""
+    for at in lanes(blend):
+        blend[0, at] = 0.0
+    for s in range(len(stations)):
+        add_blend(blend, stations[s].solved, stations[s].move, stations[s].weight)
+    for s in range(len(stations)):
+        station = stations[s]
+        product(station.change[:, : len(station.move) + 1], blend, station.solved)
+        for u in range(len(station.move)):
+            station.change[0, u] -= station.weight * weighted_sum(station.squares[u], station.move)
+
+
+@helper
+def _slope(gradient: Array, move: Array, pools: Pools) -> float:
+    """`move · gradient`, with each pool's least gradient taken off."""
+    slope = 0.0
+    for p in range(pools.count):
+        least = ABSENT
+        for u in range(len(move)):
+            least = min(least, gradient[u]) if pools.pool[u] == p else least
+        for u in range(len(move)):
+            slope += pools.members[p, u] * move[u] * (gradient[u] - least)
+    return slope
+
+
+@helper
+def balance_band(after: list[Beams], stations: list[Station], before: list[Beams], rho: float, blend: Array) -> None:
+    """Set the shares of `after`. The first sweep is a whole move from no shares to those of `before`."""
+    for sweep in range(SWEEPS + 1):
+        for s in range(len(stations)):
+            station, program, shares = stations[s], stations[s].program, after[s].shares
+            for at in lanes(shares):
+                if sweep == 0:
+                    station.value[at], station.move[at] = program.value[at], before[s].shares[at]
+                    shares[at], station.pressure[0, at] = 0.0, 0.0
+                program.value[at] = station.value[at] + station.pressure[0, at]
+            if sweep:
+                balance_users(station.move, program, before[s].shares, rho, station.pools)
+                for at in lanes(shares):
+                    station.move[at] -= shares[at]
+        _by_others(stations, blend)
+        slope, curvature = 0.0, TINY
+        for s in range(len(stations)):
+            station, program, shares, move = stations[s], stations[s].program, after[s].shares, stations[s].move
+            for u in range(len(move)):
+                row, ridge, factor = program.coupling[u], program.ridge[u], station.weight * move[u]
+                station.gradient[u] = program.value[u] + weighted_sum(row, shares)
+                station.gradient[u] += ridge * (shares[u] - before[s].shares[u])
+                curvature += factor * (station.change[0, u] + weighted_sum(row, move) + ridge * move[u])
+            slope += station.weight * _slope(station.gradient, move, station.pools)
+        length = min(max(-slope / curvature, 0.0), 1.0) if sweep else 1.0
+        for s in range(len(stations)):
+            station = stations[s]
+            for at in lanes(station.move):
+                after[s].shares[at] += station.move[at] * (length if station.weight else 1.0)
+                station.pressure[0, at] += station.change[0, at] * length

@@ -1,0 +1,177 @@
+"""The twin of `steps.accelerated`. A list has an entry for each channel of a band."""
+
+import math
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    conj,
+    exp,
+    helper,
+    log,
+    planes,
+    product,
+    repeated,
+    sqrt,
+    tanh,
+)
+from risbf_torch.engine.kernels.twins.balance import (
+    MARGIN,
+    POWER,
+    RATE,
+    balance_users,
+    differentiate,
+    fill_pools,
+    log_margins,
+    pool_floor,
+    set_pools,
+    sum_rate,
+)
+from risbf_torch.engine.kernels.twins.beams import (
+    Beams,
+    beam_coupling,
+    beam_momentum,
+    fit_beams,
+    move_beams,
+    set_gram,
+    unit_power,
+)
+from risbf_torch.engine.kernels.twins.dense import inner, invert, smallest, weighted_sum
+from risbf_torch.engine.kernels.twins.links import add_reflected
+from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers, set_gain
+from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, balance_band
+from risbf_torch.engine.kernels.twins.surface import TurnModel, add_pull, blend_turn, rotate, set_scale, turn_model
+from risbf_torch.engine.problem import BUDGET
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.accelerated import LEAST_NOISE, LEAST_NOISE_SHARE, UNSERVED
+from risbf_torch.engine.steps.row import Row
+
+
+class Iterate:
+    def __init__(self, sizes: Sizes) -> None:
+        self.reflection = planes(1, sizes.elements, dtype=sizes.dtype)
+        self.last_turn = planes(1, sizes.elements, dtype=sizes.dtype.to_real())
+        self.beams = repeated(Beams(sizes), sizes.band)
+
+
+@helper
+def first_beams(
+    beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, goal: int, row: Row
+) -> None:
+    """On `beams.channel`, from `precoder` unless that is zero. The next two may be empty."""
+    users, wanted, whitened, ridge = station.users, station.model.given, station.model.found, beams.inverse_load[0]
+    set_gram(beams)
+    power, weakest = inner(precoder.parts, precoder.parts), math.inf
+    beams.noise = 1 / power if power > 0 and goal == POWER else 1 / BUDGET
+    for u in range(len(ridge)):
+        weakest = min(weakest, beams.strength[u]) if users.present[u] else weakest
+    level = users.count / BUDGET + 1e-5 * weakest
+    if power > 0:
+        level = 1e-10 * weighted_sum(users.present, beams.strength) / users.count + TINY
+    for u in range(len(ridge)):
+        ridge[u], beams.shares[u] = level + 1e-15 * beams.strength[u], shares[u] if len(shares) else users.present[u]
+        if power > 0:
+            for g in range(len(wanted)):
+                for n in range(precoder.shape[1]):
+                    wanted[g, u] += beams.channel[u, n] * precoder[g, n]
+        elif users.present[u]:
+            wanted[users.group[u], u] = sqrt(users.target[u]) * (user_phases[u] if len(user_phases) else 1)
+    invert(beams.inverse[0], beams.root[0], beams.gram, ridge)
+    root = beams.root[0, :, beams.root.shape[2] - len(ridge) :]
+    for g in range(len(wanted)):
+        for u in range(len(ridge)):
+            for v in range(u + 1):
+                whitened[g, u] += conj(root[u, v]) * wanted[g, v]
+    product(beams.mix, whitened, root)
+    unit_power(beams, beams.gram)
+    differentiate(beams.margins, users, beams.heard, beams.noise)
+    set_pools(station.pools, users, beams.margins, goal)
+    fill_pools(beams.shares, station.pools)
+    fit_beams(beams, users, station.pools, row, wanted)
+
+
+@helper
+def steer(beams: list[Beams], stations: list[Station], goal: int) -> None:
+    weights = TINY
+    for s in range(len(stations)):
+        now, station, margins = beams[s], stations[s], beams[s].margins
+        level, sensitivity = weighted_sum(now.shares, margins.value), weighted_sum(now.shares, margins.noise_share)
+        wanted, least = 1 / BUDGET, now.noise * LEAST_NOISE_SHARE / sensitivity
+        if goal == POWER:
+            wanted, least = now.noise * exp(1.5 * tanh(level / (1.5 * sensitivity))), max(least, LEAST_NOISE)
+        noise, station.unmet = max(wanted, least), abs(level) if goal == POWER and wanted > least else 0.0
+        if noise != now.noise:
+            now.noise = noise
+            log_margins(margins, station.users, now.heard, noise)
+        if goal == RATE:
+            set_pools(station.pools, station.users, margins, goal)
+            fill_pools(now.shares, station.pools)
+        gain = 1 / (noise * weighted_sum(now.shares, margins.noise_share)) if goal == POWER else station.pools.gain
+        station.weight = station.worth * gain
+        weights += station.weight
+    for s in range(len(stations)):
+        stations[s].weight = stations[s].weight / weights if len(stations) > 1 else 1.0
+
+
+@helper
+def advance(
+    trial: Iterate, now: Iterate, around: list[Surroundings], stations: list[Station], turn: TurnModel, row: Row
+) -> None:
+    before, after = now.beams, trial.beams
+    for s in range(len(stations)):
+        beam_coupling(stations[s].program, stations[s].model, before[s], row)
+        beam_momentum(stations[s].program, stations[s].model, before[s], row)
+        add_pull(turn, around[s], stations[s], before[s], s == 0)
+    set_scale(turn, now.reflection, now.last_turn, row)
+    turn_model(turn, around, stations, before, row)
+    if len(stations) == 1:
+        balance_users(after[0].shares, stations[0].program, before[0].shares, row.rho, stations[0].pools)
+    else:
+        balance_band(after, stations, before, row.rho, turn.turn_system.blend)
+    blend_turn(turn, around, stations, after)
+    rotate(trial.reflection, trial.last_turn, now.reflection, turn)
+    for s in range(len(stations)):
+        move_beams(after[s], before[s], stations[s].model, row)
+        add_reflected(after[s].channel, before[s].channel, around[s].links, turn.change)
+        set_gram(after[s])
+        fit_beams(after[s], stations[s].users, stations[s].pools, row, stations[s].model.given)
+
+
+@helper
+def predicted_gain(station: Station, before: Beams, shares: Array) -> float:
+    """One channel's part, unweighted."""
+    values = before.margins.value
+    gain = -pool_floor(values, station.pools)
+    for u in range(len(shares)):
+        gain += shares[u] * (
+            values[u] + (weighted_sum(station.program.coupling[u], shares) + station.pressure[0, u]) / 2
+        )
+    return gain
+
+
+@helper
+def objective(beams: Beams, station: Station, control: PowerControl, goal: int) -> float:
+    users, margins, sinr = station.users, beams.margins, control.alone
+    if goal == POWER:
+        set_gain(control, beams.heard)
+        power = 0.0 if group_powers(control, users) else math.inf
+        for g in range(len(beams.mix)):
+            power += control.powers[g] * inner(beams.mix[g : g + 1].parts, beams.heard[g : g + 1].parts)
+        return power
+    for u in range(len(sinr)):
+        sinr[u] = margins.signal[u] / (margins.rest[u] - beams.noise + 1 / BUDGET)
+        if goal != RATE:
+            sinr[u] = sinr[u] / users.target[u] if users.present[u] else math.inf
+    return sum_rate(users, sinr) if goal == RATE else smallest(sinr)
+
+
+@helper
+def score(beams: list[Beams], stations: list[Station], control: PowerControl, goal: int) -> float:
+    mean, worth, short = 0.0, TINY, 0.0
+    for s in range(len(stations)):
+        value, worth = objective(beams[s], stations[s], control, goal), worth + stations[s].worth
+        if goal == POWER and value == math.inf:
+            short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].worth > 0)
+        else:
+            mean += stations[s].worth * (log(value) if goal == MARGIN else value)
+    return short - log(mean / worth + TINY) if goal == POWER else mean / worth

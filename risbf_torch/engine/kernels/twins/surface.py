@@ -1,0 +1,259 @@
+"""The twin of `steps.surface`. Row `g · users + u` of a response is what user u hears of beam g."""
+
+from risbf_torch.engine.kernels.simd import (
+    Array,
+    Sizes,
+    add_product,
+    conj,
+    dot_rows,
+    fma,
+    gram_matrix,
+    helper,
+    lanes,
+    pair,
+    planes,
+    product,
+    sqrt,
+    squared,
+    total,
+    zero,
+)
+from risbf_torch.engine.kernels.twins.beams import Beams
+from risbf_torch.engine.kernels.twins.dense import (
+    System,
+    back_substitute,
+    cholesky,
+    forward_substitute,
+    matrix_of,
+    right_of,
+)
+from risbf_torch.engine.kernels.twins.links import illuminate
+from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, add_blend
+from risbf_torch.engine.steps.row import LEAST_VALUE, Row
+from risbf_torch.engine.steps.surface import FLAT, by_elements, gram_ridge
+
+_CHUNK, _STRIP = 64, 16
+"""The elements' system is summed over this many rows at a time, in strips this tall, to stay in the cache."""
+
+
+class TurnSystem:
+    """The double-precision part of (A9)."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        self.by_elements = by_elements(sizes.users, sizes.groups, sizes.elements, sizes.band)
+        size, columns = (sizes.elements, 0) if self.by_elements else (2 * sizes.users * sizes.groups, sizes.users + 1)
+        self.system, self.blend, self.ridge = System(size, columns), planes(1, size), gram_ridge(size, sizes.dtype)
+        self.real_gram = planes(2 * sizes.users, 2 * sizes.users)
+
+
+class TurnModel:
+    def __init__(self, sizes: Sizes) -> None:
+        users = sizes.users
+        groups = sizes.groups
+        elements = sizes.elements
+        dtype = sizes.dtype
+        real = sizes.dtype.to_real()
+        self.turn_system = TurnSystem(sizes)
+        self.free, self.scale = planes(1, elements, dtype=real), planes(1, elements, dtype=real)
+        self.turn = planes(1, elements, dtype=real)  # τ₀, and in the end τ
+        self.pull, self.change = (
+            planes(1, elements, dtype=dtype),
+            planes(1, elements, dtype=dtype),
+        )  # the second of the reflection
+        # The rest is scratch, which the channels of a band use in turn.
+        self.slope, self.root = planes(groups, users, dtype=dtype), planes(users, users, dtype=dtype)
+        self.coefficients, self.heard = planes(1, 2 * groups * users, dtype=real), planes(1, 2 * groups * users)
+        streams, width = (groups * users, elements) if self.turn_system.by_elements else (1, 1)
+        self.sources, self.rows = planes(streams, users, dtype=dtype), planes(streams, width, dtype=dtype)
+        self.gradients = planes(users, width, dtype=real)
+
+
+@helper
+def add_pull(model: TurnModel, around: Surroundings, station: Station, beams: Beams, is_first: bool) -> None:
+    """Light the surface with a channel's beams, and add its part of (A8)'s p."""
+    links, pull, groups = around.links, model.pull, len(model.slope)
+    product(links.beams, beams.mix, beams.channel.H.T)
+    for g in range(groups):
+        for at in lanes(beams.mix):
+            model.slope[g, at] = conj(station.model.slope[g, at]) * station.weight
+    for feed in range(len(links.incident)):
+        first, last, heard = feed * links.listeners, (feed + 1) * links.listeners, links.reflected[:groups]
+        illuminate(links, feed, groups)
+        product(heard, model.slope[:, first:last], links.outgoing[first:last])
+        for at in lanes(pull):
+            found = zero(pull) if is_first and feed == 0 else pull[0, at]
+            for g in range(groups):
+                found = fma(heard[g, at], links.incident[feed, g, at], found)
+            pull[0, at] = found
+
+
+@helper
+def set_scale(model: TurnModel, reflection: Array, last_turn: Array, row: Row) -> None:
+    """The scale and the momentum in τ. The pull gives way to `∂ reflection / ∂τ`."""
+    pull, strength = model.pull, zero(model.scale)
+    for at in lanes(pull):
+        strength += squared(pull[0, at])
+    floor, length = row.phase_floor * total(strength) / pull.shape[1] + FLAT, max(row.phase_step, LEAST_VALUE) / 2
+    for at in lanes(pull):
+        inverse = sqrt(sqrt(squared(pull[0, at]) + floor) * (1 / length))
+        scale = model.free[0, at] / inverse
+        model.turn[0, at], model.scale[0, at] = last_turn[0, at] * inverse * row.phase_momentum, scale
+        pull[0, at] = pair(-reflection[0, at].imag, reflection[0, at].real) * scale
+
+
+@helper
+def _respond(model: TurnModel, around: Surroundings) -> None:
+    links, (groups, users) = around.links, model.slope.shape
+    for g in range(groups):
+        for feed in range(len(links.incident)):
+            lit = links.incident[feed, g]
+            for at in lanes(lit):
+                lit[at] *= model.pull[0, at]
+            for u in range(feed * links.listeners, (feed + 1) * links.listeners):
+                for at in lanes(lit):
+                    around.response[g * users + u, at] = links.outgoing[u, at] * lit[at]
+
+
+@helper
+def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: float) -> None:
+    """Complete the system in what the users hear: `P⁻¹ / c` on its diagonal, and `2 a / c` on its right."""
+    matrix = matrix_of(turn.system)
+    right = right_of(turn.system)
+    gram = turn.real_gram
+    share = beams.margins.noise_share
+    (groups, users), heard, source = beams.mix.shape, beams.heard.parts, station.model.own_source.parts
+    for u in range(users):
+        for v in range(u, users):
+            real, imag = beams.gram[u, v].real * factor, beams.gram[u, v].imag * factor
+            gram[2 * u, 2 * v], gram[2 * u, 2 * v + 1] = real, imag
+            gram[2 * u + 1, 2 * v], gram[2 * u + 1, 2 * v + 1] = -imag, real
+    for g in range(groups):
+        for i in range(2 * users):
+            u, part, index = i >> 1, 2 * g + (i & 1), 2 * g * users + i
+            block, diagonal = matrix[index, 2 * g * users :], matrix[index, index]
+            for at in lanes(gram):
+                block[at] += gram[i, at]
+            entry = max(beams.inverse_load[g, u] * factor, turn.ridge * diagonal)
+            matrix[index, index] = diagonal + beams.strength[u] * factor + entry
+            size, momentum = 2 * factor * heard[part, u], right[index, users]
+            for at in lanes(right):
+                right[index, at] = share[at] * size
+            right[index, u], right[index, users] = share[u] * size + 2 * factor * source[part, u], -momentum
+
+
+@helper
+def _add_to_elements_system(model: TurnModel, response: Array, station: Station, beams: Beams, weight: float) -> None:
+    """Add `ω c Rᵀ P R`, and put the margins' gradients and the momentum in `station.solved`."""
+    matrix, (groups, users), elements = matrix_of(model.turn_system.system), beams.mix.shape, response.shape[1]
+    for g in range(groups):
+        root = beams.root[g, :, beams.root.shape[2] - users :]
+        for u in range(users):
+            heard = zero(root)
+            for at in lanes(root):
+                heard = fma(conj(root[u, at]), beams.heard[g, at], heard)
+            for at in lanes(root):
+                source = conj(root[u, at]) * station.model.own_source[g, at] + beams.margins.noise_share[at] * total(
+                    heard
+                )
+                model.root[u, at] = conj(root[u, at]) * sqrt(weight)
+                model.sources[g * users + u, at] = source * (2 / sqrt(weight))
+        product(model.rows[g * users : (g + 1) * users], model.root, response[g * users : (g + 1) * users])
+    rows = model.rows.parts
+    product(model.gradients, model.sources.parts.T, rows)
+    for m in range(elements):
+        for u in range(users):
+            station.solved[m, u] = model.gradients[u, m]
+        station.solved[m, users] = model.turn[0, m]
+    for first in range(0, len(rows), _CHUNK):
+        chunk = rows[first : first + _CHUNK]
+        for m in range(0, elements, _STRIP):
+            add_product(matrix[m : m + _STRIP, m:], chunk[:, m : m + _STRIP].T, chunk[:, m:], station.weight)
+
+
+@helper
+def _weight_of(beams: Beams, row: Row) -> float:
+    """c."""
+    return 2 * max(row.phase_damping, LEAST_VALUE) * beams.sensitivity
+
+
+@helper
+def _solved_of(turn: TurnSystem, station: Station) -> Array:
+    return station.solved if turn.by_elements else right_of(turn.system)
+
+
+@helper
+def _couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: Row) -> None:
+    """Factor the system, and add the surface's part to each channel's program."""
+    matrix = turn.system.both
+    for m in range(len(matrix) if turn.by_elements else 0):
+        matrix[m, m] += max(1.0, turn.ridge * matrix[m, m])
+    cholesky(matrix)
+    for s in range(len(stations)):
+        station, program, squares = stations[s], stations[s].program, stations[s].squares
+        forward_substitute(matrix, station.solved)
+        solved, users = _solved_of(turn, station), len(squares)
+        product(squares, solved[:, :users].T, solved)
+        sign, factor = (1.0, 0.0) if turn.by_elements else (-1.0, 4 / _weight_of(beams[s], row))
+        for u in range(users):
+            program.value[u] += sign * squares[u, users]
+            for at in lanes(program.coupling):
+                program.coupling[u, at] += station.model.overlap[u, at] * factor + squares[u, at] * (
+                    sign * station.weight
+                )
+
+
+@helper
+def turn_model(
+    model: TurnModel, around: list[Surroundings], stations: list[Station], beams: list[Beams], row: Row
+) -> None:
+    turn, matrix = model.turn_system, matrix_of(model.turn_system.system)
+    for m in range(len(matrix) if turn.by_elements else 0):
+        for at in lanes(matrix):
+            matrix[m, at] = 0.0
+    for s in range(len(stations)):
+        _respond(model, around[s])
+        response, weight = around[s].response, _weight_of(beams[s], row)
+        if turn.by_elements:
+            _add_to_elements_system(model, response, stations[s], beams[s], weight)
+        else:
+            gram_matrix(matrix, response.parts)
+            dot_rows(right_of(turn.system)[:, model.slope.shape[1] :].T, model.turn, response.parts)
+            _add_beam_systems(turn, stations[s], beams[s], 1 / weight)
+    _couple(turn, stations, beams, row)
+
+
+@helper
+def _blend(turn: TurnSystem, stations: list[Station], beams: list[Beams]) -> None:
+    solved = _solved_of(turn, stations[0])
+    for i in range(len(solved)):
+        turn.blend[0, i] = solved[i, solved.shape[1] - 1]
+    for s in range(len(stations)):
+        add_blend(turn.blend, _solved_of(turn, stations[s]), beams[s].shares, stations[s].weight)
+    back_substitute(turn.system.both, turn.blend[0])
+
+
+@helper
+def blend_turn(model: TurnModel, around: list[Surroundings], stations: list[Station], beams: list[Beams]) -> None:
+    """The turn τ for the shares of `beams`, and what each channel's users hear of it."""
+    system, (groups, users) = model.turn_system, model.slope.shape
+    _blend(system, stations, beams)
+    blend = model.turn if system.by_elements else model.coefficients
+    for at in lanes(system.blend):
+        blend[0, at] = system.blend[0, at]
+    if not system.by_elements:
+        add_product(model.turn, blend, around[0].response.parts, 1.0)
+    for s in range(len(stations)):
+        dot_rows(model.heard, model.turn, around[s].response.parts)
+        for g in range(groups):
+            for u in range(users):
+                index = 2 * (g * users + u)
+                stations[s].model.turn_heard[g, u] = complex(model.heard[0, index], model.heard[0, index + 1])
+
+
+@helper
+def rotate(after: Array, turn: Array, before: Array, model: TurnModel) -> None:
+    for at in lanes(before):
+        angle = model.turn[0, at] * model.scale[0, at]
+        half = squared(angle) * 0.25
+        turn[0, at], after[0, at] = angle, before[0, at] * pair(1 - half, angle) * (1 / (1 + half))
+        model.change[0, at] = after[0, at] - before[0, at]
