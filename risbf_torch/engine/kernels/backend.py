@@ -195,7 +195,7 @@ def _maker(problem: Problem) -> Callable[..., Tensor]:
 
 
 def _ends(problem: Problem, mode: Mode, max_steps: int, *values: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Room for a run's `steps` and `done`, and for a curve with that many values a step, which is empty unless traced."""
+    """Room for a run's `steps` and `done`, and for a curve with that many values a step, if it is traced."""
     count, empty = len(problem.direct), _maker(problem)
     curve = empty([count, max_steps + 1, *values]).fill_(math.nan) if mode.trace else empty([count, 0, *values])
     return empty([count], torch.int64), empty([count], torch.bool), curve

@@ -3,9 +3,11 @@
 This file and `extending.Unit` are where we lean on numba's private parts.
 """
 
+import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import llvmlite.binding as llvm
@@ -43,11 +45,10 @@ _PASSES = (
     untyped_passes.ReconstructSSA,
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,
-    typed_passes.IRLegalization,
     typed_passes.NativeLowering,
     typed_passes.NoPythonBackend,
 )
-"""The rest of numba's pipeline is for closures, literals and rewrites, which kernels do without."""
+"""The rest of numba's pipeline is for closures, literals, rewrites and freeing memory, which kernels do without."""
 
 
 class _Translator(compiler.CompilerBase):
@@ -120,7 +121,8 @@ interrupted = define(
 def translate(kernel: Kernel, call: Outline, work: Outline, machine: Machine) -> Any:
     """A module that is not yet optimised, and whose only outer function is `INSTANCE`."""
     kinds = type_of(call, machine), type_of(work, machine), types.int64, _StopType(machine)
-    found = _translated(kernel.function, *kinds)
+    with _no_collection():
+        found = _translated(kernel.function, *kinds)
     module = llvm.parse_assembly(str(_instance(found, machine)))
     for text in dict.fromkeys(library.get_llvm_str() for library in _reached(found.library, {})):
         part = llvm.parse_assembly(cgutils.normalize_ir_text(text))
@@ -131,6 +133,18 @@ def translate(kernel: Kernel, call: Outline, work: Outline, machine: Machine) ->
             value.linkage = "internal"
     module.verify()
     return module
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Translating makes millions of objects that stay, and Python would spend a sixth of the time looking them over."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _reached(library: Any, seen: dict[Any, None]) -> dict[Any, None]:

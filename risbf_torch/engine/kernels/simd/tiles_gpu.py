@@ -120,13 +120,13 @@ def dot_rows(out: View, left: View, right: View, is_gram: bool = False) -> None:
                 sums = [Sum(builder, left.item, out.kind.is_complex) for _ in tile]
                 with cgutils.for_range_slice(builder, WORD(0), left.size(1), WORD(entries)) as (at, _):
                     own = right.load(right.along(right.offset(column), at), loaded)
+                    own = own.conj() if is_gram else own  # and then the sums: fewer signs to change than in `common`
                     for i in tall():
                         common = left.load(left.along(left.offset(tile[i]), at), loaded)
-                        common = common.conj() if is_gram else common
                         for k in range(entries):
-                            sums[i].add(common.lane(k), own.lane(k))
+                            sums[i].add(own.lane(k), common.lane(k))
                 for i in tall():
-                    out.store(sums[i].value(), out.offset(tile[i], column))
+                    out.store(sums[i].value().conj() if is_gram else sums[i].value(), out.offset(tile[i], column))
 
 
 def gram_matrix(out: View, rows: View) -> None:

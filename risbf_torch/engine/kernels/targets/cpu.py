@@ -25,7 +25,7 @@ _SHARE_BYTES = 2**21
 """A thread takes instances whose workspaces add up to about this at a time."""
 
 _BRIEF = 2**28
-"""A workspace's bytes times the most steps, up to which an instance takes so little time that Ctrl-C can wait for it."""
+"""A workspace's bytes times the most steps, up to which an instance is so quick that Ctrl-C can wait for it."""
 
 _ENTRY = f"""
 declare void @{INSTANCE}(ptr, ptr, ptr, i64, i64, ptr)
@@ -64,7 +64,7 @@ class Program:
         def compiled() -> bytes:
             machine = _target_machine(*processor)
             module = with_entry(translate(kernel, call, work, MACHINE), _ENTRY, machine)
-            optimise(module, machine, unroll=False)
+            optimise(module, machine)
             return machine.emit_object(module)
 
         notice = "Compiling the CPU kernels, which takes some 15 s."

@@ -137,7 +137,8 @@ def _entry(call_words: int, pattern: tuple[str, ...]) -> str:
     tables = {"call": [f"%call.{place}" for place in range(call_words)], "table": pattern}
     parameters = dict.fromkeys(word for words in tables.values() for word in words if word.startswith("%"))
     stores = (
-        f"%{table}.at.{place} = getelementptr i64, ptr %{table}, i64 {place}\n  store i64 {word}, ptr %{table}.at.{place}"
+        f"%{table}.at.{place} = getelementptr i64, ptr %{table}, i64 {place}\n"
+        f"  store i64 {word}, ptr %{table}.at.{place}"
         for table, words in tables.items()
         for place, word in enumerate(words)
     )
@@ -163,7 +164,7 @@ def _ptx(module: llvm.ModuleRef, entry: str) -> str:
             if not function.is_declaration and function.name != ENTRY and is_product(function) == products:
                 function.add_function_attribute("alwaysinline")
         run_passes(module, machine, "always_inliner", "global_dead_code_eliminate", *_TIDY, *_TIDY)
-    optimise(module, machine, unroll=True)
+    optimise(module, machine)
     return without_needless_syncs(machine.emit_assembly(module))
 
 

@@ -15,11 +15,10 @@ def run_passes(module: Any, machine: Any, *names: str) -> None:
     manager.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
 
 
-def optimise(module: Any, machine: Any, unroll: bool) -> None:
+def optimise(module: Any, machine: Any) -> None:
     """The usual pipeline, less what the source does by itself. What is left must call nothing outside."""
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_interleaving = False
-    tuning.loop_unrolling = unroll
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     outside = [x.name for x in (*module.functions, *module.global_variables) if x.is_declaration]

@@ -19,7 +19,7 @@ from risbf_torch.engine.kernels.simd import (
     variable,
 )
 from risbf_torch.engine.kernels.twins.balance import pool_floor
-from risbf_torch.engine.kernels.twins.beams import Beams
+from risbf_torch.engine.kernels.twins.beams import Beams, fit_beams
 from risbf_torch.engine.kernels.twins.dense import copy, weighted_sum
 from risbf_torch.engine.kernels.twins.links import effective, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl
@@ -90,13 +90,7 @@ def _set_row(search: Search, values: Array, guarded: bool) -> None:
 
 @helper
 def _accepts(
-    search: Search,
-    now: list[Beams],
-    trial: list[Beams],
-    stations: list[Station],
-    step: int,
-    tolerance: float,
-    rounding: float,
+    call: Call, search: Search, now: list[Beams], trial: list[Beams], stations: list[Station], step: int
 ) -> bool:
     """The joint loop's safeguard."""
     gain, unmet, rise, lift = 0.0, 0.0, 0.0, 0.0
@@ -108,7 +102,7 @@ def _accepts(
         lift += station.weight * (pool_floor(after, station.pools) - pool_floor(before, station.pools))
     search.residual = abs(gain) / squared(search.length) + unmet
     age = step / SLACK_STEPS
-    if rise >= -rounding and lift > -SLACK / (1 + age * age * age) and search.residual > tolerance:
+    if rise >= -call.rounding and lift > -SLACK / (1 + age * age * age) and search.residual > call.tolerance:
         search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1 if rise > 0 else 0.0
         return True
     search.length, search.streak = search.length * (0.9 if search.streak > 0 else 0.5), 0.0
@@ -119,8 +113,8 @@ def _accepts(
 
 
 @helper
-def _begin(call: Call, work: Work, first: int) -> None:
-    search, start, now = work.search, call.start, work.iterates[0]
+def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
+    search, start = work.search, call.start
     search.length, search.streak, search.residual = 1.0, 0.0, math.inf
     _set_row(search, call.schedule[first, 0], call.tolerance > 0)
     copy(now.reflection, start.reflection[first : first + 1])
@@ -132,12 +126,12 @@ def _begin(call: Call, work: Work, first: int) -> None:
         load_links(links, call.problem, b)
         copy(work.precoder, start.precoder[b].T)
         effective(now.beams[s].channel, links, now.reflection)
-        first_beams(now.beams[s], station, work.precoder, start.shares[b], call.user_phases[b], call.goal, search.row)
+        first_beams(now.beams[s], station, work.precoder, start.shares[b], call.user_phases[b], call.goal)
 
 
 @helper
 def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
-    end, precoder, found = call.end, work.precoder, score(now.beams, work.stations, work.control, call.goal)
+    end, precoder, found = call.end, work.precoder, score(now.beams, work.stations, call.goal)
     for s in range(len(work.stations)):
         b, beams = first + s, now.beams[s]
         product(precoder, beams.mix, beams.channel.H.T)
@@ -153,20 +147,28 @@ def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
 
 @kernel(Work)
 def accelerated_kernel(call: Call, work: Work, band: int, stop: Stop) -> None:
+    """The first iterate is a trial that is always accepted. So each large helper is called in one place, which
+    halves a GPU's code for it."""
     stations, search, guarded = work.stations, work.search, call.tolerance > 0
     first = band * len(stations)
-    _begin(call, work, first)
-    now, trial, step = work.iterates[0], work.iterates[1], 0
+    trial, now = work.iterates[0], work.iterates[1]
+    _begin(call, work, trial, first)
+    step = 0
     while True:
-        for s in range(len(stations) if call.curve.shape[1] else 0):
-            call.curve[first + s, step] = objective(now.beams[s], stations[s], work.control, call.goal)
+        for s in range(len(stations)):
+            fit_beams(trial.beams[s], stations[s].users, stations[s].pools, search.row, stations[s].model.given)
+        if step == 0 or not guarded or _accepts(call, search, now.beams, trial.beams, stations, step - 1):
+            now, trial = trial, now
         is_done = search.residual <= call.tolerance or search.length < SHORTEST_STEP
-        if is_done or step == call.max_steps or interrupted(stop):
+        is_last = is_done or step == call.max_steps or interrupted(stop)
+        for s in range(len(stations) if is_last or call.curve.shape[1] else 0):
+            stations[s].objective = objective(now.beams[s], stations[s], work.control, call.goal)
+            if call.curve.shape[1]:
+                call.curve[first + s, step] = stations[s].objective
+        if is_last:
             break
         steer(now.beams, stations, call.goal)
         _set_row(search, call.schedule[first, 0 if guarded else step], guarded)
         advance(trial, now, work.around, stations, work.turn, search.row)
-        if not guarded or _accepts(search, now.beams, trial.beams, stations, step, call.tolerance, call.rounding):
-            now, trial = trial, now
         step += 1
     _end(call, work, now, first, step)

@@ -30,6 +30,7 @@ class Station:
         users = sizes.users
         self.users, self.pools, self.model, self.program = Users(sizes), Pools(sizes), BeamModel(sizes), Balance(sizes)
         self.worth, self.weight, self.unmet = variable(), variable(), variable()
+        self.objective = variable()  # of the present iterate, once it is traced or final
         rows = sizes.elements if by_elements(users, sizes.groups, sizes.elements, sizes.band) else 0
         self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
         self.squares = planes(users, users + 1)  # its Gram matrix

@@ -31,7 +31,6 @@ from risbf_torch.engine.kernels.twins.beams import (
     Beams,
     beam_coupling,
     beam_momentum,
-    fit_beams,
     move_beams,
     set_gram,
     unit_power,
@@ -55,10 +54,8 @@ class Iterate:
 
 
 @helper
-def first_beams(
-    beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, goal: int, row: Row
-) -> None:
-    """On `beams.channel`, from `precoder` unless that is zero. The next two may be empty."""
+def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, goal: int) -> None:
+    """On `beams.channel`, from `precoder` unless that is zero. The next two may be empty. `fit_beams` must follow."""
     users, wanted, whitened, ridge = station.users, station.model.given, station.model.found, beams.inverse_load[0]
     set_gram(beams)
     power, weakest = inner(precoder.parts, precoder.parts), math.inf
@@ -87,7 +84,6 @@ def first_beams(
     differentiate(beams.margins, users, beams.heard, beams.noise)
     set_pools(station.pools, users, beams.margins, goal)
     fill_pools(beams.shares, station.pools)
-    fit_beams(beams, users, station.pools, row, wanted)
 
 
 @helper
@@ -117,6 +113,7 @@ def steer(beams: list[Beams], stations: list[Station], goal: int) -> None:
 def advance(
     trial: Iterate, now: Iterate, around: list[Surroundings], stations: list[Station], turn: TurnModel, row: Row
 ) -> None:
+    """All but the closing `fit_beams`."""
     before, after = now.beams, trial.beams
     for s in range(len(stations)):
         beam_coupling(stations[s].program, stations[s].model, before[s], row)
@@ -134,7 +131,6 @@ def advance(
         move_beams(after[s], before[s], stations[s].model, row)
         add_reflected(after[s].channel, before[s].channel, around[s].links, turn.change)
         set_gram(after[s])
-        fit_beams(after[s], stations[s].users, stations[s].pools, row, stations[s].model.given)
 
 
 @helper
@@ -166,10 +162,11 @@ def objective(beams: Beams, station: Station, control: PowerControl, goal: int) 
 
 
 @helper
-def score(beams: list[Beams], stations: list[Station], control: PowerControl, goal: int) -> float:
+def score(beams: list[Beams], stations: list[Station], goal: int) -> float:
+    """From each station's `objective`."""
     mean, worth, short = 0.0, TINY, 0.0
     for s in range(len(stations)):
-        value, worth = objective(beams[s], stations[s], control, goal), worth + stations[s].worth
+        value, worth = stations[s].objective, worth + stations[s].worth
         if goal == POWER and value == math.inf:
             short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].worth > 0)
         else:
