@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import torch
 from common import POWER, TARGET, fastest, parts, peak_memory, table
+from risbf_torch.engine.kernels.cpu import simd
+from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS
 
 import risbf_torch as rb
 from risbf_torch.call.solver import solve_either
-from risbf_torch.engine.kernels.cpu import simd
-from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS
 
 U, G, N = 6, 2, 32
 STEP_FLOPS = {

@@ -12,7 +12,7 @@ from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
 from risbf_torch.support.files import FileError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AMBF",

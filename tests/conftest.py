@@ -1,11 +1,6 @@
-import os
-
 import pytest
 import torch
 from hypothesis import settings
-
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are defined
 
 torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -18,5 +13,5 @@ def pytest_runtest_setup(item):
 
 
 def pytest_collection_modifyitems(items):
-    """The longest test goes first, so that other workers have the rest to do meanwhile."""
-    items.sort(key=lambda item: "compile_for_real_gpus" not in item.name)
+    """The GPU's kernels come first and stay together, so that one worker compiles them while another does the CPU's."""
+    items.sort(key=lambda item: item.path.name != "test_gpu_kernels.py")

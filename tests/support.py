@@ -1,5 +1,9 @@
 """Small instances, short solvers, and independent arithmetic in NumPy."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -32,6 +36,13 @@ class Operators(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.count += not function.is_view and "empty" not in function.__name__
         return function(*args, **(kwargs or {}))
+
+
+def run_python(program, *arguments, **environment):
+    command = [sys.executable, *(["-c", program] if program else []), *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
 
 
 def gaussian(count=3, antennas=4, elements=6, groups=(0, 0, 1), seed=0, dtype=torch.cdouble, direct=True):

@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import sys
 import types
 import weakref
 
@@ -16,7 +15,9 @@ from risbf_torch import distributed
 from risbf_torch.call import devices, graphs
 from risbf_torch.cli import check, main
 from risbf_torch.engine import backends, loops
-from risbf_torch.engine.kernels import cpu
+from risbf_torch.engine.kernels import driver
+from risbf_torch.engine.kernels.backend import Kernels
+from risbf_torch.engine.kernels.targets import gpu
 from risbf_torch.engine.steps import algebra
 from risbf_torch.training import run
 
@@ -114,20 +115,29 @@ def on_cuda(elements=100):
 
 
 @pytest.mark.parametrize(
-    ("triton", "message"), [(types.SimpleNamespace(__version__="3.2.0"), "this is 3.2.0"), (None, "cannot be imported")]
+    ("elements", "band", "gradients", "on_kernels"),
+    [
+        (100, 1, False, True),
+        (10_000, 1, False, True),
+        (100, 1, True, False),
+        (100, 16, False, True),
+        (400, 64, False, False),
+    ],
 )
-def test_auto_falls_back_where_triton_is_too_old_or_broken(triton, message, monkeypatch):
-    monkeypatch.setitem(sys.modules, "triton", triton)
-    monkeypatch.setattr(backends, "triton_unusable", backends.triton_unusable.__wrapped__)
-    assert backends.select("auto", on_cuda(), False, ["layers"]) is loops
-    with pytest.raises(RuntimeError, match=message):
-        backends.select("triton", on_cuda(), False, ["layers"])
+def test_what_auto_takes_on_cuda(elements, band, gradients, on_kernels, monkeypatch):
+    monkeypatch.setattr(driver, "unusable", lambda device: None)
+    chosen = backends.select("auto", on_cuda(elements), band, gradients)
+    assert chosen.target is gpu if on_kernels else chosen is loops
 
 
-def test_ambf_from_apsa_checks_that_both_kernels_fit(monkeypatch):
-    monkeypatch.setattr(backends, "triton_unusable", lambda: None)
-    assert backends._triton_obstacle(on_cuda(400), rb.AMBF.paper()._loops) is None
-    assert backends.select("auto", on_cuda(400), False, rb.AMBF.paper(apsa_steps=10)._loops) is loops
+def test_auto_says_once_why_a_gpu_has_no_kernels(monkeypatch):
+    monkeypatch.setattr(driver, "unusable", lambda device: "it is too old")
+    monkeypatch.setattr(backends, "_abandoned", set())
+    with pytest.warns(RuntimeWarning, match="cuda.*it is too old") as caught:
+        assert [backends.select("auto", on_cuda(), 1, False) for _ in range(2)] == [loops, loops]
+    assert len(caught) == 1
+    with pytest.raises(RuntimeError, match="it is too old"):
+        backends.select("cuda", on_cuda(), 1, False)
 
 
 @pytest.mark.parametrize(("device", "expected"), [("cuda:2", torch.device("cuda:2")), ("cpu", 3)])
@@ -171,9 +181,11 @@ def test_the_self_check_holds_and_fails_on_a_planted_fault(monkeypatch, capsys):
     assert f"torch {torch.__version__}" in printed
     assert (printed.count("numba, cpu"), printed.count("gradient of")) == (len(check.CASES), 2)
 
-    sound = cpu.layers_loop
+    sound = Kernels.layers_loop
     monkeypatch.setattr(
-        cpu, "layers_loop", lambda problem, start, schedule, *rest: sound(problem, start, 1.1 * schedule, *rest)
+        Kernels,
+        "layers_loop",
+        lambda self, problem, start, schedule, *rest: sound(self, problem, start, 1.1 * schedule, *rest),
     )
     monkeypatch.setattr(check, "CASES", dict(list(check.CASES.items())[:3]))
     assert main(["check", "--count=4"]) == 1

@@ -1,17 +1,11 @@
-"""The numba kernels against the torch definition, step by step in double precision."""
+"""The CPU's kernels against the torch definition, step by step in double precision."""
 
-import os
-import subprocess
-import sys
-
-import numpy as np
 import pytest
 import torch
-from support import SOLVERS, Operators, gaussian, solve
+from support import SOLVERS, Operators, gaussian, run_python, solve
 
 import risbf_torch as rb
-from risbf_torch.engine.kernels.cpu import simd
-from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS
+from risbf_torch.engine.kernels.targets import cpu
 
 SHAPES = {
     "multicast": {"antennas": 7, "elements": 19, "groups": (1, 0, 2, 1, 0)},
@@ -62,13 +56,6 @@ def test_ten_thousand_elements():
     assert found.power < rb.subproblems.qos_precoder(channels, torch.ones(10_000) + 0j, 10.0).power / 10
 
 
-def run_python(program, *arguments, **environment):
-    command = [sys.executable, *(["-c", program] if program else []), *arguments]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done
-
-
 def test_the_other_vector_width_matches_torch_too():
     chosen = [
         "-m",
@@ -78,7 +65,7 @@ def test_the_other_vector_width_matches_torch_too():
         "-k",
         "every_iterate and (layers or joint) and not paper and not relative or single",
     ]
-    assert " passed" in run_python(None, *chosen, RISBF_VECTOR_BITS=str(768 - VECTOR_BITS)).stdout
+    assert " passed" in run_python(None, *chosen, RISBF_VECTOR_BITS=str(768 - cpu.MACHINE.bits)).stdout
 
 
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
@@ -86,33 +73,6 @@ def test_the_other_vector_width_matches_torch_too():
 def test_single_precision_follows_double(shape):
     single, double = (solve(rb.AMBF.unrolled(3), gaussian(**shape, dtype=x)) for x in (torch.cfloat, torch.cdouble))
     torch.testing.assert_close(single.objective.double(), double.objective, rtol=2e-3, atol=0)
-
-
-NORMALISE_TWICE = """
-import torch, risbf_torch as rb
-from risbf_torch.call.job import make_job
-from risbf_torch.engine.kernels import cpu
-for dtype in (torch.cfloat, torch.cdouble):
-    assert cpu.normalise(make_job(rb.Scenario().sample(1, dtype=dtype), 1.0, None))[2].all()
-"""
-
-
-def test_compiling_is_announced_once_and_cached_by_vector_width(tmp_path):
-    first, second = (run_python(NORMALISE_TWICE, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2))
-    assert (first.count("Compiling"), second) == (1, "")
-    assert all(f"_{VECTOR_BITS}_" in path.name for path in tmp_path.rglob("*.nb?"))
-
-
-def test_it_runs_with_no_folder_to_cache_in(tmp_path):
-    """Permissions do not stop root, so the only folder on offer lies under a file."""
-    (tmp_path / "file").touch()
-    only = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": str(tmp_path / "file/cache")}
-    assert "set NUMBA_CACHE_DIR to a writable folder" in run_python(NORMALISE_TWICE, **only).stderr
-
-
-def test_a_kernel_that_allocates_does_not_compile():
-    with pytest.raises(Exception, match=r"NRT|runtime"):
-        simd.kernel(lambda: np.zeros(3).sum())()
 
 
 def test_large_batched_solves_return_once_the_thread_count_is_set():
@@ -143,3 +103,14 @@ def test_a_back_end_that_cannot_serve_says_why():
         rb.APSA.unrolled(backend="numba")(gaussian(), 1.0)
     with pytest.raises(RuntimeError, match="it runs on the CPU"):
         rb.APSA.pretrained(backend="numba")(gaussian().to("meta"), 1.0)
+    with pytest.raises(RuntimeError, match="it runs on CUDA"):
+        rb.APSA.pretrained(backend="cuda")(gaussian(), 1.0)
+
+
+def test_triton_names_the_gpus_kernels_or_under_its_interpreters_switch_the_cpus(monkeypatch):
+    solver, channels = rb.APSA.pretrained(backend="triton"), gaussian()
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    assert torch.equal(solver(channels, 1.0).sinr, rb.APSA.pretrained(backend="numba")(channels, 1.0).sinr)
+    monkeypatch.delenv("TRITON_INTERPRET")
+    with pytest.raises(RuntimeError, match="it runs on CUDA"):
+        solver(channels, 1.0)

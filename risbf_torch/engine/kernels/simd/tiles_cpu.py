@@ -18,6 +18,11 @@ def _bits(view: View) -> int:
     return view.kind.machine.bits
 
 
+def _has_room(view: View) -> bool:
+    """Whether the processor has 32 registers, as those with 512 bits do, and not 16."""
+    return _bits(view) == 512
+
+
 def _register(view: View) -> Any:
     """The processor's own register, which may have fewer lanes than a vector of the language."""
     return ir.VectorType(view.item, _bits(view) // real_of(view.kind.dtype).bitwidth)
@@ -106,8 +111,8 @@ def dot_rows(out: View, left: View, right: View) -> None:
         with one:
             _dots(out, left, right, (1, 4) if out.kind.is_complex else (1, 8))
         with many:
-            _dots(out, left, right, (2, 2))
+            _dots(out, left, right, (2, 4) if _has_room(left) else (2, 2))
 
 
 def gram_matrix(out: View, rows: View) -> None:
-    _dots(out, rows, rows, (2, 2) if out.kind.is_complex else (3, 3), upper=True)
+    _dots(out, rows, rows, (2, 2) if out.kind.is_complex else (4, 4) if _has_room(rows) else (3, 3), upper=True)

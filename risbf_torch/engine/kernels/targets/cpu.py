@@ -5,7 +5,7 @@ import ctypes
 import functools
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -26,6 +26,8 @@ _SHARE_BYTES = 2**21
 
 _BRIEF = 2**28
 """A workspace's bytes times the most steps, up to which an instance is so quick that Ctrl-C can wait for it."""
+
+_PAUSE = 0.1
 
 _ENTRY = f"""
 declare void @{INSTANCE}(ptr, ptr, ptr, i64, i64, ptr)
@@ -101,6 +103,8 @@ class Program:
                 others = [pool.submit(work) for _ in range(threads - is_brief)]
                 if is_brief:
                     work()
+                while wait(others, _PAUSE).not_done:  # on Windows, Ctrl-C cannot break a wait
+                    pass
                 for other in others:
                     other.result()
             finally:
@@ -130,4 +134,4 @@ def _target_machine(triple: str, name: str, features: str) -> Any:
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(triple)
     relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
+    return target.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
