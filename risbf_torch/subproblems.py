@@ -78,4 +78,4 @@ class _Surface(MaxMinSolver):
         assert self.ambf._plan is not None
         schedule, rule = self.ambf.schedule.for_batch(problem.target), self.ambf._plan.rule
         run = backend.surface_loop(problem, start.precoder, start.reflection, schedule, rule, Mode(trace))
-        return run._replace(state=Point(round_phases(run.state, self.phase_bits), start.precoder))
+        return Run(Point(round_phases(run.state, self.phase_bits), start.precoder), run.steps, run.done, run.curves)

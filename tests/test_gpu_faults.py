@@ -51,15 +51,20 @@ def test_elimination_solves_what_lu_does():
     torch.testing.assert_close(algebra.eliminate(table), torch.linalg.solve(table[..., :-1], table[..., -1]))
 
 
-def test_cusolver_is_preferred_within_a_call_and_the_users_choice_comes_back(monkeypatch):
+@pytest.mark.parametrize(("version", "has_magma", "needed"), [("2.10.0", 1, 1), ("2.10.0", 0, 0), ("2.11.0", 1, 0)])
+def test_cusolver_is_preferred_only_where_needed_and_the_users_choice_comes_back(
+    version, has_magma, needed, monkeypatch
+):
+    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion(version))
+    monkeypatch.setattr(torch.cuda, "has_magma", has_magma)
     chosen = ["magma"]
     monkeypatch.setattr(torch.backends.cuda, "preferred_linalg_library", lambda *new: chosen.extend(new) or chosen[-1])
     with contextlib.suppress(KeyError), devices.exact_arithmetic(torch.device("cuda")):
         with devices.exact_arithmetic(torch.device("cuda")):
             pass
-        assert chosen[-1] == "cusolver"
+        assert chosen[-1] == ("cusolver" if needed else "magma")
         raise KeyError
-    assert chosen == ["magma", "cusolver", "magma"]
+    assert chosen == (["magma", "cusolver", "magma"] if needed else ["magma"])
 
 
 @pytest.mark.parametrize(

@@ -109,10 +109,12 @@ def test_one_program_serves_every_surface_array_and_batch(only_compiled):
     assert (len(only_compiled), len(set(only_compiled))) == (9, 3)
 
 
-@pytest.mark.parametrize(("make", "most"), [(rb.AMBF.pretrained, 120), (rb.JointMMF, 300), (rb.AMBF.paper, 150)])
+@pytest.mark.parametrize(("make", "most"), [(rb.AMBF.pretrained, 100), (rb.JointMMF, 200), (rb.AMBF.paper, 150)])
 def test_a_call_takes_few_launches(make, most, only_compiled):
     """On meta tensors, which take the path of a GPU, and raise if the host reads one."""
     solver, channels = make(backend="cuda").to("meta"), small(64, dtype=torch.cfloat).to("meta")
+    solve(solver, channels)
+    only_compiled.clear()
     with Operators() as seen:
         solve(solver, channels)
     assert 3 <= len(only_compiled) <= seen.count + len(only_compiled) <= most
@@ -189,7 +191,7 @@ def test_auto_first_tries_the_very_programs_that_it_launches(call, monkeypatch):
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 1), (6, 2, 32, 100, 1), (6, 2, 32, 100, 6), (16, 16, 16, 400, 1)])
 def test_the_estimate_of_memory_covers_the_workspaces(sizes):
     kernels = {
-        accelerated.accelerated_kernel: "layers",
+        accelerated.accelerated_kernel: "accelerated",
         ambf.ambf_kernel: "surface",
         apsa.apsa_kernel: "apsa",
         scaling.denormalise_kernel: "apsa",

@@ -23,13 +23,18 @@ def memory_limit(given: int | None, wanted: int, device: torch.device) -> int:
 
 @contextlib.contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
-    """No autocast; and on CUDA, factorisations by cuSOLVER, since MAGMA's synchronise and cannot be captured."""
+    """No autocast; and no factorisation by MAGMA, which synchronises and cannot be captured."""
     with contextlib.ExitStack() as stack:
         if device.type != "meta" and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        if device.type == "cuda":
+        if device.type == "cuda" and _may_take_magma():
             stack.enter_context(_cusolver)
         yield
+
+
+def _may_take_magma() -> bool:
+    """Later releases of torch have no Cholesky factorisation by MAGMA. Asking for cuSOLVER prints a warning."""
+    return torch.cuda.has_magma and torch.__version__ < "2.11"
 
 
 class _Preference:

@@ -13,7 +13,7 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: 
     """The back end scales and scores the beamformers. `fault` is from `prepare`."""
     reflection, precoder, shares, _ = run.state
     assert precoder is not None
-    solved = finite(precoder) & finite(reflection)
+    solved = finite(precoder, reflection)
     usable = solved if fault is None else solved & (fault == 0)
     flawless = certain(usable)
 

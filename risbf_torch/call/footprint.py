@@ -7,15 +7,15 @@ from risbf_torch.model.channels import Channels
 
 
 def working_bytes(
-    users: int, groups: int, antennas: int, elements: int, feeds: int = 1, loops: Sequence[str] = ("joint",)
+    users: int, groups: int, antennas: int, elements: int, feeds: int = 1, loops: Sequence[str] = ("accelerated",)
 ) -> int:
-    """An upper estimate for the torch back end with no gradients, for a solver that runs these `loops`."""
+    """An upper estimate for any back end with no gradients, for a solver that runs these `loops`."""
     values = elements * (2 * feeds * antennas + users * (6 + 2 * groups)) + 12 * users * antennas + 8 * users**2
-    if {"layers", "joint"} & set(loops):
+    if "accelerated" in loops:
         values += 4 * elements * users * groups + 3 * min(2 * users * groups, elements) ** 2
     if set(loops) - {"apsa"}:
         values += 12 * groups * users**2
-    return 16 * values + 4096
+    return 16 * values + 2**14
 
 
 def bytes_for(channels: Channels, loops: Sequence[str]) -> int:

@@ -29,7 +29,7 @@ def prepare(job: Job, backend: Backend) -> tuple[Job, Problem, Tensor, Tensor | 
 
     if certain(job.problem.present) and not needs_gradients(job):
         problem, unit, sound = normalised(job)
-        if certain(sound) and all(certain(finite(tensor)) for tensor in leaves(job.start)):
+        if certain(sound) and (job.start is None or certain(finite(*leaves(job.start)))):
             return job, problem, unit, None
     job, fault = cleaned(job)
     problem, unit, sound = normalised(job)
@@ -48,8 +48,9 @@ def cleaned(job: Job) -> tuple[Job, Tensor]:
         given = Problem(*without_absent(*given[:3], given.present), target, own, own.any(-1))
         job = job._replace(problem=given, noise=noise)
     levels = [level for level in (job.noise, given.target, job.power) if level is not None]
-    checks = [finite(tensor) for tensor in leaves(job) if tensor.dtype != torch.bool]
-    good = torch.stack([*checks, *((level[..., None] > 0).flatten(1).all(1) for level in levels)]).all(0)
+    good = finite(*(tensor for tensor in leaves(job) if tensor.dtype != torch.bool))
+    for level in levels:
+        good = good & ((level.amin(-1) if level.ndim > 1 else level) > 0)
 
     def clean(tensor: Tensor, other: float = 1.0) -> Tensor:
         return guarded(tensor if certain(good) else keep(good, tensor, other))

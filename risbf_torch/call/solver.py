@@ -67,7 +67,7 @@ class Solver(nn.Module):
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        """What it asks of a back end: `"layers"`, `"joint"`, `"surface"`, `"apsa"`, `"band"` or `"rate"`."""
+        """The loops that it runs, which decide its memory: `"accelerated"`, `"surface"` or `"apsa"`."""
         return ()
 
     @property

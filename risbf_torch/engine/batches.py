@@ -1,5 +1,6 @@
 """Working on the instances of a batch apart from each other."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -40,11 +41,11 @@ def certain(mask: Tensor) -> bool:
     return mask.is_cpu and bool(mask.all())
 
 
-def finite(tensor: Tensor) -> Tensor:
-    """Whether each instance is free of NaN and infinity, which its sum would carry."""
-    tensor = tensor.detach()
-    sums = tensor.sum(tuple(range(1, tensor.ndim))) if tensor.ndim > 1 else tensor
-    return sums - sums == 0  # two operators, where `isfinite` is seven
+def finite(*tensors: Tensor) -> Tensor:
+    """Whether each instance is free of NaN and infinity in all of them, which their sum would carry."""
+    sums = (x.detach().sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x.detach() for x in tensors)
+    total = functools.reduce(torch.add, sums)
+    return total - total == 0  # two operators, where `isfinite` is seven
 
 
 def guarded(tensor: Tensor) -> Tensor:

@@ -25,7 +25,17 @@ def round_phases(values: Tensor, bits: int | None) -> Tensor:
 
 def random_phases(count: int, seed: int, like: Tensor) -> Tensor:
     """Uniform points, hashed from their index: the same on every device, with no generator. Never write to them."""
-    return (_hashed_once if like.is_cpu else _hashed)(count, seed, like.dtype, like.device)
+    if like.is_cpu:
+        return _recently_hashed(count, seed, like.dtype, like.device)
+    stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
+    key = count, seed, like.dtype, like.device, stream
+    if key in _kept:
+        return _kept[key]
+    phases = _hashed(count, seed, like.dtype, like.device)
+    is_only_recorded = like.is_cuda and torch.cuda.is_current_stream_capturing()
+    if len(_kept) < _MOST_KEPT and not is_only_recorded:
+        _kept[key] = phases
+    return phases
 
 
 @torch.inference_mode(False)
@@ -38,5 +48,10 @@ def _hashed(count: int, seed: int, dtype: torch.dtype, device: torch.device) -> 
     return torch.exp(1j * (bits.double() * (2 * torch.pi / 2**32))).to(dtype)
 
 
-_hashed_once = functools.lru_cache(64)(_hashed)
-"""Not for a GPU, where a captured graph would read what the cache has since freed."""
+_recently_hashed = functools.lru_cache(64)(_hashed)
+
+_MOST_KEPT = 256
+
+_kept: dict[tuple[object, ...], Tensor] = {}
+"""Those on a GPU, where each costs two dozen launches. None is ever dropped, since a captured graph may read it, and
+each stream has its own, since another's may not be filled yet."""

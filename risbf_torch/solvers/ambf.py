@@ -107,7 +107,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        return ("layers",) if self._plan is None else ("surface",) if self._apsa is None else ("surface", "apsa")
+        return ("accelerated",) if self._plan is None else ("surface",) if self._apsa is None else ("surface", "apsa")
 
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode

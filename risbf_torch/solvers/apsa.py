@@ -94,7 +94,7 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        return ("layers",) if self._plan is None else ("apsa",)
+        return ("accelerated",) if self._plan is None else ("apsa",)
 
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode

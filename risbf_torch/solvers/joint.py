@@ -79,7 +79,7 @@ class JointSolver(Solver):
 
     @property
     def _loops(self) -> tuple[str, ...]:
-        return ("layers", "joint") + ("band",) * self.shared_surface + ("rate",) * (self.goal == Goal.RATE)
+        return ("accelerated",)
 
     def _band(self, job: Job) -> int:
         if self.shared_surface and not batch_shape(job):

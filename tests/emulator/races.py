@@ -23,10 +23,8 @@ class Races:
     def __init__(self) -> None:
         self.unsynced: list[Access] = []
         self.history: list[Access] = []
-        self.touched = {
-            False: np.empty(0, np.int64),
-            True: np.empty(0, np.int64),
-        }  # read and written: address · 1024 + thread
+        # What was read and what was written, as address · 1024 + thread.
+        self.touched = {False: np.empty(0, np.int64), True: np.empty(0, np.int64)}
 
     def sync(self, waiting: np.ndarray | None = None) -> None:
         """The threads that are `waiting`, or all, meet the others of their groups."""

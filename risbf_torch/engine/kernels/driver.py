@@ -50,9 +50,7 @@ def wait(stop: Tensor) -> None:
     finally:
         while not done.query():
             with torch.cuda.stream(torch.cuda.Stream(stop.device)):
-                stop.copy_(
-                    torch.ones((), dtype=torch.float32, device="cpu")
-                )  # a copy needs no room on the busy processors
+                stop.copy_(torch.ones((), dtype=torch.float32, device="cpu"))  # a fill would queue for room
             time.sleep(_PAUSE)
 
 

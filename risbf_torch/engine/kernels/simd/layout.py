@@ -177,9 +177,9 @@ class WorkTable:
             self.words.append(Varying(_word(value), repr(value)) if isinstance(value, float) else value)
             return _CONSTANTS[type(value)]
         if isinstance(value, _Repeated):
-            item = WorkTable(value.record, self._lanes)
-            self._reserve(item.size * value.times, value.times, item.size, *item.words)
-            return Outline("list", None, (item.outline,))
+            one = WorkTable(value.record, self._lanes)
+            self._reserve(one.size * value.times, value.times, one.size, *one.words)
+            return Outline("list", None, (one.outline,))
         if not isinstance(value, _Room):
             return _outline(value, self._add)
         if not value.shape:

@@ -71,7 +71,7 @@ class Program:
 
         notice = "Compiling the CPU kernels, which takes some 15 s."
         code = cached(kernel, (call, work, MACHINE, processor), compiled, notice)
-        self._kernel = kernel
+        self.kernel = kernel
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(*processor))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
@@ -80,7 +80,7 @@ class Program:
     def run(self, call: CallTable, sizes: Sizes, count: int, device: torch.device, steps: int, stops: bool) -> None:
         """Solve `count` instances or bands, of at most `steps` steps. Python acts on Ctrl-C between two shares of
         them; where one may be long, it stays out of the work, and stops the kernels by a flag."""
-        table, words = _work_table(self._kernel, sizes)
+        table, words = _work_table(self.kernel, sizes)
         threads = min(count, torch.get_num_threads())
         even_share = count if threads == 1 else math.ceil(count / threads / 16)
         share = max(1, min(even_share, _SHARE_BYTES // table.size, _BRIEF // (table.size * steps)))

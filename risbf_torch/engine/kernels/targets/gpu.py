@@ -88,12 +88,12 @@ class Program:
             module = llvm.parse_bitcode(cached(kernel, (call, work, MACHINE), translated, notice))
             return _ptx(module, _entry(type_of(call, MACHINE).words, pattern)).encode()
 
-        self._kernel = kernel
+        self.kernel = kernel
         self.ptx = cached(kernel, (call, work, MACHINE, pattern), compiled, notice).decode()
 
     def run(self, call: CallTable, sizes: Sizes, count: int, device: torch.device, steps: int, stops: bool) -> None:
         """Launch on the current stream. A loop that `stops` by itself is waited for, so that Ctrl-C can end it."""
-        work = _workspace(self._kernel, sizes)
+        work = _workspace(self.kernel, sizes)
         arena = torch.empty(count * work.size, dtype=torch.uint8, device=device)
         stop = torch.zeros((), dtype=torch.float32, device=device) if stops else None
         head = arena.data_ptr(), work.size, count, 0 if stop is None else stop.data_ptr()

@@ -1,7 +1,7 @@
 """The twin of `steps.scaling`, which spares a call some two hundred operators and every copy of its channels."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -23,7 +23,7 @@ from risbf_torch.engine.kernels.twins.balance import RATE, sum_rate
 from risbf_torch.engine.kernels.twins.dense import copy, load
 from risbf_torch.engine.kernels.twins.links import Links, Users, effective, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers
-from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.scaling import Scored
 
@@ -31,7 +31,7 @@ from risbf_torch.engine.steps.scaling import Scored
 class Given(NamedTuple):
     """A `Job`, with its real numbers in double precision."""
 
-    problem: Problem
+    problem: Any  # a `Problem`
     noise: Array
     power: Array  # empty for QoS
 
