@@ -99,7 +99,6 @@ def counted(solver: Solver, channels: rb.Channels) -> str:
         seen.reads += stops
         launch(self, kernel, call, problem, steps, stops)
 
-    solve_either(solver, channels[:1], TARGET, POWER)
     quiet = contextlib.nullcontext() if solver._synchronises else mock.patch("risbf_torch.call.solver._warn_of_faults")
     with as_on_a_gpu(), quiet, mock.patch.object(Kernels, "_launch", lambda *given: count(*given[:6])), seen:
         solve_either(solver, channels, TARGET, POWER)
@@ -109,6 +108,7 @@ def counted(solver: Solver, channels: rb.Channels) -> str:
 def launches() -> None:
     channels, rows = rb.Scenario().sample(4), []
     for call in SOLVERS:
+        counted(make(call, "numba"), channels)  # a first call also draws the random phases, which are then kept
         counts = [counted(make(call, backend), channels) for backend in ("numba", "torch")]
         rows.append([f"`{call}`", *counts, f"{bytes_for(channels, make(call, 'auto')._loops) / 1e3:.0f}"])
     table(["", "launches and waits", "in torch alone", "kB an instance, at most"], rows)
