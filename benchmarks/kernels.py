@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import torch
 from common import POWER, TARGET, fastest, parts, peak_memory, table
-from risbf_torch.engine.kernels.cpu import simd
-from risbf_torch.engine.kernels.cpu.simd.vectors import VECTOR_BITS
+from risbf_torch.engine.kernels import simd
+from risbf_torch.engine.kernels.simd.layout import CallTable
+from risbf_torch.engine.kernels.targets import cpu
 
 import risbf_torch as rb
 from risbf_torch.call.solver import solve_either
@@ -40,8 +41,8 @@ class Registers:
         self.values = simd.planes(7, 1, dtype=torch.cfloat)
 
 
-@simd.kernel
-def multiply_and_add(call: Rounds, work: Registers, first: int, last: int) -> None:
+@simd.kernel(Registers)
+def multiply_and_add(call: Rounds, work: Registers, index: int, stop: simd.Stop) -> None:
     """Twelve chains of fused multiplications and additions, on registers alone."""
     x = work.values
     for at in simd.lanes(x):
@@ -53,9 +54,10 @@ def multiply_and_add(call: Rounds, work: Registers, first: int, last: int) -> No
 
 
 def peak_flops(rounds: int = 2_000_000) -> float:
-    start = time.perf_counter()
-    simd.launch(multiply_and_add, Rounds(rounds), Registers, simd.Sizes(1, 1, 1, 1, 1, torch.cfloat), 1)
-    return rounds * 12 * 2 * VECTOR_BITS / 32 / (time.perf_counter() - start)
+    call, sizes = CallTable(Rounds(rounds)), simd.Sizes(1, 1, 1, 1, 1, torch.cfloat)
+    program, start = cpu.program(multiply_and_add, call.outline, sizes), time.perf_counter()
+    program.run(call, sizes, 1, torch.device("cpu"), steps=1, stops=False)
+    return rounds * 12 * 2 * cpu.MACHINE.bits / 32 / (time.perf_counter() - start)
 
 
 def peak() -> None:

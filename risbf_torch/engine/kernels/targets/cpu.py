@@ -69,7 +69,7 @@ class Program:
             optimise(module, machine)
             return machine.emit_object(module)
 
-        notice = "Compiling the CPU kernels, which takes some 15 s."
+        notice = "Compiling the CPU kernels, which takes some 20 s."
         code = cached(kernel, (call, work, MACHINE, processor), compiled, notice)
         self.kernel = kernel
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(*processor))
