@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import torch
 from common import POWER, TARGET, fastest, parts, peak_memory, table
-from risbf_torch.engine.kernels import simd
-from risbf_torch.engine.kernels.simd.layout import CallTable
-from risbf_torch.engine.kernels.targets import cpu
 
 import risbf_torch as rb
 from risbf_torch.call.solver import solve_either
+from risbf_torch.engine.kernels import simd
+from risbf_torch.engine.kernels.simd.layout import CallTable
+from risbf_torch.engine.kernels.targets import cpu
 
 U, G, N = 6, 2, 32
 STEP_FLOPS = {

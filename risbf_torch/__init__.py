@@ -10,6 +10,7 @@ from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.files import FileError
 
 __version__ = "0.3.0"
@@ -22,6 +23,7 @@ __all__ = [
     "JointMMF",
     "JointQoS",
     "JointRate",
+    "RateLayers",
     "Scenario",
     "Solution",
     "SolverWarning",

@@ -38,8 +38,8 @@ def log_solve(
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
-        alone = solver.goal == Goal.RATE or (isinstance(solver, JointSolver) and solver.shared_surface)
-        paper = None if alone else paper_twin(solver)(channels, *values, **named, trace=True)
+        twin = paper_twin(solver)
+        paper = None if twin is None else twin(channels, *values, **named, trace=True)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
@@ -54,7 +54,10 @@ def log_solve(
     return solution
 
 
-def paper_twin(solver: Solver) -> Solver:
+def paper_twin(solver: Solver) -> Solver | None:
+    """Paper mode for the same problem, if it has one."""
+    if solver.goal == Goal.RATE or (isinstance(solver, JointSolver) and solver.shared_surface):
+        return None
     return (AMBF if solver.qos else APSA).paper(seed=solver.seed)
 
 

@@ -51,7 +51,7 @@ def maxmin_reflection(
 
     `options` are those of `AMBF.paper`, whose step suits `weights` near the SINRs that the precoder gives.
     """
-    _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS))
+    _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS, "gradient_steps"))
     solver, precoder = _Surface(AMBF.paper(**options)), as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
         start = random_phases(channels.elements, solver.seed, channels._incoming)

@@ -8,9 +8,11 @@ model:
   options: {relative: true, knots: 5, layers_per_round: 32}
   learning_rate: 0.02
   clip: 0.8
-  spread: 0.25
+  spread: 0.4
   knots: 5
-trainer: {max_epochs: 8, devices: 1}
+  smoothness: 0.004
+  pull: 0.004
+trainer: {max_epochs: 6, devices: 1}
 data:
   batch_size: 24
   batches_per_epoch: 300

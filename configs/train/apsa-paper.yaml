@@ -5,11 +5,13 @@ model:
   problem: mmf
   step: paper
   layers: 320
-  options: {relative: true, knots: 8, weight_steps: 32}
-  learning_rate: 0.05
-  clip: 0.8
-  spread: 0.25
+  options: {relative: true, knots: 8, weight_steps: 32, weight_step: 1.0}
+  learning_rate: 0.03
+  clip: 1.0
+  spread: 0.4
   knots: 8
+  smoothness: 0.004
+  pull: 0.004
 trainer: {max_epochs: 10, devices: 1}
 data:
   batch_size: 16

@@ -76,15 +76,15 @@ class ExternalSolver(Solver):
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         raise NotImplementedError
 
-    def _backend(self, job: Job, aim: Aim) -> Backend:
+    def _backend(self, job: Job, aim: Aim, derivatives: bool) -> Backend:
         """Too little is left to be worth compiling."""
-        return loops if self.backend == "auto" else super()._backend(job, aim)
+        return loops if self.backend == "auto" else super()._backend(job, aim, derivatives)
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if trace:
             warnings.warn(f"trace: {type(self).__name__} records no curve", stacklevel=2)
-        with torch.no_grad(), threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
-            return super()._solve_chunk(job, aim, trace)
+        with threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
+            return self._constant_result(job, aim, trace).solution
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         rows = []

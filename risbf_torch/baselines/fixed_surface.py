@@ -40,8 +40,10 @@ class _RandomSurface(Solver):
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if job.reflection is not None:
             raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.goal != Goal.RATE):
-            return super()._solve_chunk(job._replace(reflection=self._surface(job)), aim, trace)
+        job = job._replace(reflection=self._surface(job))
+        if self.goal == Goal.RATE:
+            return self._constant_result(job, aim, trace).solution
+        return super()._solve_chunk(job, aim, trace)
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         return self._precoder._run(problem, start, aim, backend, trace)

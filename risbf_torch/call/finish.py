@@ -5,12 +5,16 @@ from torch import Tensor
 
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import certain, finite, keep
+from risbf_torch.engine.derivatives import needs_derivatives
 from risbf_torch.engine.problem import Goal, Job, Point, Run
 from risbf_torch.model.solution import Solution, Status
 
 
 def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: Goal, backend: Backend) -> Solution:
-    """The back end scales and scores the beamformers. `fault` is from `prepare`."""
+    """The back end scales and scores the beamformers. `fault` is from `prepare`.
+
+    The shares count as multipliers only beside a residual: short of a stationary point they are none.
+    """
     reflection, precoder, shares, _ = run.state
     assert precoder is not None
     solved = finite(precoder, reflection)
@@ -32,7 +36,7 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: 
         scored = scored._replace(
             feasible=scored.feasible & solved & (status != Status.NON_FINITE) & (status != Status.NO_USER)
         )
-    if scored.objective.requires_grad:
+    if needs_derivatives(scored):
         sound = status < Status.INFEASIBLE
         scored = type(scored)(*(keep(sound, values, values.detach()) for values in scored))
 
@@ -43,7 +47,7 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: 
         **scored._asdict(),
         status=status,
         iterations=kept(run.steps, 0),
-        multipliers=None if shares is None else kept(shares, 0).to(real),
+        multipliers=kept(shares, 0).to(real) if shares is not None and run.residual is not None else None,
         residual=None if run.residual is None else kept(run.residual, torch.inf).to(real),
         trace={name: kept(curve, torch.nan).to(real) for name, curve in curves.items()} or None,
     )

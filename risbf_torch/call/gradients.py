@@ -1,55 +1,71 @@
-"""Gradients of a joint solver's answer, from the optimality conditions and not from its steps."""
+"""Gradients for an answer that was found with none, at a cost that does not depend on the steps that found it."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from risbf_torch.call.implicit import displacement
-from risbf_torch.engine.batches import keep
+from risbf_torch.engine.batches import finite, keep
+from risbf_torch.engine.derivatives import with_derivative_of
+from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Problem
-from risbf_torch.engine.steps.balance import group_levels, log_margins, pools_of
+from risbf_torch.engine.steps.balance import Margins, group_levels, log_margins, pools_of
 from risbf_torch.model.metrics import total_power
-from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.solution import Solution
 
 
-def attach_gradients(solution: Solution, job: Job, aim: Aim, implicit: bool, on_grid: bool) -> None:
-    """Give `objective` and `power` their gradients, and with `implicit` the beamformers and SINRs too.
+class Answer(NamedTuple):
+    """In the units in which the noise and the power are 1. At first only `problem` and `budget` carry gradients."""
 
-    The job is `cleaned`. No value changes.
+    problem: Problem
+    budget: Tensor  # [batch]: 1
+    reflection: Tensor
+    beams: Tensor  # [batch, antennas, groups]
+    shares: Tensor
+    sound: Tensor  # [batch]: whether it passes back a gradient
+
+    def margins(self, noise: Tensor) -> Margins:
+        return log_margins(self.problem, (self.problem.effective(self.reflection) @ self.beams).mT, noise)
+
+
+class Movement(NamedTuple):
+    """Beamformers whose derivatives are the answer's."""
+
+    answer: Answer
+    change: Tensor  # [batch]: it has the derivative of the rate, or of the objective's logarithm
+
+
+def attach_gradients(
+    solution: Solution,
+    shares: Tensor,
+    sound: Tensor,
+    job: Job,
+    aim: Aim,
+    move: Callable[[Answer, Aim], Movement] | None,
+) -> None:
+    """Give `objective` and `power` their gradients where `sound`, and with `move` the beamformers and SINRs too.
+
+    The job is `cleaned`, and holds the reflection if that cannot move. No value changes.
     """
-    assert solution.multipliers is not None
-    sound = solution.status == Status.CONVERGED if implicit else solution.status < Status.INFEASIBLE
-    precoder, reflection = solution.precoder.to(torch.cdouble), solution.reflection.to(torch.cdouble)
-    power, shares = keep(sound, total_power(precoder), 1.0), keep(sound, solution.multipliers.double(), 0.0)
-    budget = torch.ones_like(power) if job.power is None else job.power.double() / job.power.detach()
-    beams, problem = precoder * power.rsqrt()[:, None, None], _in_units_of(job, power)
-    if job.reflection is not None or on_grid:
-        problem = problem.under(reflection if job.reflection is None else _with_gradient_of(reflection, job.reflection))
-        reflection = torch.ones_like(reflection[:, :1])
-
-    if implicit:
-        problem = problem._replace(worth=sound * (power if aim.goal == Goal.POWER else torch.ones_like(power)))
-        turn, change, regular = displacement(problem, reflection, beams, shares, budget, aim)
-        sound, reflection, moved = sound & regular, reflection * (1 + 1j * turn), beams + change
-        heard = log_margins(problem, (problem.effective(reflection) @ moved).mT, torch.ones_like(power))
-        changes = {"precoder": moved * power.sqrt()[:, None, None], "sinr": heard.signal / heard.rest}
-        for name, value in (changes | {"reflection": reflection if job.reflection is None else job.reflection}).items():
-            setattr(solution, name, _with_gradient_of(getattr(solution, name), keep(sound, value, 0)))
-
-    change = keep(sound, _envelope(problem, reflection, beams, shares, budget, aim.goal), 0)
-    solution.objective = _with_gradient_of(
-        solution.objective, change * (1 if aim.goal == Goal.RATE else solution.objective)
-    )
-    spent = _with_gradient_of(solution.power, keep(sound, budget, 0) * power)
+    power = keep(sound, total_power(solution.precoder.to(torch.cdouble)), 1.0)
+    answer = _in_units_of(power, solution, shares, sound, job, aim)
+    if move is None:
+        change = envelope(answer, aim.goal)
+    else:
+        answer, change = move(answer, aim if job.reflection is None else Aim(aim.goal))
+        sound = answer.sound & finite(change, answer.beams, answer.reflection)
+        _attach_to_beamformers(solution, answer._replace(sound=sound), power, job.reflection)
+    scale = 1 if aim.goal == Goal.RATE else solution.objective
+    solution.objective = with_derivative_of(solution.objective, keep(sound, change * scale, 0))
+    spent = with_derivative_of(solution.power, keep(sound, answer.budget, 0) * power)
     solution.power = solution.objective if aim.goal == Goal.POWER else spent
 
 
-def _envelope(
-    problem: Problem, reflection: Tensor, beams: Tensor, shares: Tensor, budget: Tensor, goal: Goal
-) -> Tensor:
-    """It has the gradient of the Lagrangian at fixed beams: that of the rate, or of the objective's logarithm."""
-    margins = log_margins(problem, (problem.effective(reflection) @ beams).mT, 1 / budget)
+def envelope(answer: Answer, goal: Goal) -> Tensor:
+    """It has the Lagrangian's gradient at fixed shares: that of the rate, or of the objective's logarithm."""
+    problem, shares, margins = answer.problem, answer.shares, answer.margins(1 / answer.budget)
     level = (shares * margins.value).sum(-1)
     if goal == Goal.RATE:
         weight, sinr = group_levels(problem, (margins.signal / margins.rest).detach())
@@ -59,10 +75,28 @@ def _envelope(
     return level if goal == Goal.MARGIN else -level / torch.where(sensitivity > 0, sensitivity, 1)
 
 
-def _in_units_of(job: Job, power: Tensor) -> Problem:
-    given, factor = job.problem.double(), (power[:, None] / job.noise).sqrt()[..., None]
-    return given._replace(direct=given.direct * factor, outgoing=given.outgoing * factor, target=given.target.double())
+def _in_units_of(power: Tensor, solution: Solution, shares: Tensor, sound: Tensor, job: Job, aim: Aim) -> Answer:
+    given = job.problem
+    problem = given.scaled((power[:, None] / job.noise).sqrt())._replace(target=given.target.double())
+    reflection = solution.reflection.to(given.direct.dtype)
+    if job.reflection is not None:
+        problem, reflection = problem.under(job.reflection.to(reflection.dtype)), torch.ones_like(reflection[:, :1])
+    if aim.band > 1:
+        problem = problem._replace(worth=sound * (power if aim.goal == Goal.POWER else torch.ones_like(power)))
+    budget = torch.ones_like(power) if job.power is None else job.power.double() / job.power.detach()
+    beams = solution.precoder.to(torch.cdouble) * power.rsqrt()[:, None, None]
+    return Answer(problem, budget, reflection, beams, keep(sound, shares.double(), 0.0), sound)
 
 
-def _with_gradient_of(value: Tensor, other: Tensor) -> Tensor:
-    return value + (other - other.detach()).to(value.dtype)
+def _attach_to_beamformers(solution: Solution, moved: Answer, power: Tensor, fixed: Tensor | None) -> None:
+    """If the beams and the elements have turned a little, their derivatives are turned back."""
+    margins = moved.margins(torch.ones_like(power))
+    beam_turn = unit_modulus((solution.precoder * moved.beams.detach().conj()).sum(-2, keepdim=True))
+    element_turn = unit_modulus(solution.reflection * moved.reflection.detach().conj())
+    values = {
+        "precoder": moved.beams * beam_turn * power.sqrt()[:, None, None],
+        "reflection": moved.reflection * element_turn if fixed is None else fixed,
+        "sinr": margins.signal / margins.rest,
+    }
+    for name, value in values.items():
+        setattr(solution, name, with_derivative_of(getattr(solution, name), keep(moved.sound, value, 0)))

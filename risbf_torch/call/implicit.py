@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import finite, keep
+from risbf_torch.call.gradients import Answer, Movement, envelope
+from risbf_torch.engine.batches import each, finite, keep
 from risbf_torch.engine.problem import Aim, Goal, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import identity, solve, times
@@ -39,35 +40,31 @@ class _Multipliers(NamedTuple):
     slope: Tensor  # q, as [batch, groups, users]
 
 
-def displacement(
-    problem: Problem, reflection: Tensor, beams: Tensor, shares: Tensor, budget: Tensor, aim: Aim
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Zeros that have the derivatives of θ and of the beams; and whether the KKT system could be solved.
-
-    `problem` is in the units in which the noise is 1 and `beams` `[batch, antennas, groups]` have unit power. It and
-    the relative `budget` carry the gradients.
-    """
-    with torch.no_grad():
-        channel = problem.effective(reflection)
-        heard = (channel @ beams).mT
-        margins = log_margins(problem, heard, torch.ones_like(budget))
-        known, band = _multipliers(problem, margins, shares, aim)
-        local, border, bend, moving = _hessian(problem, reflection, channel, beams, heard, margins, known, aim)
+def implicitly(answer: Answer, aim: Aim) -> Movement:
+    """The beamformers gain zeros that have their derivatives. Where the KKT system cannot be solved, it is unsound."""
+    problem, budget, reflection, beams, shares, _ = answer
+    fixed, surface = each(Tensor.detach, problem), reflection.detach()
+    channel = fixed.effective(surface)
+    heard = (channel @ beams).mT
+    margins = log_margins(fixed, heard, torch.ones_like(budget))
+    known, band = _multipliers(fixed, margins, shares, aim)
+    local, border, bend, moving = _hessian(fixed, surface, channel, beams, heard, margins, known, aim)
     residual, pull = _conditions(problem, reflection, beams, heard, known, budget, aim)
     residual, pull = (residual - residual.detach()) * moving, band.total(pull - pull.detach())
-    with torch.no_grad():
-        bend = band.total(bend)
-        bend = torch.where(bend.abs() > 1e-12 * bend.abs().amax(-1, keepdim=True), bend, -1.0)
-        # With no direct path, turning all elements alike changes nothing either.
-        loose = band.total((problem.direct != 0).flatten(1).any(1) & moving.any(-1)) == 0
-        tie = (loose * (bend.abs().mean(-1) / bend.shape[-1]).sqrt())[:, None].expand_as(bend)
-    turn, change, sound = (_by_channel if aim.band == 1 else _by_surface)(
+    bend = band.total(bend)
+    bend = torch.where(bend.abs() > 1e-12 * bend.abs().amax(-1, keepdim=True), bend, -1.0)
+    # With no direct path, turning all elements alike changes nothing either.
+    loose = band.total((fixed.direct != 0).flatten(1).any(1) & moving.any(-1)) == 0
+    tie = (loose * (bend.abs().mean(-1) / bend.shape[-1]).sqrt())[:, None].expand_as(bend)
+    turn, change, regular = (_by_channel if aim.band == 1 else _by_surface)(
         local, border, bend, tie, residual, pull, band
     )
     moved = torch.view_as_complex(
         change[:, : 2 * beams[0].numel()].reshape(len(beams), beams.shape[-1], -1, 2).contiguous()
     )
-    return band.repeated(turn), moved.mT, band.repeated(sound)
+    turned = answer._replace(reflection=reflection * (1 + 1j * band.repeated(turn)))
+    sound = answer.sound & band.repeated(regular)
+    return Movement(turned._replace(beams=beams + moved.mT, sound=sound), envelope(turned, aim.goal))
 
 
 def _multipliers(problem: Problem, margins: Margins, shares: Tensor, aim: Aim) -> tuple[_Multipliers, Band]:

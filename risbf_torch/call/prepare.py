@@ -3,17 +3,15 @@
 import torch
 from torch import Tensor
 
+from risbf_torch.engine import loops
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import certain, each, finite, guarded, keep, leaves
+from risbf_torch.engine.batches import certain, each, finite, keep, leaves
+from risbf_torch.engine.derivatives import guarded, needs_derivatives
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem
 from risbf_torch.engine.settings import TINY
-from risbf_torch.model.metrics import without_absent
+from risbf_torch.model.metrics import has_fast_products, without_absent
 from risbf_torch.model.solution import Status
-
-
-def needs_gradients(*tensors: object) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(tensors))
 
 
 def prepare(job: Job, backend: Backend) -> tuple[Job, Problem, Tensor, Tensor | None]:
@@ -23,19 +21,27 @@ def prepare(job: Job, backend: Backend) -> tuple[Job, Problem, Tensor, Tensor | 
     """
 
     def normalised(job: Job) -> tuple[Problem, Tensor, Tensor]:
-        return backend.normalise(
-            job if job.reflection is None else job._replace(problem=job.problem.under(job.reflection))
-        )
+        seen = job if job.reflection is None else job._replace(problem=job.problem.under(job.reflection))
+        problem, unit, sound = backend.normalise(seen)
+        if backend is loops and has_fast_products():
+            problem = problem.double()  # which TF32 leaves alone, in the backward pass too
+        return problem, unit, sound
 
-    if certain(job.problem.present) and not needs_gradients(job):
+    if certain(job.problem.present) and not needs_derivatives(job):
         problem, unit, sound = normalised(job)
         if certain(sound) and (job.start is None or certain(finite(*leaves(job.start)))):
             return job, problem, unit, None
     job, fault = cleaned(job)
     problem, unit, sound = normalised(job)
+    return job, with_stand_ins(problem, sound), unit, torch.where(sound | (fault > 0), fault, int(Status.NO_PATH))
+
+
+def with_stand_ins(problem: Problem, sound: Tensor) -> Problem:
+    """Where an instance is not `sound`, a direct path on which any loop stays finite."""
+    if certain(sound):
+        return problem
     stand_in = random_phases(problem.direct[0].numel(), 0, problem.direct).reshape(problem.direct.shape[1:])
-    problem = problem._replace(direct=keep(sound, problem.direct, stand_in * problem.present[..., None]))
-    return job, problem, unit, torch.where(sound | (fault > 0), fault, int(Status.NO_PATH))
+    return problem._replace(direct=keep(sound, problem.direct, stand_in * problem.present[..., None]))
 
 
 def cleaned(job: Job) -> tuple[Job, Tensor]:

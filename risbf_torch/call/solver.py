@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,17 +11,19 @@ from risbf_torch.call.devices import exact_arithmetic, memory_limit
 from risbf_torch.call.finish import finish
 from risbf_torch.call.footprint import bytes_each
 from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
-from risbf_torch.call.prepare import first_point, needs_gradients, prepare, share_surface
+from risbf_torch.call.prepare import first_point, prepare, share_surface
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.batches import each
+from risbf_torch.engine.derivatives import needs_derivatives
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.channels import Channels
-from risbf_torch.model.metrics import has_fast_products
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.support.arguments import Array, Values, one_of, whole
 from risbf_torch.support.memory import require_memory
+from risbf_torch.support.transforms import is_mapped
 
 _SMALL = 2**26
 """Bytes for which it is not worth asking the system whether they are free."""
@@ -34,6 +36,11 @@ class SolverWarning(UserWarning):
 def faults_unreported() -> contextlib.AbstractContextManager[object]:
     """Silences `SolverWarning`, for callers that count the statuses themselves."""
     return warnings.catch_warnings(action="ignore", category=SolverWarning)
+
+
+class Result(NamedTuple):
+    solution: Solution
+    shares: Tensor | None  # where the accelerated step ended
 
 
 class Solver(nn.Module):
@@ -101,45 +108,56 @@ class Solver(nn.Module):
 
     def _solve(self, job: Job, trace: bool) -> Solution:
         device, batch, aim = job.noise.device, batch_shape(job), Aim(self.goal, self._band(job))
-        if (each := bytes_each(job.problem, self._loops, aim.band)) > _SMALL:
+        needed = bytes_each(job.problem, self._loops, aim.band)
+        if needed > _SMALL:
             users, groups = job.problem.own.shape[-2:]
             sizes = f"{users} users, {groups} groups and {job.problem.outgoing.shape[-1]} elements"
-            require_memory(
-                each, f"channels: one instance of {f'{aim.band} channels, ' * (aim.band > 1)}{sizes}", device
-            )
-        limit = memory_limit(self.memory_limit, each * batch.numel() // aim.band, device)
-        size = aim.band * max(1, limit // each)
+            band = f"{aim.band} channels, " if aim.band > 1 else ""
+            require_memory(needed, f"channels: one instance of {band}{sizes}", device)
+        limit = memory_limit(self.memory_limit, needed * batch.numel() // aim.band, device)
+        size = aim.band * max(1, limit // needed)
         with exact_arithmetic(device):
             parts = [self._solve_chunk(chunk, aim, trace) for chunk in chunks(job, size)]
         solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
-        if self._synchronises or device.type == "cpu":
+        if (self._synchronises or device.type == "cpu") and not is_mapped(solution.status):
             _warn_of_faults(solution.status)
             solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
         return solution if len(batch) == 1 else solution.reshape(batch)
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
+        return self._result(job, aim, trace, needs_derivatives(job, *self.parameters(), *self.buffers())).solution
+
+    @torch.no_grad()
+    def _constant_result(self, job: Job, aim: Aim, trace: bool) -> Result:
+        """With no derivative in any mode, so that the kernels can serve."""
+        result = self._result(each(Tensor.detach, job), aim, trace, derivatives=False)
+        return Result(result.solution.map(Tensor.detach), each(Tensor.detach, result.shares))
+
+    def _result(self, job: Job, aim: Aim, trace: bool, derivatives: bool) -> Result:
         try:
-            return self._solve_on(self._backend(job, aim), job, aim, trace)
+            return self._result_on(self._backend(job, aim, derivatives), job, aim, trace)
         except KernelError as error:
             if self.backend != "auto":
                 raise
             backends.abandon(job.noise.device, str(error))
-        return self._solve_on(loops, job, aim, trace)
+        return self._result_on(loops, job, aim, trace)
 
-    def _solve_on(self, backend: Backend, job: Job, aim: Aim, trace: bool) -> Solution:
-        if job.reflection is not None and self.phase_bits is not None:
-            job = job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, self.phase_bits))
-        job, problem, unit, fault = prepare(job, backend)
-        if backend is loops and has_fast_products():
-            problem = problem.double()  # which TF32 leaves alone, in the backward pass too
+    def _result_on(self, backend: Backend, job: Job, aim: Aim, trace: bool) -> Result:
+        job, problem, unit, fault = prepare(self._on_grid(job), backend)
         start = first_point(job, problem, unit, self.seed)
         if aim.band > 1:
             problem, start = share_surface(problem, start, unit, fault, aim)
-        return finish(job, self._run(problem, start, aim, backend, trace), unit, fault, self.goal, backend)
+        run = self._run(problem, start, aim, backend, trace)
+        return Result(finish(job, run, unit, fault, self.goal, backend), run.state.shares)
 
-    def _backend(self, job: Job, aim: Aim) -> Backend:
-        gradients = torch.is_grad_enabled() and needs_gradients(job, *self.parameters())
-        return backends.select(self.backend, job.problem, aim.band, gradients)
+    def _on_grid(self, job: Job) -> Job:
+        """A surface that is given keeps its amplitudes, and has its phases rounded."""
+        if job.reflection is None or self.phase_bits is None:
+            return job
+        return job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, self.phase_bits))
+
+    def _backend(self, job: Job, aim: Aim, derivatives: bool) -> Backend:
+        return backends.select(self.backend, job.problem, aim.band, derivatives)
 
 
 class QoSSolver(Solver):

@@ -13,6 +13,7 @@ import torch
 from risbf_torch import __version__
 from risbf_torch.call.solver import Solver, faults_unreported, solve_either
 from risbf_torch.cli import common
+from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
@@ -20,6 +21,7 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+from risbf_torch.solvers.rate import RateLayers
 
 TARGET, POWER = 10.0, 0.01
 
@@ -30,6 +32,7 @@ CASES: dict[str, tuple[Callable[..., Solver], float]] = {
     "APSA, 8 paper steps": (lambda **k: APSA.unrolled(8, "paper", weight_steps=2, **k), 0.005),
     "AMBF.pretrained": (AMBF.pretrained, 0.05),
     "APSA.pretrained": (APSA.pretrained, 0.05),
+    "RateLayers.pretrained": (RateLayers.pretrained, 0.05),
     "JointQoS": (JointQoS, 0.05),
     "JointMMF": (JointMMF, 0.05),
     "JointRate": (JointRate, 0.05),
@@ -80,7 +83,7 @@ def _tried(name: str, where: str, check: Callable[..., tuple[str, str, bool]], *
 
 
 def _solve(solver: Solver, channels: Channels) -> Solution:
-    return solve_either(solver, channels, 1.0 if isinstance(solver, JointRate) else TARGET, POWER)
+    return solve_either(solver, channels, 1.0 if solver.goal == Goal.RATE else TARGET, POWER)
 
 
 @torch.no_grad()

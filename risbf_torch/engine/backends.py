@@ -14,6 +14,8 @@ from risbf_torch.engine import loops
 from risbf_torch.engine.kernels import driver
 from risbf_torch.engine.problem import Point, Problem, Run
 from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.engine.unwrapped import Unwrapped
+from risbf_torch.support.transforms import is_transforming
 
 BACKENDS = ("auto", "torch", "numba", "cuda", "triton")
 """`"triton"` is another name for `"cuda"`."""
@@ -24,6 +26,8 @@ threads than a single channel, while torch spreads its large products over the w
 
 _TARGETS = {"cpu": "cpu", "cuda": "gpu"}
 """The kernels' target for each type of device."""
+
+_NO_GRADIENTS = "gradients are needed; give gradient_steps, call it under torch.no_grad(), or use backend='torch'"
 
 _abandoned: set[torch.device] = set()
 
@@ -49,6 +53,11 @@ class Backend(Protocol):
 
 def select(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
     """The back end that serves this call. One that is asked for by name, and cannot, raises."""
+    backend = _named(name, problem, band, gradients)
+    return Unwrapped(backend) if backend is not loops and is_transforming() else backend
+
+
+def _named(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
     device = problem.direct.device
     if name == "torch" or (name == "auto" and gradients):
         return loops
@@ -56,8 +65,8 @@ def select(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
         return _fastest(device, band * problem.outgoing.shape[-1] ** 2 if band > 1 else 0)
     is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
     target = "cpu" if name == "numba" or is_interpreted else "gpu"
-    cause = "gradients are needed; call it under torch.no_grad(), or use backend='torch'" if gradients else None
-    if cause := cause or obstacle(target, device):
+    cause = _NO_GRADIENTS if gradients else obstacle(target, device)
+    if cause is not None:
         raise RuntimeError(f"backend={name!r} cannot serve this call: {cause}")
     return _kernels(target, guarded=False)
 

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from risbf_torch.support.transforms import is_mapped
+
 Record = TypeVar("Record")
 
 
@@ -38,7 +40,7 @@ def choose(mask: Tensor, kept: Record, other: Record) -> Record:
 
 def certain(mask: Tensor) -> bool:
     """Whether `mask` is known to hold everywhere, so that work can be skipped. Only on the CPU is it free to look."""
-    return mask.is_cpu and bool(mask.all())
+    return mask.is_cpu and not is_mapped(mask) and bool(mask.all())
 
 
 def finite(*tensors: Tensor) -> Tensor:
@@ -46,11 +48,3 @@ def finite(*tensors: Tensor) -> Tensor:
     sums = (x.detach().sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x.detach() for x in tensors)
     total = functools.reduce(torch.add, sums)
     return total - total == 0  # two operators, where `isfinite` is seven
-
-
-def guarded(tensor: Tensor) -> Tensor:
-    """`tensor`, through which an instance passes back no gradient unless all of its gradient is finite."""
-    if tensor.requires_grad and torch.is_grad_enabled():
-        tensor = tensor.view_as(tensor)
-        tensor.register_hook(lambda gradient: None if gradient is None else keep(finite(gradient), gradient, 0))
-    return tensor

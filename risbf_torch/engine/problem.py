@@ -68,6 +68,11 @@ class Problem(NamedTuple):
             outgoing=nothing.expand(*batch, users, 1),
         )
 
+    def scaled(self, gain: Tensor) -> Problem:
+        """With each user's channel times `gain` `[batch, users]`. `incoming`, the largest array, is not copied."""
+        factor = gain.to(self.direct.real.dtype)[..., None]
+        return self._replace(direct=self.direct * factor, outgoing=self.outgoing * factor)
+
     def double(self) -> Problem:
         return self._replace(
             direct=self.direct.to(torch.cdouble),

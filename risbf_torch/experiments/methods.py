@@ -9,6 +9,7 @@ from risbf_torch.call.solver import Solver
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.arguments import one_of
 
 
@@ -25,7 +26,7 @@ def _both(label: str, qos: Callable[..., Solver], mmf: Callable[..., Solver], fi
 
 METHODS = {
     "joint": Method("Joint", JointQoS, JointMMF, JointRate),
-    "learned": Method("Learned layers", AMBF.pretrained, APSA.pretrained),
+    "learned": Method("Learned layers", AMBF.pretrained, APSA.pretrained, RateLayers.pretrained),
     "paper": Method("Paper mode", AMBF.paper, APSA.paper),
     "learned-paper": _both("Learned α and ρ", AMBF.pretrained, APSA.pretrained, "paper"),
     "slsqp": _both("SLSQP", baselines.NonlinearQoS, baselines.NonlinearMMF, "slsqp")._replace(

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, widened
+from risbf_torch.support.transforms import in_numpy
 
 LINK_AXES = {
     "direct": ("users", "antennas"),
@@ -254,7 +255,7 @@ def _group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
     tensor = as_tensor("groups", groups)
     if tensor.shape != (users,):
         raise ValueError(f"groups: expected one label for each of {users} users, got shape {list(tensor.shape)}")
-    labels = tensor.tolist()
+    labels = in_numpy(tensor).tolist()
     if tensor.is_complex() or not all(0 <= label < math.inf and label == int(label) for label in labels):
         raise ValueError(f"groups: expected whole numbers from 0 up, got {labels}")
     empty = min(set(range(users + 1)) - set(labels))

@@ -29,7 +29,8 @@ def write_record(path: str | Path, record: dict[str, Any]) -> None:
 
 def shipped_files(solver: str | None) -> dict[str, Path]:
     """By name: a step rule, followed by the depth where that is not the rule's default."""
-    return {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{str(solver).lower()}-*.json")}
+    prefix = str(solver).lower().removesuffix("layers")
+    return {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{prefix}-*.json")}
 
 
 def depth_of(record: dict[str, Any]) -> int:

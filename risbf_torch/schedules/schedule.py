@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from risbf_torch.engine.batches import guarded
+from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
 

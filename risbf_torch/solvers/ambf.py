@@ -71,7 +71,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
             apsa_steps: if above 0, the paper's better start: this many steps of APSA at the first round's power.
             multiplier_steps, sca_steps: the limits of the λ fixed point and of SCA, which end at `precoder_tolerance`.
             admm_steps: ADMM steps for each SCA step.
-            options: those of `Solver`.
+            options: those of `LayerSolver`.
         """
         limits = Alternation(
             whole("max_rounds", max_rounds, 0),
@@ -130,8 +130,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         if opening is not None:
             precoder = best_precoder(reflection, precoder)
             unit = (total_power(precoder) / BUDGET + TINY).sqrt()[:, None, None]
-            gain = unit.to(reflection.real.dtype)
-            scaled = problem._replace(direct=problem.direct * gain, outgoing=problem.outgoing * gain)
+            scaled = problem.scaled(unit[..., 0])
             reflection = opening._run(
                 scaled, Point(reflection, precoder / unit), Aim(opening.goal), backend, False
             ).state.reflection

@@ -64,7 +64,7 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
             max_steps: the limit of the alternating loop.
             weight_steps: the limit of PSA on the weights alone, which runs before that loop and after it.
             refresh_basis: recompute C̃ after each move of the surface. `False` freezes it at the start.
-            options: those of `Solver`.
+            options: those of `LayerSolver`.
         """
         rule = stopping_rule(max_steps, patience, tolerance)
         plan = Plan(rule, rule._replace(max_steps=whole("weight_steps", weight_steps, 0)), bool(refresh_basis))

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.call.gradients import attach_gradients
+from risbf_torch.call.implicit import implicitly
 from risbf_torch.call.job import batch_shape
-from risbf_torch.call.prepare import cleaned, needs_gradients
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
+from risbf_torch.call.layer import LayerSolver
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import each
 from risbf_torch.engine.discrete import search_grid
@@ -32,7 +32,7 @@ FAINT = 1e-3
 """The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
 
 
-class JointSolver(Solver):
+class JointSolver(LayerSolver):
     """The pretrained layers, then safeguarded Gauss-Newton steps until no gain is left.
 
     The solution carries `multipliers` and `residual`. Its `objective` and `power` are differentiable in the
@@ -49,7 +49,7 @@ class JointSolver(Solver):
             of the smallest SINR / weight in dB, or of the sum rate.
         implicit_gradients: `precoder`, `reflection` and `sinr` are differentiable too, by the KKT system. An
             instance that is not converged, or is degenerate, then passes back no gradient.
-        options: those of `Solver`. With `phase_bits`, the grid is searched and not only rounded to.
+        options: those of `LayerSolver`. With `phase_bits`, the grid is searched and not only rounded to.
     """
 
     _opening: Tensor
@@ -70,6 +70,8 @@ class JointSolver(Solver):
         self.openings = whole("openings", (8 if self.goal == Goal.RATE else 3) if openings is None else openings)
         self.tolerance = positive("tolerance", tolerance)
         self.shared_surface, self.implicit_gradients = bool(shared_surface), bool(implicit_gradients)
+        if self.implicit_gradients and self.gradient_steps is not None:
+            raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
         layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
         self.register_buffer("_opening", layers.schedule(), persistent=False)
 
@@ -89,11 +91,10 @@ class JointSolver(Solver):
         return batch_shape(job)[-1] if self.shared_surface and job.reflection is None else 1
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
-        with torch.no_grad():
-            solution = super()._solve_chunk(job, aim, trace)
-        if needs_gradients(job):
-            attach_gradients(solution, cleaned(job)[0], aim, self.implicit_gradients, self.phase_bits is not None)
-        return solution
+        if self.gradient_steps is not None:
+            return super()._solve_chunk(job, aim, trace)
+        move = implicitly if self.implicit_gradients else None
+        return self._with_gradients_after(job, aim, trace, move, exact=True, only_converged=self.implicit_gradients)
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         run = self._search(problem, start, aim, backend, trace)

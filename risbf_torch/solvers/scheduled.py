@@ -1,17 +1,20 @@
-"""What AMBF and APSA share: one class is both the paper's solver and an unrolled layer."""
+"""What AMBF, APSA and the rate's layers share: one class is both the paper's solver and an unrolled layer."""
 
-from collections.abc import Callable
+import functools
+import logging
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import torch
 
-from risbf_torch.call.solver import Solver
+from risbf_torch.call.layer import LayerSolver
 from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.batches import leaves
 from risbf_torch.engine.discrete import with_fixed_surface
 from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Job, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.model.channels import Channels
@@ -23,6 +26,9 @@ from risbf_torch.support.files import FileError
 
 MOST_LAYERS = 100_000
 
+SHALLOW = 12
+"""The most layers through which a gradient is still of use."""
+
 SETTLING_LAYERS = 12
 """Accelerated layers that move only the beams, after the phases are rounded to a grid."""
 
@@ -31,7 +37,7 @@ Plan = TypeVar("Plan")
 STEPS = ("accelerated", "paper")
 
 
-class ScheduledSolver(Solver, Generic[Plan]):
+class ScheduledSolver(LayerSolver, Generic[Plan]):
     """A step rule with a schedule. Make one with `paper`, `unrolled` or `pretrained`.
 
     Args:
@@ -43,6 +49,7 @@ class ScheduledSolver(Solver, Generic[Plan]):
     """
 
     _NAME: ClassVar[str]
+    _STEPS: ClassVar[tuple[str, ...]] = STEPS
     _CONSTANTS: ClassVar[dict[str, float]]
     """The columns of the paper's step, with the paper's values."""
     _RELATIVE: ClassVar[dict[str, tuple[float, float]]]
@@ -69,13 +76,13 @@ class ScheduledSolver(Solver, Generic[Plan]):
             step: `"accelerated"`, or `"paper"` for the paper's exact step, starting from its constants.
             checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
             knots: learn only this many rows, evenly spaced, and interpolate the layers between them.
-            options: those of `Solver`; the starting value of any column of the schedule; and for the paper's step,
+            options: those of `LayerSolver`; the first value of any column of the schedule; and for the paper's step,
                 `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA), and `relative`. With that,
                 the schedule holds the lengths of steps, which carry from one size and SNR to another.
         """
         rows = whole("layers", layers, 1, MOST_LAYERS) if knots is None else whole("knots", knots, 2, MOST_LAYERS)
-        if one_of("step", step, STEPS) == "accelerated":
-            columns = untrained_columns(rows)
+        if one_of("step", step, cls._STEPS) == "accelerated":
+            columns = cls._untrained(rows)
         elif options.get("relative"):
             columns = {name: np.geomspace(*ends, rows).tolist() for name, ends in cls._RELATIVE.items()}
         else:
@@ -93,16 +100,18 @@ class ScheduledSolver(Solver, Generic[Plan]):
             source: a shipped schedule (`"accelerated"` or `"paper"`), a file from `save`, or a Lightning checkpoint.
             layers: which of the shipped depths; the accelerated step has 12, and 24 by default. A saved schedule on
                 knots is stretched to any depth.
-            options: those of `Solver`, and `checkpointing`.
+            options: those of `LayerSolver`, and `checkpointing`.
         """
-        if layers is not None and source in STEPS:
+        if layers is not None and source in cls._STEPS:
             record = checkpoint.read_shipped(str(source), cls._NAME, whole("layers", layers))
         else:
             record = checkpoint.read_record(source, cls._NAME)
         step, columns = record.get("step"), record["schedule"]
         relative = isinstance(record.get("options"), dict) and record["options"].get("relative")
-        names = Row._fields if step != "paper" else cls._RELATIVE if relative else cls._CONSTANTS
-        if step not in STEPS or columns.keys() != set(names):
+        names: Collection[str] = Row._fields
+        if step == "paper" and step in cls._STEPS:
+            names = cls._RELATIVE if relative else cls._CONSTANTS
+        if step not in cls._STEPS or columns.keys() != set(names):
             raise FileError(f"{source}: step {step!r} with columns {list(columns)} is no schedule of {cls._NAME}")
         columns = {name: columns[name] for name in names}
         try:
@@ -132,6 +141,11 @@ class ScheduledSolver(Solver, Generic[Plan]):
         if self._synchronises:
             raise RuntimeError("only unrolled or pretrained layers can be captured: paper mode stops on convergence")
         return Captured(self, channels, values)
+
+    @classmethod
+    def _untrained(cls, rows: int) -> dict[str, list[float]]:
+        """The accelerated step's first schedule."""
+        return untrained_columns(rows)
 
     @classmethod
     def _layers(cls, step: str, columns: dict[str, list[float]], layers: int | None = None, **options: Any) -> Self:
@@ -164,11 +178,18 @@ class ScheduledSolver(Solver, Generic[Plan]):
     def _synchronises(self) -> bool:
         return not self.schedule.learnable
 
+    def _solve(self, job: Job, trace: bool) -> Solution:
+        is_deep = self._synchronises or len(self.schedule) > SHALLOW
+        is_frozen = not self.schedule.log_gain.requires_grad
+        if self.gradient_steps is None and is_deep and is_frozen and _will_backpropagate(job):
+            _hint_at_gradient_steps()
+        return super()._solve(job, trace)
+
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         schedule, mode = self.schedule.for_batch(problem.target), Mode(trace, self._checkpointing)
         if self._plan is not None:
             return self._run_paper(self._plan, problem, start, schedule, backend, mode)
-        run = backend.layers_loop(problem, start, schedule, aim, mode)
+        run = self._run_layers(problem, start, schedule, aim, backend, mode)
         point = run.state
         if self.phase_bits is not None:
             rows = on_device(UNTRAINED, torch.float64, schedule.device).expand(len(schedule), SETTLING_LAYERS, -1)
@@ -177,7 +198,12 @@ class ScheduledSolver(Solver, Generic[Plan]):
                 problem,
                 point._replace(reflection=round_phases(point.reflection, self.phase_bits)),
             ).state
-        return run._replace(state=point._replace(shares=None))  # short of a stationary point, they are no multipliers
+        return run._replace(state=point)
+
+    def _run_layers(
+        self, problem: Problem, start: Point, schedule: torch.Tensor, aim: Aim, backend: Backend, mode: Mode
+    ) -> Run[Point]:
+        return backend.layers_loop(problem, start, schedule, aim, mode)
 
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: torch.Tensor, backend: Backend, mode: Mode
@@ -186,6 +212,18 @@ class ScheduledSolver(Solver, Generic[Plan]):
 
     def extra_repr(self) -> str:
         return f"step={self.step!r}, backend={self.backend!r}"
+
+
+def _will_backpropagate(job: Job) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(job))
+
+
+@functools.cache
+def _hint_at_gradient_steps() -> None:
+    """Once in a process."""
+    logging.getLogger("risbf_torch").warning(
+        "Gradients through many frozen layers are slow, and too noisy to train on. Try gradient_steps=2."
+    )
 
 
 def stopping_rule(max_steps: int, patience: int, tolerance: float) -> Rule:

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risbf_torch.support.transforms import in_numpy, is_mapped
+
 Array: TypeAlias = Tensor | np.ndarray
 Values: TypeAlias = float | Sequence[float] | Array
 
@@ -81,11 +83,10 @@ def as_positive(
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name}: expected real numbers, got {tensor.dtype}")
     widened(name, tensor, shape[: len(shape) - axes], *shape[len(shape) - axes :])
-    if tensor.is_cpu and (where is None or where.is_cpu):
-        values = tensor.detach().double().numpy(force=True)
-        wrong = ((values < 0 if zero else values <= 0) | (~np.isfinite(values) & (values.ndim == 0))) & (
-            where is None or where.numpy()
-        )
+    if tensor.is_cpu and not is_mapped(tensor) and (where is None or (where.is_cpu and not is_mapped(where))):
+        values = in_numpy(tensor.detach().double())
+        wrong = (values < 0 if zero else values <= 0) | (~np.isfinite(values) & (values.ndim == 0))
+        wrong = wrong if where is None else wrong & in_numpy(where)
         if wrong.any():
             got = np.broadcast_to(values, wrong.shape)[wrong][0]
             raise ValueError(

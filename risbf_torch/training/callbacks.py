@@ -8,20 +8,23 @@ import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from risbf_torch import board
-from risbf_torch.call.solver import Solver, faults_unreported, solve_either
+from risbf_torch.call.solver import Solver, faults_unreported
 from risbf_torch.model.solution import Solution
 from risbf_torch.training.data import Batch
 
 
 class KeepBest(lightning.Callback):
-    """Writes the schedule to `path`, for `pretrained`, whenever `val/gain_db` is the best so far."""
+    """Writes the schedule to `path`, for `pretrained`, whenever `val/gain_db` is the best so far.
+
+    A run that `converges` is written at every validation, whose noise is then larger than what it would choose among.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path, self.best = Path(path), -math.inf
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         gain = float(trainer.callback_metrics["val/gain_db"])
-        if gain > self.best and not trainer.sanity_checking:
+        if (gain > self.best or module.converges) and not trainer.sanity_checking:
             self.best = gain
             if trainer.is_global_zero:
                 module.solver.save(self.path, {**module.config, "best": {"step": trainer.global_step, "gain_db": gain}})
@@ -38,7 +41,7 @@ class LogPictures(lightning.Callback):
 
     def __init__(self, instances: int = 8) -> None:
         self.instances = instances
-        self._solved: tuple[Solution, Solution] | None = None
+        self._solved: tuple[Solution, Solution | None] | None = None
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self._solved = None
@@ -57,13 +60,18 @@ class LogPictures(lightning.Callback):
         if batch_idx or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
         first = slice(self.instances)
-        channels, target, power = batch.channels[first], batch.target[first], batch.power[first]
+        channels, values = batch.channels[first], [x[first] for x in batch.values(module.solver.goal)]
 
         def solve(solver: Solver) -> Solution:
             with faults_unreported():
-                return solve_either(solver, channels, target, power, trace=True)
+                return solver(channels, *values, trace=True)
 
-        self._solved = solve(module.solver), self._solved[1] if self._solved else solve(board.paper_twin(module.solver))
+        if self._solved is None:
+            twin = board.paper_twin(module.solver)
+            paper = None if twin is None else solve(twin)
+        else:
+            _, paper = self._solved
+        self._solved = solve(module.solver), paper
         board.write_pictures(trainer.logger.experiment, module.solver, channels, *self._solved, trainer.global_step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:

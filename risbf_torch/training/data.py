@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.problem import Goal
 from risbf_torch.io import ChannelSource
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
@@ -22,7 +23,14 @@ Item = TypeVar("Item")
 class Batch(NamedTuple):
     channels: Channels
     target: Tensor  # [batch, users]: SINR targets, or max-min weights
-    power: Tensor  # [batch]: the max-min budget
+    power: Tensor  # [batch]: the budget
+
+    def values(self, goal: Goal) -> tuple[Tensor, ...]:
+        """The arguments of a solver's call. In the sum rate, a group's weight is its first user's target."""
+        if goal == Goal.RATE:
+            firsts = [self.channels.groups.index(group) for group in range(self.channels.group_count)]
+            return self.power, self.target[:, firsts]
+        return (self.target,) if goal == Goal.POWER else (self.power, self.target)
 
 
 @dataclasses.dataclass
@@ -34,7 +42,7 @@ class Family:
         direct_loss_db: `.inf` blocks the direct path.
         rician: for both links of the surface.
         target_db, power_dbm: ranges, from which each instance draws uniformly.
-        target_spread_db: each user's target is moved by up to this much.
+        target_spread_db: each user's target or weight is moved by up to this much.
     """
 
     scenario: Scenario = dataclasses.field(default_factory=Scenario)

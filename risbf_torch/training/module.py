@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call.solver import faults_unreported
-from risbf_torch.experiments.scales import SCALES
+from risbf_torch.model.units import to_db, to_dbm
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.solvers.scheduled import STEPS, ScheduledSolver
 from risbf_torch.support.arguments import one_of, positive, whole
 from risbf_torch.training.data import Batch
 from risbf_torch.training.gradients import by_backpropagation, by_evolution
+
+_FAMILIES: dict[str, type[ScheduledSolver]] = {"qos": AMBF, "mmf": APSA, "rate": RateLayers}
 
 GAIN_CAP = 10.0
 """In validation, an instance gains or loses at most this many dB; one solved by only one side counts in full."""
@@ -27,7 +30,7 @@ class ScheduleLearner(lightning.LightningModule):
     """Learns the schedule of unrolled layers. The loss is the objective in dB, so it needs no labels.
 
     Args:
-        problem: `qos` trains AMBF, and `mmf` APSA.
+        problem: `qos` trains AMBF, `mmf` APSA, and `rate` RateLayers.
         step: the step rule.
         layers: the depth.
         options: further arguments of `unrolled`.
@@ -38,11 +41,14 @@ class ScheduleLearner(lightning.LightningModule):
         spread: the size of `evolution`'s perturbations, in logarithms.
         knots: the number of layers between which those perturbations are linear.
         seed: of the perturbations.
+        smoothness: dB that are added to the loss for each squared second difference of the logarithms, row to row.
+        pull: dB that are added for each squared change of a logarithm from its start. Many changes of a schedule
+            hardly change the loss. Without these two, such values end wherever the noise leaves them.
     """
 
     def __init__(
         self,
-        problem: Literal["qos", "mmf"] = "mmf",
+        problem: Literal["qos", "mmf", "rate"] = "mmf",
         step: Literal["accelerated", "paper"] = "accelerated",
         layers: int = 24,
         options: dict[str, Any] | None = None,
@@ -53,10 +59,12 @@ class ScheduleLearner(lightning.LightningModule):
         spread: float = 0.25,
         knots: int = 6,
         seed: int = 0,
+        smoothness: float = 0.0,
+        pull: float = 0.0,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
-        family = AMBF if one_of("problem", problem, ("qos", "mmf")) == "qos" else APSA
+        family = _FAMILIES[one_of("problem", problem, list(_FAMILIES))]
         # Each instance carries its own copy of the schedule, so a batch must not be cut into chunks.
         options = {**(options or {}), "memory_limit": 2**62}
         self.solver: ScheduledSolver = family.unrolled(layers, step, **options)
@@ -66,22 +74,31 @@ class ScheduleLearner(lightning.LightningModule):
             if (found := (self.solver.step, len(self.solver.schedule))) != (step, layers):
                 raise ValueError(f"start_from: expected the step and layers {(step, layers)}, got {found}")
         self.estimator = one_of("estimator", estimator, ("backprop", "evolution"))
+        if self.solver.gradient_steps is not None:
+            raise ValueError("options: with gradient_steps a schedule gets no gradient; leave it out to train one")
         self.learning_rate, self.clip = positive("learning_rate", learning_rate), positive("clip", clip)
         self.spread, self.knots, self.seed = positive("spread", spread), whole("knots", knots), whole("seed", seed, 0)
+        self.smoothness, self.pull = positive("smoothness", smoothness, zero=True), positive("pull", pull, zero=True)
         self.config: dict[str, Any] = {"model": copy.deepcopy(dict(self.hparams))}
         """What saved schedules record of their training."""
         self._at_start: dict[int, Tensor] = {}
 
     def losses(self, batch: Batch, log_gain: Tensor) -> Tensor:
-        """Each instance's power in dBm, or minus its smallest SINR / weight in dB; infinite where it is unsolved."""
-        values = (batch.target,) if self.solver.qos else (batch.power, batch.target)
+        """Each instance's power in dBm, or minus its smallest SINR / weight or its sum rate in dB; infinite where it
+        is unsolved."""
+        values = batch.values(self.solver.goal)
         with faults_unreported():
             solution = torch.func.functional_call(
                 self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values)
             )
         solved = solution.feasible & (solution.objective > 0)
-        scale = SCALES[self.solver.goal]
-        return torch.where(solved, -scale.sign * scale.shown(torch.where(solved, solution.objective, 1)), torch.inf)
+        objective = torch.where(solved, solution.objective, 1)
+        return torch.where(solved, to_dbm(objective) if self.solver.qos else -to_db(objective), torch.inf)
+
+    @property
+    def converges(self) -> bool:
+        """Whether a prior holds every value, so that the latest schedule is the best guess."""
+        return self.pull > 0
 
     def training_step(self, batch: Batch) -> Tensor:
         log_gain, count = self.solver.schedule.log_gain, len(batch.power)
@@ -94,7 +111,12 @@ class ScheduleLearner(lightning.LightningModule):
         loss = _finite_mean(losses)
         self.log_dict({"train/loss_db": loss, "train/solved": losses.isfinite().float().mean()}, batch_size=count)
         # This has the value of the loss and the estimated gradient, which DDP then averages like any other.
-        return loss + (gradient * (log_gain - log_gain.detach())).sum()
+        return loss + (gradient * (log_gain - log_gain.detach())).sum() + self._prior()
+
+    def _prior(self) -> Tensor:
+        log_gain = self.solver.schedule.log_gain
+        bends = log_gain[2:] - 2 * log_gain[1:-1] + log_gain[:-2]
+        return self.smoothness * bends.square().sum() + self.pull * log_gain.square().sum()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         log_gain = self.solver.schedule.log_gain

@@ -34,8 +34,7 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     """The problem with noise 1 and the budget `BUDGET`; the unit `[batch]` that turns its precoders into the caller's;
     and whether it is sound `[batch]`: every user can be reached, and every number is finite and of the right sign.
 
-    With no budget, the unit comes from the power that the users would need one by one. `incoming`, the largest
-    array, is not copied: the whole scale goes into `outgoing`.
+    With no budget, the unit comes from the power that the users would need one by one.
     """
     given, noise, target = job.problem, job.noise.double(), job.problem.target.double()
     through = squared(given.outgoing.to(torch.cdouble)) * _row_power(given.incoming)
@@ -47,8 +46,7 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
         power = job.power.double()
     sound = sound & (power > 0) & ((power + target.sum(-1)) < torch.inf)
     unit = (power / BUDGET).sqrt()
-    factor = (unit[..., None] * noise.rsqrt()).to(given.direct.real.dtype)[..., None]
-    return given._replace(direct=given.direct * factor, outgoing=given.outgoing * factor, target=target), unit, sound
+    return given.scaled(unit[..., None] * noise.rsqrt())._replace(target=target), unit, sound
 
 
 def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:

@@ -77,11 +77,11 @@ def project_to_target(wanted: Tensor, point: Tensor, own: Tensor, target: Tensor
 def _cubic_root(p: Tensor, r: Tensor) -> Tensor:
     """The root `x = 1 + νγ` of `x² (x - p) = r`, or 1 where it lies below 1. Newton's method, from above."""
 
-    def newton(x: Tensor) -> Tensor:
+    def newton(x: Tensor, p: Tensor, r: Tensor) -> Tensor:
         return (x - (x * x * (x - p) - r) / (x * (3 * x - 2 * p)).clamp_min(1e-9)).clamp_min(1)
 
-    with torch.no_grad():
-        root = (p.clamp_min(0) + torch.minimum(r ** (1 / 3), (r / (-p).clamp_min(TINY)).sqrt())).clamp_min(1)
-        for _ in range(5):
-            root = newton(root)
-    return newton(root)  # at the root, one step carries the exact gradient
+    p0, r0 = p.detach(), r.detach()
+    root = (p0.clamp_min(0) + torch.minimum(r0 ** (1 / 3), (r0 / (-p0).clamp_min(TINY)).sqrt())).clamp_min(1)
+    for _ in range(4):
+        root = newton(root, p0, r0)
+    return newton(newton(root, p, r), p, r)  # at the root, two steps carry the first three derivatives exactly

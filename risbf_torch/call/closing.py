@@ -1,0 +1,32 @@
+"""How an answer moves with the inputs, from a few accelerated steps taken after it.
+
+Through a whole solve a gradient follows every accident of the path. Near the answer, a Gauss-Newton step goes most of
+the way to where a changed input would put it.
+"""
+
+import torch
+
+from risbf_torch.call.gradients import Answer, Movement, envelope
+from risbf_torch.call.prepare import with_stand_ins
+from risbf_torch.engine import loops
+from risbf_torch.engine.batches import keep
+from risbf_torch.engine.problem import BUDGET, Aim, Goal, Mode, Point
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.row import CLOSING
+from risbf_torch.model.metrics import total_power
+from risbf_torch.support.arguments import on_device
+
+
+def after_steps(answer: Answer, aim: Aim, steps: int, mode: Mode) -> Movement:
+    """The steps set the beams' direction. Their power is the budget, or what the envelope theorem says is needed."""
+    problem = with_stand_ins(answer.problem.scaled((answer.budget / BUDGET).sqrt()[:, None]), answer.sound)
+    start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.shares, 1.0))
+    rows = on_device(CLOSING, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
+    reflection, precoder, shares, _ = loops.layers_loop(problem, start, rows, aim, mode).state
+    assert precoder is not None
+    assert shares is not None
+    direction = precoder * (total_power(precoder) + TINY).rsqrt()[:, None, None]
+    moved = answer._replace(reflection=reflection, beams=direction, shares=shares.detach())
+    change = envelope(moved, aim.goal)
+    power = 1 + (change - change.detach()) if aim.goal == Goal.POWER else answer.budget
+    return Movement(moved._replace(beams=direction * power.sqrt()[:, None, None]), change)

@@ -1,0 +1,85 @@
+"""Identities that watch over the derivatives which pass them, in every mode of differentiation."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import finite, keep, leaves
+from risbf_torch.support.transforms import is_differentiated
+
+
+def needs_derivatives(*records: object) -> bool:
+    return any(map(is_differentiated, leaves(records)))
+
+
+def guarded(tensor: Tensor) -> Tensor:
+    """`tensor`, through which an instance passes back no gradient unless all of its gradient is finite."""
+    return _Guarded.apply(tensor) if is_differentiated(tensor) else tensor
+
+
+def first_order(tensor: Tensor) -> Tensor:
+    """`tensor`, through which a second derivative raises."""
+    return _FirstOrder.apply(tensor) if is_differentiated(tensor) else tensor
+
+
+def with_derivative_of(value: Tensor, other: Tensor) -> Tensor:
+    """`value`, to whose derivative that of `other` is added. `other` must be finite."""
+    return value + (other - other.detach()).to(value.dtype)
+
+
+class _Identity(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.view_as(tensor)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        pass
+
+
+class _Guarded(_Identity):
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return keep(finite(gradient), gradient, 0)
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor) -> Tensor:
+        return tangent.view_as(tangent)
+
+
+class _FirstOrder(_Identity):
+    """A first derivative gains a zero that depends on the input, and that cannot be differentiated."""
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        context.save_for_backward(*inputs)
+        context.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(context: Any, derivative: Tensor) -> Tensor:
+        (tensor,) = context.saved_tensors
+        return derivative + _Refusal.apply(tensor)
+
+    jvp = backward
+
+
+class _Refusal(_Identity):
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, derivative: Tensor) -> Tensor:
+        raise NotImplementedError(
+            "a joint solver, or a solver with gradient_steps, has first derivatives only; "
+            "for second ones, use unrolled or pretrained layers without gradient_steps"
+        )
+
+    jvp = backward

@@ -1,0 +1,44 @@
+"""Seeing through `torch.func`, whose transforms wrap tensors. torch has no public way to ask these things."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+
+def is_transforming() -> bool:
+    """Whether this is inside `grad`, `vmap` or their like, where a tensor may have no memory of its own."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether `vmap` hides an axis of it, so that Python cannot read its values."""
+    return is_transforming() and any(map(_functorch.is_batchedtensor, _layers(tensor)))
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether a derivative may be taken through it: backward, forward, or by any transform around this call."""
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        return False
+    for layer in _layers(tensor):
+        if _functorch.is_gradtrackingtensor(layer) or (layer.requires_grad and torch.is_grad_enabled()):
+            return True
+    return forward_ad.unpack_dual(layer).tangent is not None
+
+
+def in_numpy(tensor: Tensor) -> np.ndarray:
+    """The values of a tensor that is not mapped."""
+    *_, plain = _layers(tensor)
+    with torch._C._DisableFuncTorch():
+        return plain.numpy(force=True)
+
+
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    """The tensor, and what it wraps."""
+    yield tensor
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+        yield tensor
