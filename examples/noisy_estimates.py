@@ -1,15 +1,17 @@
-"""Train a small network end to end through a solver.
+"""Train a small network end to end through a solver, with Lightning.
 
 The base station has what an estimator gives: noisy cascades. A network cleans them, a solver beamforms on the result,
-and the loss is the smallest SINR on the true channels, so the network's output needs no labels. It is trained through
-unrolled layers, and through the joint solver's implicit gradients.
+and the loss is the smallest SINR on the true channels, so the network's output needs no labels.
 
 python examples/noisy_estimates.py [STEPS]
+tensorboard --logdir runs
 """
 
 import sys
 
+import lightning
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 import risbf_torch as rb
@@ -19,20 +21,27 @@ ESTIMATE_SNR_DB = {"direct": 15.0, "cascade": -10.0}
 POWER = rb.from_dbm(20.0)
 
 
-def estimate(truth: rb.Channels) -> rb.Channels:
+def draw(count: int, seed: int) -> tuple[rb.Channels, rb.Channels]:
+    """True channels, and estimates of them."""
+    truth, generator = SCENARIO.sample(count, seed), torch.Generator().manual_seed(seed)
     links = {"direct": truth.direct, "cascade": truth.ris_user[..., None] * truth.bs_ris[:, None]}
     for name, link in links.items():
         error = link.abs().square().mean().sqrt() * rb.from_db(-ESTIMATE_SNR_DB[name]) ** 0.5
-        links[name] = link + error * torch.randn_like(link)
-    return rb.Channels.from_cascade(**links, groups=truth.groups, noise_power=truth.noise_power)
+        links[name] = link + error * torch.randn(link.shape, dtype=link.dtype, generator=generator)
+    return truth, rb.Channels.from_cascade(**links, groups=truth.groups, noise_power=truth.noise_power)
 
 
-class AngleGate(nn.Module):
+def score_db(truth: rb.Channels, solution: rb.Solution) -> Tensor:
+    return rb.to_db(rb.sinr(truth, solution.precoder, solution.reflection).amin(-1)).mean()
+
+
+class Denoiser(lightning.LightningModule):
     """Scales each angular component of a cascade by a learned function of its strength."""
 
-    def __init__(self) -> None:
+    def __init__(self, solver: nn.Module) -> None:
         super().__init__()
         self.gate = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1), nn.Sigmoid())
+        self.solver = solver
 
     def forward(self, noisy: rb.Channels) -> rb.Channels:
         axes = (2, 3, 4)  # the surface's two, and the antennas
@@ -41,39 +50,37 @@ class AngleGate(nn.Module):
         cleaned = torch.fft.ifftn(angular * self.gate(strength.log1p()[..., None])[..., 0], dim=axes)
         return noisy.replace(cascade=cleaned.flatten(2, 3))
 
+    def training_step(self, batch: tuple[rb.Channels, rb.Channels]) -> Tensor:
+        truth, noisy = batch
+        score = score_db(truth, self.solver(self(noisy), POWER))
+        self.log("train/smallest_sinr_db", score, prog_bar=True, batch_size=len(truth))
+        return -score
 
-def score_db(truth: rb.Channels, solution: rb.Solution) -> Tensor:
-    return rb.to_db(rb.sinr(truth, solution.precoder, solution.reflection).amin(-1)).mean()
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.gate.parameters(), 0.03)
 
 
-def trained(solver: nn.Module, steps: int) -> AngleGate:
-    torch.manual_seed(1)
-    network = AngleGate()
-    optimiser = torch.optim.Adam(network.parameters(), 0.03)
-    for step in range(steps):
-        truth = SCENARIO.sample(16, seed=step + 1)
-        optimiser.zero_grad()
-        (-score_db(truth, solver(network(estimate(truth)), POWER))).backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimiser.step()
-    return network
+def trained(solver: nn.Module, steps: int, seed: int = 0, **options: object) -> Denoiser:
+    """`options` are the trainer's."""
+    torch.manual_seed(seed)
+    network, batches = Denoiser(solver), (draw(16, 1 + seed * steps + step) for step in range(steps))
+    trainer = lightning.Trainer(
+        max_steps=steps, devices=1, gradient_clip_val=1.0, log_every_n_steps=1, enable_checkpointing=False, **options
+    )
+    trainer.fit(network, batches)
+    return network.cpu()
+
+
+@torch.no_grad()
+def tested(network: Denoiser | None) -> float:
+    """The joint solver's mean smallest SINR in dB, on channels that training never saw."""
+    truth, noisy = draw(256, seed=0)
+    return float(score_db(truth, rb.JointMMF()(noisy if network is None else network(noisy), POWER)))
 
 
 def main(steps: int = 150) -> None:
-    torch.manual_seed(0)
-    truth = SCENARIO.sample(256, seed=0)
-    noisy = estimate(truth)
-    solvers = {
-        "6 unrolled layers": rb.APSA.unrolled(6).requires_grad_(False),
-        "24 pretrained layers": rb.APSA.pretrained(),
-        "implicit gradients": rb.JointMMF(implicit_gradients=True),
-    }
-    inputs = {"the estimates": noisy}
-    for name, solver in solvers.items():
-        inputs[f"a network trained through {name}"] = trained(solver, steps)(noisy).detach()
-    print("The joint solver's mean smallest SINR on the true channels, when it is given")
-    for name, channels in (inputs | {"the truth": truth}).items():
-        print(f"  {name:<50} {score_db(truth, rb.JointMMF()(channels, POWER)):6.2f} dB")
+    network = trained(rb.APSA.pretrained(gradient_steps=2), steps, logger=TensorBoardLogger("runs", "noisy-estimates"))
+    print(f"Smallest SINR: {tested(None):.2f} dB from the estimates, and {tested(network):.2f} dB from the network.")
 
 
 if __name__ == "__main__":

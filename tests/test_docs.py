@@ -52,7 +52,9 @@ def test_the_functions_that_the_equations_map_to_exist():
     assert [x for module, x in named if not hasattr(importlib.import_module(f"risbf_torch.engine.{module}"), x)] == []
 
 
-def test_the_network_learns_through_the_solver(capsys):
+def test_the_network_learns_through_the_solver_and_logs_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(ROOT / "examples/noisy_estimates.py")["main"](25)
-    untrained, shallow, _, implicit, truth = map(float, re.findall(r"(-?[\d.]+) dB", capsys.readouterr().out))
-    assert untrained + 0.5 < min(shallow, implicit) <= max(shallow, implicit) < truth
+    untrained, trained = map(float, re.findall(r"(-?[\d.]+) dB from", capsys.readouterr().out))
+    assert trained > untrained + 0.5
+    assert any((tmp_path / "runs/noisy-estimates").rglob("events.*"))

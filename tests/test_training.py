@@ -59,6 +59,33 @@ def test_a_short_run_improves_validation(problem, step, estimator):
     assert trainer.callback_metrics["val/gain_db"] > 0.02
 
 
+def test_the_rates_layers_train_and_show_in_tensorboard(config, tmp_path):
+    best = train(config, tmp_path / "run", ["--model.problem=rate", "--model.layers=5", "--model.clip=0.2"])
+    assert json.loads(best.read_text())["config"]["best"]["gain_db"] > 0.01
+    assert len(rb.RateLayers.pretrained(best).schedule) == 5
+    tags = EventAccumulator(str(tmp_path / "run")).Reload().Tags()
+    assert {"schedule/phase_step", "convergence/solver"} <= set(tags["scalars"])
+    assert "pictures/convergence" in tags["images"]
+
+
+def test_a_prior_brings_two_seeds_together():
+    def apart(**prior):
+        gains = []
+        for seed in (1, 2):
+            module = ScheduleLearner(layers=6, learning_rate=0.1, seed=seed, **prior)
+            trainer = lightning.Trainer(max_epochs=1, limit_val_batches=0, **QUIET)
+            trainer.fit(module, ChannelData(SMALL, batch_size=8, batches_per_epoch=80, seed=seed))
+            gains.append(module.solver.schedule.log_gain.detach())
+        return (gains[0] - gains[1]).abs().max()
+
+    assert apart(smoothness=0.05, pull=0.05) < apart() / 2
+
+
+def test_a_schedule_cannot_be_trained_through_closing_steps():
+    with pytest.raises(ValueError, match="with gradient_steps a schedule gets no gradient"):
+        ScheduleLearner(options={"gradient_steps": 2})
+
+
 def test_fine_tuning_starts_from_the_given_schedule():
     module = ScheduleLearner("qos", start_from="accelerated")
     assert torch.equal(module.solver.schedule(), rb.AMBF.pretrained().schedule())

@@ -5,18 +5,25 @@ model:
   problem: qos
   step: paper
   layers: 2048
-  options: {relative: true, knots: 5, layers_per_round: 32}
+  options:
+    relative: true
+    knots: 5
+    layers_per_round: 32
+    # AMBF keeps its best round, so the last ones can afford long steps. The prior would smooth that away.
+    phase_step: [0.2, 0.14, 0.11, 0.14, 0.5]
+    fade: [2.3, 2.3, 2.3, 1.6, 1.0]
+    rho: 0.8
   learning_rate: 0.02
   clip: 0.8
-  spread: 0.4
+  spread: 0.25
   knots: 5
   smoothness: 0.004
   pull: 0.004
-trainer: {max_epochs: 6, devices: 1}
+trainer: {max_epochs: 4, devices: 1}
 data:
   batch_size: 24
   batches_per_epoch: 300
-  validation_batches: 60
+  validation_batches: 40
   mixture:
     - weight: 5  # a useful direct path, at low and high targets
       antennas: [16, 24, 40]

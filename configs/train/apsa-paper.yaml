@@ -5,7 +5,12 @@ model:
   problem: mmf
   step: paper
   layers: 320
-  options: {relative: true, knots: 8, weight_steps: 32, weight_step: 1.0}
+  options:
+    relative: true
+    knots: 8
+    weight_steps: 32
+    # The two ends also serve the steps on the weights alone, so they begin off the curve, and the prior lets them stay.
+    weight_step: [4.0, 0.6, 0.42, 0.3, 0.2, 0.14, 0.1, 0.005]
   learning_rate: 0.03
   clip: 1.0
   spread: 0.4

@@ -4,11 +4,11 @@ seed_everything: 1
 model:
   problem: rate
   step: accelerated
-  layers: 20
+  layers: 16
   learning_rate: 0.03
   clip: 0.08
   spread: 0.25
-  knots: 20
+  knots: 16
   smoothness: 0.00001
   pull: 0.00002
 trainer: {max_epochs: 10, devices: 1}

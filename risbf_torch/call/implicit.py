@@ -137,7 +137,9 @@ def _hessian(
     response = problem.through(beams) * (1j * reflection[:, None, None])
     weights = (known.slope.conj()[..., None] * problem.outgoing[:, None]).unflatten(2, (problem.incoming.shape[1], -1))
     crossed = torch.einsum("bgvm,bvmn->bgnm", weights.sum(3) * (1j * reflection[:, None, None]), problem.incoming)
-    border = torch.cat([as_rows(crossed.conj()), pad(as_rows(response), (0, 0, sizes[1], sum(sizes[3:])))], 1)
+    border = torch.cat(
+        [as_rows(crossed.conj().resolve_conj()), pad(as_rows(response), (0, 0, sizes[1], sum(sizes[3:])))], 1
+    )
     bend = -(known.slope.conj()[..., None] * response).sum((1, 2)).imag
     return local, border * moving[..., None], bend, moving
 

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_power_arguments(parser, "the budget")
     add("--weights", type=common.listed(float), help="the groups' weights in the sum rate (default 1)")
     add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
-    add("--layers", type=int, help="for `learned`: 12, or 24 (the default); the rate has 20")
+    add("--layers", type=int, help="for `learned`: 12, or 24 (the default); the rate has 16")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
     add("--starts", type=int, help="for `joint`: keep the best of this many")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")

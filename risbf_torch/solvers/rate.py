@@ -36,6 +36,7 @@ class RateLayers(RateSolver, ScheduledSolver[None]):
     """
 
     _NAME = "RateLayers"
+    _DEPTH = 16
     _STEPS = ("accelerated",)
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -49,6 +49,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     """
 
     _NAME: ClassVar[str]
+    _DEPTH: ClassVar[int] = 24
     _STEPS: ClassVar[tuple[str, ...]] = STEPS
     _CONSTANTS: ClassVar[dict[str, float]]
     """The columns of the paper's step, with the paper's values."""
@@ -63,7 +64,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     @classmethod
     def unrolled(
         cls,
-        layers: int = 24,
+        layers: int | None = None,
         step: str = "accelerated",
         *,
         checkpointing: bool = False,
@@ -73,13 +74,16 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         """A fixed number of layers with a learnable schedule, untrained. It never synchronises with a GPU.
 
         Args:
+            layers: by default 24, and 16 for the sum rate.
             step: `"accelerated"`, or `"paper"` for the paper's exact step, starting from its constants.
             checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
             knots: learn only this many rows, evenly spaced, and interpolate the layers between them.
-            options: those of `LayerSolver`; the first value of any column of the schedule; and for the paper's step,
-                `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA), and `relative`. With that,
-                the schedule holds the lengths of steps, which carry from one size and SNR to another.
+            options: those of `LayerSolver`; any column of the schedule, as its first value or as a list of its rows;
+                and for the paper's step, `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA), and
+                `relative`. With that, the schedule holds the lengths of steps, which carry from one size and SNR to
+                another.
         """
+        layers = cls._DEPTH if layers is None else layers
         rows = whole("layers", layers, 1, MOST_LAYERS) if knots is None else whole("knots", knots, 2, MOST_LAYERS)
         if one_of("step", step, cls._STEPS) == "accelerated":
             columns = cls._untrained(rows)
@@ -88,8 +92,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         else:
             columns = {name: [value] * rows for name, value in cls._CONSTANTS.items()}
         for name in columns.keys() & options.keys():
-            first = positive(name, options.pop(name))
-            columns[name] = [first * (value / columns[name][0]) for value in columns[name]]
+            columns[name] = _column(name, options.pop(name), columns[name])
         return cls._layers(step, columns, layers, checkpointing=checkpointing, **options)
 
     @classmethod
@@ -98,8 +101,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
         Args:
             source: a shipped schedule (`"accelerated"` or `"paper"`), a file from `save`, or a Lightning checkpoint.
-            layers: which of the shipped depths; the accelerated step has 12, and 24 by default. A saved schedule on
-                knots is stretched to any depth.
+            layers: which of the shipped depths; AMBF's and APSA's accelerated step has 12, and 24 by default. A saved
+                schedule on knots is stretched to any depth.
             options: those of `LayerSolver`, and `checkpointing`.
         """
         if layers is not None and source in cls._STEPS:
@@ -124,7 +127,9 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             if "layers" not in stored:
                 raise ValueError(f"layers: {source} holds {depth} layers, not {layers}")
             options["layers"] = layers
-        return cls._layers(step, columns, **{**stored, **options}).requires_grad_(False)
+        solver = cls._layers(step, columns, **{**stored, **options})
+        solver.schedule.log_gain.requires_grad = False  # `requires_grad_` is refused inside `torch.func`
+        return solver
 
     def save(self, path: str | Path, config: Any = None) -> None:
         """Write the layers as a JSON file for `pretrained`. `config` is any plain record of how they were trained."""
@@ -212,6 +217,15 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
     def extra_repr(self) -> str:
         return f"step={self.step!r}, backend={self.backend!r}"
+
+
+def _column(name: str, given: float | Sequence[float], default: list[float]) -> list[float]:
+    """A column's rows as they are given, or the default ones scaled to a first value."""
+    if not isinstance(given, list | tuple):
+        return [positive(name, given) * (value / default[0]) for value in default]
+    if len(given) != len(default):
+        raise ValueError(f"{name}: expected one number, or one for each of {len(default)} rows; got {len(given)}")
+    return [positive(name, value) for value in given]
 
 
 def _will_backpropagate(job: Job) -> bool:

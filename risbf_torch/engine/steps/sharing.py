@@ -25,6 +25,13 @@ class Band(NamedTuple):
             return values
         return values * self.weight.to(values.real.dtype).reshape(-1, *[1] * (values.ndim - 1))
 
+    def rooted(self) -> "Band":
+        """With the weights' square roots, whose gradient at zero is taken as zero."""
+        if self.weight is None:
+            return self
+        counts = self.weight > 0
+        return self._replace(weight=counts * torch.where(counts, self.weight, 1).sqrt())
+
     def total(self, values: Tensor) -> Tensor:
         """The sum over each band, `[bands, ...]`."""
         return values if self.size == 1 else values.unflatten(0, (-1, self.size)).sum(1)

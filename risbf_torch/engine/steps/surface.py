@@ -69,7 +69,7 @@ def turn_model(
         root = beams.root * weight.sqrt()[..., None]
         rows = as_rows(root.to(response.dtype) @ response)
         gradients = rows.mT @ (2 * as_rows(root @ sources) / weight).to(rows.dtype)
-        rows = Band(1, None if band.weight is None else band.weight.sqrt()).weighted(rows).unflatten(0, (-1, band.size))
+        rows = band.rooted().weighted(rows).unflatten(0, (-1, band.size))
         lower = cholesky(_gram_plus(rows.flatten(1, 2).mT, torch.ones_like(scale[:: band.size]).double()))
         right = torch.cat([gradients, carried[..., None]], -1).double().unflatten(0, (-1, band.size)).transpose(1, 2)
         solved = forward_substitute(lower, right.flatten(2)).unflatten(2, (band.size, -1)).transpose(1, 2).flatten(0, 1)

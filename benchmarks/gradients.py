@@ -1,0 +1,61 @@
+"""The kinds of gradient: how well each trains the network of examples/noisy_estimates.py, and what it costs.
+
+python benchmarks/gradients.py [--seeds 3] [--steps 150]
+"""
+
+import logging
+import runpy
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import options, table
+
+import risbf_torch as rb
+from risbf_torch.call.solver import Solver
+
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "noisy_estimates.py"))
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+
+SOLVERS = {
+    "`APSA.pretrained(gradient_steps=1)`": rb.APSA.pretrained(gradient_steps=1),
+    "`APSA.pretrained(gradient_steps=2)`": rb.APSA.pretrained(gradient_steps=2),
+    "`JointMMF(gradient_steps=2)`": rb.JointMMF(gradient_steps=2),
+    "`JointMMF(implicit_gradients=True)`": rb.JointMMF(implicit_gradients=True),
+    "`APSA.pretrained()`, through all 24 layers": rb.APSA.pretrained(),
+}
+
+
+def gradients(solver: Solver) -> tuple[torch.Tensor, float]:
+    """Each instance's gradient in its estimated cascade, and the quickest of three times for it."""
+    truth, noisy = EXAMPLE["draw"](64, 0)
+    times = []
+    for _ in range(3):
+        cascade, start = noisy.cascade.clone().requires_grad_(), time.perf_counter()
+        EXAMPLE["score_db"](truth, solver(noisy.replace(cascade=cascade), EXAMPLE["POWER"])).backward()
+        times.append(time.perf_counter() - start)
+    return torch.view_as_real(cascade.grad).flatten(1), min(times) / len(truth)
+
+
+def main() -> None:
+    given = options(__doc__, ("--seeds", {"type": int, "default": 3}), ("--steps", {"type": int, "default": 150}))
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    exact, _ = gradients(rb.JointMMF(implicit_gradients=True))
+    rows = []
+    for name, solver in SOLVERS.items():
+        found, seconds = gradients(solver)
+        cosine, norms = torch.cosine_similarity(found, exact).median(), found.norm(dim=1)
+        networks = (EXAMPLE["trained"](solver, given.steps, seed, **QUIET) for seed in range(given.seeds))
+        results = ", ".join(f"{x:.2f}" for x in np.sort([EXAMPLE["tested"](network) for network in networks]))
+        rows.append([name, f"{seconds * 1e3:.1f}", f"{cosine:.2f}", f"{norms.max() / norms.median():.0f}", results])
+    table(
+        ["", "ms an instance", "cosine with the implicit gradient", "largest norm over the median", "dB, by seed"], rows
+    )
+    print(f"With no network: {EXAMPLE['tested'](None):.2f} dB")
+
+
+if __name__ == "__main__":
+    main()
