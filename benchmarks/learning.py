@@ -1,11 +1,11 @@
-"""Quality against depth, trained and untrained, for both step rules, on seeds that training never saw.
+"""Quality against depth, trained and untrained, for both step rules and the sum rate, on seeds that training never saw.
 
-python benchmarks/learning.py
+python benchmarks/learning.py [--only ambf apsa rate]
 """
 
 import numpy as np
 import torch
-from common import POWER, TARGET, merit_db, options, signed, table
+from common import POWER, TARGET, merit_db, parts, signed, table
 
 import risbf_torch as rb
 from risbf_torch.call.solver import Solver
@@ -19,6 +19,14 @@ DEPTHS = {rb.AMBF: (256, 512, 1024, 2048), rb.APSA: (80, 160, 320, 640)}
 """Of the paper's step. The shipped schedule is stretched to each."""
 
 LAYERS = (8, 12, 16, 24, 32, 48)
+
+RATES = {
+    "the paper's set-up": (rb.Scenario(), 10),
+    "4 users on 4 antennas, 0 dBm": (rb.Scenario(antennas=4, group_sizes=(1,) * 4), 0),
+    "the same, 20 dBm": (rb.Scenario(antennas=4, group_sizes=(1,) * 4), 20),
+    "3 groups of 3 on 4 antennas, 20 dBm": (rb.Scenario(antennas=4, group_sizes=(3,) * 3), 20),
+}
+"""Set-ups for the sum rate, and their budgets."""
 
 
 def families(family: type) -> dict[str, dict[int, Solver]]:
@@ -47,36 +55,57 @@ def depth_for(gaps: dict[int, float], wanted: float) -> str:
     return f"{np.exp(np.interp(-wanted, -values, np.log(depths))):,.0f}"
 
 
-def main() -> None:
-    options(__doc__)
-    for family, joint in ((rb.AMBF, rb.JointQoS), (rb.APSA, rb.JointMMF)):
-        solvers, columns, margins = families(family), {}, []
-        for size, count in SIZES.items():
-            channels = rb.Scenario().with_elements(size).sample(count, seed=32)
-            best, paper = merit_db(joint(starts=3), channels), timed(family.paper(), channels, TARGET, POWER)[0]
+def depths(family: type, joint: type) -> None:
+    solvers, columns, margins = families(family), {}, []
+    for size, count in SIZES.items():
+        channels = rb.Scenario().with_elements(size).sample(count, seed=32)
+        best, paper = merit_db(joint(starts=3), channels), timed(family.paper(), channels, TARGET, POWER)[0]
 
-            def behind(found: torch.Tensor, best: torch.Tensor = best) -> float:
-                gap, margin = mean_and_margin(best - found)
-                margins.append(margin / gap)  # noqa: B023
-                return gap
+        def behind(found: torch.Tensor, best: torch.Tensor = best) -> float:
+            gap, margin = mean_and_margin(best - found)
+            margins.append(margin / gap)
+            return gap
 
-            gaps = {
-                name: {n: behind(merit_db(x, channels)) for n, x in stack.items()} for name, stack in solvers.items()
-            }
-            column = {
-                f"{name}: {', '.join(map(str, x))}": ", ".join(f"{gap:.2f}" for gap in x.values())
-                for name, x in gaps.items()
-            }
-            converged = behind(signed(paper, family))
-            column["paper mode, converged"] = f"{converged:.2f}"
-            column["*its mean steps*"] = f"{paper.iterations.float().mean():,.0f}"
-            column["*trained paper's steps that equal it*"] = depth_for(gaps["paper's step, trained"], converged)
-            equal = (depth_for(gaps["accelerated, untrained"], gap) for gap in gaps["accelerated, trained"].values())
-            columns[size] = column | {"*untrained layers that equal 12 and 24 trained*": ", ".join(equal)}
-        header = [f"{family.__name__}, dB behind at each depth", *(f"M = {size:,}" for size in columns)]
-        table(header, ([name, *(column[name] for column in columns.values())] for name in columns[100]))
-        print(f"The median 95% interval is ±{np.median(margins):.0%} of its gap.\n")
+        gaps = {name: {n: behind(merit_db(x, channels)) for n, x in stack.items()} for name, stack in solvers.items()}
+        column = {
+            f"{name}: {', '.join(map(str, x))}": ", ".join(f"{gap:.2f}" for gap in x.values())
+            for name, x in gaps.items()
+        }
+        converged = behind(signed(paper, family))
+        column["paper mode, converged"] = f"{converged:.2f}"
+        column["*its mean steps*"] = f"{paper.iterations.float().mean():,.0f}"
+        column["*trained paper's steps that equal it*"] = depth_for(gaps["paper's step, trained"], converged)
+        equal = (depth_for(gaps["accelerated, untrained"], gap) for gap in gaps["accelerated, trained"].values())
+        columns[size] = column | {"*untrained layers that equal 12 and 24 trained*": ", ".join(equal)}
+    header = [f"{family.__name__}, dB behind at each depth", *(f"M = {size:,}" for size in columns)]
+    table(header, ([name, *(column[name] for column in columns.values())] for name in columns[100]))
+    print(f"The median 95% interval is ±{np.median(margins):.0%} of its gap.\n")
+
+
+def ambf() -> None:
+    depths(rb.AMBF, rb.JointQoS)
+
+
+def apsa() -> None:
+    depths(rb.APSA, rb.JointMMF)
+
+
+@torch.no_grad()
+def rate() -> None:
+    """The solvers are timed by turns, so that the machine's drift meets them alike."""
+    solvers = {f"untrained, {n} layers": rb.RateLayers.unrolled(n) for n in (16, 32)}
+    solvers |= {"trained, 16 layers": rb.RateLayers.pretrained(), "joint": rb.JointRate()}
+    columns = []
+    for scenario, power_dbm in RATES.values():
+        channels, seconds, rates = scenario.sample(256, seed=32), dict.fromkeys(solvers, np.inf), {}
+        for name, solver in [*solvers.items()] * 3:
+            solution, taken = timed(solver, channels, 1.0, rb.from_dbm(power_dbm))
+            rates[name], seconds[name] = solution.objective.mean(), min(seconds[name], taken)
+        behind = {name: 100 - 100 * rates[name] / rates["joint"] for name in solvers if name != "joint"}
+        columns.append({name: f"{gap:.1f}%, {seconds['joint'] / seconds[name]:.1f}×" for name, gap in behind.items()})
+    rows = ([name, *(column[name] for column in columns)] for name in columns[0])
+    table(["RateLayers: behind JointRate, and throughput over it", *RATES], rows)
 
 
 if __name__ == "__main__":
-    main()
+    parts(__doc__, ambf, apsa, rate)

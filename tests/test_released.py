@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote, which is in `released/`, opens whole and gives its old results."""
+"""What each release wrote, which is in `released/`, opens whole and gives its old results."""
 
 import json
 import shutil
@@ -12,26 +12,32 @@ from risbf_torch import io
 from risbf_torch.cli import main
 from risbf_torch.training import run
 
-FOLDER = Path(__file__).parent / "released"
-OBJECTIVES = json.loads((FOLDER / "objectives.json").read_text())
+FOLDERS = sorted((Path(__file__).parent / "released").iterdir())
+OBJECTIVES = {
+    folder / name: values
+    for folder in FOLDERS
+    for name, values in json.loads((folder / "objectives.json").read_text()).items()
+}
+every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
+@every_release
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
-def test_channels_and_solutions(suffix):
+def test_channels_and_solutions(suffix, folder):
     channels, solution = (
-        io.load_channels(FOLDER / f"channels.{suffix}"),
-        io.load_solution(FOLDER / f"solution.{suffix}"),
+        io.load_channels(folder / f"channels.{suffix}"),
+        io.load_solution(folder / f"solution.{suffix}"),
     )
     torch.testing.assert_close(rb.sinr(channels, solution.precoder, solution.reflection), solution.sinr)
     assert {"multipliers", "residual", "trace_objective"} <= solution.tensors().keys()
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
-@pytest.mark.parametrize("name", OBJECTIVES)
-def test_schedules(name, backend):
-    family, level = (rb.AMBF, 3.0) if name.startswith("ambf") else (rb.APSA, 0.1)
-    found = family.pretrained(FOLDER / name, backend=backend)(io.load_channels(FOLDER / "channels.npz"), level)
-    assert found.objective.tolist() == pytest.approx(OBJECTIVES[name], rel=1e-7)
+@pytest.mark.parametrize("path", OBJECTIVES, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_schedules(path, backend):
+    family, level = (rb.AMBF, 3.0) if path.name.startswith("ambf") else (rb.APSA, 0.1)
+    found = family.pretrained(path, backend=backend)(io.load_channels(path.with_name("channels.npz")), level)
+    assert found.objective.tolist() == pytest.approx(OBJECTIVES[path], rel=1e-7)
 
 
 def test_a_models_state_with_a_joint_solver_in_it():
@@ -44,6 +50,7 @@ def test_a_stored_config_agrees_with_one_that_has_new_options_unset():
     assert [run._same(earlier, {"source": {"file": "a.mat", "count": x}}) for x in (None, 5)] == [True, False]
 
 
+@every_release
 @pytest.mark.parametrize(
     ("command", "written"),
     [
@@ -52,8 +59,8 @@ def test_a_stored_config_agrees_with_one_that_has_new_options_unset():
         ("reproduce sweep.yaml", "results/sweep.csv"),
     ],
 )
-def test_configs_run_and_a_stored_run_carries_on(command, written, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(FOLDER, tmp_path / "copy"))
+def test_configs_run_and_a_stored_run_carries_on(command, written, folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))
     assert main(command.split()) == 0
     assert Path(written).exists()
     assert torch.load("last.ckpt", weights_only=True)["global_step"] == (4 if written == "last.ckpt" else 2)

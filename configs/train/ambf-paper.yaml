@@ -18,7 +18,7 @@ model:
   spread: 0.25
   knots: 5
   smoothness: 0.004
-  pull: 0.004
+  pull: 0.012
 trainer: {max_epochs: 4, devices: 1}
 data:
   batch_size: 24

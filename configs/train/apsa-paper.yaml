@@ -16,12 +16,12 @@ model:
   spread: 0.4
   knots: 8
   smoothness: 0.004
-  pull: 0.004
-trainer: {max_epochs: 10, devices: 1}
+  pull: 0.012
+trainer: {max_epochs: 8, devices: 1}
 data:
   batch_size: 16
   batches_per_epoch: 300
-  validation_batches: 60
+  validation_batches: 40
   mixture:
     - weight: 5  # a useful direct path, at low and high targets
       antennas: [16, 24, 40]

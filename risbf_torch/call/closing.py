@@ -12,7 +12,7 @@ from risbf_torch.engine import loops
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import BUDGET, Aim, Goal, Mode, Point
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.row import CLOSING
+from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.model.metrics import total_power
 from risbf_torch.support.arguments import on_device
 
@@ -21,7 +21,7 @@ def after_steps(answer: Answer, aim: Aim, steps: int, mode: Mode) -> Movement:
     """The steps set the beams' direction. Their power is the budget, or what the envelope theorem says is needed."""
     problem = with_stand_ins(answer.problem.scaled((answer.budget / BUDGET).sqrt()[:, None]), answer.sound)
     start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.shares, 1.0))
-    rows = on_device(CLOSING, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
+    rows = on_device(UNTRAINED, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
     reflection, precoder, shares, _ = loops.layers_loop(problem, start, rows, aim, mode).state
     assert precoder is not None
     assert shares is not None

@@ -28,11 +28,11 @@ class LayerSolver(Solver):
         options: those of `Solver`.
     """
 
+    gradient_steps: int | None = None
     _checkpointing = False
 
     def __init__(self, *, gradient_steps: int | None = None, **options: Any) -> None:
         super().__init__(**options)
-        self.gradient_steps = gradient_steps
         if gradient_steps is not None:
             self.gradient_steps = whole("gradient_steps", gradient_steps, 1, MOST_GRADIENT_STEPS)
 

@@ -67,7 +67,7 @@ class _FirstOrder(_Identity):
         (tensor,) = context.saved_tensors
         return derivative + _Refusal.apply(tensor)
 
-    jvp = backward
+    jvp = backward  # type: ignore[assignment]
 
 
 class _Refusal(_Identity):
@@ -82,4 +82,4 @@ class _Refusal(_Identity):
             "for second ones, use unrolled or pretrained layers without gradient_steps"
         )
 
-    jvp = backward
+    jvp = backward  # type: ignore[assignment]

@@ -18,13 +18,10 @@ class Row(NamedTuple):
 
 
 UNTRAINED = Row(1.0, 0.5, 0.3, 1.0, 0.7, 0.4, 0.6, 0.05, 0.2)
-"""The layers' values before training."""
+"""The layers' values before training, and those of the steps that `gradient_steps` takes."""
 
 JOINT = Row(1.8, 0.0, 0.15, 1.0, 0.7, 0.0, 0.8, 1e-3, 0.2)
 """The joint solvers' values. Their loop shortens the steps and sets the momenta."""
-
-CLOSING = Row(1.0, 0.5, 0.3, 1.0, 0.7, 0.4, 0.6, 0.05, 0.2)
-"""The values of the steps that give `gradient_steps` its gradient."""
 
 LEAST_VALUE = 1e-6
 """The step divides by α_t, δ, κ and ε, so it takes no less than this for them."""
