@@ -4,6 +4,7 @@ import functools
 import logging
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -132,6 +133,14 @@ def test_precisions_and_processors_each_have_their_own_file(tmp_path, monkeypatc
     monkeypatch.setattr(cpu, "_features", lambda: "")
     monkeypatch.setattr(cpu.llvm, "get_host_cpu_name", lambda: "generic")
     assert files_after() == 3
+
+
+def test_threads_that_start_together_keep_the_kernels(first_use, monkeypatch):
+    monkeypatch.setattr(cpu, "_program", functools.cache(cpu.Program))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: rb.APSA.pretrained()(gaussian(), 5.0).sinr, range(4)))
+    assert not backends._abandoned
+    assert all(torch.equal(found[0], other) for other in found)
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -18,6 +19,9 @@ from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.steps.scaling import Scored, rounding_of
 from risbf_torch.support.arguments import on_device
+
+_loading = threading.Lock()
+"""So that threads which start together compile a program once, and all get the same one."""
 
 
 class Kernels:
@@ -168,7 +172,8 @@ class Kernels:
         """Run a kernel of at most that many steps, which may be one that `stops` by itself."""
         table, sizes, device = CallTable(call), _sizes(problem, band), problem.direct.device
         try:
-            program = self.target.program(kernel, table.outline, sizes)
+            with _loading:
+                program = self.target.program(kernel, table.outline, sizes)
             if self._approve is not None:
                 self._approve(program, kernel, sizes, device)
             program.run(table, sizes, len(problem.direct) // band, device, max(steps, 1), stops)

@@ -17,7 +17,7 @@ import torch
 ALIGNED = 8
 """The lanes of a vector in double precision, on every machine."""
 
-_LINE = 64
+LINE = 64
 """The bytes of a cache line, on which every array begins."""
 
 _BLOCK = 128
@@ -168,7 +168,7 @@ class WorkTable:
         self.size = 0
         # What has a fixed size comes first, so that its offsets are fixed too; and variables before that.
         for place, size in sorted(self._rooms, key=lambda room: (isinstance(room[1], Varying), room[1] != 8)):
-            self.words[place] = self.size if size == 8 else aligned(self.size, _LINE)
+            self.words[place] = self.size if size == 8 else aligned(self.size, LINE)
             self.size = self.words[place] + size
         self.size = aligned(self.size, _BLOCK)
 
@@ -187,7 +187,7 @@ class WorkTable:
             return Field("variable", value.dtype)
         shape, item = value.shape, value.dtype.to_real().itemsize
         row = aligned(shape[-1], self._lanes) * item
-        row += _LINE * (row % 512 == 0)  # rows a power of two apart would evict each other from the cache
+        row += LINE * (row % 512 == 0)  # rows a power of two apart would evict each other from the cache
         size, *strides = (row * (1 + value.dtype.is_complex) * math.prod(shape[axis:-1]) for axis in range(len(shape)))
         self._reserve(size, *shape, *strides, row)  # the last stride is known, so its word holds a row's bytes
         return Field("planes", value.dtype, len(shape))

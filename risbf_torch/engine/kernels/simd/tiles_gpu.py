@@ -41,9 +41,8 @@ def _pieces(builder: Any, size: Any, piece: Any) -> Any:
 def _tile_height(builder: Any, rows: Any) -> Any:
     """As even a split of the rows as there is."""
     some = builder.select(builder.icmp_signed(">", rows, WORD(0)), rows, WORD(1))
-    return _if_constant(
-        builder, rows, _pieces(builder, some, _pieces(builder, some, WORD(_TALLEST))), WORD(_USUAL_ROWS)
-    )
+    tiles = _pieces(builder, some, WORD(_TALLEST))
+    return _if_constant(builder, rows, _pieces(builder, some, tiles), WORD(_USUAL_ROWS))
 
 
 def _first(builder: Any, count: Any, most: int) -> Iterator[int]:
@@ -57,9 +56,8 @@ def _first(builder: Any, count: Any, most: int) -> Iterator[int]:
 def _row_tiles(builder: Any, rows: Any, height: Any) -> Iterator[list[Any]]:
     """A loop over tiles of rows. The last tile repeats the last row where it overhangs."""
     last = builder.sub(rows, WORD(1))
-    is_even = _if_constant(
-        builder, rows, builder.icmp_signed("==", builder.urem(rows, height), WORD(0)), cgutils.false_bit
-    )
+    divides = builder.icmp_signed("==", builder.urem(rows, height), WORD(0))
+    is_even = _if_constant(builder, rows, divides, cgutils.false_bit)
     with cgutils.for_range_slice(builder, WORD(0), rows, height) as (first, _):
         wanted = [builder.add(first, WORD(i)) for i in range(1, _TALLEST)]
         yield [first, *(builder.select(is_even, row, smaller(builder, row, last)) for row in wanted)]
@@ -104,29 +102,38 @@ def product(out: View, weights: View, rows: View, scale: Value | None = None) ->
         _combine(out, weights, rows, scale, at, WORD(1), 1)
 
 
-def dot_rows(out: View, left: View, right: View, is_gram: bool = False) -> None:
-    """A lane runs along its own row of `right`, several entries a load. Lanes past the last row repeat it."""
-    builder, machine = out.builder, out.kind.machine
+def _dot_tile(out: View, left: View, right: View, tile: list[Any], height: Any, column: Any, is_gram: bool) -> None:
+    """A lane runs along the row `column` of `right`, several entries a load.
+
+    A Gram matrix is found conjugated, which changes fewer signs in the loop.
+    """
+    builder = out.builder
     entries = _LOAD_BITS // max(real_of(view.kind.dtype).bitwidth for view in (left, right))
-    loaded, height = ir.VectorType(left.item, entries), _tile_height(builder, left.size(0))
-    tall = functools.partial(_first, builder, height, _TALLEST)
-    with cgutils.for_range_slice(builder, WORD(0), right.size(0), WORD(left.kind.lanes)) as (first, _):
-        column = smaller(builder, machine.own_lane(builder, first), builder.sub(right.size(0), WORD(1)))
+    loaded = ir.VectorType(left.item, entries)
+    sums = [Sum(builder, left.item, out.kind.is_complex) for _ in tile]
+    with cgutils.for_range_slice(builder, WORD(0), left.size(1), WORD(entries)) as (at, _):
+        own = right.load(right.along(right.offset(column), at), loaded)
+        own = own.conj() if is_gram else own
+        for i in _first(builder, height, _TALLEST):
+            common = left.load(left.along(left.offset(tile[i]), at), loaded)
+            for k in range(entries):
+                sums[i].add(own.lane(k), common.lane(k))
+    for i in _first(builder, height, _TALLEST):
+        found = sums[i].value()
+        out.store(found.conj() if is_gram else found, out.offset(tile[i], column))
+
+
+def dot_rows(out: View, left: View, right: View, is_gram: bool = False) -> None:
+    """Lanes past the last row of `right` repeat it. Of a real Gram matrix, tiles below the diagonal are left out."""
+    builder, lanes = out.builder, WORD(left.kind.lanes)
+    height, last = _tile_height(builder, left.size(0)), builder.sub(right.size(0), WORD(1))
+    is_triangle = is_gram and not out.kind.is_complex
+    with cgutils.for_range_slice(builder, WORD(0), right.size(0), lanes) as (first, _):
+        column = smaller(builder, out.kind.machine.own_lane(builder, first), last)
         with _row_tiles(builder, left.size(0), height) as tile:
-            is_needed = cgutils.true_bit
-            if is_gram and not out.kind.is_complex:
-                is_needed = builder.icmp_signed("<", tile[0], builder.add(first, WORD(left.kind.lanes)))
-            with builder.if_then(is_needed):
-                sums = [Sum(builder, left.item, out.kind.is_complex) for _ in tile]
-                with cgutils.for_range_slice(builder, WORD(0), left.size(1), WORD(entries)) as (at, _):
-                    own = right.load(right.along(right.offset(column), at), loaded)
-                    own = own.conj() if is_gram else own  # and then the sums: fewer signs to change than in `common`
-                    for i in tall():
-                        common = left.load(left.along(left.offset(tile[i]), at), loaded)
-                        for k in range(entries):
-                            sums[i].add(own.lane(k), common.lane(k))
-                for i in tall():
-                    out.store(sums[i].value().conj() if is_gram else sums[i].value(), out.offset(tile[i], column))
+            reaches_diagonal = builder.icmp_signed("<", tile[0], builder.add(first, lanes))
+            with builder.if_then(reaches_diagonal if is_triangle else cgutils.true_bit):
+                _dot_tile(out, left, right, tile, height, column, is_gram)
 
 
 def gram_matrix(out: View, rows: View) -> None:

@@ -1,1 +1,1 @@
-"""From a translated kernel to code that runs. `cpu` and `gpu` each have a `Program` and a `program` that makes one."""
+"""From a translated kernel to running code. `cpu` and `gpu` each have a `program` to `run`, and `smallest_alike`."""

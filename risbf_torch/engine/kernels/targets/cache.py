@@ -9,7 +9,6 @@ import hashlib
 import inspect
 import logging
 import os
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -21,36 +20,34 @@ from risbf_torch.support.files import FileError, check_writable, write_atomicall
 
 _ENGINE = Path(__file__).parents[2]
 
-_compiling = threading.RLock()
+
+@functools.cache
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+_MAKERS = numba.__version__, llvmlite.__version__, *map(_digest, sorted(_ENGINE.rglob("*.py")))
+"""A kernel reads constants from all over the engine. Its files are read now, since they may change later."""
 
 
 def cached(kernel: Kernel, details: object, make: Callable[[], bytes], notice: str) -> bytes:
     """What `make` gives for this kernel and these `details`, whose `repr` tells it apart. Making it is announced."""
-    recipe = repr((_sources(inspect.getfile(kernel.function)), kernel.function.__qualname__, details)).encode()
+    own_file = _digest(Path(inspect.getfile(kernel.function)))
+    recipe = repr((_MAKERS, own_file, kernel.function.__qualname__, details)).encode()
     name = f"{kernel.function.__name__}-{hashlib.sha256(recipe).hexdigest()[:24]}"
-    with _compiling:
-        for folder in _folders():
-            with contextlib.suppress(OSError):
-                stored = (folder / name).read_bytes()
-                digest, content = stored[:32], stored[32:]
-                if digest == hashlib.sha256(recipe + content).digest():
-                    return content
-        writable = next(filter(_can_write, _folders()), None)
-        _announce(notice, writable is not None)
-        content = make()
-        if writable is not None:
-            with contextlib.suppress(OSError, FileError), write_atomically(writable / name) as temporary:
-                temporary.write_bytes(hashlib.sha256(recipe + content).digest() + content)
-        return content
-
-
-@functools.cache
-def _sources(kernel_file: str) -> tuple[str, ...]:
-    """A kernel reads constants from all over the engine."""
-    digest = hashlib.sha256()
-    for path in sorted({*_ENGINE.rglob("*.py"), Path(kernel_file)}):
-        digest.update(path.read_bytes())
-    return digest.hexdigest(), numba.__version__, llvmlite.__version__
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            stored = (folder / name).read_bytes()
+            digest, content = stored[:32], stored[32:]
+            if digest == hashlib.sha256(recipe + content).digest():
+                return content
+    writable = next(filter(_can_write, _folders()), None)
+    _announce(notice, writable is not None)
+    content = make()
+    if writable is not None:
+        with contextlib.suppress(OSError, FileError), write_atomically(writable / name) as temporary:
+            temporary.write_bytes(hashlib.sha256(recipe + content).digest() + content)
+    return content
 
 
 def _folders() -> Iterator[Path]:

@@ -14,12 +14,10 @@ import torch
 
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
 from risbf_torch.engine.kernels.simd.frontend import INSTANCE, translate
-from risbf_torch.engine.kernels.simd.layout import CallTable, Outline, WorkTable
+from risbf_torch.engine.kernels.simd.layout import LINE, CallTable, Outline, WorkTable, aligned
 from risbf_torch.engine.kernels.simd.machines import Registers
 from risbf_torch.engine.kernels.targets.cache import cached
 from risbf_torch.engine.kernels.targets.passes import ENTRY, optimise, with_entry
-
-NAME = "CPU"
 
 _SHARE_BYTES = 2**21
 """A thread takes instances whose workspaces add up to about this at a time."""
@@ -28,6 +26,7 @@ _BRIEF = 2**28
 """A workspace's bytes times the most steps, up to which an instance is so quick that Ctrl-C can wait for it."""
 
 _PAUSE = 0.1
+"""Seconds of one wait for the threads. On Windows, Ctrl-C cannot break a wait."""
 
 _ENTRY = f"""
 declare void @{INSTANCE}(ptr, ptr, ptr, i64, i64, ptr)
@@ -78,8 +77,11 @@ class Program:
         self._solve = _SIGNATURE(self._engine.get_function_address(ENTRY))
 
     def run(self, call: CallTable, sizes: Sizes, count: int, device: torch.device, steps: int, stops: bool) -> None:
-        """Solve `count` instances or bands, of at most `steps` steps. Python acts on Ctrl-C between two shares of
-        them; where one may be long, it stays out of the work, and stops the kernels by a flag."""
+        """Solve `count` instances or bands, of at most `steps` steps.
+
+        Python acts on Ctrl-C between two shares of them. Where one may be long, this thread stays out of the work,
+        and ends the others' by a flag.
+        """
         table, words = _work_table(self.kernel, sizes)
         threads = min(count, torch.get_num_threads())
         even_share = count if threads == 1 else math.ceil(count / threads / 16)
@@ -87,8 +89,8 @@ class Program:
         firsts, stop = iter(range(0, count, share)), ctypes.c_bool(False)
 
         def work() -> None:
-            memory = np.empty(table.size + 64, np.uint8)
-            workspace = -(-memory.__array_interface__["data"][0] // 64) * 64
+            memory = np.empty(table.size + LINE, np.uint8)
+            workspace = aligned(memory.__array_interface__["data"][0], LINE)
             given = call.words.buffer_info()[0], words, workspace, table.size
             for first in firsts:
                 if stop:
@@ -103,7 +105,7 @@ class Program:
                 others = [pool.submit(work) for _ in range(threads - is_brief)]
                 if is_brief:
                     work()
-                while wait(others, _PAUSE).not_done:  # on Windows, Ctrl-C cannot break a wait
+                while wait(others, _PAUSE).not_done:
                     pass
                 for other in others:
                     other.result()

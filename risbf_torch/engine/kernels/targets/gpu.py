@@ -23,8 +23,6 @@ from risbf_torch.engine.kernels.targets.cache import cached
 from risbf_torch.engine.kernels.targets.passes import ENTRY, optimise, run_passes, with_entry
 from risbf_torch.engine.kernels.targets.syncs import without_needless_syncs
 
-NAME = "GPU"
-
 MACHINE = Threads(8)
 """More threads would idle in the user-sized algebra, and fewer would make a small batch slower still."""
 

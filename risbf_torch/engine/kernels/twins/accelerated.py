@@ -79,13 +79,17 @@ class Work:
 
 @helper
 def _set_row(search: Search, values: Array, guarded: bool) -> None:
-    row: Any = search.row  # a record's numbers can be set, though a named tuple's cannot
+    row: Any = search.row  # variables can be set, though a named tuple's fields cannot
     momentum = search.streak / (search.streak + 3)
-    row.phase_step, row.phase_momentum, row.phase_floor = values[0] * squared(search.length), values[1], values[2]
-    row.phase_damping, row.beam_step, row.beam_momentum = values[3], values[4] * search.length, values[5]
-    row.beam_stiffness, row.rho, row.share_floor = values[6], values[7], values[8]
-    if guarded:
-        row.phase_momentum, row.beam_momentum = momentum, momentum
+    row.phase_step = values[0] * squared(search.length)
+    row.phase_momentum = momentum if guarded else values[1]
+    row.phase_floor = values[2]
+    row.phase_damping = values[3]
+    row.beam_step = values[4] * search.length
+    row.beam_momentum = momentum if guarded else values[5]
+    row.beam_stiffness = values[6]
+    row.rho = values[7]
+    row.share_floor = values[8]
 
 
 @helper

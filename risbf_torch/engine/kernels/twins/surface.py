@@ -56,10 +56,8 @@ class TurnModel:
         self.turn_system = TurnSystem(sizes)
         self.free, self.scale = planes(1, elements, dtype=real), planes(1, elements, dtype=real)
         self.turn = planes(1, elements, dtype=real)  # τ₀, and in the end τ
-        self.pull, self.change = (
-            planes(1, elements, dtype=dtype),
-            planes(1, elements, dtype=dtype),
-        )  # the second of the reflection
+        self.pull = planes(1, elements, dtype=dtype)
+        self.change = planes(1, elements, dtype=dtype)  # of the reflection
         # The rest is scratch, which the channels of a band use in turn.
         self.slope, self.root = planes(groups, users, dtype=dtype), planes(users, users, dtype=dtype)
         self.coefficients, self.heard = planes(1, 2 * groups * users, dtype=real), planes(1, 2 * groups * users)
