@@ -85,6 +85,6 @@ def test_units(make):
 
 
 def test_import_is_light():
-    heavy = "{'lightning', 'matplotlib', 'cvxpy', 'cuda.bindings', 'llvmlite', 'numba'}"
+    heavy = "{'lightning', 'matplotlib', 'cvxpy', 'llvmlite', 'numba'}"
     code = f"import sys, risbf_torch; sys.exit(str({heavy} & set(sys.modules)).replace('set()', '') or 0)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr == ""

@@ -138,7 +138,7 @@ def test_traces_hold_the_papers_curves():
         (lambda c: rb.JointQoS()(c[:0], 1.0), "channels: expected at least one instance"),
         (lambda c: rb.JointQoS(starts=0), "starts: expected an integer of at least 1"),
         (lambda c: rb.AMBF.paper(phase_step=-1), "phase_step: expected a finite number above 0"),
-        (lambda c: rb.AMBF.paper(backend="cuda"), "backend: expected one of"),
+        (lambda c: rb.AMBF.paper(backend="gpu"), "backend: expected one of"),
         (lambda c: rb.AMBF.unrolled(step="fast"), "step: expected one of"),
     ],
 )
