@@ -1,6 +1,6 @@
 """The kinds of gradient: how well each trains the network of examples/noisy_estimates.py, and what it costs.
 
-python benchmarks/gradients.py [--seeds 3] [--steps 150]
+python benchmarks/gradients.py [--seeds 3] [--steps 100]
 """
 
 import logging
@@ -40,20 +40,17 @@ def gradients(solver: Solver) -> tuple[torch.Tensor, float]:
 
 
 def main() -> None:
-    given = options(__doc__, ("--seeds", {"type": int, "default": 3}), ("--steps", {"type": int, "default": 150}))
+    given = options(__doc__, ("--seeds", {"type": int, "default": 3}), ("--steps", {"type": int, "default": 100}))
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    exact, _ = gradients(rb.JointMMF(implicit_gradients=True))
     rows = []
     for name, solver in SOLVERS.items():
         found, seconds = gradients(solver)
-        cosine, norms = torch.cosine_similarity(found, exact).median(), found.norm(dim=1)
+        norms = found.norm(dim=1)
         networks = (EXAMPLE["trained"](solver, given.steps, seed, **QUIET) for seed in range(given.seeds))
         results = ", ".join(f"{x:.2f}" for x in np.sort([EXAMPLE["tested"](network) for network in networks]))
-        rows.append([name, f"{seconds * 1e3:.1f}", f"{cosine:.2f}", f"{norms.max() / norms.median():.0f}", results])
-    table(
-        ["", "ms an instance", "cosine with the implicit gradient", "largest norm over the median", "dB, by seed"], rows
-    )
+        rows.append([name, f"{seconds * 1e3:.1f}", f"{norms.max() / norms.median():.0f}", results])
+    table(["", "ms an instance", "largest norm over the median", "dB, by seed"], rows)
     print(f"With no network: {EXAMPLE['tested'](None):.2f} dB")
 
 

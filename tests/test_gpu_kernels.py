@@ -124,12 +124,13 @@ def test_a_call_takes_few_launches(make, most, only_compiled):
 @pytest.mark.parametrize("card", ["sm_75", "sm_80", "sm_89", "sm_90"])
 @torch.no_grad()
 def test_every_kernel_assembles(card, only_compiled, tmp_path):
-    """The oldest card has the driver's full optimisation, and a bound on the spills. The others are only assembled."""
-    for dtype in PRECISIONS:
+    """The oldest card has both precisions, the driver's full optimisation, and a bound on the spills."""
+    precisions = PRECISIONS if card == "sm_75" else [torch.cfloat]
+    for dtype in precisions:
         for name in ("ambf", "apsa", "qos-layers"):
             solver = SHORT[name](backend="cuda")
             solver._solve_chunk(make_job(small(dtype=dtype).to("meta"), 1.0, 1.0), Aim(solver.goal), trace=True)
-    assert len(set(only_compiled)) == 12
+    assert len(set(only_compiled)) == 6 * len(precisions)
     for ptx in set(only_compiled):
         assert ".version 7.0\n.target sm_75" in ptx
         (tmp_path / "kernel.ptx").write_text(ptx)

@@ -26,7 +26,7 @@ FAINT = 0.2
 class RateLayers(RateSolver, ScheduledSolver[None]):
     """The largest weighted sum of the groups' rates within a budget, in a fixed number of accelerated layers.
 
-    Which groups are switched off decides the optimum. So the first fifth of the layers run from three openings, which
+    Which groups are switched off decides the optimum. So the first fifth of the layers run from a few openings, which
     favour different groups, and the rest carry on from the best. A warm start with a precoder is the only opening.
 
     >>> import risbf_torch as rb
@@ -59,13 +59,19 @@ class RateLayers(RateSolver, ScheduledSolver[None]):
         return run._replace(steps=opening.steps + run.steps, curves=curves)
 
     def _openings(self, problem: Problem, start: Point) -> list[Point]:
-        """Amplitudes that fall with a group's rank, gently and steeply; and one that favours all but the last."""
+        """Amplitudes that fall with a group's rank, gently and steeply; and one that favours all but the last.
+
+        Where the antennas cannot serve everybody, the best two groups may clash, so one more passes the second over.
+        """
         rank = _ranks(each(Tensor.detach, problem))
         count, users, antennas = problem.direct.shape
         elements = start.reflection.shape[-1]
         favoured = (problem.own.any(1).sum(-1, keepdim=True) - 1).clamp(1, antennas)
+        amplitudes = [0.5**rank, FAINT**rank, torch.where(rank < favoured, 1.0, FAINT)]
+        if users > antennas:
+            amplitudes.append(torch.where((rank == 0) | (rank == 2), 1.0, FAINT))
         points = []
-        for index, amplitude in enumerate((0.5**rank, FAINT**rank, torch.where(rank < favoured, 1.0, FAINT))):
+        for index, amplitude in enumerate(amplitudes):
             phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
             reflection = phases[:, :elements] if index else start.reflection
             points.append(Point(reflection, user_phases=phases[:, elements:] * amplitude))
