@@ -34,7 +34,7 @@ class Seen(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", [name for name in LAYERS if name != "ambf-relative-layers"])  # it would run the same
 def test_layers_take_no_lu_off_the_cpu(name):
     """At the paper's size and above, forward and backward."""
     channels = gaussian(17, groups=[*range(17), 0]).to("meta")

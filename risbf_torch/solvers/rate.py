@@ -26,7 +26,7 @@ FAINT = 0.2
 class RateLayers(RateSolver, ScheduledSolver[None]):
     """The largest weighted sum of the groups' rates within a budget, in a fixed number of accelerated layers.
 
-    Which groups are switched off decides the optimum. So the first fifth of the layers run from a few openings, which
+    Which groups are switched off decides the optimum. So the first fifth of the layers run from three openings, which
     favour different groups, and the rest carry on from the best. A warm start with a precoder is the only opening.
 
     >>> import risbf_torch as rb
@@ -61,7 +61,8 @@ class RateLayers(RateSolver, ScheduledSolver[None]):
     def _openings(self, problem: Problem, start: Point) -> list[Point]:
         """Amplitudes that fall with a group's rank, gently and steeply; and one that favours all but the last.
 
-        Where the antennas cannot serve everybody, the best two groups may clash, so one more passes the second over.
+        Where the antennas cannot serve everybody, the best two groups may clash, so the steep one gives way to one
+        that passes the second over.
         """
         rank = _ranks(each(Tensor.detach, problem))
         count, users, antennas = problem.direct.shape
@@ -69,7 +70,7 @@ class RateLayers(RateSolver, ScheduledSolver[None]):
         favoured = (problem.own.any(1).sum(-1, keepdim=True) - 1).clamp(1, antennas)
         amplitudes = [0.5**rank, FAINT**rank, torch.where(rank < favoured, 1.0, FAINT)]
         if users > antennas:
-            amplitudes.append(torch.where((rank == 0) | (rank == 2), 1.0, FAINT))
+            amplitudes[1] = torch.where((rank == 0) | (rank == 2), 1.0, FAINT)
         points = []
         for index, amplitude in enumerate(amplitudes):
             phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
