@@ -45,6 +45,17 @@ def run_python(program, *arguments, **environment):
     return done
 
 
+def with_one_precoder_step(solver):
+    """For tests of which operators run: AMBF's precoder repeats the same ones many times."""
+    plan = getattr(solver, "_plan", None)
+    if hasattr(plan, "limits"):
+        limits, closing = (
+            x._replace(multiplier_steps=1, sca_steps=1, admm_steps=1) for x in (plan.limits, plan.closing)
+        )
+        solver._plan = plan._replace(limits=limits, closing=closing)
+    return solver
+
+
 def gaussian(count=3, antennas=4, elements=6, groups=(0, 0, 1), seed=0, dtype=torch.cdouble, direct=True):
     """Rayleigh channels with noise 1, on which both paths matter."""
     generator = torch.Generator().manual_seed(seed)

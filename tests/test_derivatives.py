@@ -124,3 +124,14 @@ def test_forward_mode_reaches_a_frozen_schedule():
 def test_a_mistake_inside_a_transform_still_names_its_argument():
     with pytest.raises(ValueError, match="power: expected positive"):
         func.grad(lambda power: rb.JointMMF()(gaussian(), power).objective.sum())(-ONE)
+
+
+def test_what_is_first_made_inside_a_transform_still_serves_after_it():
+    channels = gaussian(1, elements=23, groups=(0, 1, 0, 1, 1))  # sizes that no other test has cached
+
+    def value(power):
+        return rb.APSA.pretrained(layers=12, gradient_steps=1)(channels, power).objective.sum()
+
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        func.grad(func.grad(value))(ONE)
+    torch.testing.assert_close(func.grad(value)(ONE), functional.jacobian(value, ONE))

@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 import torch
-from support import LAYERS, SOLVERS, gaussian, solve
+from support import LAYERS, SOLVERS, gaussian, solve, with_one_precoder_step
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -46,7 +46,7 @@ class DeviceWatch(TorchDispatchMode):
 
 
 def watched(solver, backward=True, **options):
-    channels, solver = gaussian(dtype=torch.cfloat).to("meta"), solver.to("meta")
+    channels, solver = gaussian(dtype=torch.cfloat).to("meta"), with_one_precoder_step(solver).to("meta")
     channels.direct.requires_grad_(backward)
     with DeviceWatch():
         found = solve(solver, channels, [1.0, 2.0, 3.0][: 2 if isinstance(solver, rb.JointRate) else 3], **options)

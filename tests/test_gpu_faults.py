@@ -7,7 +7,7 @@ import weakref
 
 import pytest
 import torch
-from support import LAYERS, SOLVERS, gaussian, solve
+from support import LAYERS, SOLVERS, gaussian, solve, with_one_precoder_step
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -41,7 +41,7 @@ def test_layers_take_no_lu_off_the_cpu(name):
     channels.direct.requires_grad_()
     make = SOLVERS[name] if "paper" not in name or "apsa" in name else lambda: rb.AMBF.unrolled(1, "paper")
     with Seen() as seen:
-        solve(make().to("meta"), channels).objective.sum().backward()
+        solve(with_one_precoder_step(make()).to("meta"), channels).objective.sum().backward()
     assert "linalg_cholesky_ex" in seen.names
     assert not [x for x in seen.names if "lu_" in x or "solve_ex" in x or "inv_ex" in x]
 
@@ -77,7 +77,7 @@ def test_no_product_is_open_to_tf32(make):
         channels = gaussian(dtype=torch.cfloat)
         channels.bs_ris.requires_grad_()
         with Seen() as seen:
-            found = solve(make(backend="torch"), channels)
+            found = solve(with_one_precoder_step(make(backend="torch")), channels)
             (found.objective.sum() + rb.sinr(channels, found.precoder, found.reflection).sum()).backward()
         assert (found.precoder.dtype, found.feasible.all()) == (torch.cfloat, True)
         return seen.single_products

@@ -63,7 +63,7 @@ def test_the_other_vector_width_matches_torch_too():
         "-q",
         __file__,
         "-k",
-        "every_iterate and (layers or joint) and not paper and not relative or single",
+        "every_iterate and (ambf-layers or joint-rate) or single",
     ]
     assert " passed" in run_python(None, *chosen, RISBF_VECTOR_BITS=str(768 - cpu.MACHINE.bits)).stdout
 

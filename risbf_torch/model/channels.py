@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, widened
-from risbf_torch.support.transforms import in_numpy
+from risbf_torch.support.transforms import in_numpy, lasting
 
 LINK_AXES = {
     "direct": ("users", "antennas"),
@@ -243,7 +243,7 @@ def flat_rows(tensor: Tensor, batch: Sequence[int], tail: Sequence[int], start: 
     return tensor.expand(*batch, *tail)[index]
 
 
-@torch.inference_mode(False)
+@lasting()
 def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
     return on_device(groups, torch.int64, device)[:, None] == torch.arange(max(groups) + 1, device=device)
 

@@ -1,5 +1,6 @@
 """Seeing through `torch.func`, whose transforms wrap tensors. torch has no public way to ask these things."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,6 +28,18 @@ def is_differentiated(tensor: Tensor) -> bool:
         if _functorch.is_gradtrackingtensor(layer) or (layer.requires_grad and torch.is_grad_enabled()):
             return True
     return forward_ad.unpack_dual(layer).tangent is not None
+
+
+def may_have_tangent(tensor: Tensor) -> bool:
+    """Whether forward mode may be at work on it."""
+    return is_transforming() or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+@contextlib.contextmanager
+def lasting() -> Iterator[None]:
+    """For making tensors that are kept between calls: they belong to no transform, and not to inference mode."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        yield
 
 
 def in_numpy(tensor: Tensor) -> np.ndarray:

@@ -6,6 +6,8 @@ A system that cannot be solved gives NaN, which ends in the instance's status.
 import torch
 from torch import Tensor
 
+from risbf_torch.support.transforms import may_have_tangent
+
 LOAD_RIDGE = 1e-13
 """`1 / λ_u` is raised by this share of `‖h_u‖²`, so that rounding leaves `diag(1 / λ) + H Hᴴ` positive definite."""
 
@@ -61,8 +63,9 @@ def solve_dominant(table: Tensor) -> Tensor:
     """`A⁻¹ b` for `table = [A b]`, where A needs no pivoting.
 
     On a GPU this is plain elimination: torch hands a batched LU, or its backward pass, to MAGMA, which synchronises.
+    So it is in forward mode, where a second derivative through torch's LU is wrong.
     """
-    if table.is_cpu:
+    if table.is_cpu and not may_have_tangent(table):
         return solve(table[..., :-1], table[..., -1:])[..., 0]
     return eliminate(table)
 
