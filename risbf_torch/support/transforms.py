@@ -22,6 +22,8 @@ def is_mapped(tensor: Tensor) -> bool:
 
 def is_differentiated(tensor: Tensor) -> bool:
     """Whether a derivative may be taken through it: backward, forward, or by any transform around this call."""
+    if not may_be_forward():
+        return tensor.requires_grad and torch.is_grad_enabled()
     if not (tensor.is_floating_point() or tensor.is_complex()):
         return False
     for layer in _layers(tensor):
@@ -30,9 +32,9 @@ def is_differentiated(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(layer).tangent is not None
 
 
-def may_have_tangent(tensor: Tensor) -> bool:
-    """Whether forward mode may be at work on it."""
-    return is_transforming() or forward_ad.unpack_dual(tensor).tangent is not None
+def may_be_forward() -> bool:
+    """Whether forward mode may be at work. If not, only `requires_grad` asks for a derivative."""
+    return is_transforming() or forward_ad._current_level >= 0
 
 
 @contextlib.contextmanager

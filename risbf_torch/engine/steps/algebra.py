@@ -6,7 +6,7 @@ A system that cannot be solved gives NaN, which ends in the instance's status.
 import torch
 from torch import Tensor
 
-from risbf_torch.support.transforms import may_have_tangent
+from risbf_torch.support.transforms import may_be_forward
 
 LOAD_RIDGE = 1e-13
 """`1 / λ_u` is raised by this share of `‖h_u‖²`, so that rounding leaves `diag(1 / λ) + H Hᴴ` positive definite."""
@@ -65,7 +65,7 @@ def solve_dominant(table: Tensor) -> Tensor:
     On a GPU this is plain elimination: torch hands a batched LU, or its backward pass, to MAGMA, which synchronises.
     So it is in forward mode, where a second derivative through torch's LU is wrong.
     """
-    if table.is_cpu and not may_have_tangent(table):
+    if table.is_cpu and not may_be_forward():
         return solve(table[..., :-1], table[..., -1:])[..., 0]
     return eliminate(table)
 

@@ -8,6 +8,7 @@ a table of 64-bit words, and an outline says what the words mean.
 from __future__ import annotations
 
 import array
+import functools
 import math
 import struct
 from typing import Any, NamedTuple
@@ -82,6 +83,7 @@ class Outline(NamedTuple):
 
 _NUMBERS = {bool: torch.int64, int: torch.int64, Varying: torch.int64, float: torch.float64}
 _CONSTANTS = {kind: Field("constant", dtype) for kind, dtype in _NUMBERS.items()}
+_tensor_field = functools.cache(functools.partial(Field, "tensor"))  # a call has dozens, and this is quicker
 
 
 class _Room(NamedTuple):
@@ -145,7 +147,7 @@ class CallTable:
             self._tensors.append(value)
             item, strides = value.element_size(), value.stride()
             self.words.extend([value.data_ptr(), *value.shape, *[item * n for n in strides]])
-            return Field("tensor", value.dtype, len(strides))
+            return _tensor_field(value.dtype, len(strides))
         if type(value) in _CONSTANTS:
             self.words.append(_word(value))
             return _CONSTANTS[type(value)]
