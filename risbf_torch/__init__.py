@@ -1,11 +1,11 @@
 """Joint base-station and RIS beamforming for multi-group multicast, in PyTorch."""
 
-from risbf_torch import subproblems
+from risbf_torch import subproblems, surfaces
 from risbf_torch.call.solver import SolverWarning
 from risbf_torch.model.channels import Channels
-from risbf_torch.model.metrics import effective_channel, sinr
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.system import effective_channel, sinr
 from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
@@ -33,6 +33,7 @@ __all__ = [
     "from_dbm",
     "sinr",
     "subproblems",
+    "surfaces",
     "to_db",
     "to_dbm",
 ]

@@ -6,7 +6,7 @@ the way to where a changed input would put it.
 
 import torch
 
-from risbf_torch.call.gradients import Answer, Movement, envelope
+from risbf_torch.call.gradients import Answer, Movement
 from risbf_torch.call.prepare import with_stand_ins
 from risbf_torch.engine import loops
 from risbf_torch.engine.batches import keep
@@ -27,6 +27,6 @@ def after_steps(answer: Answer, aim: Aim, steps: int, mode: Mode) -> Movement:
     assert shares is not None
     direction = precoder * (total_power(precoder) + TINY).rsqrt()[:, None, None]
     moved = answer._replace(reflection=reflection, beams=direction, shares=shares.detach())
-    change = envelope(moved, aim.goal)
+    change = moved.change(aim.goal)
     power = 1 + (change - change.detach()) if aim.goal == Goal.POWER else answer.budget
     return Movement(moved._replace(beams=direction * power.sqrt()[:, None, None]), change)

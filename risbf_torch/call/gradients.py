@@ -1,6 +1,5 @@
 """Gradients for an answer that was found with none, at a cost that does not depend on the steps that found it."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Problem
-from risbf_torch.engine.steps.balance import Margins, group_levels, log_margins, pools_of
+from risbf_torch.engine.steps.balance import Margins, envelope, log_margins
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Solution
 
@@ -28,6 +27,10 @@ class Answer(NamedTuple):
 
     def margins(self, noise: Tensor) -> Margins:
         return log_margins(self.problem, (self.problem.effective(self.reflection) @ self.beams).mT, noise)
+
+    def change(self, goal: Goal) -> Tensor:
+        """It has the derivative of the rate, or of the objective's logarithm."""
+        return envelope(self.problem, self.margins(1 / self.budget), self.shares, goal)
 
 
 class Movement(NamedTuple):
@@ -52,7 +55,7 @@ def attach_gradients(
     power = keep(sound, total_power(solution.precoder.to(torch.cdouble)), 1.0)
     answer = _in_units_of(power, solution, shares, sound, job, aim)
     if move is None:
-        change = envelope(answer, aim.goal)
+        change = answer.change(aim.goal)
     else:
         answer, change = move(answer, aim if job.reflection is None else Aim(aim.goal))
         sound = answer.sound & finite(change, answer.beams, answer.reflection)
@@ -61,18 +64,6 @@ def attach_gradients(
     solution.objective = with_derivative_of(solution.objective, keep(sound, change * scale, 0))
     spent = with_derivative_of(solution.power, keep(sound, answer.budget, 0) * power)
     solution.power = solution.objective if aim.goal == Goal.POWER else spent
-
-
-def envelope(answer: Answer, goal: Goal) -> Tensor:
-    """It has the Lagrangian's gradient at fixed shares: that of the rate, or of the objective's logarithm."""
-    problem, shares, margins = answer.problem, answer.shares, answer.margins(1 / answer.budget)
-    level = (shares * margins.value).sum(-1)
-    if goal == Goal.RATE:
-        weight, sinr = group_levels(problem, (margins.signal / margins.rest).detach())
-        by_sinr = pools_of(problem, goal, margins).gain.detach() * (level + (shares * problem.target.log()).sum(-1))
-        return (by_sinr + (weight * sinr.log1p()).sum(-1)) / math.log(2)
-    sensitivity = (shares * margins.noise_share).sum(-1).detach()
-    return level if goal == Goal.MARGIN else -level / torch.where(sensitivity > 0, sensitivity, 1)
 
 
 def _in_units_of(power: Tensor, solution: Solution, shares: Tensor, sound: Tensor, job: Job, aim: Aim) -> Answer:

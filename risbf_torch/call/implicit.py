@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.call.gradients import Answer, Movement, envelope
+from risbf_torch.call.gradients import Answer, Movement
 from risbf_torch.engine.batches import each, finite, keep
 from risbf_torch.engine.problem import Aim, Goal, Problem
 from risbf_torch.engine.settings import TINY
@@ -64,7 +64,7 @@ def implicitly(answer: Answer, aim: Aim) -> Movement:
     )
     turned = answer._replace(reflection=reflection * (1 + 1j * band.repeated(turn)))
     sound = answer.sound & band.repeated(regular)
-    return Movement(turned._replace(beams=beams + moved.mT, sound=sound), envelope(turned, aim.goal))
+    return Movement(turned._replace(beams=beams + moved.mT, sound=sound), turned.change(aim.goal))
 
 
 def _multipliers(problem: Problem, margins: Margins, shares: Tensor, aim: Aim) -> tuple[_Multipliers, Band]:

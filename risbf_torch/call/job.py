@@ -1,5 +1,6 @@
 """A call's arguments as a `Job`: checked, broadcast, and cut into chunks."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Goal, Job, Point, Problem
 from risbf_torch.model.channels import Channels, flat_rows
 from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import Surface, imitation
 from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, widened
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
@@ -24,10 +26,13 @@ def make_job(
     start: WarmStart = None,
     reflection: Array | None = None,
     goal: Goal | None = None,
+    surface: Surface | None = None,
 ) -> Job:
     """Raises at a mistake, and names the argument. Nothing is copied, and every argument may widen the batch."""
     if not isinstance(channels, Channels):
         raise TypeError(f"channels: expected risbf_torch.Channels, got {type(channels).__name__}")
+    if surface is not None:
+        surface.check(channels)
     batch: Sequence[int] = channels.batch_shape
     device = channels.device
     users = channels.users
@@ -43,6 +48,8 @@ def make_job(
     if reflection is not None and not isinstance(start, Solution | tuple | None):
         raise ValueError("start: a reflection to start from has no use beside the fixed `reflection`")
 
+    axes = _reflection_axes(channels, surface)
+
     def fitted(name: str, value: Array, **sizes: int) -> Tensor:
         nonlocal batch
         tensor = as_complex(name, value, list(sizes))
@@ -52,20 +59,30 @@ def make_job(
         batch = widened(name, tensor, batch, *sizes.values())
         return tensor.to(device, channels.dtype)
 
-    held = None if reflection is None else fitted("reflection", reflection, elements=channels.elements)
-    point = _warm_start(channels, start, fitted)
+    held = None if reflection is None else fitted("reflection", reflection, **axes)
+    point = _warm_start(channels, _on_surface(start, surface, len(axes)), fitted, axes)
     if 0 in batch:
         raise ValueError(f"channels: expected at least one instance, got a batch of shape {list(batch)}")
 
     def spread(tensor: Any, axes: int) -> Any:
         return None if tensor is None else tensor.expand((*batch, *[-1] * axes))
 
-    own = channels.membership if present is None else channels.membership & present[..., None]
+    def by_stream(values: Tensor) -> Tensor:
+        return channels._by_stream(values).expand(*batch, -1)
+
+    own = channels._own() if present is None else channels._own() & channels._by_stream(present)[..., None]
     present = torch.ones((), dtype=torch.bool, device=device) if present is None else present
-    targets, present, noise = (x.expand(*batch, users) for x in (targets, present, channels.noise_power))
-    problem = Problem(*map(spread, channels._paths(), (2, 3, 2)), targets, spread(own, 2), present)  # type: ignore[call-arg]
-    point = None if point is None else Point(*map(spread, point, (1, 2, 1)))
-    return Job(problem, noise, spread(budget, 0), point, spread(held, 1))
+    direct, incoming, outgoing = map(spread, channels._paths(), (2, 3, 2))
+    return Job(
+        Problem(direct, incoming, outgoing, by_stream(targets), spread(own, 2), by_stream(present)),
+        noise=by_stream(channels.noise_power),
+        power=spread(budget, 0),
+        start=None if point is None else Point(*map(spread, point, (len(axes), 2, 1))),
+        reflection=spread(held, len(axes)),
+        error=None if channels.error_variance is None else by_stream(channels.error_variance),
+        surface=surface,
+        user_antennas=channels.user_antennas,
+    )
 
 
 def batch_shape(job: Job) -> torch.Size:
@@ -96,18 +113,36 @@ def _group_weights(channels: Channels, value: Values) -> tuple[Tensor, Tensor]:
     return weights, weights != 0 if channels.present is None else (weights != 0) & channels.present
 
 
-def _warm_start(channels: Channels, start: WarmStart, fitted: Callable[..., Tensor]) -> Point | None:
+def _reflection_axes(channels: Channels, surface: Surface | None) -> dict[str, int]:
+    """Their sizes, by the names that a message gives them."""
+    shape = (channels.elements,) if surface is None else tuple(surface.shape(channels.elements))
+    if shape == (channels.elements,):
+        return {"elements": channels.elements}
+    return {f"axis {index + 1} of {type(surface).__name__}": size for index, size in enumerate(shape)}
+
+
+def _on_surface(start: WarmStart, surface: Surface | None, axes: int) -> WarmStart:
+    """A solution for the ideal surface can start one whose reflection has other axes."""
+    if surface is None or axes == 1 or not isinstance(start, Solution) or start.reflection.ndim > start.power.ndim + 1:
+        return start
+    return dataclasses.replace(start, reflection=imitation(surface, start.reflection))
+
+
+def _warm_start(
+    channels: Channels, start: WarmStart, fitted: Callable[..., Tensor], axes: dict[str, int]
+) -> Point | None:
     if start is None:
         return None
     shares = None
     if isinstance(start, Solution):
         shares, start = start.multipliers, (start.reflection, start.precoder)
     if not isinstance(start, tuple):
-        return Point(fitted("start", start, elements=channels.elements))
+        return Point(fitted("start", start, **axes))
     if len(start) != 2:
         raise ValueError(f"start: expected a (reflection, precoder) pair, got {len(start)} items")
+    streams, columns = channels.users * channels.streams, channels.group_count * channels.streams
     return Point(
-        fitted("start's reflection", start[0], elements=channels.elements),
-        fitted("start's precoder", start[1], antennas=channels.antennas, groups=channels.group_count),
-        shares.to(channels.device) if shares is not None and shares.shape[-1] == channels.users else None,
+        fitted("start's reflection", start[0], **axes),
+        fitted("start's precoder", start[1], antennas=channels.antennas, groups=columns),
+        shares.to(channels.device) if shares is not None and shares.shape[-1] == streams else None,
     )

@@ -48,23 +48,33 @@ def cleaned(job: Job) -> tuple[Job, Tensor]:
     """Zero links for absent users and for the instances that cannot be solved, and the status that says why not."""
     given, nobody = job.problem, ~job.problem.present.any(-1)
     if not certain(given.present):
-        target, noise = (torch.where(given.present, level, 1) for level in (given.target, job.noise))
-        own = given.own.clone()
-        own[:, 0, 0] |= nobody  # a stand-in
-        given = Problem(*without_absent(*given[:3], given.present), target, own, own.any(-1))
-        job = job._replace(problem=given, noise=noise)
-    levels = [level for level in (job.noise, given.target, job.power) if level is not None]
+        job = _without_absent(job, nobody)
+        given = job.problem
     good = finite(*(tensor for tensor in leaves(job) if tensor.dtype != torch.bool))
-    for level in levels:
-        good = good & ((level.amin(-1) if level.ndim > 1 else level) > 0)
+    good = good & (job.noise.amin(-1) > 0) & (given.target.amin(-1) > 0)
+    good = good if job.power is None else good & (job.power > 0)
+    good = good if job.error is None else good & (job.error.amin(-1) >= 0)
 
     def clean(tensor: Tensor, other: float = 1.0) -> Tensor:
         return guarded(tensor if certain(good) else keep(good, tensor, other))
 
-    links = (clean(link, 0.0) for link in (given.direct, given.incoming, given.outgoing))
-    problem = Problem(*links, clean(given.target), given.own, given.present)  # type: ignore[call-arg]
-    return Job(problem, *each(clean, tuple(job[1:]))), torch.where(
-        nobody, int(Status.NO_USER), ~good * int(Status.NON_FINITE)
+    direct, incoming, outgoing = (clean(link, 0.0) for link in (given.direct, given.incoming, given.outgoing))
+    problem = Problem(direct, incoming, outgoing, clean(given.target), given.own, given.present)
+    fault = torch.where(nobody, int(Status.NO_USER), ~good * int(Status.NON_FINITE))
+    return Job(problem, *each(clean, tuple(job[1:]))), fault
+
+
+def _without_absent(job: Job, nobody: Tensor) -> Job:
+    given = job.problem
+    users = given.direct.shape[-2] // job.user_antennas
+    is_user_present = given.present.unflatten(-1, (users, -1))[..., 0]
+    links = without_absent(given.direct, given.incoming, given.outgoing, is_user_present)
+    own = given.own.clone()
+    own[:, 0, 0] |= nobody  # a stand-in
+    return job._replace(
+        problem=Problem(*links, torch.where(given.present, given.target, 1), own, own.any(-1)),
+        noise=torch.where(given.present, job.noise, 1),
+        error=None if job.error is None else torch.where(given.present, job.error, 0),
     )
 
 

@@ -21,6 +21,7 @@ from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import Array, Values, one_of, whole
 from risbf_torch.support.memory import require_memory
 from risbf_torch.support.transforms import is_mapped
@@ -58,6 +59,7 @@ class Solver(nn.Module):
     goal: ClassVar[Goal]
     qos: ClassVar[bool]
     """Whether this solves for the least power, and not for the largest smallest SINR."""
+    surface: Surface | None = None
 
     def __init__(
         self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int | None = None
@@ -102,7 +104,7 @@ class Solver(nn.Module):
         """`torch.compile` steps around a solver: complex code is slower compiled."""
 
         def call() -> Solution:
-            return self._solve(make_job(channels, target, power, start, reflection, self.goal), trace)
+            return self._solve(make_job(channels, target, power, start, reflection, self.goal, self.surface), trace)
 
         return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
 

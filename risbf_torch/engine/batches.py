@@ -13,11 +13,11 @@ Record = TypeVar("Record")
 
 
 def each(change: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """Map over the tensors of nested dictionaries and tuples, which may be named."""
+    """Map over the tensors of nested dictionaries and tuples, which may be named. The rest stays as it is."""
     if isinstance(first, dict):
         return {name: each(change, value, *(other[name] for other in others)) for name, value in first.items()}
     if not isinstance(first, tuple):
-        return None if first is None else change(first, *others)
+        return change(first, *others) if isinstance(first, Tensor) else first
     parts = [each(change, *group) for group in zip(first, *others, strict=True)]
     return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
 

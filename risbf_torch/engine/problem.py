@@ -8,7 +8,9 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from risbf_torch.model.metrics import exact_product, reflected_paths
+from risbf_torch.model.metrics import by_feed, exact_product
+from risbf_torch.model.surface import Ideal, Surface
+from risbf_torch.model.system import System
 
 BUDGET = 10.0
 """The paper's 10 mW. APSA's step on the weights depends on the unit of power, so every problem is put in this one."""
@@ -47,7 +49,7 @@ class Problem(NamedTuple):
 
     def reflected(self, reflection: Tensor) -> Tensor:
         """The paths by way of the surface, `[batch, users, antennas]`, in double precision."""
-        return reflected_paths(self.incoming, self.outgoing, reflection).to(torch.cdouble)
+        return by_feed(self.outgoing * reflection[..., None, :], self.incoming).to(torch.cdouble)
 
     def effective(self, reflection: Tensor) -> Tensor:
         """The end-to-end channel H."""
@@ -93,13 +95,25 @@ class Point(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A call's arguments in the caller's units, as views that are broadcast to its batch."""
+    """A call's arguments in the caller's units, as views that are broadcast to its batch.
+
+    The engine solves a job with no `error`, no `surface` and one antenna a user; the others are reduced to that. With
+    several, the links have a row for each antenna, and what is said here and in `Problem` of a user holds for a stream.
+    """
 
     problem: Problem
     noise: Tensor  # [batch, users]
     power: Tensor | None  # [batch]: the budget; None for QoS
     start: Point | None
     reflection: Tensor | None = None  # [batch, elements]: a surface that is given, and not optimised
+    error: Tensor | None = None  # [batch, users]: the variance of the channel's error
+    surface: Surface | None = None
+    user_antennas: int = 1
+
+    def system(self) -> System:
+        given, surface = self.problem, self.surface or Ideal()
+        links = given.direct, given.incoming, given.outgoing
+        return System(*links, given.own, self.noise, self.error, surface, self.user_antennas)
 
 
 class Run(NamedTuple, Generic[State]):

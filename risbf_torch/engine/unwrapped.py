@@ -18,10 +18,11 @@ class Unwrapped:
         self._backend = backend
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        return functools.partial(_call, getattr(self._backend, name))
+        return functools.partial(on_plain_tensors, getattr(self._backend, name))
 
 
-def _call(loop: Callable[..., Any], *arguments: Any) -> Any:
+def on_plain_tensors(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """`loop(*arguments)` as a constant. Every tensor that it takes or gives has the batch as its first axis."""
     given, structure = pytree.tree_flatten(arguments)
     results = []
 
@@ -36,7 +37,7 @@ def _call(loop: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class _Constant(torch.autograd.Function):
-    """torch unwraps the arguments of such a function. Every tensor here has the batch as its first axis."""
+    """torch unwraps the arguments of such a function."""
 
     @staticmethod
     def forward(function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, widened
+from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, whole, widened
 from risbf_torch.support.transforms import in_numpy, lasting
 
 LINK_AXES = {
@@ -21,6 +21,11 @@ LINK_AXES = {
     "bs_ris": ("elements", "antennas"),
     "ris_user": ("users", "elements"),
     "cascade": ("users", "elements", "antennas"),
+}
+
+
+MIMO_AXES = LINK_AXES | {
+    name: ("users", "user_antennas", *axes[1:]) for name, axes in LINK_AXES.items() if axes[0] == "users"
 }
 
 
@@ -39,12 +44,18 @@ class Channels:
         present: boolean; broadcasts with `[..., users]`. An absent user constrains nothing, its channel may hold
             anything, and its SINR is 0. A group with no user present gets a zero beam.
         cascade: in the place of `bs_ris` and `ris_user`; see `from_cascade`.
+        error_variance: if these channels are an estimate, the variance of each entry of a user's true end-to-end row
+            around it; broadcasts with `[..., users]`. `sinr` and the solvers count that error as noise.
+        streams: if given, the links have an axis for the users' antennas; see `from_mimo`.
     """
 
     direct: Any
     bs_ris: Any
     ris_user: Any
     cascade: Any
+    error_variance: Tensor | None = None
+    streams = 1
+    _axes = LINK_AXES
 
     def __init__(
         self,
@@ -56,17 +67,28 @@ class Channels:
         noise_power: Values,
         present: Sequence[bool] | Array | None = None,
         cascade: Array | None = None,
+        error_variance: Values | None = None,
+        streams: int | None = None,
     ) -> None:
         if not (bs_ris is None) == (ris_user is None) == (cascade is not None):
             raise TypeError("expected either bs_ris and ris_user, or a cascade")
+        if streams is not None:
+            self._axes = MIMO_AXES
         for name, link in zip(LINK_AXES, (direct, bs_ris, ris_user, cascade), strict=True):
-            setattr(self, name, None if link is None else as_complex(name, link, LINK_AXES[name]))
+            setattr(self, name, None if link is None else as_complex(name, link, self._axes[name]))
         batch = self._check_links()
+        if streams is not None:
+            self._set_streams(streams)
         self.groups, self.present = _group_labels(groups, self.users), None
         if present is not None:
             mask = as_mask("present", present)
             batch, self.present = widened("present", mask, batch, self.users), mask.to(self.device)
         self.noise_power = as_positive("noise_power", noise_power, (*batch, self.users), self.device, self.present)
+        if error_variance is not None:
+            shape = *widened("noise_power", self.noise_power, batch, self.users), self.users
+            self.error_variance = as_positive(
+                "error_variance", error_variance, shape, self.device, self.present, zero=True
+            )
 
     @classmethod
     def from_cascade(
@@ -77,16 +99,41 @@ class Channels:
         groups: Sequence[int] | Array,
         noise_power: Values,
         present: Sequence[bool] | Array | None = None,
+        error_variance: Values | None = None,
     ) -> Channels:
         """From `cascade` `[..., users, elements, antennas]`: user `u` hears `direct[u] + reflection @ cascade[u]`.
 
         It is the paper's `G_ik`, and all that a channel estimator can see. It need not have factors.
         """
-        return cls(direct=direct, cascade=cascade, groups=groups, noise_power=noise_power, present=present)
+        return cls(
+            direct=direct,
+            cascade=cascade,
+            groups=groups,
+            noise_power=noise_power,
+            present=present,
+            error_variance=error_variance,
+        )
+
+    @classmethod
+    def from_mimo(cls, *, streams: int = 1, **arguments: Any) -> Channels:
+        """For users with several antennas. The other `arguments` are the constructor's.
+
+        `direct` is `[..., users, user_antennas, antennas]`, `ris_user` is `[..., users, user_antennas, elements]`, and
+        a `cascade` is `[..., users, user_antennas, elements, antennas]`. Each group gets `streams` signals, and group
+        `g` has the precoder's columns from `g · streams` on. With one antenna a user, these are ordinary channels.
+        """
+        return cls(streams=whole("streams", streams), **arguments)
 
     @classmethod
     def from_columns(
-        cls, *, h_d: Array | None = None, H_r: Array, h_r: Array, groups: Sequence[int] | Array, noise_power: Values
+        cls,
+        *,
+        h_d: Array | None = None,
+        H_r: Array,
+        h_r: Array,
+        groups: Sequence[int] | Array,
+        noise_power: Values,
+        error_variance: Values | None = None,
     ) -> Channels:
         """From the paper's column vectors, where user `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`.
 
@@ -99,6 +146,7 @@ class Channels:
             ris_user=as_complex("h_r", h_r, ("elements", "users")).mH,
             groups=groups,
             noise_power=noise_power,
+            error_variance=error_variance,
         )
 
     @property
@@ -108,12 +156,16 @@ class Channels:
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = {x.shape[: -len(LINK_AXES.get(name, "u"))] for name, x in self._tensors().items()} - {torch.Size()}
+        shapes = {x.shape[: -len(self._axes.get(name, "u"))] for name, x in self._tensors().items()} - {torch.Size()}
         return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
 
     @property
     def users(self) -> int:
-        return self.ris_user.shape[-2] if self.cascade is None else self.cascade.shape[-3]
+        return self._receiving("users")
+
+    @property
+    def user_antennas(self) -> int:
+        return self._receiving("user_antennas") if self._is_mimo else 1
 
     @property
     def elements(self) -> int:
@@ -144,7 +196,10 @@ class Channels:
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some of the constructor's arguments changed."""
-        return Channels(**{**self._tensors(), "groups": self.groups, **changes})
+        arguments = {**self._tensors(), "groups": self.groups, "streams": self.streams, **changes}
+        if not self._is_mimo:
+            _require_streams(arguments.pop("streams"), 1)
+        return Channels(**arguments)
 
     def to(self, *args: Any, **kwargs: Any) -> Channels:
         """As `Tensor.to`. A real dtype names a precision: `torch.float64` gives complex128."""
@@ -183,38 +238,77 @@ class Channels:
     def __repr__(self) -> str:
         sizes = f"antennas={self.antennas}, elements={self.elements}, groups={list(self.groups)}"
         sizes += ", cascade=True" * (self.cascade is not None) + ", present=..." * (self.present is not None)
+        sizes += f", user_antennas={self.user_antennas}, streams={self.streams}" * self._is_mimo
+        sizes += ", error_variance=..." * (self.error_variance is not None)
         return f"Channels(batch={list(self.batch_shape)}, {sizes}, direct={self.direct is not None}, {self.dtype})"
 
     @property
     def _incoming(self) -> Tensor:
         return self.bs_ris if self.cascade is None else self.cascade
 
+    @property
+    def _is_mimo(self) -> bool:
+        return "user_antennas" in self._axes["direct"]
+
+    def _receiving(self, axis: str) -> int:
+        """The size of an axis of the link that ends at the users."""
+        name = "ris_user" if self.cascade is None else "cascade"
+        axes = self._axes[name]
+        return getattr(self, name).shape[axes.index(axis) - len(axes)]
+
+    def _set_streams(self, streams: int) -> None:
+        self.streams = _require_streams(streams, self.user_antennas)
+        if self.user_antennas == 1:
+            vars(self).update(self._by_rows())
+            del self._axes
+
     def _tensors(self) -> dict[str, Tensor]:
-        return (
-            self.links | {"noise_power": self.noise_power} | ({} if self.present is None else {"present": self.present})
-        )
+        by_user = {"noise_power": self.noise_power, "present": self.present, "error_variance": self.error_variance}
+        return self.links | {name: tensor for name, tensor in by_user.items() if tensor is not None}
+
+    def _by_rows(self) -> dict[str, Tensor]:
+        """The links with a row for each antenna of each user."""
+        links = self.links
+        for name in links.keys() - {"bs_ris"} if self._is_mimo else ():
+            first = -len(MIMO_AXES[name])
+            links[name] = links[name].flatten(first, first + 1)
+        return links
 
     def _paths(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Either kind of channels as the `direct`, `incoming` and `outgoing` of `engine.problem.Problem`."""
-        direct = self._incoming.new_zeros(()).expand(self.users, self.antennas) if self.direct is None else self.direct
+        """Any kind of channels as the `direct`, `incoming` and `outgoing` of `engine.problem.Problem`."""
+        links, rows = self._by_rows(), self.users * self.user_antennas
+        direct = links["direct"] if "direct" in links else self._incoming.new_zeros(()).expand(rows, self.antennas)
         if self.cascade is None:
-            return direct, self.bs_ris.unsqueeze(-3), self.ris_user
-        return direct, self.cascade, self.cascade.new_ones(()).expand(self.users, self.elements)
+            return direct, self.bs_ris.unsqueeze(-3), links["ris_user"]
+        return direct, links["cascade"], self.cascade.new_ones(()).expand(rows, self.elements)
+
+    def _by_stream(self, values: Tensor) -> Tensor:
+        """Values that broadcast with `[..., users]`, as `[..., users · streams]`."""
+        values = values.expand(*values.shape[:-1], self.users)
+        return values if self.streams == 1 else values.repeat_interleave(self.streams, -1)
+
+    def _own(self) -> Tensor:
+        """`[users · streams, groups · streams]`, true at the precoder's column for each stream of each user."""
+        if self.streams == 1:
+            return self.membership
+        columns = (group * self.streams + stream for group in self.groups for stream in range(self.streams))
+        return _membership(tuple(columns), self.device)
 
     def _map(self, change: Callable[[Tensor, Sequence[int]], Tensor]) -> Channels:
         """Apply `change(tensor, the shape of one instance)` to every tensor."""
         changed = copy.copy(self)
         for name, tensor in self._tensors().items():
-            tail = tensor.shape[-len(LINK_AXES[name]) :] if name in LINK_AXES else (self.users,)
+            tail = tensor.shape[-len(self._axes[name]) :] if name in LINK_AXES else (self.users,)
             setattr(changed, name, change(tensor, tail))
         return changed
 
     def _check_links(self) -> tuple[int, ...]:
         """Returns their batch shape."""
-        sizes, batches = {"users": self.users, "elements": self.elements, "antennas": self.antennas}, {}
+        sizes = {axis: getattr(self, axis) for axis in ("users", "user_antennas", "elements", "antennas")}
+        batches = {}
         first, source = ("bs_ris", " and the rows of ris_user") if self.cascade is None else ("cascade", "")
         for name, link in self.links.items():
-            axes = LINK_AXES[name]
+            axes = self._axes[name]
             batches[name], tail = list(link.shape[: -len(axes)]), list(link.shape[-len(axes) :])
             if 0 in tail:
                 raise ValueError(f"{name}: expected at least one of {' and of '.join(axes)}, got {list(link.shape)}")
@@ -251,6 +345,12 @@ def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
 _cpu_membership = functools.lru_cache(16)(functools.partial(_membership, device=torch.device("cpu")))
 
 
+def _require_streams(streams: int, user_antennas: int) -> int:
+    if whole("streams", streams) > user_antennas:
+        raise ValueError(f"streams: expected at most one for each of a user's {user_antennas} antennas, got {streams}")
+    return int(streams)
+
+
 def _group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
     tensor = as_tensor("groups", groups)
     if tensor.shape != (users,):
@@ -266,8 +366,10 @@ def _group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
 
 def _collate(items: Sequence[Channels], **_: Any) -> Channels:
     first = items[0]
-    if any(item.groups != first.groups or item.links.keys() != first.links.keys() for item in items):
-        raise ValueError("channels in one batch must share their groups, and hold the same links")
+    if len({(item.groups, item.streams, *item.links) for item in items}) > 1:
+        raise ValueError("channels in one batch must share their groups and streams, and hold the same links")
+    if any(item.error_variance is not None for item in items):
+        items = [item.replace(error_variance=0.0) if item.error_variance is None else item for item in items]
     if any(item.present is not None for item in items):
         items = [item.replace(present=True) if item.present is None else item for item in items]
     tables = [item[...]._tensors() for item in items]

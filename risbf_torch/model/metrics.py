@@ -1,9 +1,7 @@
-"""What a pair of beamformers achieves on given channels."""
+"""The arithmetic of powers and paths that the model and the engine share."""
 
 import torch
 from torch import Tensor
-
-from risbf_torch.model.channels import Channels
 
 
 def squared(values: Tensor) -> Tensor:
@@ -37,37 +35,20 @@ def exact_product(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
-def reflected_paths(incoming: Tensor, outgoing: Tensor, reflection: Tensor) -> Tensor:
-    """`(outgoing[u] · reflection) @ incoming[the feed of u]` for every user u: there is one feed, or one a user."""
-    scaled = (outgoing * reflection[..., None, :]).unflatten(-2, (incoming.shape[-3], -1))
-    return exact_product(scaled, incoming).flatten(-3, -2)
+def by_feed(leaving: Tensor, incoming: Tensor) -> Tensor:
+    """`leaving[u] @ incoming[the feed of u]` for every row u: there is one feed, or one a row."""
+    return exact_product(leaving.unflatten(-2, (incoming.shape[-3], -1)), incoming).flatten(-3, -2)
 
 
 def without_absent(
     direct: Tensor, incoming: Tensor, outgoing: Tensor, present: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The links with zeros for the absent users, so that what they held reaches neither a result nor a gradient."""
+    """The links with zeros for the absent users, so that what they held reaches neither a result nor a gradient.
+
+    `present` is `[..., users]`, and a user may have several rows.
+    """
+    if (user_antennas := outgoing.shape[-2] // present.shape[-1]) > 1:
+        present = present.repeat_interleave(user_antennas, -1)
     if incoming.shape[-3] == outgoing.shape[-2]:
         incoming = torch.where(present[..., None, None], incoming, 0)
     return torch.where(present[..., None], direct, 0), incoming, torch.where(present[..., None], outgoing, 0)
-
-
-def effective_channel(channels: Channels, reflection: Tensor) -> Tensor:
-    """The end-to-end channel `[..., users, antennas]` under `reflection` `[..., elements]`; 0 for absent users."""
-    if reflection.shape[-1:] != (channels.elements,):
-        raise ValueError(f"reflection: expected shape [..., {channels.elements}], got {list(reflection.shape)}")
-    paths = channels._paths()
-    direct, incoming, outgoing = paths if channels.present is None else without_absent(*paths, channels.present)
-    return direct + reflected_paths(incoming, outgoing, reflection)
-
-
-def sinr(channels: Channels, precoder: Tensor, reflection: Tensor) -> Tensor:
-    """Every user's linear SINR, `[..., users]`: equation (1). Differentiable in all that it takes."""
-    if precoder.shape[-2:] != (channels.antennas, channels.group_count):
-        expected = f"[..., antennas={channels.antennas}, groups={channels.group_count}]"
-        raise ValueError(f"precoder: expected shape {expected}, got {list(precoder.shape)}")
-    noise = channels.noise_power if channels.present is None else torch.where(channels.present, channels.noise_power, 1)
-    amplitude = noise.sqrt().to(channels.dtype.to_real())
-    heard = exact_product(effective_channel(channels, reflection) / amplitude[..., None], precoder)
-    signal, interference = signal_and_interference(heard, channels.membership)
-    return signal / (interference + 1)

@@ -29,7 +29,8 @@ class Status(enum.IntEnum):
         return (
             "converged",
             "stopped at the iteration limit or the last layer",
-            "no feasible point found: lower the targets, or try JointQoS with more starts",
+            "no feasible point found: lower the targets, or try JointQoS with more starts. An error_variance caps the "
+            "SINR at any power, and a fixed reflection must be one that the surface has",
             "input that is NaN, infinite or not positive where it must be",
             "a user whose channel is zero on every path: leave that user out, with `present` or --drop-unreachable",
             "a breakdown of the arithmetic or of an external solver",
@@ -42,9 +43,9 @@ class Solution:
     """Beamformers for a batch of channels, and what they achieve.
 
     Attributes:
-        precoder: `[..., antennas, groups]`.
-        reflection: `[..., elements]`, of unit modulus unless the call fixed it.
-        sinr: `[..., users]`, linear; 0 for an absent user.
+        precoder: `[..., antennas, groups]`, or a column for each stream of each group.
+        reflection: `[..., elements]`, of unit modulus unless the call fixed it; or as the solver's `surface` has it.
+        sinr: `[..., users]`, or `[..., users · streams]`; linear, and 0 for an absent user.
         power: `[...]`, the transmit power, in the unit of the noise power.
         objective: `[...]`, the power (QoS) or the smallest SINR / weight (max-min).
         feasible: `[...]`, whether the returned tensors meet every target, or the budget.
@@ -53,6 +54,8 @@ class Solution:
         multipliers: `[..., users]`, each user's share in limiting the objective; sums to 1. Joint solvers only.
         residual: `[...]`, the distance from stationarity. Joint solvers only.
         trace: curves `[..., iterations]` by name, NaN after an instance's end. Only with `trace=True`.
+        combiners: `[..., users, streams, user_antennas]`: `combiners[u] @ y_u` is user u's MMSE estimate of its streams.
+            Only for users with several antennas.
     """
 
     precoder: Tensor
@@ -66,6 +69,7 @@ class Solution:
     multipliers: Tensor | None = None
     residual: Tensor | None = None
     trace: dict[str, Tensor] | None = None
+    combiners: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
         """Every tensor that is present, by name; a curve is named `trace_<name>`."""

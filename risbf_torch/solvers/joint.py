@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 from risbf_torch.call.implicit import implicitly
 from risbf_torch.call.job import batch_shape
 from risbf_torch.call.layer import LayerSolver
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver
+from risbf_torch.call.outer import solve_outer
+from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Result
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import each
 from risbf_torch.engine.discrete import search_grid
@@ -22,11 +23,16 @@ from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import Ideal, Surface, require_surface
+from risbf_torch.outer.beams import Engine
+from risbf_torch.outer.search import Search
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.support.arguments import positive, whole
 
 OPENING_LAYERS = 12
+
+WIDE = 128
 
 FAINT = 1e-3
 """The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
@@ -63,6 +69,7 @@ class JointSolver(LayerSolver):
         max_steps: int = 1000,
         shared_surface: bool = False,
         implicit_gradients: bool = False,
+        surface: Surface | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -72,6 +79,7 @@ class JointSolver(LayerSolver):
         self.shared_surface, self.implicit_gradients = bool(shared_surface), bool(implicit_gradients)
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
+        self.surface = require_surface(surface)
         layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
         self.register_buffer("_opening", layers.schedule(), persistent=False)
 
@@ -95,6 +103,26 @@ class JointSolver(LayerSolver):
             return super()._solve_chunk(job, aim, trace)
         move = implicitly if self.implicit_gradients else None
         return self._with_gradients_after(job, aim, trace, move, exact=True, only_converged=self.implicit_gradients)
+
+    def _is_outer(self, job: Job, aim: Aim) -> bool:
+        return job.surface is not None or job.user_antennas > 1 or (aim.band > 1 and job.problem.outgoing.shape[-1] > WIDE)
+
+    def _backend(self, job: Job, aim: Aim, derivatives: bool) -> Backend:
+        return super()._backend(job, Aim(aim.goal) if self._is_outer(job, aim) else aim, derivatives)
+
+    def _result_on(self, backend: Backend, job: Job, aim: Aim, trace: bool) -> Result:
+        if not self._is_outer(job, aim):
+            return super()._result_on(backend, job, aim, trace)
+
+        def opening(problem: Problem, reflection: Tensor | None, index: int) -> Run[Point]:
+            point = self._drawn(problem, index)
+            point = point if reflection is None else point._replace(reflection=reflection)
+            return self._layers(backend, Aim(aim.goal), problem, point)
+
+        engine = Engine(aim.goal, backend, self.tolerance, self.openings, opening)
+        job = self._on_grid(job)._replace(surface=job.surface or Ideal(self.phase_bits))
+        solution = solve_outer(Search(engine, self.starts, self.max_steps, trace), job, aim.band)
+        return Result(solution, solution.multipliers)
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         run = self._search(problem, start, aim, backend, trace)
@@ -131,24 +159,23 @@ class JointSolver(LayerSolver):
 
     def _open(self, backend: Backend, aim: Aim, problem: Problem, start: Point, attempt: int) -> Run[Point]:
         """The best that the layers reach from this attempt's points, the very first of which is `start`."""
-        (count, users, groups), elements = problem.own.shape, start.reflection.shape[-1]
-        schedule = self._opening.to(problem.target).expand(count, -1, -1)
+        indices = range(attempt * self.openings, (attempt + 1) * self.openings)
+        points = (self._drawn(problem, index) if index else start for index in indices)
+        return functools.reduce(better_run, (self._layers(backend, aim, problem, point) for point in points))
 
-        def drawn(index: int) -> Point:
-            phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
-            heard = phases[:, elements:]
-            if aim.goal == Goal.RATE:
-                heard = heard * torch.where(
-                    (problem.own & _groups_on(index, groups, self.seed, heard)).any(-1), 1, FAINT
-                )
-            return Point(phases[:, :elements], user_phases=heard)
+    def _layers(self, backend: Backend, aim: Aim, problem: Problem, start: Point) -> Run[Point]:
+        schedule = self._opening.to(problem.target).expand(len(problem.target), -1, -1)
+        return backend.layers_loop(problem, start, schedule, aim, Mode(score=True))
 
-        points = (
-            drawn(index) if index else start for index in range(attempt * self.openings, (attempt + 1) * self.openings)
-        )
-        return functools.reduce(
-            better_run, (backend.layers_loop(problem, x, schedule, aim, Mode(score=True)) for x in points)
-        )
+    def _drawn(self, problem: Problem, index: int) -> Point:
+        """The random point of an opening. In the very first, all users start in phase."""
+        (count, users, groups), elements = problem.own.shape, problem.outgoing.shape[-1]
+        phases = random_phases(elements + users, self.seed + (index << 32), problem.outgoing).expand(count, -1)
+        reflection, heard = phases[:, :elements], phases[:, elements:]
+        if self.goal == Goal.RATE:
+            is_on = (problem.own & _groups_on(index, groups, self.seed, heard)).any(-1)
+            heard = heard * torch.where(is_on, 1, FAINT)
+        return Point(reflection, user_phases=heard if index else None)
 
     def _refine(
         self,

@@ -60,7 +60,7 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, go
     channel = given.double().effective(reflection.to(torch.cdouble)) * job.noise.double().rsqrt()[..., None]
     precoder = precoder * given.own.any(-2, keepdim=True)
     if job.power is None:
-        gain = _worst_gain(channel * unit[..., None, None], precoder, given.own, rounding)
+        gain = worst_gain(channel * unit[..., None, None], precoder, given.own, rounding)
         scale = group_powers(gain, given.own, target)[0].sqrt() * unit[..., None]
     else:
         scale = (job.power.double().sqrt() * (1 - rounding) * (total_power(precoder) + TINY).rsqrt())[..., None]
@@ -80,7 +80,7 @@ def _row_power(link: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1, dtype=torch.double).square()
 
 
-def _worst_gain(channel: Tensor, precoder: Tensor, own: Tensor, rounding: float) -> Tensor:
+def worst_gain(channel: Tensor, precoder: Tensor, own: Tensor, rounding: float) -> Tensor:
     """`|h_uᴴ w_j|²` at its worst for the user, over any relative error of `rounding` in the precoder."""
     gain = squared(channel @ precoder)
     error = rounding * (channel.detach().abs() @ precoder.detach().abs())

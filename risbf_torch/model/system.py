@@ -1,0 +1,184 @@
+"""The whole signal model: any surface, users with any number of antennas, and an error in the channel."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import (
+    by_feed,
+    exact_product,
+    signal_and_interference,
+    squared,
+    total_power,
+    without_absent,
+)
+from risbf_torch.model.surface import Ideal, Surface, require_surface
+
+_SILENT = 1e-30
+"""Added to the noise after a combiner, which is zero for a stream that is not sent."""
+
+
+class Reception(NamedTuple):
+    """What reaches the receiving antennas, over the amplitude of their own noise."""
+
+    heard: Tensor  # [..., rows, columns]
+    white: Tensor | None  # [..., streams]: the power of the noise and of the channel's error, if that is not 1
+    hiss: Tensor | None  # [..., rows, elements]: the amplitude of each element's noise
+
+    def through(self, combiners: Tensor | None) -> Tensor:
+        """What each stream hears after its combiner, over the amplitude of all its noise: `[..., streams, columns]`."""
+        noise = self.white
+        if combiners is not None:
+            gain = squared(combiners).sum(-1).flatten(-2)
+            noise = (gain if noise is None else gain * noise) + _SILENT
+        if self.hiss is not None:
+            noise = (1 if noise is None else noise) + squared(combined(combiners, self.hiss)).sum(-1)
+        heard = combined(combiners, self.heard)
+        return heard if noise is None else heard * noise.rsqrt()[..., None]
+
+
+class System(NamedTuple):
+    """Links under a kind of surface. A *row* is one antenna of a user, and a *stream* one signal that a user wants.
+
+    Both go user by user. The links are held as in `engine.problem.Problem`, with zeros for absent users.
+    """
+
+    direct: Tensor  # [..., rows, antennas]
+    incoming: Tensor  # [..., feeds, elements, antennas]
+    outgoing: Tensor  # [..., rows, elements]
+    own: Tensor  # [..., streams, columns]: true at the precoder's column for the stream
+    noise: Tensor  # [..., streams]: at each antenna of the stream's user
+    error: Tensor | None  # [..., streams]: the variance of each entry of that user's true channel
+    surface: Surface
+    user_antennas: int
+
+    @staticmethod
+    def of(channels: Channels, surface: Surface | None) -> System:
+        if require_surface(surface) is not None:
+            surface.check(channels)  # type: ignore[union-attr]
+        paths, noise, error = channels._paths(), channels.noise_power, channels.error_variance
+        if (present := channels.present) is not None:
+            paths = without_absent(*paths, present.expand(*present.shape[:-1], channels.users))
+            noise = torch.where(present, noise, 1)
+            error = None if error is None else torch.where(present, error, 0)
+        noise = channels._by_stream(noise)
+        error = None if error is None else channels._by_stream(error)
+        return System(*paths, channels._own(), noise, error, surface or Ideal(), channels.user_antennas)
+
+    @property
+    def users(self) -> int:
+        return self.direct.shape[-2] // self.user_antennas
+
+    def double(self) -> System:
+        return self._replace(
+            direct=self.direct.to(torch.cdouble),
+            incoming=self.incoming.to(torch.cdouble),
+            outgoing=self.outgoing.to(torch.cdouble),
+            noise=self.noise.double(),
+            error=None if self.error is None else self.error.double(),
+        )
+
+    def leaving(self, reflection: Tensor) -> Tensor:
+        return self.surface.leaving(self.outgoing, reflection)
+
+    def channel(self, leaving: Tensor) -> Tensor:
+        """From the base station's antennas to the rows."""
+        return self.direct + by_feed(leaving, self.incoming)
+
+    def over_noise(self, rows: Tensor) -> Tensor:
+        """Values `[..., rows, n]`, each over the amplitude of its row's noise."""
+        by_user = self.noise.unflatten(-1, (self.users, -1))[..., 0]
+        gain = by_user.rsqrt().repeat_interleave(self.user_antennas, -1)
+        return rows * gain.to(rows.dtype.to_real())[..., None]
+
+    def hiss(self, leaving: Tensor) -> Tensor | None:
+        power = self.surface.noise()
+        return None if power is None else self.over_noise(leaving) * power**0.5
+
+    def white(self, precoder: Tensor) -> Tensor | None:
+        if self.error is None:
+            return None
+        power = total_power(precoder)[..., None]
+        return 1 + (self.error / self.noise).to(power.dtype) * power
+
+    def reception(self, precoder: Tensor, reflection: Tensor) -> Reception:
+        leaving = self.leaving(reflection)
+        heard = exact_product(self.over_noise(self.channel(leaving)), precoder)
+        return Reception(heard, self.white(precoder), self.hiss(leaving))
+
+    def best_combiners(self, reception: Reception) -> Tensor | None:
+        """The linear MMSE ones, `[..., users, streams a user, user_antennas]`; `None` for users with one antenna."""
+        if self.user_antennas == 1:
+            return None
+        heard = reception.heard.to(torch.cdouble).unflatten(-2, (self.users, -1))
+        noise = torch.eye(self.user_antennas, dtype=heard.dtype, device=heard.device)
+        if reception.white is not None:
+            noise = noise * reception.white.unflatten(-1, (self.users, -1))[..., :1, None]
+        if reception.hiss is not None:
+            hiss = reception.hiss.to(torch.cdouble).unflatten(-2, (self.users, -1))
+            noise = noise + hiss @ hiss.mH
+        wanted = heard @ self.own.unflatten(-2, (self.users, -1)).mT.to(heard.dtype)
+        lower, _ = torch.linalg.cholesky_ex(heard @ heard.mH + noise)
+        return torch.cholesky_solve(wanted, lower).mH.to(reception.heard.dtype)
+
+    def sinr(self, reception: Reception, combiners: Tensor | None) -> Tensor:
+        signal, interference = signal_and_interference(reception.through(combiners), self.own)
+        return signal / (interference + 1)
+
+    def spent(self, precoder: Tensor, reflection: Tensor) -> tuple[Tensor, Tensor]:
+        """The power that grows with the precoder, and the power that an amplifying surface spends on its own noise."""
+        power, drawn = total_power(precoder), self.surface.drawn(reflection)
+        if drawn is None:
+            return power, torch.zeros_like(power)
+        falling = squared(exact_product(self.incoming[..., 0, :, :], precoder.to(self.incoming.dtype))).sum(-1)
+        return power + (drawn * falling).sum(-1), self.idle_power(drawn).expand_as(power)
+
+    def idle_power(self, drawn: Tensor) -> Tensor:
+        return drawn.double().sum(-1) * (self.surface.noise() or 0.0)
+
+
+def combined(combiners: Tensor | None, rows: Tensor) -> Tensor:
+    """Values `[..., rows, n]` as the streams take them, `[..., streams, n]`."""
+    if combiners is None:
+        return rows
+    by_user = rows.unflatten(-2, (combiners.shape[-3], -1))
+    return exact_product(combiners.to(rows.dtype), by_user).flatten(-3, -2)
+
+
+def effective_channel(channels: Channels, reflection: Tensor, *, surface: Surface | None = None) -> Tensor:
+    """The end-to-end channel under `reflection`, in the shape of a direct link; 0 for absent users."""
+    system = System.of(channels, surface)
+    require_reflection(channels, system.surface, reflection)
+    rows = system.channel(system.leaving(reflection))
+    return rows if channels.user_antennas == 1 else rows.unflatten(-2, (channels.users, -1))
+
+
+def sinr(channels: Channels, precoder: Tensor, reflection: Tensor, *, surface: Surface | None = None) -> Tensor:
+    """Every user's linear SINR, `[..., users]`: equation (1). Differentiable in all that it takes.
+
+    Users with several antennas take each stream through an MMSE combiner, and the result is `[..., users · streams]`.
+    The channels' `error_variance` counts as noise.
+    """
+    system = System.of(channels, surface)
+    require_precoder(channels, precoder)
+    require_reflection(channels, system.surface, reflection)
+    reception = system.reception(precoder, reflection)
+    return system.sinr(reception, system.best_combiners(reception))
+
+
+def require_precoder(channels: Channels, precoder: Tensor) -> None:
+    columns = channels.group_count * channels.streams
+    if precoder.shape[-2:] != (channels.antennas, columns):
+        expected = f"[..., antennas={channels.antennas}, groups{' · streams' * (channels.streams > 1)}={columns}]"
+        raise ValueError(f"precoder: expected shape {expected}, got {list(precoder.shape)}")
+
+
+def require_reflection(channels: Channels, surface: Surface, reflection: Tensor) -> None:
+    shape = surface.shape(channels.elements)
+    if tuple(reflection.shape[-len(shape) :]) != tuple(shape):
+        expected = ", ".join(map(str, shape))
+        raise ValueError(f"reflection: expected shape [..., {expected}], got {list(reflection.shape)}")

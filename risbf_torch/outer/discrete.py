@@ -1,0 +1,1 @@
+def search_choices(engine, task, run): return run

@@ -1,0 +1,67 @@
+"""A surface that amplifies."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import squared
+from risbf_torch.model.surface import Surface
+from risbf_torch.support.arguments import positive
+from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
+
+_GAINS = (1.0, 10.0, 1e2, 1e3, 1e4)
+"""The amplitudes that a solver tries first, since the best one depends on the path loss."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Active(Surface):
+    """Free amplitudes, up to `most_gain` if given. Each element amplifies a noise of its own, of `noise_power`.
+
+    It is the model of Zhang, Dai, Chen and others (2023), under one budget: `power` is what the base station and the
+    surface radiate together. The parameters are a common level, and each element's value on that scale.
+    """
+
+    noise_power: float
+    most_gain: float | None = None
+
+    def __post_init__(self) -> None:
+        positive("noise_power", self.noise_power, zero=True)
+        if self.most_gain is not None:
+            positive("most_gain", self.most_gain)
+
+    def check(self, channels: Channels) -> None:
+        require_links(self, channels)
+
+    def start(self, ideal: Tensor) -> Tensor:
+        return self.resume(ideal)
+
+    def openings(self, ideal: Tensor) -> list[Tensor]:
+        gains = {min(gain, 0.9 * (self.most_gain or math.inf)) for gain in _GAINS}
+        return [self.resume(gain * ideal) for gain in sorted(gains)]
+
+    def resume(self, reflection: Tensor) -> Tensor:
+        if self.most_gain is not None:
+            share = (reflection.abs() / self.most_gain).clamp_max(1)
+            reflection = reflection.sgn() * share.asin() * self.most_gain
+        size = squared(reflection).mean(-1, keepdim=True).sqrt().clamp_min(1e-3)
+        level = size.log() * reflection.shape[-1] ** 0.5
+        return torch.cat([level, as_parameters(reflection / size, 1)], -1)
+
+    def reflection(self, parameters: Tensor) -> Tensor:
+        values = as_values(parameters[..., 1:], -1)
+        values = values * (parameters[..., :1] / values.shape[-1] ** 0.5).exp()
+        if self.most_gain is None:
+            return values
+        return values * torch.sinc(values.abs() / (torch.pi * self.most_gain))  # the amplitude is a sine, up to its top
+
+    def noise(self) -> float:
+        return self.noise_power
+
+    def drawn(self, reflection: Tensor) -> Tensor:
+        return squared(reflection)
+
+    def holds(self, reflection: Tensor) -> Tensor:
+        return (reflection.abs() <= (self.most_gain or math.inf) * (1 + LEEWAY)).all(-1)

@@ -1,0 +1,70 @@
+"""A beyond-diagonal surface, whose elements pass signals to their neighbours."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.surface import Surface
+from risbf_torch.support.arguments import whole
+from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
+
+
+@dataclasses.dataclass(frozen=True)
+class Connected(Surface):
+    """Unitary blocks of `size` neighbouring elements stand for `diag(reflection)`; symmetric ones if `reciprocal`.
+
+    It is the group-connected model of Shen, Clerckx and Murch (2022), and with one block the fully connected one.
+    A reflection is `[..., blocks, size, size]`. The parameters are free matrices: a block is the unitary factor Q of
+    one, or `Q Qᵀ`.
+    """
+
+    size: int
+    reciprocal: bool = True
+
+    def __post_init__(self) -> None:
+        whole("size", self.size)
+        if not isinstance(self.reciprocal, bool):
+            raise TypeError(f"reciprocal: expected True or False, got {self.reciprocal!r}")
+
+    def check(self, channels: Channels) -> None:
+        require_links(self, channels)
+        if channels.elements % self.size:
+            raise ValueError(f"size: expected a divisor of the {channels.elements} elements, got {self.size}")
+
+    def shape(self, elements: int) -> tuple[int, ...]:
+        return elements // self.size, self.size, self.size
+
+    def start(self, ideal: Tensor) -> Tensor:
+        diagonal = ideal.sqrt() if self.reciprocal else ideal
+        return as_parameters(torch.diag_embed(diagonal.unflatten(-1, (-1, self.size))), 3)
+
+    def resume(self, reflection: Tensor) -> Tensor:
+        """A symmetric unitary Θ is `Q Qᵀ` for the unitary factor of `a I + conj(a) Θ`, with nearly any number a."""
+        if not self.reciprocal:
+            return as_parameters(reflection, 3)
+        number, identity = 0.8 + 0.6j, torch.eye(self.size, device=reflection.device)
+        root = _unitary(number * identity.double() + number.conjugate() * reflection.to(torch.cdouble))
+        return as_parameters(root.to(reflection.dtype), 3)
+
+    def reflection(self, parameters: Tensor) -> Tensor:
+        unitary = _unitary(as_values(parameters, -1, self.size, self.size))
+        return unitary @ unitary.mT if self.reciprocal else unitary
+
+    def leaving(self, ris_user: Tensor, reflection: Tensor) -> Tensor:
+        by_block = ris_user.unflatten(-1, (-1, self.size))
+        return torch.einsum("...ubi,...bij->...ubj", by_block, reflection).flatten(-2)
+
+    def holds(self, reflection: Tensor) -> Tensor:
+        miss = (reflection @ reflection.mH - torch.eye(self.size, device=reflection.device)).abs()
+        if self.reciprocal:
+            miss = miss + (reflection - reflection.mT).abs()
+        return miss.amax((-3, -2, -1)) <= LEEWAY
+
+
+def _unitary(matrix: Tensor) -> Tensor:
+    """The Q of `matrix = Q R`, where R has a positive diagonal."""
+    unitary, triangle = torch.linalg.qr(matrix)
+    is_negative = triangle.diagonal(dim1=-2, dim2=-1).real < 0
+    return torch.where(is_negative[..., None, :], -unitary, unitary)
