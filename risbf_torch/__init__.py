@@ -2,6 +2,7 @@
 
 from risbf_torch import subproblems, surfaces
 from risbf_torch.call.solver import SolverWarning
+from risbf_torch.estimates.outage import outage
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution, Status
@@ -31,6 +32,7 @@ __all__ = [
     "effective_channel",
     "from_db",
     "from_dbm",
+    "outage",
     "sinr",
     "subproblems",
     "surfaces",

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from risbf_torch.engine.problem import Problem
 from risbf_torch.model.channels import Channels
+from risbf_torch.outer.descent import PAIRS
 
 
 def working_bytes(
@@ -19,8 +20,9 @@ def working_bytes(
 
 
 def bytes_for(channels: Channels, loops: Sequence[str]) -> int:
-    feeds = 1 if channels.cascade is None else channels.users
-    return working_bytes(channels.users, channels.group_count, channels.antennas, channels.elements, feeds, loops)
+    rows, columns = channels.users * channels.user_antennas, channels.group_count * channels.streams
+    feeds = 1 if channels.cascade is None else rows
+    return working_bytes(rows, columns, channels.antennas, channels.elements, feeds, loops)
 
 
 def bytes_each(problem: Problem, loops: Sequence[str], band: int = 1) -> int:
@@ -28,3 +30,13 @@ def bytes_each(problem: Problem, loops: Sequence[str], band: int = 1) -> int:
     (users, groups), (feeds, elements, antennas) = problem.own.shape[-2:], problem.incoming.shape[-3:]
     each = working_bytes(users, groups, antennas, elements, feeds, loops)
     return each if band == 1 else band * each + 48 * elements**2
+
+
+def outer_bytes(problem: Problem, band: int, parameters: int) -> int:
+    """For one band in the outer loop, whose surface has that many `parameters`."""
+    (streams, columns), (feeds, elements, antennas) = problem.own.shape[-2:], problem.incoming.shape[-3:]
+    rows = problem.direct.shape[-2]
+    links = problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * rows)
+    precoder = working_bytes(streams, columns, antennas + streams, 1) + 64 * antennas**2
+    descent = 8 * (4 * PAIRS + 32) * (parameters + 2 * band * streams * rows)
+    return band * (links + precoder) + descent + working_bytes(rows, columns, antennas, elements, feeds)

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from risbf_torch.call.closing import after_steps
+from risbf_torch.call.estimates import as_ordinary
 from risbf_torch.call.gradients import Answer, Movement, attach_gradients
+from risbf_torch.call.outer import attach_envelope
 from risbf_torch.call.prepare import cleaned
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine.batches import each
@@ -65,5 +67,10 @@ class LayerSolver(Solver):
         if exact or has_fast_products():
             job = job._replace(problem=job.problem.double())
         sound = solution.status == Status.CONVERGED if only_converged else solution.status < Status.INFEASIBLE
-        attach_gradients(solution, shares, sound, job, aim, move)
+        if job.error is not None:
+            job = as_ordinary(job, aim.goal, solution, shares, sound, self.outage)
+        if job.surface is None and job.user_antennas == 1:
+            attach_gradients(solution, shares, sound, job, aim, move)
+        else:
+            attach_envelope(solution, sound, job, aim.goal)
         return solution

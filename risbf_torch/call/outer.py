@@ -1,5 +1,7 @@
 """A chunk's way through the outer loop: from a job to a `Solution`, and the gradients of its objective."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,31 +12,30 @@ from risbf_torch.engine.batches import certain, each, finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Goal, Job, Run
-from risbf_torch.engine.unwrapped import on_plain_tensors
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.balance import group_levels
 from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.system import Reception
 from risbf_torch.outer.beams import Beams
 from risbf_torch.outer.descent import Probe
-from risbf_torch.outer.loss import Design, Task, changes
+from risbf_torch.outer.loss import objective_change
 from risbf_torch.outer.search import Search
-from risbf_torch.support.transforms import is_transforming, lasting
+from risbf_torch.outer.task import make_task
+from risbf_torch.support.transforms import lasting
 
 
 def solve_outer(search: Search, job: Job, band: int) -> Solution:
-    """With no derivatives. The loop takes gradients of its own, so it steps out of any mode that would forbid them."""
-
-    def solve(job: Job) -> dict[str, Tensor]:
-        with lasting(), torch.no_grad():
-            ordinary = each(lambda tensor: tensor.clone() if tensor.is_inference() else tensor, job)
-            return _solve(search, ordinary, band).tensors()
-
-    return Solution.from_tensors(on_plain_tensors(solve, job) if is_transforming() else solve(job))
+    """With no derivatives. The loop takes gradients of its own, so it steps out of inference mode."""
+    with lasting(), torch.no_grad():
+        return _solve(search, each(lambda tensor: tensor.clone() if tensor.is_inference() else tensor, job), band)
 
 
 def _solve(search: Search, job: Job, band: int) -> Solution:
     job, fault = cleaned(job)
     fault = torch.where((fault == 0) & ~_is_reached(job), int(Status.NO_PATH), fault)
     sound = fault == 0
-    run = search.run(Task(in_bands(_with_stand_ins(job, sound, band), band), sound.unflatten(0, (-1, band))))
+    task = make_task(in_bands(_with_stand_ins(job, sound, band), band), sound.unflatten(0, (-1, band)))
+    run = search.run(task)
     return _finish(job, search.engine.goal, run, fault, band)
 
 
@@ -91,16 +92,20 @@ def _finish(job: Job, goal: Goal, run: Run[Probe], fault: Tensor, band: int) -> 
 def attach_envelope(solution: Solution, sound: Tensor, job: Job, goal: Goal) -> None:
     """Give `objective` and `power` their gradients where `sound`. The job is `cleaned`, and no value changes."""
     assert solution.multipliers is not None
+    system = job.system()
     reflection = (solution.reflection if job.reflection is None else job.reflection).to(torch.cdouble)
-    precoder = keep(sound, solution.precoder.to(torch.cdouble), 1.0)
-    beams = Beams(precoder, keep(sound, solution.multipliers.double(), 0.0))
-    design = Design(reflection, each(lambda x: x / x.norm(dim=-1, keepdim=True).clamp_min(1e-30), solution.combiners))
-    change = changes(goal, Task(job, sound), design, job.system().leaving(reflection), beams)
-    value = solution.objective.double()
-    if goal == Goal.POWER:
-        moved = change.idle - change.score * (value - change.idle.detach())
+    precoder = keep(sound, solution.precoder.to(torch.cdouble), 0)
+    leaving = system.leaving(reflection)
+    reception = Reception(system.over_noise(system.channel(leaving)), None, system.hiss(leaving))
+    combiners = each(lambda values: values / values.norm(dim=-1, keepdim=True).clamp_min(TINY), solution.combiners)
+    value, shares = keep(sound, solution.objective.double(), 1.0), keep(sound, solution.multipliers.double(), 0.0)
+    beams = Beams(precoder, shares, value, value)
+    moved = objective_change(goal, job, reception.through(combiners), reflection, beams)
+    if goal == Goal.RATE:
+        weights, sinr = group_levels(job.problem, solution.sinr.double())
+        moved = moved + (weights * sinr.log1p()).sum(-1) / math.log(2)
     else:
-        moved = change.score * (value if goal == Goal.MARGIN else 1)
+        moved = -moved if goal == Goal.POWER else moved * value
     solution.objective = with_derivative_of(solution.objective, keep(sound, moved, 0))
     if job.power is None:
         solution.power = solution.objective

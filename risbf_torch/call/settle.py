@@ -5,13 +5,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Goal, Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import sum_rate
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.scaling import Scored, rounding_of, worst_gain
+from risbf_torch.estimates.outage import Hearing
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.system import Reception, System
+
+OUTAGE_MARGIN = 1e-5
+"""The share by which a design for an outage aims over its targets, to cover rounding and the quantile's tolerance."""
+
+_SLICE = 2**22
+"""The values of the largest link that are taken to double precision at a time."""
 
 
 class Settled(NamedTuple):
@@ -19,13 +27,21 @@ class Settled(NamedTuple):
     combiners: Tensor | None
 
 
-def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor) -> Settled:
+def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: float | None = None) -> Settled:
     """Scale the precoder exactly, round it to the caller's precision, and score it in double on the caller's links.
 
-    The job is `cleaned`.
+    The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
     """
+    size, parts = max(1, _SLICE // job.problem.incoming[0].numel()), []
+    for first in range(0, len(precoder), size):
+        some = each(lambda tensor: tensor[first : first + size], (job, reflection, precoder))  # noqa: B023
+        parts.append(_settle(*some, goal, outage))  # type: ignore[call-arg]
+    return parts[0] if len(parts) == 1 else each(lambda *tensors: torch.cat(tensors), *parts)
+
+
+def _settle(job: Job, reflection: Tensor, precoder: Tensor, goal: Goal, outage: float | None) -> Settled:
     dtype, given, system = job.problem.direct.dtype, job.problem, job.system().double()
-    exact, rounding = reflection.to(torch.cdouble), rounding_of(dtype)
+    exact, target, rounding = reflection.to(torch.cdouble), given.target.double(), rounding_of(dtype)
     leaving = system.leaving(exact)
     rows, hiss = system.over_noise(system.channel(leaving)), system.hiss(leaving)
 
@@ -33,32 +49,45 @@ def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor) -> Settle
         return Reception(rows @ precoder, system.white(precoder), hiss)
 
     precoder = precoder.to(torch.cdouble) * given.own.any(-2, keepdim=True)
-    if job.power is None:
-        channel = Reception(rows, None, hiss).through(system.best_combiners(reception(precoder)))
-        factors = _least_factors(system, channel, precoder, given.target.double(), rounding)
-    else:
+    if job.power is not None:
         growing, idle = system.spent(precoder, exact)
         factors = ((job.power - idle).clamp_min(0) / (growing + TINY**2) * (1 - 4 * rounding))[..., None]
+    elif outage is None:
+        channel = Reception(rows, None, hiss).through(system.best_combiners(reception(precoder)))
+        factors = _least_factors(system, channel, precoder, target, rounding)
+    else:
+        tolerated = Hearing.of(system, precoder, exact).tolerated_noise(target * (1 + OUTAGE_MARGIN), outage)
+        least = torch.where(given.present, tolerated, torch.inf).amin(-1, keepdim=True)
+        factors = torch.where(least > 0, 1 / least, 1)
     rounded = (precoder * factors.sqrt()[..., None, :]).to(dtype)
 
     precoder = rounded.to(torch.cdouble)
     combiners = system.best_combiners(reception(precoder))
-    sinr = system.sinr(reception(precoder), combiners)
-    scored = score(job, goal, rounded, reflection, sinr, sum(system.spent(precoder, exact)))
+    if outage is None:
+        sinr = system.sinr(reception(precoder), combiners)
+    else:
+        sinr = Hearing.of(system, precoder, exact).level(outage) * (1 - rounding)
     if combiners is not None:
         noise = system.noise.unflatten(-1, (system.users, -1))
         combiners = (combiners * noise.rsqrt()[..., None]).to(dtype)
-    return Settled(scored, combiners)
+    growing, idle = system.spent(precoder, exact)
+    return Settled(_scored(job, goal, rounded, reflection, sinr, growing + idle), combiners)
 
 
-def score(job: Job, goal: Goal, precoder: Tensor, reflection: Tensor, sinr: Tensor, power: Tensor) -> Scored:
-    """From `sinr` and `power` in double precision."""
-    given, real = job.problem, precoder.dtype.to_real()
-    margin = torch.where(given.present, sinr / given.target, torch.inf).amin(-1)
-    objective, feasible = (power, margin >= 1) if job.power is None else (margin, power <= job.power)
-    if goal == Goal.RATE:
-        objective = sum_rate(given, sinr)
+def objective_of(job: Job, goal: Goal, sinr: Tensor, power: Tensor) -> Tensor:
+    if goal == Goal.POWER:
+        return power
+    return sum_rate(job.problem, sinr) if goal == Goal.RATE else _margin(job, sinr)
+
+
+def _margin(job: Job, sinr: Tensor) -> Tensor:
+    return torch.where(job.problem.present, sinr / job.problem.target, torch.inf).amin(-1)
+
+
+def _scored(job: Job, goal: Goal, precoder: Tensor, reflection: Tensor, sinr: Tensor, power: Tensor) -> Scored:
+    feasible = _margin(job, sinr) >= 1 if job.power is None else power <= job.power
     feasible = feasible & job.system().surface.holds(reflection)
+    objective, real = objective_of(job, goal, sinr, power), precoder.dtype.to_real()
     return Scored(precoder, reflection, sinr.to(real), power.to(real), objective.to(real), feasible)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from risbf_torch.call.devices import exact_arithmetic, memory_limit
+from risbf_torch.call.estimates import in_two_rounds, with_error_in_noise
 from risbf_torch.call.finish import finish
 from risbf_torch.call.footprint import bytes_each
 from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
@@ -60,6 +61,7 @@ class Solver(nn.Module):
     qos: ClassVar[bool]
     """Whether this solves for the least power, and not for the largest smallest SINR."""
     surface: Surface | None = None
+    outage: float | None = None
 
     def __init__(
         self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int | None = None
@@ -88,6 +90,15 @@ class Solver(nn.Module):
         """How many neighbours in the batch share one surface."""
         return 1
 
+    def _refuse(self, job: Job) -> None:
+        """Raise if the call asks for something that this solver does not do."""
+        if job.user_antennas > 1:
+            raise ValueError(f"channels: users with several antennas need a joint solver, not {type(self).__name__}")
+
+    def _bytes_each(self, job: Job, aim: Aim) -> int:
+        """The working memory of one instance, or of one band."""
+        return bytes_each(job.problem, self._loops, aim.band)
+
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         """Solve a normalised batch."""
         raise NotImplementedError
@@ -109,8 +120,11 @@ class Solver(nn.Module):
         return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
 
     def _solve(self, job: Job, trace: bool) -> Solution:
+        self._refuse(job)
+        if job.error is not None and job.power is not None and self.outage is None:
+            job = with_error_in_noise(job)
         device, batch, aim = job.noise.device, batch_shape(job), Aim(self.goal, self._band(job))
-        needed = bytes_each(job.problem, self._loops, aim.band)
+        needed = self._bytes_each(job, aim)
         if needed > _SMALL:
             users, groups = job.problem.own.shape[-2:]
             sizes = f"{users} users, {groups} groups and {job.problem.outgoing.shape[-1]} elements"
@@ -136,6 +150,18 @@ class Solver(nn.Module):
         return Result(result.solution.map(Tensor.detach), each(Tensor.detach, result.shares))
 
     def _result(self, job: Job, aim: Aim, trace: bool, derivatives: bool) -> Result:
+        if job.error is None:
+            return self._ordinary_result(job, aim, trace, derivatives)
+        results = []
+
+        def solve(job: Job, trace: bool) -> Solution:
+            results.append(self._ordinary_result(job, aim, trace, derivatives))
+            return results[-1].solution
+
+        return Result(in_two_rounds(solve, job, trace), results[-1].shares)
+
+    def _ordinary_result(self, job: Job, aim: Aim, trace: bool, derivatives: bool) -> Result:
+        """For a job with no error."""
         try:
             return self._result_on(self._backend(job, aim, derivatives), job, aim, trace)
         except KernelError as error:

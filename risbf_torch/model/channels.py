@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, whole, widened
+from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, positive, whole, widened
+from risbf_torch.support.memory import require_memory
 from risbf_torch.support.transforms import in_numpy, lasting
 
 LINK_AXES = {
@@ -201,6 +202,32 @@ class Channels:
             _require_streams(arguments.pop("streams"), 1)
         return Channels(**arguments)
 
+    def with_relative_error(self, relative: float) -> Channels:
+        """As an estimate whose `error_variance` is `relative` times the mean square of each user's end-to-end channel.
+
+        That mean is over its entries, and over random phases of the surface.
+        """
+        direct, incoming, outgoing = self._paths()
+        by_surface = _mean_square(outgoing[..., None]) * _mean_square(incoming)
+        by_row = _mean_square(direct) + by_surface.sum(-1)
+        by_user = by_row.unflatten(-1, (self.users, -1)).mean(-1)
+        return self.replace(error_variance=positive("relative", relative, zero=True) * by_user)
+
+    def sample_truth(self, draws: int, seed: int = 0) -> Channels:
+        """Draw true channels around this estimate. The batch is `[draws, ...]`, so that a solution broadcasts with it.
+
+        The whole error goes into the direct link. The global generator is neither read nor moved.
+        """
+        if self.error_variance is None:
+            raise ValueError("sample_truth: these channels have no error_variance")
+        generator = torch.Generator(self.device).manual_seed(whole("seed", seed, 0, 2**63 - 1))
+        shape = whole("draws", draws), *self.batch_shape, self.users, self.user_antennas, self.antennas
+        require_memory(32 * math.prod(shape), f"{draws} draws of these channels", self.device)
+        white = torch.randn(shape, generator=generator, dtype=self.dtype, device=self.device)
+        error = white * self.error_variance.sqrt().to(self.dtype)[..., None, None]
+        error = error if self._is_mimo else error[..., 0, :]
+        return self.replace(direct=error if self.direct is None else self.direct + error, error_variance=None)
+
     def to(self, *args: Any, **kwargs: Any) -> Channels:
         """As `Tensor.to`. A real dtype names a precision: `torch.float64` gives complex128."""
         probe = self._incoming.real.new_empty(0).to(*args, **kwargs)
@@ -343,6 +370,11 @@ def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 _cpu_membership = functools.lru_cache(16)(functools.partial(_membership, device=torch.device("cpu")))
+
+
+def _mean_square(link: Tensor) -> Tensor:
+    """Over the last axis; in double precision, since the squares of small single-precision links vanish."""
+    return torch.linalg.vector_norm(link, dim=-1, dtype=torch.cdouble).square() / link.shape[-1]
 
 
 def _require_streams(streams: int, user_antennas: int) -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.model.channels import Channels
-from risbf_torch.model.units import from_dbm
+from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.support.arguments import positive, whole
 
 Pair = tuple[float, float]
@@ -29,6 +29,9 @@ class Scenario:
         antenna_spacing, element_spacing: in wavelengths.
         direct_loss_db: further loss on the direct path, as from an obstacle.
         direct_blocked: no direct path at all.
+        user_antennas, streams: each user's antennas, which lie along x, and each group's streams.
+        error_db: if given, the channels are an estimate whose `error_variance` is this far from the mean square of a
+            user's end-to-end channel; see `Channels.with_relative_error`.
 
     >>> Scenario(ris=(8, 4), group_sizes=(1, 2)).sample(5, seed=0)
     Channels(batch=[5], antennas=32, elements=32, groups=[0, 1, 1], direct=True, torch.complex64)
@@ -53,6 +56,9 @@ class Scenario:
     direct_loss_db: float = 0.0
     direct_blocked: bool = False
     noise_dbm: float = -100.0
+    user_antennas: int = 1
+    streams: int = 1
+    error_db: float | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -65,6 +71,7 @@ class Scenario:
             if field.name.endswith("rician") and value != math.inf:
                 positive(field.name, value, zero=True)
         whole("antennas", self.antennas)
+        whole("streams", self.streams, 1, whole("user_antennas", self.user_antennas))
         for name in ("ris", "group_sizes"):
             for size in getattr(self, name):
                 whole(name, size)
@@ -78,7 +85,7 @@ class Scenario:
     @property
     def bytes_each(self) -> int:
         """The size of one instance in single precision."""
-        users = sum(self.group_sizes)
+        users = sum(self.group_sizes) * self.user_antennas
         return 8 * (self.elements * (self.antennas + users) + users * self.antennas)
 
     def with_elements(self, elements: int) -> "Scenario":
@@ -120,24 +127,31 @@ class Scenario:
         users = low + (high - low) * torch.rand(*shape, 3, generator=generator, dtype=torch.float, device=device)
         bs, ris = point(*self.bs_position), point(*self.ris_position)
 
+        def to_users(steering: Tensor, toward: Tensor, rician: float, path_loss: Pair, distance: Tensor) -> Tensor:
+            sight = self._steering(self.user_antennas, -toward)[..., None] * steering.conj()[..., None, :]
+            rows = faded(sight.flatten(1, 2), rician, path_loss, distance.repeat_interleave(self.user_antennas, 1))
+            return rows.unflatten(-2, (-1, self.user_antennas))
+
         toward, distance = _direction(users - bs)
         path_loss = self.direct_path_loss[0] + self.direct_loss_db, self.direct_path_loss[1]
-        direct = faded(self._bs_steering(toward).conj(), self.direct_rician, path_loss, distance)
+        direct = to_users(self._steering(self.antennas, toward), toward, self.direct_rician, path_loss, distance)
         toward, distance = _direction(ris - bs)
-        sight = torch.outer(self._ris_steering(-toward), self._bs_steering(toward).conj())
+        sight = torch.outer(self._ris_steering(-toward), self._steering(self.antennas, toward).conj())
         bs_ris = faded(sight, self.bs_ris_rician, self.bs_ris_path_loss, distance)
         toward, distance = _direction(users - ris)
-        ris_user = faded(self._ris_steering(toward).conj(), self.ris_user_rician, self.ris_user_path_loss, distance)
-        return Channels(
+        ris_user = to_users(self._ris_steering(toward), toward, self.ris_user_rician, self.ris_user_path_loss, distance)
+        channels = Channels.from_mimo(
             direct=None if self.direct_blocked else direct,
             bs_ris=bs_ris,
             ris_user=ris_user,
             groups=[group for group, size in enumerate(self.group_sizes) for _ in range(size)],
             noise_power=from_dbm(self.noise_dbm),
+            streams=self.streams,
         )
+        return channels if self.error_db is None else channels.with_relative_error(from_db(self.error_db))
 
-    def _bs_steering(self, toward: Tensor) -> Tensor:
-        index = torch.arange(self.antennas, device=toward.device)
+    def _steering(self, antennas: int, toward: Tensor) -> Tensor:
+        index = torch.arange(antennas, device=toward.device)
         return torch.exp(-2j * math.pi * self.antenna_spacing * toward[..., :1] * index)
 
     def _ris_steering(self, toward: Tensor) -> Tensor:

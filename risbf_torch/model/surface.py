@@ -46,9 +46,9 @@ class Surface:
         """The parameters of one of its own reflections, for a warm start."""
         return self.start(torch.exp(1j * reflection.angle()))
 
-    def openings(self, ideal: Tensor) -> list[Tensor]:
-        """Several starts, of which a solver takes the best."""
-        return [self.start(ideal)]
+    def variants(self, parameters: Tensor) -> list[Tensor]:
+        """Other parameters to try beside those of a start. A solver begins at the best."""
+        return []
 
     def choices(self, reflection: Tensor) -> Tensor | None:
         """If an element has only some values: those to try beside its present one, `[..., elements, choices]`.
@@ -108,8 +108,8 @@ def imitation(surface: Surface, ideal: Tensor) -> Tensor:
     return nearest_choice(surface, surface.reflection(surface.start(ideal)))
 
 
-def is_amplifying(surface: Surface, reflection: Tensor) -> bool:
-    return surface.noise() is not None or surface.drawn(reflection) is not None
+def is_amplifying(surface: Surface) -> bool:
+    return surface.noise() is not None or type(surface).drawn is not Surface.drawn
 
 
 def require_surface(surface: object) -> Surface | None:

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import each
-from risbf_torch.engine.problem import BUDGET, Aim, Goal, Job, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import BUDGET, Aim, Goal, Mode, Point, Problem, Run
 from risbf_torch.engine.ranking import better_run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE, TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
-from risbf_torch.model.metrics import total_power
+from risbf_torch.engine.steps.algebra import diagonal, solve_definite
+from risbf_torch.model.metrics import squared, total_power
 
 MOST_STEPS = 50
 """For one precoder. The next probe carries on from where it got to."""
@@ -32,53 +33,86 @@ class Engine(NamedTuple):
 
 
 class Beams(NamedTuple):
-    """With the batch `[instances, band]`."""
+    """With the batch `[instances, band]`. A start needs only the first two."""
 
     precoder: Tensor  # in the caller's unit, with any spare antennas last
-    shares: Tensor | None = None
-    score: Tensor | None = None  # the rate, or the log of the smallest margin; for QoS, minus the log of the power
-    served: Tensor | None = None  # false where no power meets the targets; the score is then the smallest log margin
+    shares: Tensor
+    objective: Tensor  # an infinite power where none meets the targets
+    level: Tensor  # there, the log of the smallest margin
+    heard: Tensor | None = None  # [..., streams, columns]
+
+    @staticmethod
+    def start(precoder: Tensor, shares: Tensor) -> "Beams":
+        unknown = shares[..., 0] * torch.nan
+        return Beams(precoder, shares, unknown, unknown)
 
 
-def best_beams(engine: Engine, users: Problem, channel: Tensor, budget: Tensor | None, near: Beams | None) -> Beams:
-    """For a `channel` whose noise is 1; `users` gives the targets and groups. It starts from `near`, or afresh."""
-    batch = channel.shape[:2]
-    problem, unit = normalised(engine, users, channel, budget)
-    still = problem.direct.new_ones(()).expand(len(unit), 1)
-    if near is None:
-        runs = (engine.opening(problem, still, index) for index in range(engine.openings))
-        start = functools.reduce(better_run, runs).state
+def best_beams(
+    engine: Engine, users: Problem, channel: Tensor, budget: Tensor | None, near: Beams | None, afresh: bool
+) -> Beams:
+    """For a `channel` whose noise is 1; `users` gives the targets and groups.
+
+    It starts from `near`, from the engine's openings if `afresh`, or from both, and each channel keeps the better.
+    """
+    exact = channel.to(torch.cdouble)
+    gain = squared(exact).sum(-1)
+    if channel.shape[-2] == 1:
+        return _matched_beam(engine.goal, exact, gain[..., 0], users.target[..., 0], budget)
+    power = torch.where(users.present, users.target / gain, 0).sum(-1) if budget is None else budget.double()
+    unit = (power / BUDGET).sqrt()[..., None, None]
+    problem = _with_no_surface((exact * unit).to(channel.dtype), users)
+    still, starts = problem.direct.new_ones(()).expand(len(problem.direct), 1), []
+    if near is not None:
+        precoder = _keeping_nulls(near, exact, users.own) / unit
+        starts.append(Point(still, precoder.flatten(0, 1), near.shares.flatten(0, 1)))
+    if afresh:
+        openings = (engine.opening(problem, still, number) for number in range(engine.openings))
+        starts.append(functools.reduce(better_run, openings).state)
+    run = functools.reduce(better_run, (_refined(engine, problem, start) for start in starts))
+
+    found = run.state.precoder, run.state.shares, run.score
+    precoder, shares, score = each(lambda tensor: tensor.unflatten(0, channel.shape[:2]), found)
+    if engine.goal == Goal.POWER:
+        precoder = precoder * unit
+        objective = torch.where(score < -UNSERVED / 2, torch.inf, (-score).exp() * power / BUDGET)
     else:
-        precoder, shares = each(lambda tensor: tensor.flatten(0, 1), near[:2])
-        start = Point(still, precoder / unit[:, None, None], shares)
+        precoder = precoder * (power / (total_power(precoder) + TINY)).sqrt()[..., None, None]
+        objective = score.exp() if engine.goal == Goal.MARGIN else score
+    return Beams(precoder, shares, objective, score + (UNSERVED + math.log(TINY)), exact @ precoder)
+
+
+def _refined(engine: Engine, problem: Problem, start: Point) -> Run[Point]:
     if engine.tolerance < FINEST_SINGLE_TOLERANCE:
         problem = problem.double()
-    start = start._replace(reflection=still.to(problem.direct.dtype))
-    free = start.reflection.real
-    run = engine.backend.joint_loop(problem, start, free, Aim(engine.goal), MOST_STEPS, engine.tolerance / 10, Mode())
-    return each(lambda tensor: tensor.unflatten(0, batch), _in_callers_unit(run, unit, engine.goal))
+    still = problem.direct.new_ones(()).expand_as(start.reflection)
+    start, aim = start._replace(reflection=still), Aim(engine.goal)
+    return engine.backend.joint_loop(problem, start, still.real, aim, MOST_STEPS, engine.tolerance, Mode())
 
 
-def normalised(engine: Engine, users: Problem, channel: Tensor, budget: Tensor | None) -> tuple[Problem, Tensor]:
-    """The engine's problem with no surface, on one batch axis; and the unit of its precoders."""
+def _keeping_nulls(near: Beams, channel: Tensor, own: Tensor) -> Tensor:
+    """The nearest precoder that interferes on this channel as it did on its own. It halves the steps at a high SINR."""
+    if near.heard is None or own.shape[-1] == 1:
+        return near.precoder
+    miss = (near.heard - channel @ near.precoder) * ~own
+    gram = channel @ channel.mH
+    ridge = own.shape[-2] / (total_power(near.precoder)[..., None] + TINY) + 1e-9 * diagonal(gram)
+    mix = solve_definite(gram + torch.diag_embed(ridge), miss)
+    return near.precoder + channel.mH @ mix
+
+
+def _with_no_surface(channel: Tensor, users: Problem) -> Problem:
+    """On one batch axis, and with one element that does nothing."""
     direct, target, own, present = (x.flatten(0, 1) for x in (channel, users.target, users.own, users.present))
-    count, streams, antennas = direct.shape
-    nothing = direct.new_zeros(())
-    problem = Problem(
-        direct, nothing.expand(count, 1, 1, antennas), nothing.expand(count, streams, 1), target, own, present
-    )
-    noise = torch.ones((), dtype=torch.double, device=direct.device).expand(count, streams)
-    problem, unit, _ = engine.backend.normalise(Job(problem, noise, None if budget is None else budget.flatten(), None))
-    return problem, unit
+    (count, streams, antennas), nothing = direct.shape, direct.new_zeros(())
+    return Problem(direct, nothing.expand(count, 1, 1, antennas), nothing.expand(count, streams, 1), target, own, present)
 
 
-def _in_callers_unit(run: Run[Point], unit: Tensor, goal: Goal) -> Beams:
-    _, precoder, shares, _ = run.state
-    assert precoder is not None
-    assert run.score is not None
-    if goal != Goal.POWER:
-        scale = unit * (BUDGET / (total_power(precoder) + TINY)).sqrt()
-        return Beams(precoder * scale[:, None, None], shares, run.score, torch.ones_like(run.done))
-    served = run.score > -UNSERVED / 2
-    score = torch.where(served, run.score - 2 * unit.log(), run.score + UNSERVED + math.log(TINY))
-    return Beams(precoder * unit[:, None, None], shares, score, served)
+def _matched_beam(goal: Goal, channel: Tensor, gain: Tensor, target: Tensor, budget: Tensor | None) -> Beams:
+    """One stream needs no search."""
+    if budget is None:
+        power = objective = target / gain
+    else:
+        power = budget
+        objective = power * gain / target if goal == Goal.MARGIN else target * (power * gain).log1p() / math.log(2)
+    precoder = channel.mH * (power / (gain + TINY)).sqrt()[..., None, None]
+    return Beams(precoder, torch.ones_like(gain)[..., None], objective, torch.zeros_like(gain))

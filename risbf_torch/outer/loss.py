@@ -1,38 +1,26 @@
 """The outer loop's loss: the objective once the precoder is solved for, with its gradient by the envelope theorem."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import finite, keep
-from risbf_torch.engine.derivatives import with_derivative_of
-from risbf_torch.engine.problem import Goal, Job
+from risbf_torch.engine.batches import each, finite, keep
+from risbf_torch.engine.derivatives import needs_derivatives
+from risbf_torch.engine.problem import Goal, Job, Run
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.algebra import cholesky, identity
-from risbf_torch.engine.steps.balance import envelope, log_margins
-from risbf_torch.model.metrics import by_feed, exact_product, total_power
-from risbf_torch.model.system import Reception, System
+from risbf_torch.engine.steps.balance import log_margins, pools_of
+from risbf_torch.model.metrics import exact_product, total_power
 from risbf_torch.outer.beams import Beams, Engine, best_beams
-from risbf_torch.outer.descent import Probe
+from risbf_torch.outer.descent import Probe, descend
+from risbf_torch.outer.task import Design, Task, design_of, stream_channel
 
-
-class Task(NamedTuple):
-    """What one descent holds constant."""
-
-    job: Job
-    counts: Tensor  # [instances, band]: whether a channel counts for its surface
-    spare: Tensor | None = None  # [instances, band, streams]: the gain of a spare antenna that only this stream hears
-    held: Tensor | None = None  # [instances, 1, ...]: values of the reflection that stand, or NaN where it is free
-
-
-class Design(NamedTuple):
-    """All but the precoder."""
-
-    reflection: Tensor  # [instances, 1, ...]
-    combiners: Tensor | None  # [instances, band, users, streams a user, user_antennas], at any scale
+LOOSENESS = 10
+"""A descent ends at this multiple of the solver's tolerance, to which each precoder under it is solved."""
 
 
 class Found(NamedTuple):
@@ -40,121 +28,101 @@ class Found(NamedTuple):
     beams: Beams
 
 
-class Change(NamedTuple):
-    """Values that are of no use, with derivatives that are: one for each channel."""
+def descend_on(engine: Engine, task: Task, first: Probe, limit: int, trace: bool = False) -> Run[Probe]:
+    def next_probe(task: Task, parameters: Tensor, near: Probe) -> Probe:
+        return probe(engine, task, parameters, near.found.beams)
 
-    score: Tensor  # that of `Beams.score`
-    level: Tensor  # that of the smallest log margin at this power
-    idle: Tensor  # the power that an amplifying surface spends on its own noise; this value is right
+    def measure(now: Probe) -> dict[str, Tensor]:
+        return {"objective": now.found.beams.objective}
 
-
-def design_of(task: Task, parameters: Tensor) -> Design:
-    """The parameters are the surface's, and then the combiners'."""
-    job, system = task.job, task.job.system()
-    combiners = None
-    if job.user_antennas > 1:
-        count = 2 * job.noise[0].numel() * job.user_antennas
-        parameters, rest = parameters[:, :-count], parameters[:, -count:]
-        parts = rest.unflatten(1, (job.noise.shape[1], system.users, -1, job.user_antennas, 2))
-        combiners = torch.complex(*parts.unbind(-1))
-    if job.reflection is not None:
-        return Design(job.reflection, combiners)
-    reflection = system.surface.reflection(parameters[:, None]).to(system.direct.dtype)
-    if task.held is not None:
-        reflection = torch.where(task.held.isnan(), reflection, task.held)
-    return Design(reflection, combiners)
+    limit = limit if first.parameters.shape[1] else 1
+    return descend(next_probe, task, first, limit, LOOSENESS * engine.tolerance, measure if trace else None)
 
 
-def probe(engine: Engine, task: Task, parameters: Tensor, near: Beams | None) -> Probe:
-    """The loss and its gradient. Where either is not finite, the loss is infinite."""
+def probe(engine: Engine, task: Task, parameters: Tensor, near: Beams | None, afresh: bool = False) -> Probe:
+    """The loss and its gradient. Where either is not finite, the loss is infinite.
+
+    The precoder starts from `near`; and from the engine's openings if `afresh`, or if nothing is near.
+    """
     with torch.enable_grad():
         free = parameters.detach().requires_grad_()
-        design = design_of(task, free)
-        leaving = task.job.system().leaving(design.reflection)
-    beams = beams_under(engine, task, design, leaving, near)
-    with torch.enable_grad():
-        loss = loss_of(engine.goal, task, beams, changes(engine.goal, task, design, leaving, beams))
-        gradient = torch.autograd.grad(loss.sum(), free)[0] if loss.requires_grad else torch.zeros_like(free)
+        moving = design_of(task, free)
+        channel = stream_channel(task, moving)
+    design = each(Tensor.detach, moving)
+    beams = _beams_under(engine, task, channel.detach(), design.reflection, near, afresh or near is None)
+    loss, weight = loss_of(engine.goal, task, beams)
+    gradient = torch.zeros_like(parameters)
+    if channel.requires_grad:
+        with torch.enable_grad():
+            rise = objective_change(engine.goal, task.job, channel, moving.reflection, beams)
+            (gradient,) = torch.autograd.grad(rise, free, -weight)
     is_finite = finite(loss, gradient)
-    found = Found(Design(design.reflection.detach(), None if design.combiners is None else design.combiners.detach()), beams)
-    return Probe(parameters, keep(is_finite, loss.detach(), torch.inf), keep(is_finite, gradient, 0), found)
+    return Probe(parameters, keep(is_finite, loss, torch.inf), keep(is_finite, gradient, 0), Found(design, beams))
 
 
-@torch.no_grad()
-def stream_channel(system: System, design: Design, leaving: Tensor) -> Tensor:
-    """From the base station's antennas to the streams, over the amplitude of their noise."""
-    rows = system.over_noise(system.channel(leaving))
-    return Reception(rows, None, system.hiss(leaving)).through(design.combiners)
-
-
-@torch.no_grad()
-def beams_under(engine: Engine, task: Task, design: Design, leaving: Tensor, near: Beams | None) -> Beams:
-    """With an amplifying surface the power is `‖Lᴴ W‖²`, and in the precoder `Lᴴ W` the budget is an ordinary one."""
+def _beams_under(engine: Engine, task: Task, channel: Tensor, reflection: Tensor, near: Beams | None, afresh: bool) -> Beams:
+    """With an amplifying surface the power is `‖U W‖²`, and in the precoder `U W` the budget is an ordinary one."""
     job, system = task.job, task.job.system()
-    channel = stream_channel(system, design, leaving)
-    if task.spare is not None:
-        channel = torch.cat([channel, torch.diag_embed(task.spare).to(channel.dtype)], -1)
-    if near is not None:
-        missing = channel.shape[-1] - near.precoder.shape[-2]
-        near = near._replace(precoder=pad(near.precoder, (0, 0, 0, missing))) if missing else near
-    drawn = system.surface.drawn(design.reflection)
+    if near is not None and (missing := channel.shape[-1] - near.precoder.shape[-2]):
+        near = near._replace(precoder=pad(near.precoder, (0, 0, 0, missing)))
+    drawn = task.surface.drawn(reflection)
     if drawn is None:
-        return best_beams(engine, job.problem, channel, job.power, near)
+        return best_beams(engine, job.problem, channel, job.power, near, afresh)
 
     radiating = system.incoming[..., 0, :, :] * drawn.sqrt()[..., None]
     gram = exact_product(radiating.mH, radiating).to(torch.cdouble)
     gram = pad(gram, (0, channel.shape[-1] - gram.shape[-1]) * 2)
-    upper = cholesky(identity(gram) + gram).mH
+    upper, idle = cholesky(identity(gram) + gram).mH, system.idle_power(drawn)
     whitened = torch.linalg.solve_triangular(upper, channel.to(torch.cdouble), upper=True, left=False)
-    budget = None if job.power is None else job.power - system.idle_power(drawn)
+    budget = None if job.power is None else job.power - idle
     near = None if near is None else near._replace(precoder=upper @ near.precoder)
-    beams = best_beams(engine, job.problem, whitened.to(channel.dtype), budget, near)
-    return beams._replace(precoder=torch.linalg.solve_triangular(upper, beams.precoder, upper=True))
+    beams = best_beams(engine, job.problem, whitened.to(channel.dtype), budget, near, afresh)
+    precoder = torch.linalg.solve_triangular(upper, beams.precoder, upper=True)
+    return beams._replace(precoder=precoder, objective=beams.objective + idle * (job.power is None))
 
 
-def changes(goal: Goal, task: Task, design: Design, leaving: Tensor, beams: Beams) -> Change:
-    """The Lagrangian at these beams and shares, as a function of all else."""
-    job, system, antennas = task.job, task.job.system(), task.job.problem.direct.shape[-1]
-    assert beams.shares is not None
-    precoder, spare = beams.precoder[..., :antennas, :], beams.precoder[..., antennas:, :]
-    sent = precoder.to(system.direct.dtype)
-    lit = exact_product(system.incoming, sent[..., None, :, :])
-    rows = system.over_noise(exact_product(system.direct, sent) + by_feed(leaving, lit))
-    heard = Reception(rows, None, system.hiss(leaving)).through(design.combiners).to(torch.cdouble)
-    growing, idle = system.spent(precoder, design.reflection)
-    if task.spare is not None:
-        heard = heard + task.spare[..., None] * spare
-        growing = growing + total_power(spare)
-    noise = torch.ones_like(growing) if job.power is None else growing / (job.power - idle)
-    margins = log_margins(job.problem, heard.mT, noise)
-    score = envelope(job.problem, margins, beams.shares, goal)
-    if goal == Goal.POWER:
-        score = -score - (growing + TINY).log()
-    return Change(score, (beams.shares * margins.value).sum(-1), idle)
-
-
-def objectives(goal: Goal, beams: Beams, change: Change | None, idle: Tensor | float = 0.0) -> Tensor:
-    """Each channel's power, smallest margin or rate; with a `change`, it has their derivatives."""
-    assert beams.score is not None
-    score = beams.score if change is None else with_derivative_of(beams.score, change.score)
-    if goal == Goal.POWER:
-        return (-score).exp() + (idle if change is None else change.idle)
-    return score.exp() if goal == Goal.MARGIN else score
-
-
-def loss_of(goal: Goal, task: Task, beams: Beams, change: Change | None) -> Tensor:
-    """The logarithm of what a surface serves, so that a tolerance is relative. Less is better.
+def loss_of(goal: Goal, task: Task, beams: Beams) -> tuple[Tensor, Tensor]:
+    """What a surface serves, as a log of power or of 1 / SINR; and how that falls with each `objective_change`.
 
     While some channel's targets cannot be met, only its margin counts.
     """
-    assert beams.score is not None
-    assert beams.served is not None
-    values = objectives(goal, beams, change)
-    counted = task.counts & beams.served
-    mean = keep(counted, values.log() if goal == Goal.MARGIN else values, 0).sum(-1) / counted.sum(-1).clamp_min(1)
-    if goal != Goal.POWER:
-        return -mean if goal == Goal.MARGIN else -(mean + TINY).log()
-    is_short = task.counts & ~beams.served
-    level = beams.score if change is None else with_derivative_of(beams.score, change.level)
-    shortfall = keep(is_short, UNSERVED - level, 0).sum(-1)
-    return torch.where(is_short.any(-1), shortfall, (mean + TINY).log())
+    counts = task.counts.double()
+    share = counts / counts.sum(-1, keepdim=True).clamp_min(1)
+    values = beams.objective.log() if goal == Goal.MARGIN else beams.objective
+    mean = torch.where(task.counts, share * values, 0).sum(-1)
+    if goal == Goal.MARGIN:
+        return -mean, share
+    mean = mean + TINY
+    if goal == Goal.RATE:
+        weights = (task.job.problem.own * task.job.problem.target[..., None]).amax(-2).sum(-1)
+        per_bit = math.log(2) / ((share * weights).sum(-1) + TINY)
+        alike = (per_bit * mean).expm1()  # the SINR at which all streams together have this rate
+        return -alike.log(), share * (per_bit * (1 + 1 / alike))[:, None]
+    is_short = task.counts & (beams.objective == torch.inf)
+    shortfall = torch.where(is_short, UNSERVED - beams.level, 0).sum(-1)
+    any_short = is_short.any(-1)
+    return torch.where(any_short, shortfall, mean.log()), keep(any_short, is_short.double(), share / mean[:, None])
+
+
+def objective_change(goal: Goal, job: Job, channel: Tensor, reflection: Tensor, beams: Beams) -> Tensor:
+    """For each channel, a value of no use with the derivative of the log of its smallest margin, of its rate, or of
+    minus its power. It is the Lagrangian at these beams and shares, made linear in what the streams hear.
+
+    Where no power meets the targets, the log of the smallest margin stands for the power.
+    """
+    system, antennas = job.system(), job.problem.direct.shape[-1]
+    heard = (channel.to(torch.cdouble) @ beams.precoder).mT
+    users = job.problem._replace(target=job.problem.target.detach())
+    margins = log_margins(users, heard.detach(), torch.ones_like(beams.objective))
+    slope = 2 * margins.slope.conj() * beams.shares[..., None, :]
+    sensitivity = (beams.shares * margins.noise_share).sum(-1)
+    level = (slope * heard).real.sum((-2, -1))
+    if goal != Goal.RATE and needs_derivatives(job.problem.target):
+        level = level - (beams.shares * job.problem.target.log()).sum(-1)
+    growing, idle = system.spent(beams.precoder[..., :antennas, :], reflection)
+    whole = growing.detach() + total_power(beams.precoder[..., antennas:, :])
+    if goal == Goal.POWER:
+        saved = level * (whole / (sensitivity + TINY)) - growing - idle
+        return torch.where(beams.objective < torch.inf, saved, level)
+    level = level + (job.power - growing - idle) * (sensitivity / (whole + TINY))
+    return level if goal == Goal.MARGIN else level * (pools_of(users, goal, margins).gain / math.log(2))

@@ -1,5 +1,7 @@
 """Where a descent begins: at the engine's design for an ideal surface, or at a warm start."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -8,75 +10,126 @@ from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.model.system import System, combined
 from risbf_torch.outer.beams import Beams, Engine
-from risbf_torch.outer.loss import Task
+from risbf_torch.outer.descent import Probe, better_probe
+from risbf_torch.outer.loss import descend_on, probe
+from risbf_torch.outer.task import Task, split_parameters
+
+RACE_STEPS = 8
+"""A band's openings descend this far before they are compared, since each was made for only one of its channels."""
 
 ALTERNATIONS = 2
 """Turns that an opening takes between the combiners and the ideal surface."""
 
 
-def ideal_design(engine: Engine, task: Task, index: int, start: Tensor | None) -> tuple[Tensor, Beams | None]:
-    """An ideal surface's reflection `[instances, 1, elements]` from one opening, and with no band its beams.
+def opened(engine: Engine, task: Task, numbers: range) -> Probe:
+    """The best of these openings. The very first is the call's `start`, if it has one."""
 
-    A band's opening is designed for one of its channels.
+    def at(parameters: Tensor, near: Beams | None) -> Probe:
+        return probe(engine, task, _with_combiners(task, parameters), near)
+
+    def opening(number: int) -> Probe:
+        if number == 0 and task.job.start is not None:
+            return at(_given_parameters(task), None)
+        ideal, beams = _ideal_design(engine, task, number)
+        first = at(task.surface.start(ideal), beams)
+        band, streams = task.job.noise.shape[1:]
+        return descend_on(engine, task, first, RACE_STEPS).state if band > 1 and streams > 1 else first
+
+    if task.job.reflection is not None:
+        return at(_given_parameters(task), None)
+    best = functools.reduce(better_probe, map(opening, numbers))
+    own_parameters, _ = split_parameters(task, best.parameters)
+    for variant in task.surface.variants(own_parameters[:, None]):
+        best = better_probe(best, at(variant, best.found.beams))
+    return best
+
+
+def resumed(engine: Engine, task: Task) -> Probe:
+    """At a warm start that holds a precoder."""
+    users, start = task.job.problem, task.job.start
+    assert start is not None
+    assert start.precoder is not None
+    precoder = start.precoder.to(torch.cdouble) * users.own.any(-2, keepdim=True)
+    shares = users.present.double() if start.shares is None else (start.shares.clamp_min(0) + 1e-12) * users.present
+    parameters = _with_combiners(task, _given_parameters(task), precoder)
+    return probe(engine, task, parameters, Beams.start(precoder, shares.double()))
+
+
+def _given_parameters(task: Task) -> Tensor:
+    """Those of the warm start; none where the call has fixed the reflection."""
+    if task.job.reflection is not None:
+        return task.job.problem.direct.real.new_zeros(len(task.counts), 1, 0)
+    assert task.job.start is not None
+    return task.surface.resume(task.job.start.reflection[:, :1])
+
+
+def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Beams]:
+    """An ideal surface's reflection `[instances, 1, elements]` from one opening, and beams to start from.
+
+    A band's opening is designed for one of its channels, and the beams are zero, which stands for none.
     """
     instances, band = task.counts.shape
-    place = (2 * index + 1) * band // (2 * engine.openings) % band
+    place = (2 * number + 1) * band // (2 * engine.openings) % band
     chosen = (task.counts.roll(-place, 1).int().argmax(1) + place) % band
     everyone = torch.arange(instances, device=chosen.device)
-    job = each(lambda x: x[:, 0] if band == 1 else x[everyone, chosen], task.job._replace(surface=None, start=None))
-    reflection = None if start is None else start[:, 0]
+    job = task.job._replace(surface=None, start=None)
+    job = each(lambda tensor: tensor[:, 0] if band == 1 else tensor[everyone, chosen], job)
+    reflection = None
     for _ in range(1 if job.user_antennas == 1 else ALTERNATIONS):
-        problem, unit, _ = engine.backend.normalise(_by_streams(job, reflection, index))
-        reflection, precoder, shares, _ = engine.opening(problem, reflection, index).state
+        problem, unit, _ = engine.backend.normalise(_by_streams(job, reflection, number))
+        reflection, precoder, shares, _ = engine.opening(problem, reflection, number).state
+    assert reflection is not None
     assert precoder is not None
     assert shares is not None
-    beams = Beams((precoder * unit[:, None, None])[:, None], shares[:, None])
-    return reflection[:, None], beams if band == 1 else None
+    precoder = (precoder * unit[:, None, None])[:, None]
+    if band == 1:
+        return reflection[:, None], Beams.start(precoder, shares[:, None])
+    nothing = torch.zeros_like(precoder).expand(-1, band, -1, -1)
+    return reflection[:, None], Beams.start(nothing, task.job.problem.present.double())
 
 
-def _by_streams(job: Job, reflection: Tensor | None, index: int) -> Job:
+def _by_streams(job: Job, reflection: Tensor | None, number: int) -> Job:
     """Each stream as a user with one antenna, who listens along a singular vector of its channel."""
     if job.user_antennas == 1:
         return job
-    system, given = job.system(), job.problem
+    given = job.problem
     if reflection is None:
-        reflection = random_phases(given.outgoing.shape[-1], index, given.outgoing)
-    combiners = singular_combiners(system, reflection)
-    direct = combined(combiners, given.direct)
+        reflection = random_phases(given.outgoing.shape[-1], number, given.outgoing)
+    combiners = _singular_combiners(job.system(), reflection)
     if given.incoming.shape[-3] == 1:
         incoming, outgoing = given.incoming, combined(combiners, given.outgoing)
     else:
-        incoming = combined(combiners, given.incoming.flatten(-2)).unflatten(-1, given.incoming.shape[-2:])
+        paths = given.outgoing[..., None] * given.incoming
+        incoming = combined(combiners, paths.flatten(-2)).unflatten(-1, paths.shape[-2:])
         outgoing = incoming.new_ones(()).expand(incoming.shape[:-1])
-    return job._replace(problem=Problem(direct, incoming, outgoing, *given[3:]), user_antennas=1)
+    problem = Problem(combined(combiners, given.direct), incoming, outgoing, given.target, given.own, given.present)
+    return job._replace(problem=problem, user_antennas=1)
 
 
-def singular_combiners(system: System, reflection: Tensor) -> Tensor:
+def _singular_combiners(system: System, reflection: Tensor) -> Tensor:
     """Each user's strongest directions, one for each of its streams."""
-    rows = system.over_noise(system.channel(system.leaving(reflection))).to(torch.cdouble)
-    by_user = rows.unflatten(-2, (system.users, -1)).nan_to_num(0, 0, 0)
-    vectors = torch.linalg.eigh(by_user @ by_user.mH).eigenvectors.flip(-1)
-    return vectors[..., : system.own.shape[-2] // system.users].mH.to(system.direct.dtype)
+    rows = system.channel(system.leaving(reflection)).to(torch.cdouble)
+    by_user = rows.unflatten(-2, (system.users, -1))
+    directions = torch.linalg.eigh((by_user @ by_user.mH).nan_to_num(0, 0, 0)).eigenvectors.flip(-1)
+    streams = system.own.shape[-2] // system.users
+    return directions[..., :streams].mH.to(system.direct.dtype)
 
 
-def with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | None = None) -> Tensor:
+def _with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | None = None) -> Tensor:
     """All the parameters: the surface's `[instances, 1, P]`, and combiners that suit them and any `precoder`."""
     job, system, parameters = task.job, task.job.system(), surface_parameters[:, 0]
     if job.user_antennas == 1:
         return parameters
     reflection = job.reflection
     if reflection is None:
-        reflection = system.surface.reflection(surface_parameters).to(system.direct.dtype)
-    combiners = singular_combiners(system, reflection)
+        reflection = task.surface.reflection(surface_parameters).to(system.direct.dtype)
+    combiners = _singular_combiners(system, reflection)
     if precoder is not None:
         best = system.best_combiners(system.reception(precoder.to(system.direct.dtype), reflection))
         assert best is not None
         size = best.norm(dim=-1, keepdim=True)
         combiners = torch.where(size > 1e-6, best / size, combiners)
-    # At this size a combiner bends the loss about as much as an element does.
-    size = (system.outgoing.shape[-1] / job.noise[0].numel()) ** 0.5 * COMB
+    # At this size a combiner's entry bends the loss about as much as an element's phase does.
+    size = (system.outgoing.shape[-1] / job.noise[0].numel()) ** 0.5
     parts = torch.view_as_real((size * combiners).resolve_conj()).flatten(1)
     return torch.cat([parameters, parts.to(parameters.dtype)], 1)
-
-
-COMB = 1.0

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risbf_torch.call.estimates import until_settled
+from risbf_torch.call.footprint import outer_bytes
 from risbf_torch.call.implicit import implicitly
 from risbf_torch.call.job import batch_shape
 from risbf_torch.call.layer import LayerSolver
@@ -21,18 +23,28 @@ from risbf_torch.engine.ranking import better_run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.engine.unwrapped import on_plain_tensors
+from risbf_torch.estimates.outage import require_outage, require_outage_model
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.surface import Ideal, Surface, require_surface
+from risbf_torch.model.surface import Ideal, Surface, is_amplifying, require_surface
 from risbf_torch.outer.beams import Engine
+from risbf_torch.outer.examine import parameter_count
 from risbf_torch.outer.search import Search
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.support.arguments import positive, whole
+from risbf_torch.support.transforms import is_transforming
 
 OPENING_LAYERS = 12
 
-WIDE = 128
+WIDE_BAND = 2**20
+"""Channels × elements², from which a shared surface goes to the outer loop.
+
+The band inside the step factors a matrix in the elements, on one thread. Below this size it is the faster of the two,
+ends nearer to a stationary point, and finds slightly better ones. It also serves both kinds of gradient that move the
+beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses all threads.
+"""
 
 FAINT = 1e-3
 """The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
@@ -55,6 +67,10 @@ class JointSolver(LayerSolver):
             of the smallest SINR / weight in dB, or of the sum rate.
         implicit_gradients: `precoder`, `reflection` and `sinr` are differentiable too, by the KKT system. An
             instance that is not converged, or is degenerate, then passes back no gradient.
+        surface: one of `risbf_torch.surfaces`, or your own; by default the ideal one. This, users with several
+            antennas, and a large shared surface go to the outer loop, which ends at ten times `tolerance`.
+        outage: from 1e-5 to 0.5, for channels with an `error_variance`. `sinr` is then the level that each user's true
+            SINR falls under with this probability, and targets and objectives are on that.
         options: those of `LayerSolver`. With `phase_bits`, the grid is searched and not only rounded to.
     """
 
@@ -70,6 +86,7 @@ class JointSolver(LayerSolver):
         shared_surface: bool = False,
         implicit_gradients: bool = False,
         surface: Surface | None = None,
+        outage: float | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -79,7 +96,12 @@ class JointSolver(LayerSolver):
         self.shared_surface, self.implicit_gradients = bool(shared_surface), bool(implicit_gradients)
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
-        self.surface = require_surface(surface)
+        self.surface, self.outage = require_surface(surface), require_outage(outage)
+        if surface is not None and self.phase_bits is not None:
+            raise ValueError("surface and phase_bits do not go together: for a grid of values, see surfaces.States")
+        for name in ("surface", "outage"):
+            if getattr(self, name) is not None:
+                self._refuse_moving_gradients(name)
         layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
         self.register_buffer("_opening", layers.schedule(), persistent=False)
 
@@ -104,8 +126,55 @@ class JointSolver(LayerSolver):
         move = implicitly if self.implicit_gradients else None
         return self._with_gradients_after(job, aim, trace, move, exact=True, only_converged=self.implicit_gradients)
 
+    def _refuse(self, job: Job) -> None:
+        system = job.system()
+        if job.user_antennas > 1:
+            self._refuse_moving_gradients("users with several antennas")
+        if self.outage is not None:
+            require_outage_model(system)
+            if job.error is None:
+                raise ValueError("outage: the channels have no error_variance, so there is nothing to guard against")
+        if job.error is None:
+            return
+        if is_amplifying(system.surface):
+            raise ValueError(f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies")
+        if self.qos and self._band(job) > 1:
+            self._refuse_moving_gradients("the least power with error_variance under a shared_surface")
+
+    @property
+    def _moving_gradients(self) -> str | None:
+        """The option that makes the beamformers differentiable, if one is set."""
+        return "implicit_gradients" if self.implicit_gradients else "gradient_steps" if self.gradient_steps else None
+
+    def _refuse_moving_gradients(self, other: str) -> None:
+        if (option := self._moving_gradients) is not None:
+            raise ValueError(f"{option} and {other} do not go together; without it, the objective has a gradient")
+
     def _is_outer(self, job: Job, aim: Aim) -> bool:
-        return job.surface is not None or job.user_antennas > 1 or (aim.band > 1 and job.problem.outgoing.shape[-1] > WIDE)
+        is_wide = aim.band > 1 and aim.band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
+        return job.surface is not None or job.user_antennas > 1 or (is_wide and self._moving_gradients is None)
+
+    def _bytes_each(self, job: Job, aim: Aim) -> int:
+        if not self._is_outer(job, aim):
+            return super()._bytes_each(job, aim)
+        links = job.problem.outgoing
+        parameters = parameter_count(job.system().surface, links.shape[-1], links.dtype, links.device)
+        return outer_bytes(job.problem, aim.band, parameters)
+
+    def _result(self, job: Job, aim: Aim, trace: bool, derivatives: bool) -> Result:
+        if job.error is None and not self._is_outer(job, aim):
+            return self._ordinary_result(job, aim, trace, derivatives)
+
+        def ordinary(job: Job, trace: bool = False) -> Solution:
+            return self._ordinary_result(job, aim, trace, derivatives).solution
+
+        def solve(job: Job) -> dict[str, Tensor]:
+            if job.error is None:
+                return ordinary(job, trace).tensors()
+            return until_settled(ordinary, job, aim, self.outage, self.tolerance, trace).tensors()
+
+        solution = Solution.from_tensors(on_plain_tensors(solve, job) if is_transforming() else solve(job))
+        return Result(solution, solution.multipliers)
 
     def _backend(self, job: Job, aim: Aim, derivatives: bool) -> Backend:
         return super()._backend(job, Aim(aim.goal) if self._is_outer(job, aim) else aim, derivatives)
@@ -194,7 +263,8 @@ class JointSolver(LayerSolver):
         )
 
     def extra_repr(self) -> str:
-        return f"starts={self.starts}, phase_bits={self.phase_bits}, backend={self.backend!r}"
+        chosen = (f", {name}={value}" for name in ("surface", "outage") if (value := getattr(self, name)) is not None)
+        return f"starts={self.starts}, phase_bits={self.phase_bits}, backend={self.backend!r}{''.join(chosen)}"
 
 
 def _groups_on(index: int, groups: int, seed: int, like: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import positive
 from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
 
-_GAINS = (1.0, 10.0, 1e2, 1e3, 1e4)
+_GAINS = (10.0, 1e2, 1e3, 1e4)
 """The amplitudes that a solver tries first, since the best one depends on the path loss."""
 
 
@@ -36,11 +36,12 @@ class Active(Surface):
         require_links(self, channels)
 
     def start(self, ideal: Tensor) -> Tensor:
-        return self.resume(ideal)
+        return self.resume(ideal * min(1.0, 0.9 * (self.most_gain or math.inf)))
 
-    def openings(self, ideal: Tensor) -> list[Tensor]:
+    def variants(self, parameters: Tensor) -> list[Tensor]:
+        phases = self.reflection(parameters).sgn()
         gains = {min(gain, 0.9 * (self.most_gain or math.inf)) for gain in _GAINS}
-        return [self.resume(gain * ideal) for gain in sorted(gains)]
+        return [self.resume(gain * phases) for gain in sorted(gains)]
 
     def resume(self, reflection: Tensor) -> Tensor:
         if self.most_gain is not None:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 
+import torch
 from torch import Tensor
 
 from risbf_torch.model.surface import Surface
@@ -34,7 +35,13 @@ class Practical(Surface):
         return self.least + (1 - self.least) * height.clamp_min(1e-30) ** self.steepness
 
     def start(self, ideal: Tensor) -> Tensor:
-        return ideal.angle()
+        """The phase that reaches furthest in the ideal one's direction, of those on a grid around it."""
+        turns = torch.arange(-8, 9, dtype=ideal.real.dtype, device=ideal.device) * (math.pi / 18)
+        reach = self.amplitude(ideal.angle()[..., None] + turns) * turns.cos()
+        return ideal.angle() + turns[reach.argmax(-1)]
+
+    def resume(self, reflection: Tensor) -> Tensor:
+        return reflection.angle()
 
     def reflection(self, parameters: Tensor) -> Tensor:
         return self.amplitude(parameters) * phasor(parameters)

@@ -1,0 +1,209 @@
+"""Solving on an estimate, by rounds of an ordinary solve in which each user has more noise.
+
+A user with an error of variance e has the noise `σ² + e·P` at the power P. An outage acts as another variance, which
+depends on the beams. So each round takes the power and that variance from the round before.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.call.job import in_bands
+from risbf_torch.call.prepare import cleaned
+from risbf_torch.call.settle import objective_of, settle
+from risbf_torch.engine.batches import choose, each, keep
+from risbf_torch.engine.derivatives import needs_derivatives, with_derivative_of
+from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.problem import Aim, Goal, Job, Point
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.estimates.outage import Hearing
+from risbf_torch.model.metrics import signal_and_interference, total_power
+from risbf_torch.model.solution import Solution, Status
+
+MOST_ROUNDS = 30
+
+LEAP = 1e3
+"""Where no power serves the present beams, the next round is for this many times theirs: all noise is then error."""
+
+CAPPED_ROUNDS = 3
+"""If no power has served after this many rounds, the error caps the SINR under the target."""
+
+SETTLED = 30
+"""The rounds end at a change of this multiple of the solver's tolerance."""
+
+
+class Appraisal(NamedTuple):
+    """What the error does to some beamformers."""
+
+    error: Tensor  # [batch, users]: the variance that, counted as noise, does as much
+    objective: Tensor  # [batch]: for QoS the least power that serves in this direction, or infinity
+    signal: Tensor  # [batch, users]: over the user's own noise, as is the next
+    rest: Tensor  # [batch, users]: interference, noise and error
+
+
+def with_error_in_noise(job: Job) -> Job:
+    """Under a budget the power is known, and no rounds are needed. A bad variance becomes a noise that is flagged."""
+    assert job.error is not None
+    assert job.power is not None
+    is_sound = (job.error >= 0) & (job.error + job.power[..., None]).isfinite()
+    more = torch.where(is_sound, job.error, 0) * torch.where(job.power.isfinite(), job.power, 0)[..., None]
+    return job._replace(noise=torch.where(is_sound & (job.noise > 0), job.noise + more, torch.nan), error=None)
+
+
+def appraise(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: float | None) -> Appraisal:
+    """The job is `cleaned`."""
+    system, target = job.system().double(), job.problem.target.double()
+    reflection, precoder = reflection.to(torch.cdouble), precoder.to(torch.cdouble)
+    reception, power = system.reception(precoder, reflection), total_power(precoder)
+    heard = reception._replace(white=None).through(system.best_combiners(reception))
+    signal, interference = signal_and_interference(heard, system.own)
+    assert system.error is not None
+    backoff = system.error / system.noise * power[:, None]
+    if goal == Goal.POWER:
+        if outage is not None:
+            tolerated = Hearing.of(system, precoder, reflection).tolerated_noise(target, outage)
+            backoff = torch.where(tolerated.isfinite(), signal / target - interference - tolerated, backoff)
+        room = torch.where(job.problem.present, signal / target - interference - backoff, torch.inf).amin(-1)
+        objective = torch.where(room > 0, power / torch.where(room > 0, room, 1), torch.inf)
+    else:
+        assert outage is not None
+        level = Hearing.of(system, precoder, reflection).level(outage)
+        backoff = torch.where(level > 0, signal / torch.where(level > 0, level, 1) - interference - 1, backoff)
+        objective = objective_of(job, goal, level, power)
+    backoff = backoff.clamp_min(0)
+    error = backoff * system.noise / (power[:, None] + TINY**2)
+    return Appraisal(error, objective, signal, interference + 1 + backoff)
+
+
+def in_two_rounds(solve: Callable[[Job, bool], Solution], job: Job, trace: bool) -> Solution:
+    """The least power at a fixed cost, and differentiable: the first round only finds the power for the second."""
+    clean, fault = cleaned(job)
+    first = solve(_with_noise(job, clean.noise, fault), False)
+    appraisal = appraise(clean, Goal.POWER, first.reflection, first.precoder, None)
+    power = torch.where(appraisal.objective < torch.inf, appraisal.objective, LEAP * first.power)
+    second = solve(_with_noise(job, clean.noise + appraisal.error * power[:, None], fault), trace)
+    return _rescored(clean, Goal.POWER, dataclasses.replace(second, iterations=first.iterations + second.iterations))
+
+
+class _Round(NamedTuple):
+    """With the batch `[bands, band]`."""
+
+    solution: dict[str, Tensor]  # the tensors of the ordinary solve
+    appraisal: Appraisal
+    loss: Tensor  # [bands]: the logarithm of what the surface serves; less is better
+
+
+class _Rounds(NamedTuple):
+    last: _Round
+    best: _Round
+    iterations: Tensor
+    is_settled: Tensor
+
+
+def until_settled(
+    solve: Callable[[Job], Solution], job: Job, aim: Aim, outage: float | None, tolerance: float, trace: bool
+) -> Solution:
+    """For the joint solvers, whose later rounds are warm starts. Each instance ends by itself, with its best round."""
+
+    def one_round(job: Job, clean: Job, noise: Tensor, fault: Tensor) -> _Round:
+        solution = solve(_with_noise(job, noise, fault))
+        appraisal = appraise(clean, aim.goal, solution.reflection, solution.precoder, outage)
+        found = each(lambda tensor: tensor.unflatten(0, (-1, aim.band)), (solution.tensors(), appraisal))
+        return _Round(*found, _loss(aim.goal, found[1].objective, found[0]["status"]))  # type: ignore[call-arg]
+
+    def step(given: tuple[Job, Job, Tensor], rounds: _Rounds, index: int) -> _Rounds:
+        flat = each(lambda tensor: tensor.flatten(0, 1), (*given, *rounds.last[:2]))
+        job, clean, fault, tensors, appraisal = flat
+        gives_up = index + 1 >= CAPPED_ROUNDS
+        noise, start = _next_round(clean, aim, Solution.from_tensors(tensors), appraisal, gives_up)
+        now = one_round(job._replace(start=start), clean, noise, fault)
+        is_stuck = (now.appraisal.objective == torch.inf).all(-1) & (index + 2 >= CAPPED_ROUNDS)
+        is_calm = ((now.loss - rounds.last.loss).abs() <= SETTLED * tolerance) & (now.appraisal.objective < torch.inf).any(-1)
+        best = choose(now.loss <= rounds.best.loss, now, rounds.best)
+        return _Rounds(now, best, rounds.iterations + now.solution["iterations"], is_calm | is_stuck)
+
+    clean, fault = cleaned(job)
+    assert clean.error is not None
+    noise = clean.noise if clean.power is None else clean.noise + clean.error * clean.power[:, None]
+    first = one_round(job, clean, noise, fault)
+    run = iterate(
+        step,
+        (in_bands(job, aim.band), in_bands(clean, aim.band), fault.unflatten(0, (-1, aim.band))),
+        _Rounds(first, first, first.solution["iterations"], torch.zeros_like(first.loss, dtype=torch.bool)),
+        MOST_ROUNDS,
+        finished=lambda rounds: rounds.is_settled,
+        measure=(lambda _, rounds: {"objective": rounds.best.appraisal.objective}) if trace else None,
+        look_every=1,
+    )
+    tensors = run.state.best.solution | {"iterations": run.state.iterations}
+    tensors["status"] = torch.maximum(tensors["status"], (~run.done[:, None]).long())
+    for name, curve in run.curves.items():
+        whole = torch.nn.functional.pad(curve, (0, MOST_ROUNDS + 1 - curve.shape[-1]), value=torch.nan)
+        tensors[f"trace_{name}"] = keep(tensors["status"] <= Status.INFEASIBLE, whole, torch.nan).to(tensors["power"])
+    solution = Solution.from_tensors(each(lambda tensor: tensor.flatten(0, 1), tensors))
+    return _rescored(clean, aim.goal, solution, outage)
+
+
+def _with_noise(job: Job, noise: Tensor, fault: Tensor) -> Job:
+    return job._replace(noise=keep(fault != Status.NON_FINITE, noise, torch.nan), error=None)
+
+
+def _loss(goal: Goal, objective: Tensor, status: Tensor) -> Tensor:
+    counts = status <= Status.INFEASIBLE
+    served = counts & (objective < torch.inf)
+    values = (objective + TINY).log() if goal == Goal.MARGIN else objective
+    mean = torch.where(served, values, 0).sum(-1) / served.sum(-1).clamp_min(1)
+    if goal == Goal.POWER:
+        return (mean + TINY).log() + UNSERVED * (counts & ~served).sum(-1)
+    return -mean if goal == Goal.MARGIN else -(mean + TINY).log()
+
+
+def _next_round(job: Job, aim: Aim, last: Solution, appraisal: Appraisal, gives_up: bool) -> tuple[Tensor, Point]:
+    """Its noise, and its warm start."""
+    if job.power is not None:
+        noise = job.noise + appraisal.error * job.power[:, None]
+        return noise, Point(last.reflection, last.precoder, last.multipliers)
+    is_served, spent = appraisal.objective < torch.inf, last.power.double() + TINY**2
+    leap = LEAP * torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
+    power = torch.where(is_served, appraisal.objective, torch.minimum(LEAP * spent, leap.maximum(spent)))
+    noise = job.noise + appraisal.error * power[:, None]
+    weight = torch.ones_like(power)
+    if aim.band > 1:
+        # A surface serves the mean power, so a channel counts more by what its error feeds back; a capped one not at all.
+        assert last.multipliers is not None
+        pressure = last.multipliers / appraisal.rest
+        weight = ((pressure * noise / job.noise).sum(-1) + TINY) / (pressure.sum(-1) + TINY)
+        weight = torch.where(is_served, weight, spent / power / LEAP**gives_up)
+    precoder = last.precoder * (weight * power / spent).sqrt().to(last.power)[:, None, None]
+    return noise * weight[:, None], Point(last.reflection, precoder, last.multipliers)
+
+
+def _rescored(job: Job, goal: Goal, solution: Solution, outage: float | None = None) -> Solution:
+    """With the power that the true model needs, and its SINR."""
+    scored, combiners = settle(job, goal, solution.reflection, solution.precoder, outage)
+    has_fault = solution.status > Status.INFEASIBLE
+    status = torch.where(scored.feasible, solution.status.clamp_max(Status.ITERATION_LIMIT), int(Status.INFEASIBLE))
+    status = torch.where(has_fault, solution.status, status)
+    scored = scored._replace(feasible=torch.where(has_fault, solution.feasible, scored.feasible))
+    if needs_derivatives(scored):
+        scored = each(lambda values: keep(status < Status.INFEASIBLE, values, values.detach()), scored)
+    return dataclasses.replace(solution, **scored._asdict(), status=status, combiners=combiners)
+
+
+def as_ordinary(job: Job, goal: Goal, solution: Solution, shares: Tensor, sound: Tensor, outage: float | None) -> Job:
+    """The job with no error that `solution` solves, with a noise that has the right derivatives. It is `cleaned`."""
+    reflection = solution.reflection if job.reflection is None else job.reflection
+    precoder = keep(sound, solution.precoder.to(torch.cdouble), 0)
+    if job.power is not None:
+        power = job.power.double()
+        appraisal = appraise(job, goal, reflection, precoder * (power / power.detach()).sqrt()[:, None, None], outage)
+    else:
+        appraisal, power = appraise(job, goal, reflection, precoder, outage), total_power(precoder)
+        margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
+        sensitivity = (shares / appraisal.rest.detach()).sum(-1)
+        power = with_derivative_of(power, -power * (shares * margins).sum(-1) / (sensitivity + TINY))
+    return job._replace(noise=job.noise + appraisal.error * power[:, None], error=None)

@@ -1,0 +1,148 @@
+"""How often a user's true SINR falls under a level, and the level that it falls under only so often."""
+
+from __future__ import annotations
+
+import numbers
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from risbf_torch.engine.derivatives import needs_derivatives
+from risbf_torch.estimates.quadratic import negative_probability
+from risbf_torch.estimates.roots import reaching
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import signal_and_interference, squared, total_power
+from risbf_torch.model.surface import Surface, is_amplifying
+from risbf_torch.model.system import System, require_precoder, require_reflection
+from risbf_torch.support.arguments import Values, as_complex, as_positive
+
+LEAST_OUTAGE, MOST_OUTAGE = 1e-5, 0.5
+
+_LEAST_SPREAD = 1e-16
+"""The error's power over all that a user hears, which stands for no error."""
+
+
+class Hearing(NamedTuple):
+    """Over its noise amplitude, user u hears `mean[u] + x @ root` of the beams, with `x ~ CN(0, variance[u] · I)`."""
+
+    mean: Tensor  # [..., users, groups]
+    root: Tensor  # [..., rank, groups]: R, with `Rᴴ R = Wᴴ W` at a power of 1
+    variance: Tensor  # [..., users]
+    own: Tensor  # [..., users, groups]
+
+    @staticmethod
+    def of(system: System, precoder: Tensor, reflection: Tensor) -> Hearing:
+        """All three are in double precision."""
+        mean, power = system.reception(precoder, reflection).heard, total_power(precoder)[..., None]
+        beams = precoder * (power[..., None] + 1e-100).rsqrt()
+        span = torch.linalg.qr(beams.detach().nan_to_num(0, 0, 0)).Q
+        least = _LEAST_SPREAD * squared(mean.detach()).sum(-1)
+        variance = least if system.error is None else least + system.error / system.noise * power
+        return Hearing(mean, span.mH @ beams, variance, system.own)
+
+    def probability(self, level: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        """That `signal < level · (interference + noise)`, for each user."""
+        signs = torch.where(self.own, 1.0, -level[..., None])
+        signed = self.root[..., None, :, :] * signs[..., None, :]
+        matrix = signed @ self.root[..., None, :, :].mH
+        vector = (signed * self.mean.conj()[..., None, :]).sum(-1)
+        constant = (signs * squared(self.mean)).sum(-1) - level * noise
+        return negative_probability(matrix, vector, constant, self.variance)
+
+    def level(self, outage: float) -> Tensor:
+        """The SINR that each user falls under with this probability; 0 for one who is sent nothing."""
+        rough = self._roughly(outage)
+        guess = torch.where(rough.is_sent, rough.signal / (rough.interference + 1), torch.nan)
+        slope = rough.signal / rough.deviation(guess)
+
+        def probability(log_level: Tensor) -> Tensor:
+            return self.probability(log_level.nan_to_num(0).exp()) + 0 * log_level.detach()
+
+        return reaching(probability, outage, guess.log(), slope, needs_derivatives(self)).exp()
+
+    def tolerated_noise(self, level: Tensor, outage: float) -> Tensor:
+        """The noise, in units of its own, under which each user misses `level` with this probability.
+
+        It is negative where interference and error alone do that. It grows in proportion to the power.
+        """
+        rough = self._roughly(outage)
+        guess = torch.where(rough.is_sent, rough.signal / level - rough.interference, torch.nan)
+
+        def probability(noise: Tensor) -> Tensor:
+            return self.probability(level, noise.nan_to_num(1)) + 0 * noise.detach()
+
+        return reaching(probability, outage, guess, level / rough.deviation(level), needs_derivatives(self, level))
+
+    @torch.no_grad()
+    def _roughly(self, outage: float) -> _Rough:
+        signal, interference = signal_and_interference(self.mean, self.own)
+        by_beam = self.variance[..., None] * squared(self.root).sum(-2, keepdim=True)
+        own_error, others_error = (by_beam * self.own).sum(-1), (by_beam * ~self.own).sum(-1)
+        sigmas = -ndtri(torch.tensor(outage, dtype=torch.double)).item()
+        amplitude = (signal + own_error / 2).sqrt() - sigmas * (own_error / 2).sqrt()
+        low_signal = torch.maximum(amplitude.clamp_min(0) ** 2, outage * own_error)
+        return _Rough(
+            signal=low_signal,
+            interference=interference + others_error,
+            signal_variance=2 * (low_signal * own_error).minimum(low_signal * (signal + 4 * low_signal)),
+            interference_variance=others_error * (2 * interference + others_error),
+            is_sent=own_error > 1e-60,
+        )
+
+
+class _Rough(NamedTuple):
+    """A normal approximation near the quantile, from which the search for it starts."""
+
+    signal: Tensor
+    interference: Tensor
+    signal_variance: Tensor
+    interference_variance: Tensor
+    is_sent: Tensor
+
+    def deviation(self, level: Tensor) -> Tensor:
+        return (self.signal_variance + level**2 * self.interference_variance).sqrt()
+
+
+def outage(
+    channels: Channels, precoder: Tensor, reflection: Tensor, target_sinr: Values, *, surface: Surface | None = None
+) -> Tensor:
+    """The probability that each user's true SINR is under its target, `[..., users]`; 0 for an absent user.
+
+    The true channel is the estimate plus a white Gaussian error of the channels' `error_variance`. The probability is
+    computed and not sampled, and has first derivatives in all that it takes.
+
+    >>> import risbf_torch as rb
+    >>> estimate = rb.Scenario(error_db=-15).sample(1)
+    >>> design = rb.JointQoS(outage=0.05)(estimate, 10.0)
+    >>> round(rb.outage(estimate, design.precoder, design.reflection, 10.0).max().item(), 3)
+    0.05
+    """
+    system = System.of(channels, surface).double()
+    beams = as_complex("precoder", precoder, ("antennas", "groups")).to(channels.device, torch.cdouble)
+    values = as_complex("reflection", reflection, ("elements",)).to(channels.device, torch.cdouble)
+    require_precoder(channels, beams)
+    require_reflection(channels, system.surface, values)
+    require_outage_model(system)
+    shape = *channels.batch_shape, channels.users
+    target = as_positive("target_sinr", target_sinr, shape, channels.device, channels.present, zero=True).double()
+    counts = target != 0 if channels.present is None else (target != 0) & channels.present
+    level = torch.where(counts, target, 1).expand(*counts.shape[:-1], channels.users)
+    probability = Hearing.of(system, beams, values).probability(level)
+    return torch.where(counts, probability, 0).to(channels.dtype.to_real())
+
+
+def require_outage(value: object) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, numbers.Real) or not LEAST_OUTAGE <= float(value) <= MOST_OUTAGE:
+        raise ValueError(f"outage: expected a probability from {LEAST_OUTAGE:g} to {MOST_OUTAGE}, got {value!r}")
+    return float(value)
+
+
+def require_outage_model(system: System) -> None:
+    if system.user_antennas > 1:
+        raise ValueError("outage and users with several antennas do not go together: its law is that of one antenna")
+    if is_amplifying(system.surface):
+        raise ValueError(f"outage and surface={type(system.surface).__name__} do not go together: it amplifies")

@@ -1,0 +1,93 @@
+"""What a descent holds constant, and the channel that its parameters give."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.problem import Job
+from risbf_torch.model.metrics import exact_product
+from risbf_torch.model.surface import Surface
+from risbf_torch.model.system import Reception
+
+
+class Task(NamedTuple):
+    job: Job  # with a noise of 1
+    counts: Tensor  # [instances, band]: whether a channel counts for its surface
+    table: Tensor | None = None  # [instances, elements, band · rows · antennas]: every path, where that is quicker
+    spare: Tensor | None = None  # [instances, band, streams]: the gain of a spare antenna that only this stream hears
+    held: Tensor | None = None  # [instances, 1, elements]: values of the reflection that stand; NaN where it is free
+
+    @property
+    def surface(self) -> Surface:
+        assert self.job.surface is not None
+        return self.job.surface
+
+
+class Design(NamedTuple):
+    """All but the precoder."""
+
+    reflection: Tensor  # [instances, 1, ...]
+    combiners: Tensor | None  # [instances, band, users, streams a user, user_antennas], at any scale
+
+
+def make_task(job: Job, counts: Tensor) -> Task:
+    system = job.system()
+    direct, outgoing = system.over_noise(system.direct), system.over_noise(system.outgoing)
+    problem = job.problem._replace(direct=direct, outgoing=outgoing, target=job.problem.target.double())
+    job = job._replace(problem=problem, noise=torch.ones_like(problem.target), surface=system.surface)
+    is_diagonal = type(system.surface).leaving is Surface.leaving and system.surface.noise() is None
+    is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
+    if not (is_diagonal and job.reflection is None and (is_cascade or direct.shape[-1] == 1)):
+        return Task(job, counts)
+    paths = outgoing[..., None] * system.incoming
+    return Task(job, counts, table=paths.movedim(-2, 1).flatten(2))
+
+
+def design_of(task: Task, parameters: Tensor) -> Design:
+    job, combiners = task.job, None
+    if job.user_antennas > 1:
+        parameters, rest = split_parameters(task, parameters)
+        parts = rest.unflatten(1, (job.noise.shape[1], job.system().users, -1, job.user_antennas, 2))
+        combiners = torch.complex(*parts.unbind(-1))
+    if job.reflection is not None:
+        return Design(job.reflection, combiners)
+    reflection = task.surface.reflection(parameters[:, None]).to(job.problem.direct.dtype)
+    if task.held is not None:
+        reflection = torch.where(task.held.isnan(), reflection, task.held)
+    return Design(reflection, combiners)
+
+
+def split_parameters(task: Task, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    """The surface's, and the combiners'."""
+    user_antennas = task.job.user_antennas
+    count = 0 if user_antennas == 1 else 2 * task.job.noise[0].numel() * user_antennas
+    border = parameters.shape[1] - count
+    return parameters[:, :border], parameters[:, border:]
+
+
+def stream_channel(task: Task, design: Design) -> Tensor:
+    """From the antennas to the streams, over the amplitude of their noise. Spare antennas come last."""
+    system, hiss = task.job.system(), None
+    if task.table is None:
+        leaving = system.leaving(design.reflection)
+        by_feed = leaving.unflatten(-2, (system.incoming.shape[-3], -1))
+        reflected, hiss = _TimesConstant.apply(by_feed, system.incoming), system.hiss(leaving)
+    else:
+        reflected = _TimesConstant.apply(design.reflection, task.table)
+    rows = system.direct + reflected.reshape(system.direct.shape)
+    channel = Reception(rows, None, hiss).through(design.combiners)
+    return channel if task.spare is None else torch.cat([channel, torch.diag_embed(task.spare)], -1)
+
+
+class _TimesConstant(torch.autograd.Function):
+    """`left @ right`. torch's own backward pass would copy `right`, which is large, to conjugate it."""
+
+    @staticmethod
+    def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
+        context.right = right
+        return exact_product(left, right)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return exact_product(gradient.conj(), context.right.mT).conj(), None
