@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from risbf_torch.baselines.external import ExternalSolver
@@ -33,12 +34,12 @@ def log_solve(
 ) -> Solution:
     """Solve as `solver(channels, ...)` would, solve in paper mode too, and write both to TensorBoard.
 
-    Paper mode has no sum rate and no shared surface, so there it is left out.
+    Paper mode is left out where it cannot solve the same problem.
     `ris_columns` is the width of the phase map.
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
-        twin = paper_twin(solver)
+        twin = paper_twin(solver) if channels.user_antennas == 1 else None
         paper = None if twin is None else twin(channels, *values, **named, trace=True)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
@@ -56,7 +57,8 @@ def log_solve(
 
 def paper_twin(solver: Solver) -> Solver | None:
     """Paper mode for the same problem, if it has one."""
-    if solver.goal == Goal.RATE or (isinstance(solver, JointSolver) and solver.shared_surface):
+    is_shared = isinstance(solver, JointSolver) and solver.shared_surface
+    if solver.goal == Goal.RATE or is_shared or solver.surface is not None or solver.outage is not None:
         return None
     return (AMBF if solver.qos else APSA).paper(seed=solver.seed)
 
@@ -75,13 +77,20 @@ def write_pictures(
     traced = {name: x for name, x in ((type(solver).__name__, solution), ("paper mode", paper)) if x and x.trace}
     figures = {
         "convergence": plots.convergence(traced, solver.goal),
-        "user_sinr": plots.user_sinr(first.sinr, channels.groups),
-        "phase_map": plots.phase_map(first.reflection, ris_columns),
+        "user_sinr": plots.user_sinr(first.sinr, np.repeat(channels.groups, channels.streams).tolist()),
+        "phase_map": plots.phase_map(_by_element(solver, channels, first.reflection), ris_columns),
     }
     if isinstance(solver, ScheduledSolver):
         figures["schedule"] = plots.schedule(solver.schedule.columns())
     for name, figure in figures.items():
         writer.add_figure(f"pictures/{name}", figure, step, close=False)
+
+
+def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tensor:
+    """What the first user hears by way of each element, if its link from the surface were all ones."""
+    if reflection.ndim == 1 or solver.surface is None:
+        return reflection
+    return solver.surface.leaving(reflection.new_ones(channels.users, channels.elements), reflection)[0]
 
 
 def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution | None) -> None:

@@ -30,7 +30,9 @@ def solve(
     call.apply_defaults()
     given = call.arguments
     target = given["target_sinr" if solver.qos else "weights"]
-    job = make_job(channels, target, given.get("power"), given["start"], given["reflection"], solver.goal, solver.surface)
+    job = make_job(
+        channels, target, given.get("power"), given["start"], given["reflection"], solver.goal, solver.surface
+    )
     band, rank, ranks = solver._band(job), dist.get_rank(), dist.get_world_size()
     start, stop = (math.prod(batch_shape(job)) // band * index // ranks * band for index in (rank, rank + 1))
     parts: list[Any] = [None] * ranks

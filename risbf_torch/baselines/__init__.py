@@ -2,13 +2,26 @@
 
 from risbf_torch.baselines.bisection import QoS2MMF
 from risbf_torch.baselines.direct_sca import DirectSCA
-from risbf_torch.baselines.fixed_surface import NoRISMMF, NoRISQoS, NoRISRate, RandomRISMMF, RandomRISQoS, RandomRISRate
+from risbf_torch.baselines.fixed_surface import (
+    IdealDesignMMF,
+    IdealDesignQoS,
+    IdealDesignRate,
+    NoRISMMF,
+    NoRISQoS,
+    NoRISRate,
+    RandomRISMMF,
+    RandomRISQoS,
+    RandomRISRate,
+)
 from risbf_torch.baselines.nonlinear import NonlinearMMF, NonlinearQoS, NonlinearRate
 from risbf_torch.baselines.sdr import DirectAO, SDRStart, sdr_power_bound
 
 __all__ = [
     "DirectAO",
     "DirectSCA",
+    "IdealDesignMMF",
+    "IdealDesignQoS",
+    "IdealDesignRate",
     "NoRISMMF",
     "NoRISQoS",
     "NoRISRate",

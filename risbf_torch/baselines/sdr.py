@@ -126,6 +126,8 @@ def sdr_power_bound(channels: Channels, reflection: Array, target_sinr: Values) 
 
     It is infinite where no precoder can, and NaN where the input is not finite or the solver fails.
     """
+    if channels.user_antennas > 1 or channels.error_variance is not None:
+        raise ValueError("channels: the bound is for users with one antenna, and no error_variance")
     job, bounds = make_job(channels, target_sinr, None, reflection=reflection), []
     for chunk in chunks(job, 1):
         _, problem, unit, fault = prepare(chunk, loops)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from risbf_torch.call.job import in_bands
 from risbf_torch.call.prepare import cleaned
-from risbf_torch.call.settle import objective_of, settle
+from risbf_torch.call.settle import Outage, objective_of, settle
 from risbf_torch.engine.batches import choose, each, keep
 from risbf_torch.engine.derivatives import needs_derivatives, with_derivative_of
 from risbf_torch.engine.loops.driver import iterate
@@ -32,8 +32,11 @@ LEAP = 1e3
 CAPPED_ROUNDS = 3
 """If no power has served after this many rounds, the error caps the SINR under the target."""
 
-SETTLED = 30
-"""The rounds end at a change of this multiple of the solver's tolerance."""
+SETTLED, ROUGH = 300, 3000
+"""Multiples of the solver's tolerance: the change at which the rounds end, and the accuracy of their quantiles.
+
+Each round's change is about a tenth of the one before.
+"""
 
 
 class Appraisal(NamedTuple):
@@ -54,8 +57,10 @@ def with_error_in_noise(job: Job) -> Job:
     return job._replace(noise=torch.where(is_sound & (job.noise > 0), job.noise + more, torch.nan), error=None)
 
 
-def appraise(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: float | None) -> Appraisal:
-    """The job is `cleaned`."""
+def appraise(
+    job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: Outage | None, rough: float | None = None
+) -> Appraisal:
+    """The job is `cleaned`. `rough` is that of `estimates.roots.reaching`."""
     system, target = job.system().double(), job.problem.target.double()
     reflection, precoder = reflection.to(torch.cdouble), precoder.to(torch.cdouble)
     reception, power = system.reception(precoder, reflection), total_power(precoder)
@@ -65,13 +70,15 @@ def appraise(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage:
     backoff = system.error / system.noise * power[:, None]
     if goal == Goal.POWER:
         if outage is not None:
-            tolerated = Hearing.of(system, precoder, reflection).tolerated_noise(target, outage)
+            hint = outage.hint(system.noise, precoder, rough)
+            tolerated = Hearing.of(system, precoder, reflection).tolerated_noise(target, outage.probability, hint)
             backoff = torch.where(tolerated.isfinite(), signal / target - interference - tolerated, backoff)
         room = torch.where(job.problem.present, signal / target - interference - backoff, torch.inf).amin(-1)
         objective = torch.where(room > 0, power / torch.where(room > 0, room, 1), torch.inf)
     else:
         assert outage is not None
-        level = Hearing.of(system, precoder, reflection).level(outage)
+        hint = outage.hint(system.noise, precoder, rough)
+        level = Hearing.of(system, precoder, reflection).level(outage.probability, hint)
         backoff = torch.where(level > 0, signal / torch.where(level > 0, level, 1) - interference - 1, backoff)
         objective = objective_of(job, goal, level, power)
     backoff = backoff.clamp_min(0)
@@ -109,9 +116,14 @@ def until_settled(
 ) -> Solution:
     """For the joint solvers, whose later rounds are warm starts. Each instance ends by itself, with its best round."""
 
-    def one_round(job: Job, clean: Job, noise: Tensor, fault: Tensor) -> _Round:
+    rough = min(max(ROUGH * tolerance, 1e-7), 0.1)
+
+    def wanted(error: Tensor | None) -> Outage | None:
+        return None if outage is None else Outage(outage, error)
+
+    def one_round(job: Job, clean: Job, noise: Tensor, fault: Tensor, error: Tensor | None) -> _Round:
         solution = solve(_with_noise(job, noise, fault))
-        appraisal = appraise(clean, aim.goal, solution.reflection, solution.precoder, outage)
+        appraisal = appraise(clean, aim.goal, solution.reflection, solution.precoder, wanted(error), rough)
         found = each(lambda tensor: tensor.unflatten(0, (-1, aim.band)), (solution.tensors(), appraisal))
         return _Round(*found, _loss(aim.goal, found[1].objective, found[0]["status"]))  # type: ignore[call-arg]
 
@@ -120,16 +132,18 @@ def until_settled(
         job, clean, fault, tensors, appraisal = flat
         gives_up = index + 1 >= CAPPED_ROUNDS
         noise, start = _next_round(clean, aim, Solution.from_tensors(tensors), appraisal, gives_up)
-        now = one_round(job._replace(start=start), clean, noise, fault)
+        now = one_round(job._replace(start=start), clean, noise, fault, appraisal.error)
         is_stuck = (now.appraisal.objective == torch.inf).all(-1) & (index + 2 >= CAPPED_ROUNDS)
-        is_calm = ((now.loss - rounds.last.loss).abs() <= SETTLED * tolerance) & (now.appraisal.objective < torch.inf).any(-1)
+        is_calm = ((now.loss - rounds.last.loss).abs() <= SETTLED * tolerance) & (
+            now.appraisal.objective < torch.inf
+        ).any(-1)
         best = choose(now.loss <= rounds.best.loss, now, rounds.best)
         return _Rounds(now, best, rounds.iterations + now.solution["iterations"], is_calm | is_stuck)
 
     clean, fault = cleaned(job)
     assert clean.error is not None
     noise = clean.noise if clean.power is None else clean.noise + clean.error * clean.power[:, None]
-    first = one_round(job, clean, noise, fault)
+    first = one_round(job, clean, noise, fault, None)
     run = iterate(
         step,
         (in_bands(job, aim.band), in_bands(clean, aim.band), fault.unflatten(0, (-1, aim.band))),
@@ -145,7 +159,7 @@ def until_settled(
         whole = torch.nn.functional.pad(curve, (0, MOST_ROUNDS + 1 - curve.shape[-1]), value=torch.nan)
         tensors[f"trace_{name}"] = keep(tensors["status"] <= Status.INFEASIBLE, whole, torch.nan).to(tensors["power"])
     solution = Solution.from_tensors(each(lambda tensor: tensor.flatten(0, 1), tensors))
-    return _rescored(clean, aim.goal, solution, outage)
+    return _rescored(clean, aim.goal, solution, wanted(run.state.best.appraisal.error.flatten(0, 1)))
 
 
 def _with_noise(job: Job, noise: Tensor, fault: Tensor) -> Job:
@@ -182,7 +196,7 @@ def _next_round(job: Job, aim: Aim, last: Solution, appraisal: Appraisal, gives_
     return noise * weight[:, None], Point(last.reflection, precoder, last.multipliers)
 
 
-def _rescored(job: Job, goal: Goal, solution: Solution, outage: float | None = None) -> Solution:
+def _rescored(job: Job, goal: Goal, solution: Solution, outage: Outage | None = None) -> Solution:
     """With the power that the true model needs, and its SINR."""
     scored, combiners = settle(job, goal, solution.reflection, solution.precoder, outage)
     has_fault = solution.status > Status.INFEASIBLE
@@ -198,11 +212,12 @@ def as_ordinary(job: Job, goal: Goal, solution: Solution, shares: Tensor, sound:
     """The job with no error that `solution` solves, with a noise that has the right derivatives. It is `cleaned`."""
     reflection = solution.reflection if job.reflection is None else job.reflection
     precoder = keep(sound, solution.precoder.to(torch.cdouble), 0)
+    wanted = None if outage is None else Outage(outage)
     if job.power is not None:
         power = job.power.double()
-        appraisal = appraise(job, goal, reflection, precoder * (power / power.detach()).sqrt()[:, None, None], outage)
+        appraisal = appraise(job, goal, reflection, precoder * (power / power.detach()).sqrt()[:, None, None], wanted)
     else:
-        appraisal, power = appraise(job, goal, reflection, precoder, outage), total_power(precoder)
+        appraisal, power = appraise(job, goal, reflection, precoder, wanted), total_power(precoder)
         margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
         sensitivity = (shares / appraisal.rest.detach()).sum(-1)
         power = with_derivative_of(power, -power * (shares * margins).sum(-1) / (sensitivity + TINY))

@@ -11,15 +11,23 @@ from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import sum_rate
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.scaling import Scored, rounding_of, worst_gain
-from risbf_torch.estimates.outage import Hearing
-from risbf_torch.model.metrics import squared
+from risbf_torch.estimates.outage import Hearing, Hint
+from risbf_torch.model.metrics import squared, total_power
 from risbf_torch.model.system import Reception, System
 
-OUTAGE_MARGIN = 1e-5
+OUTAGE_MARGIN = 1e-4
 """The share by which a design for an outage aims over its targets, to cover rounding and the quantile's tolerance."""
 
 _SLICE = 2**22
 """The values of the largest link that are taken to double precision at a time."""
+
+
+class Outage(NamedTuple):
+    probability: float
+    error: Tensor | None = None  # [batch, users]: if known, the variance that does about as much when counted as noise
+
+    def hint(self, noise: Tensor, precoder: Tensor, rough: float | None = None) -> Hint:
+        return Hint(None if self.error is None else self.error / noise * total_power(precoder)[:, None], rough)
 
 
 class Settled(NamedTuple):
@@ -27,19 +35,19 @@ class Settled(NamedTuple):
     combiners: Tensor | None
 
 
-def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: float | None = None) -> Settled:
+def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: Outage | None = None) -> Settled:
     """Scale the precoder exactly, round it to the caller's precision, and score it in double on the caller's links.
 
     The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
     """
     size, parts = max(1, _SLICE // job.problem.incoming[0].numel()), []
     for first in range(0, len(precoder), size):
-        some = each(lambda tensor: tensor[first : first + size], (job, reflection, precoder))  # noqa: B023
-        parts.append(_settle(*some, goal, outage))  # type: ignore[call-arg]
+        some = each(lambda tensor: tensor[first : first + size], (job, reflection, precoder, outage))  # noqa: B023
+        parts.append(_settle(goal, *some))  # type: ignore[call-arg]
     return parts[0] if len(parts) == 1 else each(lambda *tensors: torch.cat(tensors), *parts)
 
 
-def _settle(job: Job, reflection: Tensor, precoder: Tensor, goal: Goal, outage: float | None) -> Settled:
+def _settle(goal: Goal, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Settled:
     dtype, given, system = job.problem.direct.dtype, job.problem, job.system().double()
     exact, target, rounding = reflection.to(torch.cdouble), given.target.double(), rounding_of(dtype)
     leaving = system.leaving(exact)
@@ -56,7 +64,8 @@ def _settle(job: Job, reflection: Tensor, precoder: Tensor, goal: Goal, outage: 
         channel = Reception(rows, None, hiss).through(system.best_combiners(reception(precoder)))
         factors = _least_factors(system, channel, precoder, target, rounding)
     else:
-        tolerated = Hearing.of(system, precoder, exact).tolerated_noise(target * (1 + OUTAGE_MARGIN), outage)
+        hearing, hint = Hearing.of(system, precoder, exact), outage.hint(system.noise, precoder)
+        tolerated = hearing.tolerated_noise(target * (1 + OUTAGE_MARGIN), outage.probability, hint)
         least = torch.where(given.present, tolerated, torch.inf).amin(-1, keepdim=True)
         factors = torch.where(least > 0, 1 / least, 1)
     rounded = (precoder * factors.sqrt()[..., None, :]).to(dtype)
@@ -66,7 +75,8 @@ def _settle(job: Job, reflection: Tensor, precoder: Tensor, goal: Goal, outage: 
     if outage is None:
         sinr = system.sinr(reception(precoder), combiners)
     else:
-        sinr = Hearing.of(system, precoder, exact).level(outage) * (1 - rounding)
+        hearing, hint = Hearing.of(system, precoder, exact), outage.hint(system.noise, precoder)
+        sinr = hearing.level(outage.probability, hint) * (1 - rounding)
     if combiners is not None:
         noise = system.noise.unflatten(-1, (system.users, -1))
         combiners = (combiners * noise.rsqrt()[..., None]).to(dtype)

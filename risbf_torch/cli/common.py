@@ -50,11 +50,11 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "cascade": "in the place of --bs-ris and --ris-user",
     }
     for link, axes in LINK_AXES.items():
-        flag = link.replace("_", "-")
+        flag, extra = link.replace("_", "-"), "parts" + " or user_antennas" * (link != "bs_ris")
         group.add_argument(f"--{flag}", metavar="VARIABLE", help=notes.get(link))
         group.add_argument(f"--{flag}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
         group.add_argument(
-            f"--{flag}-axes", metavar="AXES", help=f"its stored order, as {','.join(axes)},samples; maybe with parts"
+            f"--{flag}-axes", metavar="AXES", help=f"its stored order, as {','.join(axes)},samples; maybe with {extra}"
         )
     links = listed(lambda word: word.replace("-", "_"))
     group.add_argument(
@@ -69,6 +69,15 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     noise.add_argument(
         "--noise-power", type=_or_variable(float), help="the same, linear and in the unit of the power; or a VARIABLE"
     )
+    group = parser.add_argument_group("channels from files, or simulated")
+    group.add_argument("--streams", type=int, help="for each group, where users have several antennas (default 1)")
+    error = group.add_mutually_exclusive_group()
+    error.add_argument(
+        "--error-variance",
+        type=_or_variable(float),
+        help="the channels are an estimate, with this variance in each entry of a user's row; or a VARIABLE",
+    )
+    error.add_argument("--error-db", type=level, help="the same, over the mean square of that user's channel")
 
 
 def add_power_arguments(parser: argparse.ArgumentParser, meaning: str) -> None:

@@ -2,13 +2,14 @@
 
 import argparse
 import dataclasses
+import json
 import math
 from pathlib import Path
 
 from risbf_torch.cli import common
 from risbf_torch.io.diagnosis import diagnose
 from risbf_torch.io.formats import list_variables
-from risbf_torch.io.native import native_kind
+from risbf_torch.io.native import native_kind, purpose_of
 from risbf_torch.model.units import from_dbm, to_dbm
 from risbf_torch.support.files import FileError
 
@@ -27,6 +28,8 @@ def run(options: argparse.Namespace) -> None:
     rows = [[file, x.name, str(x.shape), x.kind] for file, variables in files.items() for x in variables.values()]
     common.print_table(["file", "variable", "shape", "type"], rows)
     if source.file and native_kind(Path(source.file), files[source.file]) == "solution":
+        surface, outage = purpose_of(Path(source.file), files[source.file])
+        print(f"A solution for the surface {json.dumps(surface)}" + f", at an outage of {outage}" * bool(outage))
         return
 
     stored, assumed = files.get(source.file or "", {}), []

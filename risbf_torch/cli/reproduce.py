@@ -5,8 +5,7 @@ import math
 from pathlib import Path
 
 from risbf_torch.cli import common
-from risbf_torch.experiments.measure import measure
-from risbf_torch.experiments.methods import make_solver
+from risbf_torch.experiments.measure import check_point, measure
 from risbf_torch.experiments.sweep import read_sweep
 from risbf_torch.io.config import find_config
 from risbf_torch.support.files import bundled, check_writable
@@ -32,19 +31,22 @@ def run(options: argparse.Namespace) -> None:
     for name, sweep in sweeps.items():
         check_writable(folder / f"{name}.csv", paths)
         methods = sweep.methods | (sweep.slow_methods if options.slow else {})
-        for method in methods:
-            make_solver(method, sweep.problem)  # a missing CVXPY shows now, and not an hour in
+        lines = [line for method in methods for line in sweep.lines(method)]
         values: list[float | None] = [*sweep.values] or [None]
-        points = [(method, value) for method in methods for value in values]
-        plans[name] = {(m, x): methods[m] for m, x in points if x is None or x <= sweep.up_to.get(m, math.inf)}
+        points = [
+            (line, x) for line in lines for x in values if x is None or x <= sweep.up_to.get(line.method, math.inf)
+        ]
+        for line, value in points:
+            check_point(sweep, line, value)  # a missing CVXPY or a misfit shows now, and not an hour in
+        plans[name] = {(line, value): methods[line.method] for line, value in points}
 
     with common.progress_bar() as bar:
         task = bar.add_task("", total=sum(map(len, plans.values())))
         for name, plan in plans.items():
             found = {}
-            for (method, value), count in plan.items():
-                bar.update(task, description=f"{name}: {method}" + ("" if value is None else f" at {value:g}"))
-                found[method, value] = measure(sweeps[name], method, count, value, folder / "points", options.device)
+            for (line, value), count in plan.items():
+                bar.update(task, description=f"{name}: {line.method}" + ("" if value is None else f" at {value:g}"))
+                found[line, value] = measure(sweeps[name], line, count, value, folder / "points", options.device)
                 bar.advance(task)
             write_report(sweeps[name], found, folder / name)
             scores = [score for point in found.values() for score in point["scores"]]

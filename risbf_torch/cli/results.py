@@ -4,6 +4,8 @@ import argparse
 import math
 from typing import Any
 
+import numpy as np
+
 from risbf_torch.call.solver import Solver
 from risbf_torch.cli import common
 from risbf_torch.engine.problem import Goal
@@ -15,7 +17,13 @@ from risbf_torch.model.solution import Solution, Status
 
 
 def print_summary(
-    method: str, goal: Goal, solution: Solution, baseline: Solution, seconds: float, weighted: bool
+    method: str,
+    goal: Goal,
+    solution: Solution,
+    baseline: Solution,
+    seconds: float,
+    weighted: bool,
+    outages: np.ndarray | None,
 ) -> None:
     scale, found = SCALES[goal], scores(solution, goal)
     mean, gain = (mean_and_margin(values)[0] for values in (found, scale.sign * (found - scores(baseline, goal))))
@@ -28,6 +36,10 @@ def print_summary(
         f"{seconds * 1e3:,.2f} ms",
     ]
     common.print_table(["method", f"mean {quantity}", "over random phases", "feasible", "time each"], [row])
+    if outages is not None and np.isfinite(outages).any():
+        level = ("its target", "the level that is reported", "its group's rate")[goal]
+        mean, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))
+        print(f"The worst user's outage at {level}: {mean} on average, and at most {most}")
     for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
         if count := int((solution.status == status).sum()):
             print(f"{count} of {solution.status.numel()}: {status.advice}")

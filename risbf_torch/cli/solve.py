@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import itertools
 import math
 import os
 import time
@@ -14,21 +15,24 @@ import torch.distributed as dist
 from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
 from risbf_torch.call.solver import Solver, faults_unreported
-from risbf_torch.cli import common, results
+from risbf_torch.cli import common, results, surface
 from risbf_torch.engine.phases import random_phases
-from risbf_torch.experiments.measure import warm_up
-from risbf_torch.experiments.methods import METHODS, make_solver
+from risbf_torch.experiments.measure import warm_up, worst_outages
+from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, make_solver
 from risbf_torch.io.native import check_suffix
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import imitation
 from risbf_torch.model.units import from_db
 from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.support.arguments import whole
 from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
+from risbf_torch.support.progress import listening
 
-_SIMULATION = ("fadings", "antennas", "elements", "group_sizes", "direct_loss_db")
+_SIMULATION = ("fadings", "antennas", "elements", "group_sizes", "user_antennas", "direct_loss_db")
+_EITHER_SOURCE = ("noise_power", "count", "streams", "error_variance", "error_db")
 _OWN_METHODS = ("joint", "learned", "learned-paper", "paper")
 _LOGGED = 32
 """Instances that go to TensorBoard."""
@@ -51,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--layers", type=int, help="for `learned`: 12, or 24 (the default); the rate has 16")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
     add("--starts", type=int, help="for `joint`: keep the best of this many")
+    add("--outage", type=float, help="for `joint` on an estimate: how often a user may miss, from 1e-5 to 0.5")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
     add("--seed", type=int, default=0, help="of the simulation and of the start")
     add("--backend", default="auto", help="auto, torch, numba (the CPU's kernels) or cuda (a GPU's)")
@@ -63,7 +68,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--antennas", type=int, help="default 32")
     add("--elements", type=int, help="default 100")
     add("--group-sizes", type=common.listed(int), help="default 3,3")
+    add("--user-antennas", type=int, help="default 1")
     add("--direct-loss-db", type=float, help="further loss on the direct path; inf blocks it")
+    surface.add_arguments(parser)
     common.add_source_arguments(parser)
 
 
@@ -90,32 +97,55 @@ def run(options: argparse.Namespace) -> None:
     with faults_unreported(), torch.no_grad():
         solution, seconds = _solve(solver.to(device), channels, values, device, leader, trace=bool(options.plot))
         if leader and options.output:
-            io.save_solution(options.output, solution)
-        # The same solver where it can, so that no other kernel is compiled for this column.
-        quick = (
-            solver if method in _OWN_METHODS else make_solver("joint", options.problem, phase_bits=options.phase_bits)
-        )
-        random = random_phases(channels.elements, options.seed, channels._incoming)
-        baseline, _ = _solve(quick.to(device), channels, values, device, leader, reflection=random)
+            io.save_solution(options.output, solution, surface=solver.surface, outage=solver.outage)
+        baseline = _on_random_phases(options, method, solver, channels, values, device, leader)
         if leader:
-            results.print_summary(
-                method, solver.goal, solution, baseline, seconds / count, options.target_db is not None
-            )
+            weighted, worst = options.target_db is not None, worst_outages(solver, channels, values[-1], solution)
+            results.print_summary(method, solver.goal, solution, baseline, seconds / count, weighted, worst)
             first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
             results.write_views(options, method, solver, first, values, solution)
     if several:
         dist.destroy_process_group()
 
 
+def _on_random_phases(
+    options: argparse.Namespace,
+    method: str,
+    solver: Solver,
+    channels: Channels,
+    values: tuple[Any, ...],
+    device: torch.device,
+    shown: bool,
+) -> Solution:
+    """By the same solver where it can, so that no other kernel is compiled for this."""
+    if method not in _OWN_METHODS:
+        solver = make_solver("joint", options.problem, phase_bits=options.phase_bits, surface=solver.surface)
+    phases = random_phases(channels.elements, options.seed, channels._incoming)
+    reflection = phases if solver.surface is None else imitation(solver.surface, phases)
+    return _solve(solver.to(device), channels, values, device, shown, reflection=reflection)[0]
+
+
 def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
     method = options.method or ("learned" if options.checkpoint or options.layers else "joint")
     extra: dict[str, Any] = {}
-    owners = {"checkpoint": "learned", "layers": "learned", "starts": "joint", "shared_surface": "joint"}
+    owners = {
+        "checkpoint": "learned",
+        "layers": "learned",
+        "starts": "joint",
+        "shared_surface": "joint",
+        "outage": "joint",
+    }
     for flag, owner in owners.items():
         if (value := getattr(options, flag)) is not None and value is not False:
             if method != owner:
                 raise ValueError(f"--{flag.replace('_', '-')} goes with --method {owner}, not {method}")
             extra["source" if flag == "checkpoint" else flag] = value
+    if (chosen := surface.surface_of(options)) is not None:
+        if method not in ON_ANY_SURFACE:
+            raise ValueError(f"--surface goes with --method {', '.join(ON_ANY_SURFACE)}, not {method}")
+        extra["surface"] = chosen
+    elif method == "ideal-design":
+        raise ValueError("--method ideal-design needs a --surface that is not ideal")
     if options.plot and method not in _OWN_METHODS:
         raise ValueError(f"--plot: {method} records no curve")
     shared = {"seed": options.seed, "backend": options.backend, "phase_bits": options.phase_bits}
@@ -154,7 +184,10 @@ def _channels(options: argparse.Namespace) -> tuple[Channels, list[str]]:
                 "Each sample gets phases of its own. Subcarriers or fadings need one surface: see --shared-surface."
             )
         return channels, lines + (common.power_over_noise(options, channels) if options.problem != "qos" else [])
-    if stray := [name for name, value in vars(source).items() if value and name not in ("noise_power", "count")]:
+    is_variable = {name: isinstance(value, str) for name, value in vars(source).items()}
+    if stray := [
+        name for name, value in vars(source).items() if value and (name not in _EITHER_SOURCE or is_variable[name])
+    ]:
         raise ValueError(f"--{stray[0].replace('_', '-')} is for channels from a file, but none is named")
     count, elements = 64 if source.count is None else source.count, given.pop("elements", 100)
     fadings = given.pop("fadings", 8 if options.shared_surface else None)
@@ -163,6 +196,7 @@ def _channels(options: argparse.Namespace) -> tuple[Channels, list[str]]:
     require_memory(3 * count * (fadings or 1) * scenario.bytes_each, f"{count} instances of {elements} elements")
     channels = scenario.sample(count, options.seed, fadings=fadings)
     channels = channels if source.noise_power is None else channels.replace(noise_power=source.noise_power)
+    channels = source.with_streams_and_error(channels)
     sizes = f"{scenario.antennas} antennas, {elements} elements, groups of {', '.join(map(str, scenario.group_sizes))}"
     return channels, [f"{count} simulated instances{f' of {fadings} fadings' if fadings else ''}: {sizes}"]
 
@@ -204,8 +238,9 @@ def _solve(
     in_bands = isinstance(solver, JointSolver) and solver.shared_surface
     count, parts, done, begun = math.prod(channels.batch_shape), [], 0, time.perf_counter()
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
-    with common.progress_bar(shown) as bar:
-        task = bar.add_task(type(solver).__name__, total=count)
+    name, steps, bar = type(solver).__name__, itertools.count(1), common.progress_bar(shown)
+    task = bar.add_task(name, total=count)
+    with bar, listening(lambda: bar.update(task, description=f"{name}, outer step {next(steps)}")):
         while done < count:
             rows, start = _rows(channels, done, done + size, in_bands), time.perf_counter()
             if dist.is_initialized():

@@ -24,6 +24,16 @@ _LEAST_SPREAD = 1e-16
 """The error's power over all that a user hears, which stands for no error."""
 
 
+class Hint(NamedTuple):
+    """What shortens the search for a quantile."""
+
+    backoff: Tensor | None = None  # [..., users]: the error counts about as this much more noise, in units of that
+    rough: float | None = None  # see `reaching`
+
+
+NO_HINT = Hint()
+
+
 class Hearing(NamedTuple):
     """Over its noise amplitude, user u hears `mean[u] + x @ root` of the beams, with `x ~ CN(0, variance[u] · I)`."""
 
@@ -51,29 +61,31 @@ class Hearing(NamedTuple):
         constant = (signs * squared(self.mean)).sum(-1) - level * noise
         return negative_probability(matrix, vector, constant, self.variance)
 
-    def level(self, outage: float) -> Tensor:
+    def level(self, outage: float, near: Hint = NO_HINT) -> Tensor:
         """The SINR that each user falls under with this probability; 0 for one who is sent nothing."""
         rough = self._roughly(outage)
-        guess = torch.where(rough.is_sent, rough.signal / (rough.interference + 1), torch.nan)
+        guess = rough.signal / (rough.interference + 1)
+        if near.backoff is not None:
+            signal, interference = signal_and_interference(self.mean, self.own)
+            guess = torch.where(signal > 0, signal / (interference + 1 + near.backoff), guess)
         slope = rough.signal / rough.deviation(guess)
+        log_guess = torch.where(rough.is_sent, guess.log(), torch.nan)
+        derivatives = needs_derivatives(self)
+        return reaching(lambda x: self.probability(x.exp()), outage, log_guess, slope, derivatives, near.rough).exp()
 
-        def probability(log_level: Tensor) -> Tensor:
-            return self.probability(log_level.nan_to_num(0).exp()) + 0 * log_level.detach()
-
-        return reaching(probability, outage, guess.log(), slope, needs_derivatives(self)).exp()
-
-    def tolerated_noise(self, level: Tensor, outage: float) -> Tensor:
+    def tolerated_noise(self, level: Tensor, outage: float, near: Hint = NO_HINT) -> Tensor:
         """The noise, in units of its own, under which each user misses `level` with this probability.
 
         It is negative where interference and error alone do that. It grows in proportion to the power.
         """
         rough = self._roughly(outage)
-        guess = torch.where(rough.is_sent, rough.signal / level - rough.interference, torch.nan)
-
-        def probability(noise: Tensor) -> Tensor:
-            return self.probability(level, noise.nan_to_num(1)) + 0 * noise.detach()
-
-        return reaching(probability, outage, guess, level / rough.deviation(level), needs_derivatives(self, level))
+        guess = rough.signal / level - rough.interference
+        if near.backoff is not None:
+            signal, interference = signal_and_interference(self.mean, self.own)
+            guess = signal / level - interference - near.backoff
+        guess, slope = torch.where(rough.is_sent, guess, torch.nan), level / rough.deviation(level)
+        derivatives = needs_derivatives(self, level)
+        return reaching(lambda x: self.probability(level, x), outage, guess, slope, derivatives, near.rough)
 
     @torch.no_grad()
     def _roughly(self, outage: float) -> _Rough:
@@ -86,7 +98,7 @@ class Hearing(NamedTuple):
         return _Rough(
             signal=low_signal,
             interference=interference + others_error,
-            signal_variance=2 * (low_signal * own_error).minimum(low_signal * (signal + 4 * low_signal)),
+            signal_variance=torch.minimum(2 * low_signal * own_error, 25 * low_signal**2),
             interference_variance=others_error * (2 * interference + others_error),
             is_sent=own_error > 1e-60,
         )

@@ -5,6 +5,7 @@ between 0 and the first pole. A path that leaves the saddle point downhill has n
 probability keeps its digits.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ MOST_SEGMENTS = 24
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 """Gauss-Legendre on each straight segment of the path."""
 
-NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-8
 """The part of the integral that may be left out."""
 
 MOST_TILT = math.radians(40)
@@ -28,27 +29,38 @@ MOST_TILT = math.radians(40)
 
 
 class _Form(NamedTuple):
-    """`Q = constant + Σ_j (values_j |x_j|² + 2 √weights_j Re x_j)`, with a last batch axis for the points s."""
+    """`Q = constant + Σ_j (values_j |x_j|² + 2 √weights_j Re x_j)`. The points s are `[points, ...]`."""
 
-    constant: Tensor  # [..., 1]
-    values: Tensor  # [..., 1, terms]
-    weights: Tensor  # [..., 1, terms]
+    constant: Tensor  # [...]
+    values: Tensor  # [terms, 1, ...]
+    weights: Tensor  # [terms, 1, ...]
+
+    def inverse(self, s: Tensor) -> Tensor:
+        """`1 / (1 + s · values)`, with no complex division, which is slow."""
+        if not s.is_complex():
+            return (1 + s * self.values).reciprocal()
+        real, imaginary = 1 + s.real * self.values, s.imag * self.values
+        size = real * real + imaginary * imaginary
+        return torch.complex(real / size, -imaginary / size)
 
     def integrand(self, s: Tensor) -> Tensor:
-        inverse = 1 / (1 + s[..., None] * self.values)
-        exponent = s * (s * (self.weights * inverse).sum(-1) - self.constant)
-        return exponent.exp() * inverse.prod(-1) / s
+        inverse = self.inverse(s)
+        exponent = s * (s * (self.weights * inverse).sum(0) - self.constant)
+        if not s.is_complex():
+            return exponent.exp() * inverse.prod(0) / s
+        size, angle = exponent.real.exp() / squared(s), exponent.imag.contiguous()
+        return torch.complex(size * angle.cos(), size * angle.sin()) * s.conj() * functools.reduce(torch.mul, inverse)
 
     def slope(self, s: Tensor) -> Tensor:
         """Of the integrand's logarithm."""
-        inverse = 1 / (1 + s[..., None] * self.values)
-        terms = inverse * (s[..., None] * self.weights * (1 + inverse) - self.values)
-        return terms.sum(-1) - self.constant - 1 / s
+        inverse = self.inverse(s)
+        terms = inverse * (s * self.weights * (1 + inverse) - self.values)
+        return terms.sum(0) - self.constant - s.reciprocal()
 
     def bend(self, s: Tensor) -> Tensor:
         """Its second derivative."""
-        inverse = 1 / (1 + s[..., None] * self.values)
-        return (2 * self.weights * inverse**3 + (self.values * inverse) ** 2).sum(-1) + 1 / s**2
+        inverse = self.inverse(s)
+        return (2 * self.weights * inverse**3 + (self.values * inverse) ** 2).sum(0) + s**-2
 
 
 def negative_probability(matrix: Tensor, vector: Tensor, constant: Tensor, variance: Tensor) -> Tensor:
@@ -56,38 +68,38 @@ def negative_probability(matrix: Tensor, vector: Tensor, constant: Tensor, varia
 
     The matrix is Hermitian. The result has right first derivatives, even where eigenvalues meet.
     """
+    constant, variance = torch.broadcast_tensors(constant, variance)
     is_finite = (matrix.sum((-2, -1)) + vector.sum(-1) + constant + variance).isfinite()
     values, basis = torch.linalg.eigh(torch.where(is_finite[..., None, None], matrix.detach(), 0))
     turned = (basis.mH @ vector[..., None])[..., 0]
-    spread = variance[..., None, None]
-    form = _Form(constant[..., None], spread * values[..., None, :], spread * squared(turned)[..., None, :])
+    terms = (variance[..., None] * x for x in (values, squared(turned)))
+    form = _Form(constant, *(x.movedim(-1, 0)[:, None].contiguous() for x in terms))
     points, steps = _path(each(Tensor.detach, form))
     integrand = form.integrand(points)
     if needs_derivatives(matrix):
-        change = spread * (basis.mH @ (matrix - matrix.detach()) @ basis)
-        integrand = integrand * (1 + _first_order(each(Tensor.detach, form), points, change, turned, spread))
-    probability = (integrand * steps).sum(-1).imag / math.pi
+        change = basis.mH @ (matrix - matrix.detach()) @ basis
+        inverse = form.inverse(points).detach().movedim(0, -1)
+        integrand = integrand * (1 + _first_order(points, variance.detach(), inverse, change, turned.detach()))
+    probability = (integrand * steps).sum(0).imag / math.pi
     return torch.where(is_finite, probability.clamp(0, 1), torch.nan)
 
 
-def _first_order(form: _Form, s: Tensor, change: Tensor, turned: Tensor, spread: Tensor) -> Tensor:
+def _first_order(s: Tensor, variance: Tensor, inverse: Tensor, change: Tensor, turned: Tensor) -> Tensor:
     """What a small `change` of the matrix, in its own eigenvectors, adds to the integrand's logarithm."""
-    inverse = 1 / (1 + s[..., None] * form.values)
-    left, right = (inverse * x.detach()[..., None, :] for x in (turned.conj(), turned))
-    by_exponent = s**2 * (spread.detach() * (left @ change) * right).sum(-1)
-    by_determinant = (inverse * change.diagonal(dim1=-2, dim2=-1)[..., None, :]).sum(-1)
-    return -s * (by_exponent + by_determinant)
+    by_exponent = torch.einsum("p...i,...ij,p...j->p...", inverse * turned.conj(), change, inverse * turned)
+    by_determinant = (inverse * change.diagonal(dim1=-2, dim2=-1)).sum(-1)
+    return -s * variance * (s**2 * variance * by_exponent + by_determinant)
 
 
 def _saddle(form: _Form) -> Tensor:
     """By bisection on the logarithm of `1 / s`'s distance from the first pole."""
-    pole = (-form.values.amin(-1)).clamp_min(0)
-    size = form.constant.abs() + form.values.abs().sum(-1) + form.weights.sum(-1).sqrt() + 1e-100
+    pole = (-form.values.amin(0)).clamp_min(0)
+    size = form.constant.abs() + form.values.abs().sum(0) + form.weights.sum(0).sqrt() + 1e-100
     place, width = torch.full_like(size, -16.0), 18.0
-    for _ in range(12):
+    for _ in range(9):
         width /= 2
-        place = place + width * form.slope(1 / (pole + size * place.exp())).sign()
-    return 1 / (pole + size * place.exp())
+        place = place + width * form.slope((pole + size * place.exp()).reciprocal()).sign()
+    return (pole + size * place.exp()).reciprocal()
 
 
 def _path(form: _Form) -> tuple[Tensor, Tensor]:
@@ -103,9 +115,10 @@ def _path(form: _Form) -> tuple[Tensor, Tensor]:
             break
         slope = form.slope(here)
         tilt = torch.atan2(slope.real, slope.imag).clamp(-MOST_TILT, MOST_TILT)
-        length = torch.minimum(2 * here.imag, 6 / slope.abs())
+        length = torch.minimum(2 * here.imag, 8 / slope.abs())
         corners.append(torch.where(is_spent, here, here + 1j * torch.polar(length, tilt)))
-    ends = torch.cat(corners, -1)
-    half = (ends[..., 1:, None] - ends[..., :-1, None]) / 2
-    nodes, weights = (torch.as_tensor(x, device=ends.device) for x in (NODES, WEIGHTS))
-    return (ends[..., :-1, None] + half * (1 + nodes)).flatten(-2), (half * weights).flatten(-2)
+    ends = torch.stack(corners)
+    half = (ends[1:] - ends[:-1]) / 2
+    shape = -1, *[1] * form.constant.ndim
+    nodes, weights = (torch.as_tensor(x, device=ends.device).reshape(shape) for x in (NODES, WEIGHTS))
+    return (ends[:-1] + half * (1 + nodes)).flatten(0, 1), (half * weights).flatten(0, 1)

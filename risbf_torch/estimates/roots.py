@@ -18,42 +18,52 @@ _FAR = 7.0
 
 
 def reaching(
-    probability: Callable[[Tensor], Tensor], wanted: float, guess: Tensor, slope: Tensor, derivatives: bool
+    probability: Callable[[Tensor], Tensor],
+    wanted: float,
+    guess: Tensor,
+    slope: Tensor,
+    derivatives: bool,
+    rough: float | None = None,
 ) -> Tensor:
-    """The x just under that at which `probability(x)` is `wanted`, and never over it; -inf if none is found.
+    """The x just under that at which `probability(x)` is `wanted`, and never over it; -inf where the guess is NaN.
 
     It is the secant method within a bracket. `slope` is a first guess at that of the probability's normal quantile.
+    With `rough`, it ends that near to the root, takes one more step unseen, and promises no side.
     """
-    aim = ndtri(torch.tensor(wanted, dtype=torch.double)).item() - CLOSE / 2
+    aim = ndtri(torch.tensor(wanted, dtype=torch.double)).item() - 1.5 * CLOSE  # which covers the error of the integral
 
     def excess(x: Tensor) -> Tensor:
-        return ndtri(probability(x).clamp(1e-300, 1 - 1e-15)) - aim
+        found = ndtri(probability(x.nan_to_num(0, 0, 0)).clamp(1e-300, 1 - 1e-15)) - aim
+        return torch.where(x.isfinite(), found, torch.nan)
 
     with torch.no_grad():
-        root, slope = _secant(excess, guess.detach(), slope.detach(), aim)
+        root, slope = _secant(excess, guess.detach(), slope.detach(), aim, rough)
         if not derivatives:
             return root
-        is_found = root.isfinite()
-        near, step = torch.where(is_found, root, guess), 1e-3 / slope
-        slope = (excess(near + step) - excess(near - step)) / (2 * step)
-    return with_derivative_of(root, -excess(near) * torch.where(is_found & (slope > 0), 1 / slope, 0))
+        step = 1e-3 / slope
+        slope = (excess(root + step) - excess(root - step)) / (2 * step)
+    is_found = slope > 0
+    return with_derivative_of(root, -torch.where(is_found, excess(root), 0) / torch.where(is_found, slope, 1))
 
 
-def _secant(excess: Callable[[Tensor], Tensor], x: Tensor, slope: Tensor, aim: float) -> tuple[Tensor, Tensor]:
+def _secant(
+    excess: Callable[[Tensor], Tensor], x: Tensor, slope: Tensor, aim: float, rough: float | None
+) -> tuple[Tensor, Tensor]:
     low, high = torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
     last_x = last_value = torch.full_like(x, torch.nan)
     for step in range(MOST_STEPS):
         value = excess(x)
         is_under = value <= CLOSE / 2
         low, high = torch.where(is_under, x, low), torch.where(is_under, high, x)
-        is_done = ~(value.abs() > CLOSE / 2)
+        secant = (value - last_value) / (x - last_x)
+        is_near = ((value + aim).abs() < _FAR) & ((last_value + aim).abs() < _FAR)
+        learned = torch.where(is_near, secant.maximum(slope / 4), slope / 2)
+        slope = torch.where(secant.isfinite(), learned, slope)
+        newton, middle = x - value.clamp(-_FAR, _FAR) / slope, (low + high) / 2
+        is_done = ~(value.abs() > (rough or CLOSE / 2))
         if is_done.all():
             break
-        is_far = ((value + aim).abs() > _FAR) | ((last_value + aim).abs() > _FAR)
-        secant = (value - last_value) / (x - last_x)
-        slope = torch.where(is_done | (step == 0), slope, torch.where((secant > 0) & ~is_far, secant, slope / 2))
-        newton, middle = x - value.clamp(-_FAR, _FAR) / slope, (low + high) / 2
         is_trusted = (low < newton) & (newton < high) & (step < 8 or step % 2 == 0)
         last_x, last_value = x, value
         x = torch.where(is_done, x, torch.where(is_trusted | ~middle.isfinite(), newton, middle))
-    return low, slope
+    return low if rough is None else torch.where(is_done & newton.isfinite(), newton, low), slope

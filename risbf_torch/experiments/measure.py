@@ -14,16 +14,21 @@ import torch
 
 from risbf_torch import __version__
 from risbf_torch.baselines.external import ExternalSolver
+from risbf_torch.call.job import make_job
 from risbf_torch.call.solver import Solver, faults_unreported, solve_either
 from risbf_torch.engine.problem import Goal
+from risbf_torch.estimates.outage import outage
 from risbf_torch.experiments.methods import make_solver
 from risbf_torch.experiments.scales import SCALES
-from risbf_torch.experiments.sweep import Setting, Sweep
+from risbf_torch.experiments.sweep import NAIVE, Line, Setting, Sweep
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.support.files import write_atomically
 from risbf_torch.support.memory import require_memory
+from risbf_torch.surfaces.records import to_record
+
+_OUTAGE_BATCH = 256
 
 
 def mean_and_margin(values: Any) -> tuple[float, float]:
@@ -56,19 +61,53 @@ def warm_up(solver: Solver, channels: Channels, target: Any, power: float) -> No
         timed(solver, channels.rows(0, 1), target, power)
 
 
-def measure(sweep: Sweep, method: str, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
-    """`scores`, the `seconds` an instance and any `curves`: from `store` if it has exactly this point."""
-    setting = sweep.at(value)
+def worst_outages(solver: Solver, channels: Channels, target: Any, solution: Solution) -> np.ndarray | None:
+    """How often each instance's worst user misses what the solution claims for it; NaN where it was not solved.
+
+    `target` is the targets or the weights. It is `None` for channels with no error, or that `outage` does not cover.
+    """
+    if channels.error_variance is None or channels.user_antennas > 1:
+        return None
+    count, parts = math.prod(channels.batch_shape), []
+    for start in range(0, count, _OUTAGE_BATCH):
+        some = channels.rows(start, start + _OUTAGE_BATCH).to("cpu")
+        found = solution.reshape([count])[start : start + _OUTAGE_BATCH]
+        level = torch.as_tensor(target, dtype=torch.double)
+        if solver.goal == Goal.MARGIN:
+            level = level * found.objective[:, None]
+        if solver.goal == Goal.RATE:
+            is_member = some.membership & (found.sinr > 0)[..., None]
+            level = torch.where(is_member, found.sinr[..., None], torch.inf).amin(-2)[:, list(some.groups)]
+        missed = outage(some, found.precoder, found.reflection, level.nan_to_num(0, 0), surface=solver.surface)
+        parts.append(torch.where(found.status < Status.INFEASIBLE, missed.amax(-1), torch.nan))
+    return torch.cat(parts).double().numpy(force=True)
+
+
+def check_point(sweep: Sweep, line: Line, value: float | None) -> None:
+    """Raise if this line's solver cannot be made, or would refuse these channels."""
+    solver = make_solver(line.solver_name, sweep.problem, **line.options)
+    channels = _instances(sweep.at(value), 1, sweep.seed)
+    solver._refuse(make_job(channels, 1.0, None if solver.qos else 1.0, goal=solver.goal, surface=solver.surface))
+
+
+def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
+    """`scores`, the `seconds` an instance, and any `outages` and `curves`: from `store` if it has this very point."""
+    setting, method = sweep.at(value), line.method
     identity = [__version__, sweep.problem, method, count, sweep.seed, sweep.curve, device, dataclasses.asdict(setting)]
+    identity += [to_record(line.surface), line.outage]
     path = store / f"{method}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}.json"
     if path.exists():
         return json.loads(path.read_text())
-    solver, trace = make_solver(method, sweep.problem).to(device), sweep.curve is not None
+    solver, trace = make_solver(line.solver_name, sweep.problem, **line.options).to(device), sweep.curve is not None
     target = 1.0 if solver.goal == Goal.RATE else from_db(setting.target_db)
-    call = _instances(setting, count, sweep.seed).to(device), target, from_dbm(setting.power_dbm)
+    channels = _instances(setting, count, sweep.seed).to(device)
+    seen = channels.replace(error_variance=None) if method == NAIVE else channels
+    call = seen, target, from_dbm(setting.power_dbm)
     warm_up(solver, *call)
     solution, seconds = timed(solver, *call, trace)
     point = {"scores": scores(solution, solver.goal).tolist(), "seconds": seconds / count}
+    if (outages := worst_outages(solver, channels, target, solution)) is not None:
+        point["outages"] = outages.tolist()
     if sweep.curve is not None:
         if sweep.curve not in (solution.trace or {}):
             raise ValueError(f"curve: {method} records no {sweep.curve}")

@@ -38,7 +38,13 @@ METHODS = {
     "direct-ao": Method("DirectAO", baselines.DirectAO, None),
     "qos2mmf": Method("QoS2MMF", None, baselines.QoS2MMF),
     "no-ris": Method("No RIS", baselines.NoRISQoS, baselines.NoRISMMF, baselines.NoRISRate),
+    "ideal-design": Method(
+        "Ideal design", baselines.IdealDesignQoS, baselines.IdealDesignMMF, baselines.IdealDesignRate
+    ),
 }
+
+ON_ANY_SURFACE = ("joint", "random-ris", "ideal-design")
+"""The methods that take a `surface`."""
 
 
 def make_solver(name: str, problem: str, **options: Any) -> Solver:

@@ -1,7 +1,8 @@
 """A sweep's CSV, figure and table of times."""
 
 import csv
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,33 +14,61 @@ from risbf_torch.experiments import plots
 from risbf_torch.experiments.measure import mean_and_margin
 from risbf_torch.experiments.methods import METHODS
 from risbf_torch.experiments.scales import PROBLEMS
-from risbf_torch.experiments.sweep import AXES, Sweep
+from risbf_torch.experiments.sweep import AXES, Line, Sweep
 from risbf_torch.support.files import write_atomically
+from risbf_torch.surfaces.records import label
 
-Points = Mapping[tuple[str, Any], dict[str, Any]]
-"""What `measure` gave, by method and value."""
+Points = Mapping[tuple[Line, Any], dict[str, Any]]
+"""What `measure` gave, by line and value."""
+
+Rows = dict[Line, list[dict[str, Any]]]
+
+_MARKERS = "osD^vP*xh<+>"
 
 
 def style(method: str) -> dict[str, Any]:
-    """A method looks the same in every figure."""
-    index = list(METHODS).index(method)
-    return {"color": "black" if index == 10 else f"C{index}", "marker": "osD^vP*xh<+"[index], "markersize": 4.5}
+    """A method looks the same in every figure that has one line for each."""
+    return _numbered_style(list(METHODS).index(method))
+
+
+def _numbered_style(index: int) -> dict[str, Any]:
+    return {
+        "color": "black" if index == 10 else f"C{index}",
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4.5,
+    }
+
+
+def _styles(lines: Sequence[Line]) -> dict[Line, dict[str, Any]]:
+    if all(line.method in METHODS and not line.options for line in lines):
+        return {line: style(line.method) for line in lines}
+    return {line: _numbered_style(index) for index, line in enumerate(lines)}
+
+
+def _named(sweep: Sweep, line: Line) -> dict[str, Any]:
+    """The columns that say which line a row is of."""
+    names: dict[str, Any] = {"method": line.method}
+    if sweep.surfaces != ["ideal"]:
+        names["surface"] = "None" if line.method == "no-ris" else label(line.surface)
+    if sweep.outages:
+        names["outage"] = line.outage
+    return names
 
 
 def write_report(sweep: Sweep, points: Points, stem: Path) -> None:
     """Write `<stem>.csv`, `.png` and `.pdf`, and for a sweep `<stem>-seconds.csv`."""
     if sweep.curve is None:
-        rows = _rows(sweep, points)
-        figure, values = _sweep_figure(sweep, rows), sorted(set(sweep.values))
+        by_line = _rows(sweep, points)
+        figure, values = _sweep_figure(sweep, by_line), sorted(set(sweep.values))
         seconds = [
-            {"method": method, **{f"{x:g}": points.get((method, x), {}).get("seconds") for x in values}}
-            for method in dict.fromkeys(method for method, _ in points)
+            _named(sweep, line) | {f"{x:g}": points.get((line, x), {}).get("seconds") for x in values}
+            for line in by_line
         ]
         write_csv(f"{stem}-seconds.csv", seconds)
     else:
-        rows = _curve_rows(sweep, points)
-        figure = _curve_figure(sweep, rows)
-    write_csv(f"{stem}.csv", rows)
+        by_line = _curve_rows(sweep, points)
+        figure = _curve_figure(sweep, by_line)
+    write_csv(f"{stem}.csv", [row for rows in by_line.values() for row in rows])
     figure.axes[0].set_title(sweep.title, parse_math=False, fontsize=10)
     figure.axes[0].grid(alpha=0.3)
     for suffix in ("png", "pdf"):
@@ -57,39 +86,43 @@ def _mean_columns(sweep: Sweep) -> tuple[str, str]:
     return ("mean_rate", "ci95_rate") if sweep.problem == "rate" else ("mean_db", "ci95_db")
 
 
-def _rows(sweep: Sweep, points: Points) -> list[dict[str, Any]]:
-    rows = []
-    for (method, value), point in points.items():
+def _rows(sweep: Sweep, points: Points) -> Rows:
+    rows: Rows = {}
+    for (line, value), point in points.items():
         found = np.array(point["scores"])
         if sweep.problem == "mmf":
             found = found + sweep.at(value).target_db  # the paper plots the SINR itself
-        pairs = zip(point["scores"], points.get(("paper", value), {"scores": []})["scores"], strict=False)
+        pairs = zip(point["scores"], points.get((Line("paper"), value), {"scores": []})["scores"], strict=False)
         gain = [(ours - paper) * PROBLEMS[sweep.problem].sign for ours, paper in pairs]
-        row = {"method": method, str(sweep.vary): value, "instances": len(found), "failed": int(np.isnan(found).sum())}
+        row = {
+            **_named(sweep, line),
+            str(sweep.vary): value,
+            "instances": len(found),
+            "failed": int(np.isnan(found).sum()),
+        }
         row |= zip(_mean_columns(sweep), mean_and_margin(found), strict=True)
         if sweep.problem != "rate":  # which has no paper mode
             row |= zip(("gain_on_paper_db", "gain_ci95_db"), mean_and_margin(gain), strict=True)
-        rows.append(row | {"seconds_each": point["seconds"]})
+        if "outages" in point:
+            row["mean_worst_outage"], _ = mean_and_margin(point["outages"])
+        rows.setdefault(line, []).append(row | {"seconds_each": point["seconds"]})
     return rows
 
 
-def _by(rows: Iterable[dict[str, Any]], *keys: str) -> dict[Any, list[dict[str, Any]]]:
-    groups: dict[Any, list[dict[str, Any]]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return groups
-
-
-def _sweep_figure(sweep: Sweep, rows: list[dict[str, Any]]) -> Figure:
-    figure, vary = plots.new_figure(6.6, 3.8), str(sweep.vary)
-    axes, most = figure.subplots(), max((row["instances"] for row in rows), default=0)
-    for (method,), group in _by(rows, "method").items():
-        x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in group)).T
-        failed, count = sum(row["failed"] for row in group), group[0]["instances"]
-        label = f"{METHODS[method].label} (n = {count}{f', {failed} failed' if failed else ''})"
-        axes.plot(x, mean, label=label, linewidth=1.2, linestyle="-" if count == most else ":", **style(method))
+def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
+    styles, vary = _styles(list(by_line)), str(sweep.vary)
+    has_long_names = any(line.options for line in by_line)
+    figure = plots.new_figure(8.2 if has_long_names else 6.6, 3.8)
+    axes, most = figure.subplots(), max((rows[0]["instances"] for rows in by_line.values()), default=0)
+    for line, rows in by_line.items():
+        x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
+        failed, count = sum(row["failed"] for row in rows), rows[0]["instances"]
+        name = f"{line.label} (n = {count}{f', {failed} failed' if failed else ''})"
+        if "mean_worst_outage" in rows[0]:
+            name += f"\nworst user misses {100 * mean_and_margin([row['mean_worst_outage'] for row in rows])[0]:.2g}%"
+        axes.plot(x, mean, label=name, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
         if count >= min(most, 8):  # fewer give bands that hide the figure; the CSV has them
-            axes.fill_between(x, mean - margin, mean + margin, color=style(method)["color"], alpha=0.13, linewidth=0)
+            axes.fill_between(x, mean - margin, mean + margin, color=styles[line]["color"], alpha=0.13, linewidth=0)
     axes.set(
         xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else PROBLEMS[sweep.problem].label
     )
@@ -97,23 +130,25 @@ def _sweep_figure(sweep: Sweep, rows: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def _curve_rows(sweep: Sweep, points: Points) -> list[dict[str, Any]]:
-    rows = []
-    for (method, _), point in points.items():
+def _curve_rows(sweep: Sweep, points: Points) -> Rows:
+    rows: Rows = {}
+    for (line, _), point in points.items():
         curves = torch.tensor(point["curves"])
         curves = PROBLEMS[sweep.problem].shown(curves) if sweep.curve == "objective" else curves
         for instance, curve in enumerate(curves):
             values = curve[~curve.isnan()].tolist()
-            rows += [{"method": method, "instance": instance, "iteration": i, "value": x} for i, x in enumerate(values)]
+            named = _named(sweep, line) | {"instance": instance}
+            rows.setdefault(line, []).extend(named | {"iteration": i, "value": x} for i, x in enumerate(values))
     return rows
 
 
-def _curve_figure(sweep: Sweep, rows: list[dict[str, Any]]) -> Figure:
-    figure = plots.new_figure()
+def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
+    figure, styles = plots.new_figure(), _styles(list(by_line))
     axes = figure.subplots()
-    for (method, instance), group in _by(rows, "method", "instance").items():
-        label = None if instance else METHODS[method].label
-        axes.plot([row["value"] for row in group], color=style(method)["color"], linewidth=0.7, label=label)
+    for line, rows in by_line.items():
+        for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):
+            name = None if instance else line.label
+            axes.plot([row["value"] for row in curve], color=styles[line]["color"], linewidth=0.7, label=name)
     objective = PROBLEMS[sweep.problem].label
     unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"
     axes.set(xlabel=unit, ylabel=objective if sweep.curve == "objective" else "Relaxed objective")

@@ -4,7 +4,7 @@ Both give rows for receivers and no conjugation, as we do. The surface is traced
 receiver of the base station, and once as a transmitter, with the same position and orientation.
 
 The last batch axis of the result is the subcarriers. A surface cannot take other phases on each, so solve them with
-`shared_surface=True`.
+`shared_surface=True`. Users with several antennas get that axis, and each group gets `streams` signals.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +26,7 @@ def from_sionna(
     groups: Sequence[int] | Array,
     noise_power: Values,
     drop_unreachable: bool = False,
+    streams: int = 1,
 ) -> Channels:
     """From `Paths.cfr()` of Sionna RT, or from an OFDM channel of Sionna PHY.
 
@@ -38,10 +39,11 @@ def from_sionna(
         if isinstance(value, tuple | list) and len(value) == 2:
             value = torch.complex(*(as_tensor(name, part) for part in value))
         tensor = as_complex(name, value, ("rx", "rx_ant", "tx", "tx_ant", "time", "frequency"))
-        _require_one_antenna(name, tensor.shape[-5])
-        return tensor.flatten(-6, -5).flatten(-4, -3).movedim((-4, -3), (-2, -1))
+        return tensor.flatten(-4, -3).movedim((-2, -1), (-5, -4))
 
-    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power, drop_unreachable)
+    return _assemble(
+        link, direct, bs_ris, ris_user, drop_unreachable, groups=groups, noise_power=noise_power, streams=streams
+    )
 
 
 def from_deepmimo(
@@ -53,6 +55,7 @@ def from_deepmimo(
     noise_power: Values,
     subcarriers: int,
     drop_unreachable: bool = False,
+    streams: int = 1,
 ) -> Channels:
     """From DeepMIMO 4's frequency-domain channels, `[receivers, rx_ant, tx_ant, selected subcarriers]`.
 
@@ -69,26 +72,22 @@ def from_deepmimo(
             raise ValueError(
                 f"{name}: expected 4 axes, got {list(tensor.shape)}; of several times, take one as [..., t]"
             )
-        _require_one_antenna(name, tensor.shape[-3])
-        return scale * tensor.flatten(-4, -3).movedim(-1, -3)
+        return scale * tensor.movedim(-1, 0)
 
-    return _assemble(link, direct, bs_ris, ris_user, groups, noise_power, drop_unreachable)
-
-
-def _require_one_antenna(name: str, antennas: int) -> None:
-    if name != "bs_ris" and antennas != 1:
-        raise ValueError(f"{name}: expected users with one antenna each, got rx_ant = {antennas}")
+    return _assemble(
+        link, direct, bs_ris, ris_user, drop_unreachable, groups=groups, noise_power=noise_power, streams=streams
+    )
 
 
 def _assemble(
-    link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, groups: Any, noise: Any, drop: bool
+    link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, drop: bool, **rest: Any
 ) -> Channels:
-    channels = Channels(
+    """`link` gives `[..., receivers, their antennas, the transmitter's antennas]`."""
+    channels = Channels.from_mimo(
         direct=None if direct is None else link("direct", direct),
-        bs_ris=link("bs_ris", bs_ris),
+        bs_ris=link("bs_ris", bs_ris).flatten(-3, -2),
         ris_user=link("ris_user", ris_user),
-        groups=groups,
-        noise_power=noise,
+        **rest,
     )
     if drop:
         channels, line = without_unreachable(channels)

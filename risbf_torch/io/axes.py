@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risbf_torch.model.channels import LINK_AXES
+from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
 from risbf_torch.support.files import FileError
 
 Axes = tuple[str, ...]
@@ -18,9 +18,20 @@ UNUSED = "1"
 MOST_AXES = 6
 """Axes longer than 1 among which the order is inferred."""
 
-CASCADE_HINT = "An array with four axes may be a cascade of users, elements and antennas: see --cascade"
+CASCADE_HINT = (
+    "An array with four axes may be a cascade of users, elements and antennas: see --cascade. If users have several "
+    "antennas, name that axis `user_antennas` in each of their links"
+)
 
-_LETTERS = {"s": "samples", "k": "users", "m": "elements", "n": "antennas", "p": "parts", "f": "subcarriers"}
+_LETTERS = {
+    "s": "samples",
+    "k": "users",
+    "r": "user_antennas",
+    "m": "elements",
+    "n": "antennas",
+    "p": "parts",
+    "f": "subcarriers",
+}
 
 
 class Stored(NamedTuple):
@@ -33,13 +44,13 @@ class Stored(NamedTuple):
 
 def parse_axes(link: str, text: str) -> Axes:
     """`"elements,antennas,samples"`, or its letters `"m,n,s"`."""
-    axes = tuple(_LETTERS.get(word, word) for word in text.lower().replace(",", " ").split())
-    if sorted(set(axes) - {"samples", "subcarriers", "parts", UNUSED}) != sorted(LINK_AXES[link]) or any(
-        axes.count(axis) > 1 for axis in (*LINK_AXES[link], "parts", "subcarriers")
-    ):
+    axes = tuple(_LETTERS.get(word, word) for word in text.lower().replace("-", "_").replace(",", " ").split())
+    once = {*MIMO_AXES[link], "parts", "subcarriers"}
+    is_known = set(LINK_AXES[link]) <= set(axes) <= {*once, "samples", UNUSED}
+    if not is_known or any(axes.count(axis) > 1 for axis in once):
         raise FileError(
             f"{link}_axes: expected {', '.join(LINK_AXES[link])} in any order, and maybe samples (once or more), "
-            f"subcarriers, parts (real and imaginary) and 1; got {text!r}"
+            f"{'user_antennas, ' * (link != 'bs_ris')}subcarriers, parts (real and imaginary) and 1; got {text!r}"
         )
     return axes
 
@@ -85,7 +96,8 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axe
         needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
         raise FileError(
             f"no order of axes makes {found} agree{f' for {users} users' if users else ''}: {needs}. If a link is "
-            "shared by the samples, or its layout is unusual, name the axes"
+            "shared by the samples, or its layout is unusual, name the axes. Name `user_antennas` in every link that "
+            "has them"
         )
     open_links = [name for name in links if len({reading[name] for reading in readings}) > 1]
     options = [_flags(reading, open_links) for reading in sorted(readings, key=_oddness)[:2]]
@@ -95,13 +107,11 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axe
     )
 
 
-def arrange(link: str, array: np.ndarray, axes: Axes) -> np.ndarray:
-    """The array in the library's order, with its sample axes first."""
-    axes = _completed(link, axes)
+def arrange(array: np.ndarray, axes: Axes, own_axes: Axes) -> np.ndarray:
+    """The array with its sample axes first, and then the link's `own_axes`."""
+    axes = (*axes, *(axis for axis in own_axes if axis not in axes))
     array = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
-    order = [
-        i for name in (UNUSED, "parts", "samples", *LINK_AXES[link]) for i, axis in enumerate(axes) if axis == name
-    ]
+    order = [i for name in (UNUSED, "parts", "samples", *own_axes) for i, axis in enumerate(axes) if axis == name]
     array = array.transpose(order)[(0,) * axes.count(UNUSED)]
     return array[0] + 1j * array[1] if "parts" in axes else array
 
@@ -144,7 +154,7 @@ def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> 
 def _sizes(name: str, link: Stored, axes: Axes) -> dict[str, object]:
     """What this order says of each size. It leaves out the samples of a link that they all share."""
     pairs = list(zip(axes, link.shape, strict=False))
-    sizes: dict[str, object] = {axis: dict(pairs).get(axis, 1) for axis in LINK_AXES[name]}
+    sizes: dict[str, object] = {axis: dict(pairs).get(axis, 1) for axis in MIMO_AXES[name]}
     samples = tuple(size for axis, size in pairs if axis == "samples" and size > 1)
     return sizes if not samples and (name == "bs_ris" or link.given) else sizes | {"samples": samples}
 

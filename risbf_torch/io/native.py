@@ -11,14 +11,18 @@ import scipy.io
 import torch
 from torch import Tensor
 
+from risbf_torch.estimates.outage import require_outage
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.variables import Variable
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import Surface, require_surface
 from risbf_torch.support.files import FileError, check_version, write_atomically
+from risbf_torch.surfaces.records import from_record, to_record
 
-VERSION = 2
-"""Version 2 adds the variables `cascade` and `present`, and a status. Version 1 is read as it is."""
+VERSION = 3
+"""Version 2 adds the variables `cascade` and `present`, and a status. Version 3 adds `streams`, `error_variance` and
+`combiners`, and a solution's surface and outage. Earlier versions are read as they are."""
 
 HEADER = "risbf_format"
 """The variable that marks our files: JSON with the kind, the version, and each array's shape and dtype."""
@@ -28,12 +32,42 @@ CONVENTION = "y = (direct + ris_user @ diag(reflection) @ bs_ris) @ precoder @ s
 
 def save_channels(path: str | Path, channels: Channels) -> None:
     """Write `.npz` or `.mat`, by the suffix, atomically."""
-    _save(path, "channels", {**channels._tensors(), "groups": torch.tensor(channels.groups)})
+    tensors = {**channels._tensors(), "groups": torch.tensor(channels.groups)}
+    if channels.user_antennas > 1:
+        tensors["streams"] = torch.tensor(channels.streams)
+    _save(path, "channels", tensors)
 
 
-def save_solution(path: str | Path, solution: Solution) -> None:
-    """Write `.npz` or `.mat`, by the suffix, atomically. Each field is a variable, with its batch axes first."""
-    _save(path, "solution", solution.tensors())
+def save_solution(
+    path: str | Path, solution: Solution, *, surface: Surface | None = None, outage: float | None = None
+) -> None:
+    """Write `.npz` or `.mat`, by the suffix, atomically. Each field is a variable, with its batch axes first.
+
+    Pass the solver's `surface` and `outage`, and the header records what the solution is for.
+    """
+    purpose = {"surface": to_record(require_surface(surface)), "outage": require_outage(outage)}
+    _save(path, "solution", solution.tensors(), **purpose)
+
+
+def load_surface(path: str | Path) -> Surface | None:
+    """The surface that `save_solution` recorded; `None` for the ideal one."""
+    record, _ = purpose_of(Path(path), list_variables(path))
+    if record["kind"] == "own":
+        raise FileError(f"{path}: its surface is your own class {record.get('class')}, of which it holds only the name")
+    try:
+        return from_record(record)
+    except ValueError as error:
+        raise FileError(f"{path}: its surface is damaged ({error})") from None
+
+
+def purpose_of(path: Path, variables: Mapping[str, Variable]) -> tuple[dict[str, Any], float | None]:
+    """A saved solution's surface, as a record, and its outage."""
+    _require_kind(path, variables, "solution")
+    header = _header(path, variables)
+    record = header.get("surface", {"kind": "ideal"})
+    if not isinstance(record, dict) or "kind" not in record:
+        raise FileError(f"{path}: its variable {HEADER} is damaged")
+    return record, header.get("outage")
 
 
 def load_solution(path: str | Path) -> Solution:
@@ -56,8 +90,7 @@ def native_kind(path: Path, variables: Mapping[str, Variable]) -> str | None:
 
 
 def read_native(path: Path, variables: Mapping[str, Variable], kind: str) -> dict[str, Tensor]:
-    if (found := native_kind(path, variables)) != kind:
-        raise FileError(f"{path}: holds {'a ' * (found == 'solution')}{found or 'other data'}, not saved {kind}")
+    _require_kind(path, variables, kind)
     tensors = {}
     for name, (shape, dtype) in _header(path, variables)["arrays"].items():
         stored = variables.get(name)
@@ -71,6 +104,11 @@ def read_native(path: Path, variables: Mapping[str, Variable], kind: str) -> dic
     return tensors
 
 
+def _require_kind(path: Path, variables: Mapping[str, Variable], kind: str) -> None:
+    if (found := native_kind(path, variables)) != kind:
+        raise FileError(f"{path}: holds {'a ' * (found == 'solution')}{found or 'other data'}, not saved {kind}")
+
+
 def _header(path: Path, variables: Mapping[str, Variable]) -> dict[str, Any]:
     text = variables[HEADER].read()
     try:
@@ -82,14 +120,14 @@ def _header(path: Path, variables: Mapping[str, Variable]) -> dict[str, Any]:
     return header
 
 
-def _save(path: str | Path, kind: str, tensors: Mapping[str, Tensor]) -> None:
+def _save(path: str | Path, kind: str, tensors: Mapping[str, Tensor], **more: Any) -> None:
     check_suffix(path)
     arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     matlab = Path(path).suffix.lower() == ".mat"
     if matlab and max(math.prod(array.shape) * array.itemsize for array in arrays.values()) >= 2**31:
         raise FileError(f"{path}: a .mat file takes under 2 GiB a variable; use .npz")
     layout = {name: [list(array.shape), array.dtype.name] for name, array in arrays.items()}
-    arrays[HEADER] = json.dumps({"kind": kind, "version": VERSION, "convention": CONVENTION, "arrays": layout})
+    arrays[HEADER] = json.dumps({"kind": kind, "version": VERSION, "convention": CONVENTION, "arrays": layout, **more})
     with write_atomically(path) as temporary, temporary.open("wb") as file:
         if matlab:
             scipy.io.savemat(file, arrays, oned_as="column")

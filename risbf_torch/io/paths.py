@@ -14,9 +14,8 @@ def path_amplitudes(channels: Channels) -> Tensor:
     for start in range(0, count, 256):
         direct, incoming, outgoing = channels.rows(start, start + 256).detach().to(torch.cdouble)._paths()
         through = outgoing.abs() * incoming.norm(dim=-1)
-        columns.append(
-            torch.stack([direct.norm(dim=-1).expand(through.shape[:-1]), through.norm(dim=-1), through.sum(-1)])
-        )
+        by_row = torch.stack([direct.norm(dim=-1).expand(through.shape[:-1]), through.norm(dim=-1), through.sum(-1)])
+        columns.append(by_row.unflatten(-1, (channels.users, -1)).norm(dim=-1))
     return torch.cat(columns, 1)
 
 

@@ -14,10 +14,14 @@ from risbf_torch.io.formats import list_variables
 from risbf_torch.io.native import CONVENTION, native_kind, read_native
 from risbf_torch.io.paths import without_unreachable
 from risbf_torch.io.variables import Variable
-from risbf_torch.model.channels import LINK_AXES, Channels
+from risbf_torch.model.channels import LINK_AXES, MIMO_AXES, Channels
+from risbf_torch.model.units import from_db
 from risbf_torch.support.arguments import whole
 from risbf_torch.support.files import FileError
 from risbf_torch.support.memory import require_memory
+
+_BESIDE_LINKS = ("groups", "noise_power", "present", "error_variance")
+"""What else may be a variable."""
 
 Lister = Callable[[str], Mapping[str, Variable]]
 
@@ -36,14 +40,17 @@ class ChannelSource:
         direct_imag, bs_ris_imag, ris_user_imag, cascade_imag: the imaginary part, where it is stored apart.
         direct_axes, bs_ris_axes, ris_user_axes, cascade_axes: the stored order, as `"elements,antennas,samples"` or
             `"m,n,s"`. Users are `k`; `parts` or `p` is an axis of real and imaginary parts; `samples` may repeat,
-            and `subcarriers` or `f` is a sample axis that is put last.
-            Inferred when the sizes leave one reading.
+            and `subcarriers` or `f` is a sample axis that is put last. Inferred when the sizes leave one reading,
+            but for `user_antennas` or `r`, which must be named.
         conjugate: the links whose stored values are the conjugates of ours, as the `h` of a model with `hᴴ`.
         groups: labels from 0 or from 1; a variable that holds them; or `"unicast"`.
         noise_power: linear, or a variable that holds it.
         present: a variable that is 1 for the users of each sample, and 0 for those who are absent.
         drop_unreachable: mark the users who have no path as absent.
         count: take only the first samples.
+        streams: for each group, where users have several antennas; by default 1.
+        error_variance: that of `Channels`, or a variable that holds it.
+        error_db: in its place, the variance in dB over the mean square of each user's end-to-end channel.
     """
 
     file: str | None = None
@@ -65,13 +72,15 @@ class ChannelSource:
     present: str | None = None
     drop_unreachable: bool = False
     count: int | None = None
+    streams: int | None = None
+    error_variance: float | str | None = None
+    error_db: float | None = None
 
     def files(self) -> list[str]:
         """Every file that is named."""
         names = [getattr(self, link + part) for link in LINK_AXES for part in ("", "_imag")]
-        places = [
-            _split(name)[0] for name in (*names, self.groups, self.noise_power, self.present) if isinstance(name, str)
-        ]
+        names += [getattr(self, name) for name in _BESIDE_LINKS]
+        places = [_split(name)[0] for name in names if isinstance(name, str)]
         return list(dict.fromkeys(str(place) for place in (self.file, *places) if place))
 
     def read(self) -> tuple[Channels, list[str]]:
@@ -86,10 +95,22 @@ class ChannelSource:
                 raise FileError(f"count: expected at most the {stored} samples that are stored, got {self.count}")
             channels = channels.rows(0, self.count)
             lines = [*lines, f"Took the first {self.count} of {stored} samples."]
+        channels = self.with_streams_and_error(channels)
         if self.drop_unreachable:
             channels, line = without_unreachable(channels)
             lines.append(line)
         return channels, [*lines, *_summary(channels)]
+
+    def with_streams_and_error(self, channels: Channels) -> Channels:
+        """What is said of them by a number, which serves simulated channels too."""
+        if self.streams is not None:
+            channels = channels.replace(streams=self.streams)
+        if self.error_db is not None and self.error_variance is not None:
+            raise FileError("error_db and error_variance are two forms of one thing: give one of them")
+        if self.error_db is not None:
+            return channels.with_relative_error(from_db(self.error_db))
+        is_number = self.error_variance is not None and not isinstance(self.error_variance, str)
+        return channels.replace(error_variance=self.error_variance) if is_number else channels
 
     def _read_foreign(self, listed: Lister) -> tuple[Channels, list[str]]:
         parts, stored, named = self._link_variables(listed), {}, self._named_axes()
@@ -106,22 +127,29 @@ class ChannelSource:
             raise FileError(f"{error}. {self._inventory(listed)}") from None
 
         links, lines = {}, []
+        own_axes = MIMO_AXES if any("user_antennas" in given for given in named.values()) else LINK_AXES
         for link, variables in parts.items():
-            values = arrange(link, _values(variables), axes[link])
+            values = arrange(_values(variables), axes[link], own_axes[link])
             links[link] = values.conj() if link in self.conjugate else values
             notes = ["conjugated" if link in self.conjugate else "not conjugated"]
             notes += ["inferred axes"] * (not stored[link].given) + ["no imaginary part"] * (not values.imag.any())
             name = " + j ".join(variable.name for variable in variables)
             lines.append(f"{link}: {name} {stored[link].shape} as ({', '.join(axes[link])}); {'; '.join(notes)}")
-        links = _on_one_batch(links)
+        links = _on_one_batch(links, own_axes)
         if self._direct_is("last-element"):
             links = {"direct": links["cascade"][..., -1, :], "cascade": links["cascade"][..., :-1, :]}
             lines.append("direct: the cascade's last element")
-        users = links["cascade"].shape[-3] if "cascade" in links else links["ris_user"].shape[-2]
+        receiving = "cascade" if "cascade" in links else "ris_user"
+        users = links[receiving].shape[-len(own_axes[receiving])]
         groups = list(range(users)) if labels is None else labels
-        channels = Channels(**links, groups=groups, noise_power=self._noise(listed, users))
+        streams = 1 if own_axes is MIMO_AXES else None
+        channels = Channels(**links, groups=groups, noise_power=self._noise(listed, users), streams=streams)
         if self.present is not None or self._holds("present", listed):
             channels = channels.replace(present=self._mask(listed, (*channels.batch_shape, users)))
+        if isinstance(self.error_variance, str) or (
+            self.error_variance is None and self._holds("error_variance", listed)
+        ):
+            channels = channels.replace(error_variance=self._variance(listed, (*channels.batch_shape, users)))
         if (axis := subcarrier_axis(named.values())) and len(channels.batch_shape) >= -axis:
             last = len(channels.batch_shape) - 1
             channels = channels[...]._map(lambda tensor, _: tensor.movedim(last + 1 + axis, last))
@@ -134,15 +162,18 @@ class ChannelSource:
         return {link: parse_axes(link, text) for link in LINK_AXES if (text := getattr(self, f"{link}_axes"))}
 
     def _read_native(self, listed: Lister) -> tuple[Channels, list[str]]:
-        free = ("file", "groups", "noise_power", "drop_unreachable", "count")
+        free = ("file", "groups", "noise_power", "drop_unreachable", "count", "streams", "error_variance", "error_db")
         if fixed := [name for name, value in vars(self).items() if value and name not in free]:
             raise FileError(f"{self.file}: saved by risbf_torch in its own convention, so {fixed[0]} does not apply")
         tensors: dict[str, Any] = read_native(Path(str(self.file)), listed(str(self.file)), "channels")
-        channels = Channels(**tensors)
+        streams = tensors.pop("streams", None)
+        channels = Channels(**tensors, streams=None if streams is None else int(streams))
         if self.groups is not None:
             channels = channels.replace(groups=self._labels(listed) or list(range(channels.users)))
         if self.noise_power is not None:
             channels = channels.replace(noise_power=self._noise(listed, channels.users))
+        if isinstance(self.error_variance, str):
+            channels = channels.replace(error_variance=self._variance(listed, (*channels.batch_shape, channels.users)))
         return channels, [f"{self.file}: saved by risbf_torch"]
 
     def _holds(self, name: str, listed: Lister) -> bool:
@@ -178,10 +209,8 @@ class ChannelSource:
         if self._holds("direct", listed):
             return False
         spare = [v for file in self.files() for v in listed(file).values() if v not in used and v.kind != "char"]
-        spare = [v for v in spare if math.prod(v.shape) > 1 and v.name not in ("groups", "noise_power", "present")]
-        if [
-            v for v in spare if not any(str(x).endswith(v.name) for x in (self.groups, self.noise_power, self.present))
-        ]:
+        spare = [v for v in spare if math.prod(v.shape) > 1 and v.name not in _BESIDE_LINKS]
+        if [v for v in spare if not any(str(getattr(self, name)).endswith(v.name) for name in _BESIDE_LINKS)]:
             raise FileError(
                 f"direct: name its variable with --direct, or say `--direct none`. {self._inventory(listed)}"
             )
@@ -235,6 +264,15 @@ class ChannelSource:
             )
         return mask.reshape(shape if mask.shape == long else shape[-1]).astype(bool)
 
+    def _variance(self, listed: Lister, shape: tuple[int, ...]) -> np.ndarray:
+        variance, long = self._stored("error_variance", listed, ""), tuple(size for size in shape if size > 1)
+        if variance.shape not in ((), long, shape[-1:]):
+            raise FileError(
+                f"error_variance: expected one value, one for each user, or the shape (samples, users) = {shape}; "
+                f"got the shape {variance.shape}"
+            )
+        return variance.reshape(shape) if variance.shape == long else variance
+
     def _inventory(self, listed: Lister) -> str:
         files = {file: listed(file).values() for file in self.files()}
         found = "; ".join(f"{', '.join(map(str, variables))} in {file}" for file, variables in files.items())
@@ -274,10 +312,10 @@ def _values(variables: list[Variable]) -> np.ndarray:
     return values
 
 
-def _on_one_batch(links: dict[str, np.ndarray]) -> dict[str, Any]:
+def _on_one_batch(links: dict[str, np.ndarray], own_axes: Mapping[str, tuple[str, ...]]) -> dict[str, Any]:
     """In one complex dtype. Of several sample axes those of length 1 go, as the links need not agree in them."""
     dtype = np.result_type(*links.values(), np.complex64)
-    batches = {name: link.shape[: -len(LINK_AXES[name])] for name, link in links.items()}
+    batches = {name: link.shape[: -len(own_axes[name])] for name, link in links.items()}
     if max(map(len, batches.values())) > 1:
         links = {name: x.squeeze(tuple(i for i, n in enumerate(batches[name]) if n == 1)) for name, x in links.items()}
     return {name: link.astype(dtype, copy=False) for name, link in links.items()}
@@ -288,8 +326,12 @@ def _summary(channels: Channels) -> list[str]:
     sizes = f"{samples} samples, {channels.antennas} antennas, {channels.elements} elements"
     blocked = "" if channels.direct is not None else ", no direct link"
     cascade = ", where user u hears direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)
+    users = f"{channels.users} users in groups {list(channels.groups)}"
+    if channels.user_antennas > 1:
+        users += f", each with {channels.user_antennas} antennas and {channels.streams} stream(s)"
+    estimate = ", as an estimate with an error_variance" * (channels.error_variance is not None)
     return [
-        f"{sizes}, {channels.users} users in groups {list(channels.groups)}{blocked}",
+        f"{sizes}, {users}{blocked}{estimate}",
         f"Convention: {CONVENTION}{cascade}",
         "A link that your model writes as hᴴ must be named in --conjugate: sizes cannot tell.",
     ]

@@ -13,7 +13,18 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from risbf_torch.support.arguments import Array, Values, as_complex, as_mask, as_positive, as_tensor, on_device, positive, whole, widened
+from risbf_torch.support.arguments import (
+    Array,
+    Values,
+    as_complex,
+    as_mask,
+    as_positive,
+    as_tensor,
+    on_device,
+    positive,
+    whole,
+    widened,
+)
 from risbf_torch.support.memory import require_memory
 from risbf_torch.support.transforms import in_numpy, lasting
 
@@ -357,6 +368,8 @@ class Channels:
 
 def flat_rows(tensor: Tensor, batch: Sequence[int], tail: Sequence[int], start: int, stop: int) -> Tensor:
     """Rows `start:stop` of `tensor`, once it is broadcast to `[*batch, *tail]` and its batch axes are merged."""
+    if len(batch) > 1 and start == 0 and stop >= math.prod(batch):
+        return tensor.expand(*batch, *tail).flatten(0, len(batch) - 1)
     if len(batch) <= 1:
         return tensor.expand(math.prod(batch), *tail)[start:stop]
     flat = torch.arange(start, min(stop, math.prod(batch)), device=tensor.device)

@@ -104,7 +104,9 @@ def _with_no_surface(channel: Tensor, users: Problem) -> Problem:
     """On one batch axis, and with one element that does nothing."""
     direct, target, own, present = (x.flatten(0, 1) for x in (channel, users.target, users.own, users.present))
     (count, streams, antennas), nothing = direct.shape, direct.new_zeros(())
-    return Problem(direct, nothing.expand(count, 1, 1, antennas), nothing.expand(count, streams, 1), target, own, present)
+    return Problem(
+        direct, nothing.expand(count, 1, 1, antennas), nothing.expand(count, streams, 1), target, own, present
+    )
 
 
 def _matched_beam(goal: Goal, channel: Tensor, gain: Tensor, target: Tensor, budget: Tensor | None) -> Beams:

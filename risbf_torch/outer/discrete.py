@@ -1,5 +1,7 @@
 """From a reflection that lies between a surface's choices to one that is made of them."""
 
+import cmath
+import functools
 from typing import NamedTuple
 
 import torch
@@ -19,6 +21,10 @@ HELD_SHARES = (0.5, 0.75, 0.9)
 """The share of the elements that is on its choices after each stage of the gradual rounding."""
 
 STAGE_STEPS = 8
+
+TURNS = ((0.6, 1.2), (-0.6, -1.2), (1.9, 2.7, -1.9, -2.7))
+"""Radians by which all elements turn together before they are rounded. The best of each set starts a search too:
+such a turn costs little where the direct path is weak, and single changes cannot make it."""
 
 PATIENCE, MOST_TRIALS = 16, 200
 """The local search ends after this many single changes in a row have failed, or this many trials in all."""
@@ -52,11 +58,16 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
 
     free = task._replace(job=task.job._replace(surface=_Free(task.surface)))
 
-    def rounded(now: Probe) -> Probe:
-        return _probe_at(engine, free, now, nearest_choice(task.surface, now.found.design.reflection))
+    def rounded(now: Probe, turn: float = 0.0) -> Probe:
+        turned = now.found.design.reflection * cmath.exp(1j * turn)
+        return _probe_at(engine, free, now, nearest_choice(task.surface, turned))
 
-    searched = _search_locally(engine, free, better_probe(rounded(relaxed.state), rounded(run.state)))
-    best, steps = searched.state.now, steps + searched.steps
+    firsts = [better_probe(rounded(relaxed.state), rounded(run.state))]
+    for turns in TURNS:
+        firsts.append(functools.reduce(better_probe, (rounded(relaxed.state, turn) for turn in turns)))
+    searches = [_search_locally(engine, free, first) for first in firsts]
+    best = functools.reduce(better_probe, (search.state.now for search in searches))
+    steps = steps + sum(search.steps for search in searches)
     if task.job.user_antennas > 1:
         holding = free._replace(held=best.found.design.reflection)
         best = descend_on(engine, holding, probe(engine, holding, best.parameters, best.found.beams), MOST_TRIALS).state

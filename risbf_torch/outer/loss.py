@@ -60,7 +60,9 @@ def probe(engine: Engine, task: Task, parameters: Tensor, near: Beams | None, af
     return Probe(parameters, keep(is_finite, loss, torch.inf), keep(is_finite, gradient, 0), Found(design, beams))
 
 
-def _beams_under(engine: Engine, task: Task, channel: Tensor, reflection: Tensor, near: Beams | None, afresh: bool) -> Beams:
+def _beams_under(
+    engine: Engine, task: Task, channel: Tensor, reflection: Tensor, near: Beams | None, afresh: bool
+) -> Beams:
     """With an amplifying surface the power is `‖U W‖²`, and in the precoder `U W` the budget is an ordinary one."""
     job, system = task.job, task.job.system()
     if near is not None and (missing := channel.shape[-1] - near.precoder.shape[-2]):

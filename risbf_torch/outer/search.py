@@ -12,7 +12,7 @@ from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Goal, Run
 from risbf_torch.engine.ranking import better_run
 from risbf_torch.outer.beams import Engine
-from risbf_torch.outer.descent import Probe, better_probe
+from risbf_torch.outer.descent import Probe
 from risbf_torch.outer.discrete import search_choices
 from risbf_torch.outer.loss import descend_on, probe
 from risbf_torch.outer.openings import opened, resumed

@@ -137,7 +137,9 @@ class JointSolver(LayerSolver):
         if job.error is None:
             return
         if is_amplifying(system.surface):
-            raise ValueError(f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies")
+            raise ValueError(
+                f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies"
+            )
         if self.qos and self._band(job) > 1:
             self._refuse_moving_gradients("the least power with error_variance under a shared_surface")
 

@@ -35,13 +35,13 @@ class Practical(Surface):
         return self.least + (1 - self.least) * height.clamp_min(1e-30) ** self.steepness
 
     def start(self, ideal: Tensor) -> Tensor:
-        """The phase that reaches furthest in the ideal one's direction, of those on a grid around it."""
-        turns = torch.arange(-8, 9, dtype=ideal.real.dtype, device=ideal.device) * (math.pi / 18)
-        reach = self.amplitude(ideal.angle()[..., None] + turns) * turns.cos()
-        return ideal.angle() + turns[reach.argmax(-1)]
+        return ideal.angle()
 
-    def resume(self, reflection: Tensor) -> Tensor:
-        return reflection.angle()
+    def variants(self, parameters: Tensor) -> list[Tensor]:
+        """Each element at the phase that reaches furthest in its present direction, of those on a grid around it."""
+        turns = torch.arange(-8, 9, dtype=parameters.dtype, device=parameters.device) * (math.pi / 18)
+        reach = self.amplitude(parameters[..., None] + turns) * turns.cos()
+        return [parameters + turns[reach.argmax(-1)]]
 
     def reflection(self, parameters: Tensor) -> Tensor:
         return self.amplitude(parameters) * phasor(parameters)

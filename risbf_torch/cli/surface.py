@@ -1,0 +1,58 @@
+"""The flags that choose a surface."""
+
+import argparse
+
+from risbf_torch.cli import common
+from risbf_torch.model.surface import Surface
+from risbf_torch.model.units import from_dbm
+from risbf_torch.surfaces.records import NAMES, from_record
+
+_FLAGS = {
+    "least": ("practical", "least"),
+    "steepness": ("practical", "steepness"),
+    "offset": ("practical", "offset"),
+    "states": ("states", "values"),
+    "transmitted": ("star", "transmitted"),
+    "block_size": ("connected", "size"),
+    "non_reciprocal": ("connected", "reciprocal"),
+    "surface_noise_dbm": ("active", "noise_power"),
+    "surface_noise_power": ("active", "noise_power"),
+    "most_gain": ("active", "most_gain"),
+}
+"""Each one's kind of surface, and the argument that it sets."""
+
+_NEEDED = {"states": "values", "star": "transmitted", "connected": "size", "active": "noise_power"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the surface")
+    add = group.add_argument
+    add("--surface", type=str.lower, choices=NAMES, metavar="NAME", help=f"{', '.join(NAMES)} (default: ideal)")
+    add("--least", type=float, help="practical: the smallest amplitude (default 0.2)")
+    add("--steepness", type=float, help="practical: the exponent (default 1.6)")
+    add("--offset", type=float, help="practical: in radians (default 0.43π)")
+    add("--states", type=lambda text: text.split(","), help="states: the values, as --states=0.9,-0.1+0.7j")
+    add("--transmitted", type=common.listed(str), help="star: 1 for each user behind it, and 0 for one in front")
+    add("--block-size", type=int, help="connected: the elements in a block")
+    add("--non-reciprocal", action="store_const", const=False, help="connected: blocks need not be symmetric")
+    noise = group.add_mutually_exclusive_group()
+    noise.add_argument("--surface-noise-dbm", type=common.level, help="active: each element's noise")
+    noise.add_argument("--surface-noise-power", type=float, help="the same, linear and in the unit of the power")
+    add("--most-gain", type=float, help="active: the largest amplitude (default: none)")
+
+
+def surface_of(options: argparse.Namespace) -> Surface | None:
+    kind, arguments = options.surface or "ideal", {}
+    for flag, (owner, argument) in _FLAGS.items():
+        if (value := getattr(options, flag)) is not None:
+            if kind != owner:
+                raise ValueError(f"{_typed(flag)} goes with --surface {owner}, not {kind}")
+            arguments[argument] = from_dbm(value) if flag.endswith("_dbm") else value
+    if kind in _NEEDED and _NEEDED[kind] not in arguments:
+        flags = (_typed(flag) for flag, use in _FLAGS.items() if use == (kind, _NEEDED[kind]))
+        raise ValueError(f"--surface {kind} needs {' or '.join(flags)}")
+    return from_record({"kind": kind, **arguments})
+
+
+def _typed(flag: str) -> str:
+    return f"--{flag.replace('_', '-')}"
