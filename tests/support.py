@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -26,6 +27,16 @@ SOLVERS = {
     "joint-mmf": lambda **k: rb.JointMMF(openings=1, **k),
 }
 LAYERS = [name for name in SOLVERS if name.endswith("layers")]
+
+JOINTS = rb.JointQoS, rb.JointMMF, rb.JointRate
+
+SURFACES = {
+    "practical": rb.surfaces.Practical(),
+    "states": rb.surfaces.States([0.9, 0.6j, -0.5 - 0.4j]),
+    "star": rb.surfaces.STAR([False, True, False]),
+    "connected": rb.surfaces.Connected(3),
+    "active": rb.surfaces.Active(0.1, most_gain=3.0),
+}
 
 
 class Operators(TorchDispatchMode):
@@ -65,6 +76,23 @@ def gaussian(count=3, antennas=4, elements=6, groups=(0, 0, 1), seed=0, dtype=to
 
     links = {"bs_ris": draw(elements, antennas), "ris_user": draw(len(groups), elements) / elements}
     return rb.Channels(direct=draw(len(groups), antennas) if direct else None, **links, groups=groups, noise_power=1.0)
+
+
+def mimo(count=3, groups=(0, 0, 1), user_antennas=2, streams=1, **sizes):
+    rows = gaussian(count, groups=[0] * (len(groups) * user_antennas), **sizes)
+    links = {name: getattr(rows, name).unflatten(1, (-1, user_antennas)) for name in ("direct", "ris_user")}
+    return rb.Channels.from_mimo(**links, bs_ris=rows.bs_ris, groups=groups, noise_power=1.0, streams=streams)
+
+
+def bands(count, size, **sizes):
+    channels = gaussian(count * size, **sizes)
+    return channels.replace(**{name: link.unflatten(0, (count, size)) for name, link in channels.links.items()})
+
+
+def merit(joint, objective):
+    """What a shared surface serves, over the last axis. More is better."""
+    by_problem = {rb.JointQoS: -objective.mean(-1).log(), rb.JointMMF: objective.log().mean(-1)}
+    return by_problem.get(joint, objective.mean(-1))
 
 
 def as_cascade(channels):
@@ -107,6 +135,36 @@ def true_sinr(channels, solution):
         )
         found.append([row[g] / (np.delete(row, g).sum() + 1) for row, g in zip(gain, channels.groups, strict=True)])
     return np.array(found)
+
+
+def surface_truth(name, channels, solution):
+    """One instance's SINRs, its power, and whether the one of `SURFACES` has its reflection. The noise is 1."""
+    direct, bs_ris, ris_user = (link.numpy().astype(complex) for link in channels.links.values())
+    precoder, values = (x.numpy().astype(complex) for x in (solution.precoder, solution.reflection))
+    sent, hiss = np.linalg.norm(precoder) ** 2, 0.1 * (name == "active")
+    errors = np.zeros(channels.users) + (0 if channels.error_variance is None else channels.error_variance.numpy())
+    sinrs = []
+    for user, group in enumerate(channels.groups):
+        matrix = block_diag(*values) if name == "connected" else np.diag(values[user % 2] if name == "star" else values)
+        leaving = np.atleast_2d(ris_user[user]) @ matrix
+        heard = (direct[user] + leaving @ bs_ris) @ precoder
+        noise = (1 + errors[user] * sent) * np.eye(len(heard)) + hiss * leaving @ leaving.conj().T
+        for column in range(group * channels.streams, (group + 1) * channels.streams):
+            wanted, others = heard[:, column], np.delete(heard, column, 1)
+            sinrs.append((wanted.conj() @ np.linalg.solve(noise + others @ others.conj().T, wanted)).real)
+    if name == "active":
+        sent += np.linalg.norm(values[:, None] * (bs_ris @ precoder)) ** 2 + hiss * np.linalg.norm(values) ** 2
+    return np.array(sinrs), sent, np.abs(_miss(name, values)).max() < 1e-5
+
+
+def _miss(name, values):
+    if name == "connected":
+        return np.abs(values @ values.conj().mT - np.eye(3)) + np.abs(values - values.mT)
+    if name == "states":
+        return np.abs(values[:, None] - SURFACES[name].values).min(1)
+    size, height = np.abs(values), (np.sin(np.angle(values) - 0.43 * np.pi) + 1) / 2
+    by_name = {"practical": 0.2 + 0.8 * height**1.6, "active": np.minimum(size, 3)}
+    return (size**2).sum(0) - 1 if name == "star" else size - by_name.get(name, 1)
 
 
 def socp_power(channel, targets):

@@ -107,4 +107,5 @@ def test_every_method_flags_what_it_cannot_solve(name):
     channels = gaussian(2, antennas=2, elements=2, groups=(0, 1))
     channels.direct[0], channels.ris_user[0] = channels.direct[0, 0].clone(), channels.ris_user[0, 0].clone()
     channels.direct[1, 0, 0] = torch.nan
-    assert not solve(make_solver(name, "qos"), channels).feasible.any()
+    options = {"surface": rb.surfaces.Practical()} if name == "ideal-design" else {}
+    assert not solve(make_solver(name, "qos", **options), channels).feasible.any()

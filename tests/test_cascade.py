@@ -17,7 +17,7 @@ every_baseline = pytest.mark.parametrize(
         (name, x)
         for name in list(METHODS)[4:]
         for x in ("qos", "mmf")
-        if getattr(METHODS[name], x) and name != "trust-constr"
+        if getattr(METHODS[name], x) and name not in ("trust-constr", "ideal-design")
     ],
 )
 PRESENT = torch.tensor([[1, 1, 1, 1, 0], [1, 1, 0, 0, 0], [1, 1, 1, 1, 1]], dtype=torch.bool)

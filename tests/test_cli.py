@@ -231,7 +231,7 @@ def test_a_wrong_config_names_the_cause(text, message, tmp_path):
 
 
 def test_shipped_sweeps_are_valid_and_schedules_match_their_configs():
-    assert len([read_sweep(path) for path in bundled("configs").glob("sweeps/*.yaml")]) == 8
+    assert len([read_sweep(path) for path in bundled("configs").glob("sweeps/*.yaml")]) == 10
     for path in bundled("checkpoints").glob("*.json"):
         config, record = read_config(bundled("configs") / "train" / f"{path.stem}.yaml"), json.loads(path.read_text())
         assert config["model"].items() <= record["config"]["model"].items()

@@ -193,11 +193,11 @@ def test_version_1_files_open_and_later_ones_are_refused(tmp_path):
         "noise_power": np.array(0.5),
     }
     header = {"kind": "channels", "arrays": {name: [x.shape, x.dtype.name] for name, x in arrays.items()}}
-    for version in (1, 3):
+    for version in (1, 4):
         write_npz(tmp_path / f"{version}.npz", arrays | {"risbf_format": json.dumps(header | {"version": version})})
     assert io.load_channels(tmp_path / "1.npz").bs_ris.tolist() == [[1j, 2]]
-    with pytest.raises(rb.FileError, match="format version 3"):
-        io.load_channels(tmp_path / "3.npz")
+    with pytest.raises(rb.FileError, match="format version 4"):
+        io.load_channels(tmp_path / "4.npz")
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
@@ -298,7 +298,7 @@ def test_sionna_and_deepmimo_layouts(capsys):
         == [[True, False, True]] * 5
     )
     assert "Left out 5 users with no path, in 5 of 5 samples" in capsys.readouterr().out
-    with pytest.raises(ValueError, match="one antenna each"):
+    with pytest.raises(ValueError, match="user_antennas=1"):
         io.from_sionna(**six | {"direct": six["direct"].repeat(2, 1)}, **rest)
     with pytest.raises(ValueError, match="of several times"):
         io.from_deepmimo(**{name: x[..., None] for name, x in four.items()}, **rest, subcarriers=64)

@@ -4,23 +4,12 @@ import itertools
 
 import pytest
 import torch
-from support import as_cascade, gaussian, solve
+from support import as_cascade, bands, gaussian, merit, solve
 
 import risbf_torch as rb
+from risbf_torch.solvers import joint as joint_module
 
 every_joint = pytest.mark.parametrize("joint", [rb.JointQoS, rb.JointMMF, rb.JointRate])
-
-
-def bands(count, size, **sizes):
-    channels = gaussian(count * size, **sizes)
-    return channels.replace(**{name: link.unflatten(0, (count, size)) for name, link in channels.links.items()})
-
-
-def merit(joint, objective):
-    """What the surface serves, over the last axis. More is better."""
-    return {rb.JointQoS: -objective.mean(-1).log(), rb.JointMMF: objective.log().mean(-1)}.get(
-        joint, objective.mean(-1)
-    )
 
 
 @every_joint
@@ -85,6 +74,36 @@ def test_a_bad_channel_is_flagged_and_does_not_spoil_the_surface(joint, backend)
     ]
     torch.testing.assert_close(found.objective[2:], solve(solver, channels[2:]).objective, rtol=5e-3, atol=0)
     assert torch.equal(found.reflection, found.reflection[:1].expand(5, -1))
+
+
+@pytest.mark.parametrize(
+    ("joint", "form", "bits"),
+    [(rb.JointQoS, lambda x: x, None), (rb.JointRate, as_cascade, None), (rb.JointMMF, lambda x: x, 2)],
+)
+def test_the_outer_loop_for_wide_bands_agrees_with_the_band_in_the_step(joint, form, bits, monkeypatch):
+    channels, solver = bands(2, 4), joint(shared_surface=True, phase_bits=bits, tolerance=1e-7, openings=2)
+    channels.bs_ris[0, 0, 0, 0] = torch.nan
+    channels.direct[1, 1], channels.ris_user[1, 1] = (
+        channels.direct[1, 1, 0].clone(),
+        channels.ris_user[1, 1, 0].clone(),
+    )
+    channels, gain = form(channels), torch.ones((), dtype=torch.double, requires_grad=True)
+
+    def served():
+        found = solve(solver, channels.replace(noise_power=gain), trace=True)
+        objective = found.objective[found.feasible]
+        assert torch.equal(found.reflection, found.reflection[:, :1].expand_as(found.reflection))
+        return found.status, merit(joint, objective), torch.autograd.grad(merit(joint, objective), gain)[0]
+
+    in_step = served()
+    monkeypatch.setattr(joint_module, "WIDE_BAND", 0)
+    torch.testing.assert_close(served(), in_step, rtol=0, atol=0.01 if bits else 1e-3)
+
+
+def test_a_wide_band_needs_no_matrix_in_the_elements():
+    channels = bands(1, 2, elements=200_000, antennas=1, groups=[0], dtype=torch.cfloat)
+    found = solve(rb.JointMMF(shared_surface=True, max_steps=2, openings=1), channels)
+    assert (found.objective > solve(rb.JointMMF(), channels, reflection=found.reflection * 0).objective).all()
 
 
 def test_one_channel_is_no_band():

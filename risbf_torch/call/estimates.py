@@ -187,7 +187,7 @@ def _next_round(job: Job, aim: Aim, last: Solution, appraisal: Appraisal, gives_
     noise = job.noise + appraisal.error * power[:, None]
     weight = torch.ones_like(power)
     if aim.band > 1:
-        # A surface serves the mean power, so a channel counts more by what its error feeds back; a capped one not at all.
+        # In the mean power, a channel counts more by what its error feeds back, and a capped one hardly at all.
         assert last.multipliers is not None
         pressure = last.multipliers / appraisal.rest
         weight = ((pressure * noise / job.noise).sum(-1) + TINY) / (pressure.sum(-1) + TINY)

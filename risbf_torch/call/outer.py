@@ -69,7 +69,7 @@ def _finish(job: Job, goal: Goal, run: Run[Probe], fault: Tensor, band: int) -> 
     design, beams = run.state.found
     reflection = design.reflection[:, 0].repeat_interleave(band, 0)
     precoder, shares, curves = each(lambda tensor: tensor.flatten(0, 1), (beams.precoder, beams.shares, run.curves))
-    steps, done, residual = (x.repeat_interleave(band) for x in (run.steps, run.done, run.residual))
+    steps, done, residual = each(lambda tensor: tensor.repeat_interleave(band), (run.steps, run.done, run.residual))
     solved = finite(precoder, reflection) & run.state.loss.isfinite().repeat_interleave(band)
     usable = solved & (fault == 0)
     scored, combiners = settle(job, goal, keep(finite(reflection), reflection, 1), keep(usable, precoder, 0))

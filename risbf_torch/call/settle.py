@@ -43,7 +43,7 @@ def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: O
     size, parts = max(1, _SLICE // job.problem.incoming[0].numel()), []
     for first in range(0, len(precoder), size):
         some = each(lambda tensor: tensor[first : first + size], (job, reflection, precoder, outage))  # noqa: B023
-        parts.append(_settle(goal, *some))  # type: ignore[call-arg]
+        parts.append(_settle(goal, *some))
     return parts[0] if len(parts) == 1 else each(lambda *tensors: torch.cat(tensors), *parts)
 
 

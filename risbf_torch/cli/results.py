@@ -38,8 +38,8 @@ def print_summary(
     common.print_table(["method", f"mean {quantity}", "over random phases", "feasible", "time each"], [row])
     if outages is not None and np.isfinite(outages).any():
         level = ("its target", "the level that is reported", "its group's rate")[goal]
-        mean, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))
-        print(f"The worst user's outage at {level}: {mean} on average, and at most {most}")
+        usual, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))
+        print(f"The worst user's outage at {level}: {usual} on average, and at most {most}")
     for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
         if count := int((solution.status == status).sum()):
             print(f"{count} of {solution.status.numel()}: {status.advice}")

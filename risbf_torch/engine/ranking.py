@@ -3,10 +3,10 @@
 import torch
 
 from risbf_torch.engine.batches import choose
-from risbf_torch.engine.problem import Point, Run
+from risbf_torch.engine.problem import Run, State
 
 
-def better_run(held: Run[Point], challenger: Run[Point]) -> Run[Point]:
+def better_run(held: Run[State], challenger: Run[State]) -> Run[State]:
     """Each instance's run with the higher score, with the steps of both."""
     assert held.score is not None
     assert challenger.score is not None

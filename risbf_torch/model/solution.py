@@ -54,8 +54,8 @@ class Solution:
         multipliers: `[..., users]`, each user's share in limiting the objective; sums to 1. Joint solvers only.
         residual: `[...]`, the distance from stationarity. Joint solvers only.
         trace: curves `[..., iterations]` by name, NaN after an instance's end. Only with `trace=True`.
-        combiners: `[..., users, streams, user_antennas]`: `combiners[u] @ y_u` is user u's MMSE estimate of its streams.
-            Only for users with several antennas.
+        combiners: `[..., users, streams, user_antennas]`: `combiners[u] @ y_u` is user u's MMSE estimate of its
+            streams. Only for users with several antennas.
     """
 
     precoder: Tensor

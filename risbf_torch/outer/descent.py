@@ -51,7 +51,8 @@ class _Memory(NamedTuple):
     def empty(gradient: Tensor) -> "_Memory":
         count, size = gradient.shape
         identity = torch.eye(PAIRS, dtype=gradient.dtype, device=gradient.device)
-        return _Memory(*gradient.new_zeros(2, count, PAIRS, size), identity.repeat(count, 1, 1))
+        moves, changes = gradient.new_zeros(2, count, PAIRS, size)
+        return _Memory(moves, changes, identity.repeat(count, 1, 1))
 
     def newton_step(self, gradient: Tensor, scale: Tensor, index: int) -> Tensor:
         """The two-loop recursion, as two triangular systems. `scale` is the inverse curvature in other directions."""
@@ -80,7 +81,7 @@ class _Search(NamedTuple):
     now: Probe
     scale: Tensor  # the inverse curvature along the last move
     length: Tensor  # the factor on the step
-    promise: Tensor  # the fall in the loss that the last step promised at full length
+    promise: Tensor  # the fall in the loss that the last step promised
     calm: Tensor  # the steps in a row that promised less than the tolerance
 
 
@@ -100,7 +101,7 @@ def descend(
     def step(constants: tuple[Given, _Memory], search: _Search, index: int) -> _Search:
         (given, memory), now = constants, search.now
         whole = memory.newton_step(now.gradient, search.scale, index).nan_to_num(0, 0, 0)
-        promise = -(whole * now.gradient).sum(-1) / 2
+        promise = -(whole * now.gradient).sum(-1) * search.length / 2
         length = search.length * (LONGEST_MOVE / (_size(whole) + TINY)).clamp_max(1)
         move = whole * length[:, None]
         trial = probe(given, now.parameters + move, now)

@@ -23,7 +23,8 @@ def parameter_count(surface: Surface, elements: int, dtype: torch.dtype, device:
             raise ValueError(f"{name}.start must give the shape [..., P] with the same batch axes, got {shapes}")
         _require_finite(f"{name}.start", parameters)
 
-        parameters = parameters.detach().requires_grad_()
+        leaf = torch.zeros_like(parameters, requires_grad=True)  # `requires_grad_` is refused inside `torch.func`
+        parameters = parameters.detach() + leaf
         reflection, shape = surface.reflection(parameters), [*_BATCH, *surface.shape(elements)]
         if not (isinstance(reflection, Tensor) and reflection.is_complex()):
             raise TypeError(f"{name}.reflection must give a complex tensor, got {_kind(reflection)}")

@@ -123,7 +123,7 @@ def objective_change(goal: Goal, job: Job, channel: Tensor, reflection: Tensor, 
         level = level - (beams.shares * job.problem.target.log()).sum(-1)
     growing, idle = system.spent(beams.precoder[..., :antennas, :], reflection)
     whole = growing.detach() + total_power(beams.precoder[..., antennas:, :])
-    if goal == Goal.POWER:
+    if job.power is None:
         saved = level * (whole / (sensitivity + TINY)) - growing - idle
         return torch.where(beams.objective < torch.inf, saved, level)
     level = level + (job.power - growing - idle) * (sensitivity / (whole + TINY))

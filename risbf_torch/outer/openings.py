@@ -12,7 +12,7 @@ from risbf_torch.model.system import System, combined
 from risbf_torch.outer.beams import Beams, Engine
 from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.loss import descend_on, probe
-from risbf_torch.outer.task import Task, split_parameters
+from risbf_torch.outer.task import Task
 
 RACE_STEPS = 8
 """A band's openings descend this far before they are compared, since each was made for only one of its channels."""
@@ -31,17 +31,16 @@ def opened(engine: Engine, task: Task, numbers: range) -> Probe:
         if number == 0 and task.job.start is not None:
             return at(_given_parameters(task), None)
         ideal, beams = _ideal_design(engine, task, number)
-        first = at(task.surface.start(ideal), beams)
+        parameters = task.surface.start(ideal)
+        first = at(parameters, beams)
+        for variant in task.surface.variants(parameters):
+            first = better_probe(first, at(variant, beams))
         band, streams = task.job.noise.shape[1:]
         return descend_on(engine, task, first, RACE_STEPS).state if band > 1 and streams > 1 else first
 
     if task.job.reflection is not None:
         return at(_given_parameters(task), None)
-    best = functools.reduce(better_probe, map(opening, numbers))
-    own_parameters, _ = split_parameters(task, best.parameters)
-    for variant in task.surface.variants(own_parameters[:, None]):
-        best = better_probe(best, at(variant, best.found.beams))
-    return best
+    return functools.reduce(better_probe, map(opening, numbers))
 
 
 def resumed(engine: Engine, task: Task) -> Probe:

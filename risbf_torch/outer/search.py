@@ -12,13 +12,13 @@ from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Goal, Run
 from risbf_torch.engine.ranking import better_run
 from risbf_torch.outer.beams import Engine
-from risbf_torch.outer.descent import Probe
+from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.discrete import search_choices
 from risbf_torch.outer.loss import descend_on, probe
 from risbf_torch.outer.openings import opened, resumed
 from risbf_torch.outer.task import Task, stream_channel
 
-SPARE_GAINS = (0.3, 0.1, 0.03, 0.01)
+SPARE_GAINS = (1.0, 0.4, 0.15, 0.05)
 """The amplitude of each stream's spare antenna, over that of its channel, in the stages that smooth the kinks.
 
 Where users outnumber antennas, the precoder cannot level them all, and the loss has a kink wherever the weakest ones
@@ -29,8 +29,10 @@ STAGE_STEPS = 40
 """The limit for a descent that only prepares the next."""
 
 BOOST, BOOST_STEPS = 8.0, 10
-"""Half of the sum rate's openings begin at this multiple of the budget. A stream that is off has no gradient, and one
-that is too weak at first may be worth its power once the surface has turned to it."""
+"""Half of the sum rate's openings begin at this multiple of the budget, and then always get spare antennas.
+
+Both keep streams on. One that is off has no gradient, though it may be worth its power once the surface serves it.
+"""
 
 
 class Search(NamedTuple):
@@ -55,14 +57,15 @@ class Search(NamedTuple):
 
     def _start(self, task: Task, attempt: int) -> Run[Probe]:
         engine, start = self.engine, task.job.start
+        gains = SPARE_GAINS if _has_kinks(task) else ()
         if attempt == 0 and start is not None and start.precoder is not None:
-            return self._from(task, resumed(engine, task), SPARE_GAINS[-1:])
+            return self._from(task, resumed(engine, task), gains[-1:])
         numbers = range(attempt * engine.openings, (attempt + 1) * engine.openings)
         columns = task.job.problem.own.shape[-1]
         if engine.goal != Goal.RATE or columns == 1 or len(numbers) == 1:
-            return self._from(task, opened(engine, task, numbers), SPARE_GAINS)
+            return self._from(task, opened(engine, task, numbers), gains)
         half = len(numbers) // 2
-        plain = self._from(task, opened(engine, task, numbers[:half]), SPARE_GAINS)
+        plain = self._from(task, opened(engine, task, numbers[:half]), gains)
         return better_run(plain, self._boosted(task, numbers[half:]))
 
     def _boosted(self, task: Task, numbers: range) -> Run[Probe]:
@@ -73,17 +76,17 @@ class Search(NamedTuple):
         run = self._from(task, first, SPARE_GAINS)
         return run._replace(steps=run.steps + early.steps)
 
-    def _from(self, task: Task, now: Probe, spare_gains: Sequence[float]) -> Run[Probe]:
+    def _from(self, task: Task, start: Probe, spare_gains: Sequence[float]) -> Run[Probe]:
         """Descend in stages, and end on the surface's choices if it has any."""
-        engine, runs = self.engine, []
-        for gain in spare_gains if _has_kinks(task) else ():
+        engine, now, runs = self.engine, start, []
+        for gain in spare_gains:
             channel = stream_channel(task, now.found.design)
             softened = task._replace(spare=gain * channel.norm(dim=-1))
-            first = probe(engine, softened, now.parameters, now.found.beams)
+            first = probe(engine, softened, now.parameters, now.found.beams, afresh=not runs)
             runs.append(descend_on(engine, softened, first, min(STAGE_STEPS, self.max_steps)))
             now = runs[-1].state
         if runs:
-            now = probe(engine, task, now.parameters, now.found.beams, afresh=True)
+            now = better_probe(start, probe(engine, task, now.parameters, now.found.beams, afresh=True))
         last = descend_on(engine, task, now, self.max_steps, self.trace)
         if task.job.reflection is None and task.surface.choices(last.state.found.design.reflection) is not None:
             last = search_choices(engine, task, last)

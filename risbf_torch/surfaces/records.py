@@ -30,7 +30,7 @@ def to_record(surface: Surface | None) -> dict[str, Any]:
 
 def from_record(record: str | Mapping[str, Any]) -> Surface | None:
     """A kind alone takes its defaults. The ideal surface is `None`."""
-    arguments = {"kind": record} if isinstance(record, str) else dict(record)
+    arguments: dict[str, Any] = {"kind": record} if isinstance(record, str) else dict(record)
     name = one_of("a surface's kind", str(arguments.pop("kind", None)).strip().lower(), NAMES)
     fields = dataclasses.fields(KINDS[name]) if name in KINDS else ()
     known = [field.name for field in fields]
@@ -50,11 +50,11 @@ def from_record(record: str | Mapping[str, Any]) -> Surface | None:
 
 
 def label(surface: Surface | None) -> str:
-    """Its class, with the arguments that differ from the defaults."""
+    """For one of the `KINDS`: its class, with the arguments that differ from the defaults."""
     if surface is None:
         return "Ideal"
     shown = []
-    for field in dataclasses.fields(surface) if dataclasses.is_dataclass(surface) else ():
+    for field in dataclasses.fields(KINDS[type(surface).__name__.lower()]):
         value = getattr(surface, field.name)
         if field.name == "values":
             shown.append(", ".join(f"{state:.2g}" for state in value) if len(value) <= 4 else f"{len(value)} values")

@@ -22,6 +22,9 @@ from risbf_torch.training.module import ScheduleLearner
 
 _TRAINER_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0, "log_every_n_steps": 1, "enable_model_summary": False}
 
+_LATER_DEFAULTS = {"user_antennas": 1, "streams": 1}
+"""Options that an earlier release lacks, and whose default is not empty."""
+
 
 class _Trainer(LightningCLI):
     def __init__(self, folder: Path, arguments: list[str]) -> None:
@@ -105,6 +108,9 @@ def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
 
 def _same(earlier: Any, now: Any) -> bool:
     """Whether two configs agree, where an option that the earlier release did not have is unset."""
+    if isinstance(earlier, list) and isinstance(now, list):
+        return len(earlier) == len(now) and all(map(_same, earlier, now))
     if not (isinstance(earlier, dict) and isinstance(now, dict)):
         return earlier == now
-    return earlier.keys() <= now.keys() and all(_same(earlier[x], now[x]) if x in earlier else not now[x] for x in now)
+    is_unset = all(not now[name] or now[name] == _LATER_DEFAULTS.get(name) for name in now.keys() - earlier.keys())
+    return is_unset and earlier.keys() <= now.keys() and all(_same(earlier[name], now[name]) for name in earlier)
