@@ -9,7 +9,7 @@ from torch import Tensor
 from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Run
-from risbf_torch.engine.settings import SHORTEST_STEP, TINY
+from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import diagonal
 from risbf_torch.support.progress import report
 
@@ -23,6 +23,9 @@ FIRST_MOVE, LONGEST_MOVE = 0.2, 1.0
 
 CALM_STEPS = 2
 """An instance ends once this many steps in a row have promised less than the tolerance."""
+
+PACE_MEMORY = 0.8
+"""It also ends once its steps have gained less than the tolerance on a running mean, which forgets by this factor."""
 
 CLIFF = 10.0
 """A loss that changes by this much has passed from feasible to infeasible, which says nothing of its curvature."""
@@ -82,6 +85,7 @@ class _Search(NamedTuple):
     scale: Tensor  # the inverse curvature along the last move
     length: Tensor  # the factor on the step
     promise: Tensor  # the fall in the loss that the last step promised
+    pace: Tensor  # the running mean of the falls
     calm: Tensor  # the steps in a row that promised less than the tolerance
 
 
@@ -98,6 +102,8 @@ def descend(
     There is no line search. A step that fails is not taken, but it teaches its curvature, and the next is shorter.
     """
 
+    fast = 100 * tolerance  # the most that one step counts for in the pace
+
     def step(constants: tuple[Given, _Memory], search: _Search, index: int) -> _Search:
         (given, memory), now = constants, search.now
         whole = memory.newton_step(now.gradient, search.scale, index).nan_to_num(0, 0, 0)
@@ -112,27 +118,30 @@ def descend(
         bends_up = is_smooth & (curvature > 1e-4 * move.norm(dim=-1) * steepness.sqrt())
         memory.remember(move, change, bends_up, index)
         accept = trial.loss < now.loss
+        fall = torch.where(accept & is_smooth, now.loss - trial.loss, accept).clamp_max(fast)
         report()
         return _Search(
             now=choose(accept, trial, now),
             scale=torch.where(bends_up, curvature / steepness, search.scale * (1 + (accept & is_smooth))),
             length=torch.where(accept, (2 * search.length).clamp_max(1), search.length / 2),
             promise=promise,
+            pace=torch.lerp(fall, search.pace, PACE_MEMORY),
             calm=torch.where(promise > tolerance, 0, search.calm + 1),
         )
 
     one = first.parameters.new_ones(len(first.loss))
+    scale, pace = FIRST_MOVE / (_size(first.gradient) + 1e-12), torch.full_like(first.loss, fast)
     run = iterate(
         step,
         (given, _Memory.empty(first.gradient)),
-        _Search(first, FIRST_MOVE / (_size(first.gradient) + 1e-12), one, torch.inf * one, 0 * one),
+        _Search(first, scale, length=one, promise=torch.inf * one, pace=pace, calm=0 * one),
         limit,
-        finished=lambda search: (search.calm >= CALM_STEPS) | (search.length < SHORTEST_STEP),
+        finished=lambda search: (search.calm >= CALM_STEPS) | (search.pace <= tolerance),
         measure=None if measure is None else lambda _, search: measure(search.now),
         look_every=2,
     )
-    now, promise = run.state.now, run.state.promise.double().abs()
-    return Run(now, run.steps, promise <= tolerance, run.curves, -now.loss, promise)
+    now, residual = run.state.now, torch.minimum(run.state.promise.abs(), run.state.pace)
+    return Run(now, run.steps, run.done, run.curves, -now.loss, residual)
 
 
 def better_probe(held: Probe, challenger: Probe) -> Probe:

@@ -14,8 +14,11 @@ from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.loss import descend_on, probe
 from risbf_torch.outer.task import Task
 
-RACE_STEPS = 8
-"""A band's openings descend this far before they are compared, since each was made for only one of its channels."""
+RACE_STEPS, RACE_WORK = (3, 40), 10**8
+"""A band's openings descend before they are compared, since each was made for only one of its channels.
+
+Each takes from 3 to 40 steps: as many as let all of them together read this many values of the links.
+"""
 
 ALTERNATIONS = 2
 """Turns that an opening takes between the combiners and the ideal surface."""
@@ -23,6 +26,8 @@ ALTERNATIONS = 2
 
 def opened(engine: Engine, task: Task, numbers: range) -> Probe:
     """The best of these openings. The very first is the call's `start`, if it has one."""
+
+    race = _race_steps(engine, task)
 
     def at(parameters: Tensor, near: Beams | None) -> Probe:
         return probe(engine, task, _with_combiners(task, parameters), near)
@@ -35,12 +40,20 @@ def opened(engine: Engine, task: Task, numbers: range) -> Probe:
         first = at(parameters, beams)
         for variant in task.surface.variants(parameters):
             first = better_probe(first, at(variant, beams))
-        band, streams = task.job.noise.shape[1:]
-        return descend_on(engine, task, first, RACE_STEPS).state if band > 1 and streams > 1 else first
+        return descend_on(engine, task, first, race).state if race else first
 
     if task.job.reflection is not None:
         return at(_given_parameters(task), None)
     return functools.reduce(better_probe, map(opening, numbers))
+
+
+def _race_steps(engine: Engine, task: Task) -> int:
+    """None for a single stream, whose openings lead to optima that are alike."""
+    band, streams = task.job.noise.shape[1:]
+    if band == 1 or streams == 1:
+        return 0
+    fewest, most = RACE_STEPS
+    return max(fewest, min(most, RACE_WORK // (engine.openings * task.job.problem.incoming[0].numel())))
 
 
 def resumed(engine: Engine, task: Task) -> Probe:

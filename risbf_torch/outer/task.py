@@ -36,12 +36,16 @@ def make_task(job: Job, counts: Tensor) -> Task:
     direct, outgoing = system.over_noise(system.direct), system.over_noise(system.outgoing)
     problem = job.problem._replace(direct=direct, outgoing=outgoing, target=job.problem.target.double())
     job = job._replace(problem=problem, noise=torch.ones_like(problem.target), surface=system.surface)
-    is_diagonal = type(system.surface).leaving is Surface.leaving and system.surface.noise() is None
     is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
-    if not (is_diagonal and job.reflection is None and (is_cascade or direct.shape[-1] == 1)):
+    if not (_is_diagonal(system.surface) and job.reflection is None and (is_cascade or direct.shape[-1] == 1)):
         return Task(job, counts)
     paths = outgoing[..., None] * system.incoming
     return Task(job, counts, table=paths.movedim(-2, 1).flatten(2))
+
+
+def _is_diagonal(surface: Surface) -> bool:
+    """Whether each element only multiplies what falls on it."""
+    return getattr(surface.leaving, "__func__", None) is Surface.leaving and surface.noise() is None
 
 
 def design_of(task: Task, parameters: Tensor) -> Design:
@@ -69,12 +73,14 @@ def split_parameters(task: Task, parameters: Tensor) -> tuple[Tensor, Tensor]:
 def stream_channel(task: Task, design: Design) -> Tensor:
     """From the antennas to the streams, over the amplitude of their noise. Spare antennas come last."""
     system, hiss = task.job.system(), None
-    if task.table is None:
+    if task.table is not None:
+        reflected = _TimesConstant.apply(design.reflection, task.table)
+    elif _is_diagonal(task.surface) and task.job.reflection is None:
+        reflected = _ByElements.apply(design.reflection, system.outgoing, system.incoming[..., 0, :, :])
+    else:
         leaving = system.leaving(design.reflection)
         by_feed = leaving.unflatten(-2, (system.incoming.shape[-3], -1))
         reflected, hiss = _TimesConstant.apply(by_feed, system.incoming), system.hiss(leaving)
-    else:
-        reflected = _TimesConstant.apply(design.reflection, task.table)
     rows = system.direct + reflected.reshape(system.direct.shape)
     channel = Reception(rows, None, hiss).through(design.combiners)
     return channel if task.spare is None else torch.cat([channel, torch.diag_embed(task.spare)], -1)
@@ -91,3 +97,18 @@ class _TimesConstant(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return exact_product(gradient.conj(), context.right.mT).conj(), None
+
+
+class _ByElements(torch.autograd.Function):
+    """`ris_user @ diag(reflection) @ bs_ris` for constant links, with one large array made in each direction."""
+
+    @staticmethod
+    def forward(context: Any, reflection: Tensor, ris_user: Tensor, bs_ris: Tensor) -> Tensor:
+        context.links = ris_user, bs_ris
+        return exact_product(ris_user * reflection[..., None, :], bs_ris)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        ris_user, bs_ris = context.links
+        by_path = exact_product(gradient.conj(), bs_ris.mT).mul_(ris_user)
+        return by_path.flatten(1, 2).sum(1, keepdim=True).conj(), None, None
