@@ -33,6 +33,18 @@ def options(description: str | None, *extra: tuple[str, dict]) -> argparse.Names
     return parsed
 
 
+def subcarriers(scenario: rb.Scenario, count: int, size: int, taps: int = 8) -> rb.Channels:
+    """Bands `[count, size]`. The first tap is a draw, and each later one the scatter of another, 3 dB weaker."""
+    draws = scenario.sample(count, seed=43, fadings=taps)
+    delays = torch.outer(torch.arange(size) / size - 0.5, torch.arange(taps) * 1.0)
+    response = torch.exp(-2j * torch.pi * delays) * 0.5 ** (torch.arange(taps) / 2)
+    links = {}
+    for name, link in draws.links.items():
+        scatter = torch.cat([link[:, :1], link[:, 1:] - link.mean(1, keepdim=True)], 1)
+        links[name] = torch.einsum("ft,btij->bfij", response, scatter).contiguous()
+    return draws.replace(**links)
+
+
 def merit_db(solver: Solver, channels: rb.Channels) -> torch.Tensor:
     """Each instance's objective in dB, signed so that more is better."""
     return signed(timed(solver, channels, TARGET, POWER)[0], solver)

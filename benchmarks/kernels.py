@@ -1,6 +1,6 @@
 """The CPU kernels: their share of the core's peak, and their time and memory as each size grows.
 
-python benchmarks/kernels.py [--only peak users cascade band scaling memory]
+python benchmarks/kernels.py [--only peak users cascade scaling memory]
 """
 
 import time
@@ -28,8 +28,8 @@ STEP_FLOPS["JointMMF"] = STEP_FLOPS["APSA.pretrained"]
 SOLVERS = dict(zip(STEP_FLOPS, (rb.AMBF.paper(), rb.APSA.paper(), rb.APSA.pretrained(), rb.JointMMF()), strict=True))
 
 
-def sample(count: int, elements: int = 100, fadings: int | None = None, **scenario: object) -> rb.Channels:
-    return rb.Scenario(**scenario).with_elements(elements).sample(count, seed=41, fadings=fadings)
+def sample(count: int, elements: int = 100, **scenario: object) -> rb.Channels:
+    return rb.Scenario(**scenario).with_elements(elements).sample(count, seed=41)
 
 
 class Rounds(NamedTuple):
@@ -93,17 +93,6 @@ def cascade() -> None:
     table(["ms an instance", *SOLVERS, "MB of input", "peak MB beyond it"], rows)
 
 
-def band() -> None:
-    rows = []
-    for size in (16, 128, 1024):
-        channels = sample(1, 400, size)
-        with peak_memory() as used:
-            found, seconds = fastest(rb.JointMMF(shared_surface=True), channels, 1)
-        steps = int(found.iterations.max())
-        rows.append([f"{size:,}", f"{seconds:.1f}", steps, f"{seconds / steps / size * 1e6:.0f}", f"{used[0]:.0f}"])
-    table(["channels under one surface", "seconds", "steps", "µs a step and channel", "peak MB"], rows)
-
-
 def scaling() -> None:
     def step_time(name: str, channels: rb.Channels) -> float:
         found, seconds = fastest(SOLVERS[name], channels, 2)
@@ -146,4 +135,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts(__doc__, peak, users, cascade, band, scaling, memory)
+    parts(__doc__, peak, users, cascade, scaling, memory)

@@ -4,10 +4,8 @@ python benchmarks/problems.py [--only plain band statistics warm grids stuck]
 """
 
 import dataclasses
-import math
 
-import torch
-from common import POWER, TARGET, interval, merit_db, parts, signed, table
+from common import POWER, TARGET, interval, merit_db, parts, signed, subcarriers, table
 
 import risbf_torch as rb
 from risbf_torch import baselines
@@ -28,17 +26,9 @@ def plain() -> None:
     table(["", "objective, more is better", "over random phases"], rows)
 
 
-def band(subcarriers: int = 64, taps: int = 8) -> None:
-    """The first tap is a draw of the scenario. Each later one is the scatter of another draw, 3 dB weaker."""
-    draws = SHADOWED.sample(32, seed=43, fadings=taps)
-    delays = torch.outer(torch.arange(subcarriers) / subcarriers - 0.5, torch.arange(taps) * 1.0)
-    response = torch.exp(-2j * math.pi * delays) * 0.5 ** (torch.arange(taps) / 2)
-    links = {}
-    for name, link in draws.links.items():
-        scatter = torch.cat([link[:, :1], link[:, 1:] - link.mean(1, keepdim=True)], 1)
-        links[name] = torch.einsum("ft,btij->bfij", response, scatter)
-    channels = draws.replace(**links)
-    centre = rb.JointMMF()(channels[:, [subcarriers // 2]], 0.1).reflection
+def band() -> None:
+    channels = subcarriers(SHADOWED, 32, 64)
+    centre = rb.JointMMF()(channels[:, [32]], 0.1).reflection
     found = rb.JointMMF(shared_surface=True)(channels, 0.1), rb.JointMMF()(channels, 0.1, reflection=centre)
     print(
         "Shared surface over the centre subcarrier's phases, dB:",

@@ -48,7 +48,7 @@ def _styles(lines: Sequence[Line]) -> dict[Line, dict[str, Any]]:
 def _named(sweep: Sweep, line: Line) -> dict[str, Any]:
     """The columns that say which line a row is of."""
     names: dict[str, Any] = {"method": line.method}
-    if sweep.surfaces != ["ideal"]:
+    if sweep.compares_surfaces:
         names["surface"] = "None" if line.method == "no-ris" else label(line.surface)
     if sweep.outages:
         names["outage"] = line.outage
@@ -117,7 +117,7 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
     for line, rows in by_line.items():
         x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
         failed, count = sum(row["failed"] for row in rows), rows[0]["instances"]
-        name = f"{line.label} (n = {count}{f', {failed} failed' if failed else ''})"
+        name = f"{sweep.name_of(line)} (n = {count}{f', {failed} failed' if failed else ''})"
         if "mean_worst_outage" in rows[0]:
             name += f"\nworst user misses {100 * mean_and_margin([row['mean_worst_outage'] for row in rows])[0]:.2g}%"
         axes.plot(x, mean, label=name, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
@@ -147,7 +147,7 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
     axes = figure.subplots()
     for line, rows in by_line.items():
         for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):
-            name = None if instance else line.label
+            name = None if instance else sweep.name_of(line)
             axes.plot([row["value"] for row in curve], color=styles[line]["color"], linewidth=0.7, label=name)
     objective = PROBLEMS[sweep.problem].label
     unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"

@@ -53,12 +53,6 @@ class Line(NamedTuple):
     def options(self) -> dict[str, Any]:
         return {name: value for name in ("surface", "outage") if (value := getattr(self, name)) is not None}
 
-    @property
-    def label(self) -> str:
-        name = "Estimate taken as exact" if self.method == NAIVE else METHODS[self.method].label
-        name += "" if self.surface is None else f", {label(self.surface)}"
-        return name + ("" if self.outage is None else f", outage {100 * self.outage:g}%")
-
 
 @dataclasses.dataclass
 class Sweep:
@@ -110,7 +104,7 @@ class Sweep:
         methods = self.methods | self.slow_methods
         if not self.surfaces or not all(isinstance(record, str | dict) for record in self.surfaces):
             raise ValueError("surfaces: expected a list such as [ideal, {kind: connected, size: 4}]")
-        if any(map(from_record, self.surfaces)) and not methods.keys() & {*ON_ANY_SURFACE, NAIVE}:
+        if self.compares_surfaces and not methods.keys() & {*ON_ANY_SURFACE, NAIVE}:
             raise ValueError(f"surfaces: only the methods {', '.join(ON_ANY_SURFACE)} take one")
         if idle := [name for name in methods if not self.lines(name)]:
             raise ValueError(f"methods: {idle[0]} needs a surface that is not ideal, under `surfaces`")
@@ -118,6 +112,18 @@ class Sweep:
             raise ValueError("outages: they are for the method joint")
         if (self.outages or NAIVE in methods) and self.vary != "error_db" and self.scenario.error_db is None:
             raise ValueError("outages and the naive method need an error: vary error_db, or give it in the scenario")
+
+    @property
+    def compares_surfaces(self) -> bool:
+        return any(map(from_record, self.surfaces))
+
+    def name_of(self, line: Line) -> str:
+        parts = ["Estimate taken as exact" if line.method == NAIVE else METHODS[line.method].label]
+        if self.compares_surfaces and line.solver_name in ON_ANY_SURFACE:
+            parts.append(label(line.surface))
+        if line.outage is not None:
+            parts.append(f"outage {100 * line.outage:g}%")
+        return ", ".join(parts)
 
     def lines(self, method: str) -> list[Line]:
         surfaces = (

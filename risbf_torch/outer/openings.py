@@ -28,9 +28,7 @@ def opened(engine: Engine, task: Task, numbers: range) -> Probe:
     """The best of these openings. The very first is the call's `start`, if it has one."""
 
     race = _race_steps(engine, task)
-
-    def at(parameters: Tensor, near: Beams | None) -> Probe:
-        return probe(engine, task, _with_combiners(task, parameters), near)
+    at = functools.partial(probe_surface, engine, task)
 
     def opening(number: int) -> Probe:
         if number == 0 and task.job.start is not None:
@@ -45,6 +43,11 @@ def opened(engine: Engine, task: Task, numbers: range) -> Probe:
     if task.job.reflection is not None:
         return at(_given_parameters(task), None)
     return functools.reduce(better_probe, map(opening, numbers))
+
+
+def probe_surface(engine: Engine, task: Task, surface_parameters: Tensor, near: Beams | None) -> Probe:
+    """At the surface's parameters `[instances, 1, P]`, with combiners that suit them."""
+    return probe(engine, task, _with_combiners(task, surface_parameters), near)
 
 
 def _race_steps(engine: Engine, task: Task) -> int:

@@ -15,8 +15,8 @@ from risbf_torch.outer.beams import Engine
 from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.discrete import search_choices
 from risbf_torch.outer.loss import descend_on, probe
-from risbf_torch.outer.openings import opened, resumed
-from risbf_torch.outer.task import Task, stream_channel
+from risbf_torch.outer.openings import opened, probe_surface, resumed
+from risbf_torch.outer.task import Task, split_parameters, stream_channel, thinned
 
 SPARE_GAINS = (1.0, 0.4, 0.15, 0.05)
 """The amplitude of each stream's spare antenna, over that of its channel, in the stages that smooth the kinks.
@@ -33,6 +33,10 @@ BOOST, BOOST_STEPS = 8.0, 10
 
 Both keep streams on. One that is off has no gradient, though it may be worth its power once the surface serves it.
 """
+
+LONG_BAND, LONG_LINKS, THINNING = 192, 2**22, 10
+"""A band of this many channels, with this many values in its largest link, starts from the design for every tenth
+channel. Neighbouring subcarriers are alike, so little is then left to do."""
 
 
 class Search(NamedTuple):
@@ -56,10 +60,23 @@ class Search(NamedTuple):
         return functools.reduce(better_run, (self._start(task, attempt) for attempt in range(self.starts)))
 
     def _start(self, task: Task, attempt: int) -> Run[Probe]:
+        run = self._relaxed(task, attempt)
+        if task.job.reflection is None and task.surface.choices(run.state.found.design.reflection) is not None:
+            return search_choices(self.engine, task, run)
+        return run
+
+    def _relaxed(self, task: Task, attempt: int) -> Run[Probe]:
+        """A stationary point in the parameters, which may lie between the surface's choices."""
         engine, start = self.engine, task.job.start
         gains = SPARE_GAINS if _has_kinks(task) else ()
         if attempt == 0 and start is not None and start.precoder is not None:
             return self._from(task, resumed(engine, task), gains[-1:])
+        if _is_long(task):
+            coarse = thinned(task, THINNING)
+            early = self._relaxed(coarse, attempt)
+            parameters, _ = split_parameters(coarse, early.state.parameters)
+            run = self._from(task, probe_surface(engine, task, parameters[:, None], None), gains[-1:])
+            return run._replace(steps=run.steps + early.steps)
         numbers = range(attempt * engine.openings, (attempt + 1) * engine.openings)
         columns = task.job.problem.own.shape[-1]
         if engine.goal != Goal.RATE or columns == 1 or len(numbers) == 1:
@@ -77,7 +94,7 @@ class Search(NamedTuple):
         return run._replace(steps=run.steps + early.steps)
 
     def _from(self, task: Task, start: Probe, spare_gains: Sequence[float]) -> Run[Probe]:
-        """Descend in stages, and end on the surface's choices if it has any."""
+        """Descend with each of these spare antennas in turn, and then with none."""
         engine, now, runs = self.engine, start, []
         for gain in spare_gains:
             channel = stream_channel(task, now.found.design)
@@ -88,13 +105,15 @@ class Search(NamedTuple):
         if runs:
             now = better_probe(start, probe(engine, task, now.parameters, now.found.beams, afresh=True))
         last = descend_on(engine, task, now, self.max_steps, self.trace)
-        if task.job.reflection is None and task.surface.choices(last.state.found.design.reflection) is not None:
-            last = search_choices(engine, task, last)
         curves = each(self._at_full_length, last.curves)
         return last._replace(steps=last.steps + sum(run.steps for run in runs), curves=curves)
 
     def _at_full_length(self, curve: Tensor) -> Tensor:
         return pad(curve, (0, self.max_steps + 1 - curve.shape[-1]), value=torch.nan)
+
+
+def _is_long(task: Task) -> bool:
+    return task.counts.shape[1] >= LONG_BAND and task.job.problem.incoming[0].numel() >= LONG_LINKS
 
 
 def _has_kinks(task: Task) -> bool:

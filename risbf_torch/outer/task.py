@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Job
 from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
@@ -41,6 +42,11 @@ def make_task(job: Job, counts: Tensor) -> Task:
         return Task(job, counts)
     paths = outgoing[..., None] * system.incoming
     return Task(job, counts, table=paths.movedim(-2, 1).flatten(2))
+
+
+def thinned(task: Task, step: int) -> Task:
+    """For every so many channels of each band."""
+    return make_task(*each(lambda tensor: tensor[:, step // 2 :: step].contiguous(), (task.job, task.counts)))
 
 
 def _is_diagonal(surface: Surface) -> bool:

@@ -1,0 +1,93 @@
+"""Other surfaces, users with several antennas, wide bands and designs for an outage.
+
+python benchmarks/models.py [--only surfaces bands outages]
+"""
+
+import dataclasses
+from unittest import mock
+
+import torch
+from common import TARGET, fastest, interval, parts, peak_memory, signed, subcarriers, table
+
+import risbf_torch as rb
+from risbf_torch import baselines
+from risbf_torch.solvers import joint
+
+SHADOWED = rb.Scenario(direct_loss_db=10)
+
+
+def surfaces() -> None:
+    channels = SHADOWED.sample(64, seed=51)
+    cases = {
+        "Practical()": (rb.surfaces.Practical(), channels),
+        "States([0.9, -0.9])": (rb.surfaces.States([0.9, -0.9]), channels),
+        "STAR, every other user behind": (rb.surfaces.STAR([False, True] * 3), channels),
+        "Connected(4)": (rb.surfaces.Connected(4), channels),
+        "Active(1e-13)": (rb.surfaces.Active(1e-13), channels),
+        "ideal, two antennas a user": (None, dataclasses.replace(SHADOWED, user_antennas=2).sample(64, seed=51)),
+    }
+    _, ideal_seconds = fastest(rb.JointMMF(), channels)
+    _, peer_seconds = fastest(baselines.NonlinearMMF(), channels[:6], 1)
+    rows = []
+    for name, (surface, given) in cases.items():
+        solver = rb.JointMMF(surface=surface)
+        solution, seconds = fastest(solver, given, 2)
+        found = signed(solution, solver)
+        best = signed(fastest(rb.JointMMF(3, surface=surface), given, 1)[0], solver)
+        gain = ""
+        if surface is not None:
+            gain = interval(found - signed(fastest(baselines.IdealDesignMMF(surface=surface), given, 1)[0], solver))
+        ratios = f"{seconds / ideal_seconds:.0f}×", f"{seconds / peer_seconds:.2f}×"
+        rows.append([name, gain, interval(best - found), f"{seconds * 1e3:.0f}", *ratios])
+    header = "dB over the ideal design", "dB behind three starts", "ms", "of the ideal solve", "of SLSQP's ideal solve"
+    table(["", *header], rows)
+
+
+def bands() -> None:
+    """On all threads. The band inside the step is left out where it would take many minutes."""
+    torch.set_num_threads(torch.get_num_interop_threads())
+    solver, rows = rb.JointMMF(shared_surface=True), []
+    fastest(solver, subcarriers(SHADOWED, 1, 4), 1)
+    for size, elements in ((16, 64), (64, 144), (64, 400), (64, 4096), (500, 400), (500, 4096)):
+        channels, cells, scores = subcarriers(SHADOWED.with_elements(elements), 1, size), [], []
+        for threshold in (0, torch.inf) if size * elements**2 < 2e7 else (0,):
+            with mock.patch.object(joint, "WIDE_BAND", threshold), peak_memory() as used:
+                found, seconds = fastest(solver, channels, 1)
+            cells += [f"{seconds:.2f}", f"{used[0]:.0f}"]
+            scores.append(rb.to_db(found.objective).mean().item())
+        cells += [f"{scores[1] - scores[0]:+.2f}"] if len(scores) > 1 else [""] * 3
+        rows.append([size, f"{elements:,}", *cells])
+    table(
+        ["subcarriers", "elements", "outer loop: seconds", "peak MB", "in the step: seconds", "peak MB", "dB ahead"],
+        rows,
+    )
+    torch.set_num_threads(1)
+
+
+def outages() -> None:
+    estimate = rb.Scenario(error_db=-15).sample(64, seed=52)
+    exact = estimate.replace(error_variance=None)
+    naive, plain_seconds = fastest(rb.JointQoS(), exact)
+    rows = []
+    for outage in (None, 0.05, 1e-3, 1e-5):
+        found, seconds = fastest(rb.JointQoS(outage=outage), estimate)
+        saved = "" if outage is None else interval(rb.to_db(common_margin(estimate, naive, outage) / found.power))
+        rows.append([outage, interval(rb.to_db(found.power / naive.power)), saved, f"{seconds / plain_seconds:.1f}×"])
+    table(["outage", "dB over the naive design", "dB under the best common margin", "time"], rows)
+
+
+def common_margin(estimate: rb.Channels, start: rb.Solution, outage: float) -> torch.Tensor:
+    """The power at the least common raise of the targets that meets the outage, by bisection."""
+    exact = estimate.replace(error_variance=None)
+    low, high, power = torch.zeros(len(exact)), torch.full((len(exact),), 12.0), torch.full((len(exact),), torch.nan)
+    for _ in range(10):
+        middle = (low + high) / 2
+        found = rb.JointQoS()(exact, TARGET * rb.from_db(middle)[:, None], start=start)
+        meets = rb.outage(estimate, found.precoder, found.reflection, TARGET).amax(-1) <= outage
+        low, high = torch.where(meets, low, middle), torch.where(meets, middle, high)
+        power = torch.where(meets, found.power, power)
+    return power
+
+
+if __name__ == "__main__":
+    parts(__doc__, surfaces, bands, outages)
