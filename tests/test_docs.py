@@ -41,7 +41,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    public = [name for module in (rb, baselines, io, subproblems, training) for name in module.__all__]
+    public = [name for module in (rb, rb.surfaces, baselines, io, subproblems, training) for name in module.__all__]
     assert [name for name in public if not re.search(rf"\b{name}\b", reference)] == []
 
 

@@ -7,6 +7,7 @@ import torch
 from support import as_cascade, bands, gaussian, merit, solve
 
 import risbf_torch as rb
+from risbf_torch.outer import search
 from risbf_torch.solvers import joint as joint_module
 
 every_joint = pytest.mark.parametrize("joint", [rb.JointQoS, rb.JointMMF, rb.JointRate])
@@ -98,6 +99,15 @@ def test_the_outer_loop_for_wide_bands_agrees_with_the_band_in_the_step(joint, f
     in_step = served()
     monkeypatch.setattr(joint_module, "WIDE_BAND", 0)
     torch.testing.assert_close(served(), in_step, rtol=0, atol=0.01 if bits else 1e-3)
+
+
+def test_a_long_band_starts_from_some_of_its_channels_and_serves_all(monkeypatch):
+    channels, solver = bands(1, 20, elements=3), rb.JointMMF(shared_surface=True, tolerance=1e-7, openings=1)
+    monkeypatch.setattr(joint_module, "WIDE_BAND", 0)
+    monkeypatch.setattr(search, "_is_long", lambda task: task.counts.shape[1] == 20)
+    found = solve(solver, channels)
+    monkeypatch.undo()
+    torch.testing.assert_close(found.objective, solve(solver, channels, start=found).objective, rtol=2e-3, atol=0)
 
 
 def test_a_wide_band_needs_no_matrix_in_the_elements():

@@ -38,12 +38,13 @@ from risbf_torch.support.transforms import is_transforming
 
 OPENING_LAYERS = 12
 
-WIDE_BAND = 2**20
+WIDE_BAND = 2**21
 """Channels × elements², from which a shared surface goes to the outer loop.
 
 The band inside the step factors a matrix in the elements, on one thread. Below this size it is the faster of the two,
-ends nearer to a stationary point, and finds slightly better ones. It also serves both kinds of gradient that move the
-beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses all threads.
+by 20 times for 16 channels of 64 elements, and it ends nearer to a stationary point. It also serves both kinds of
+gradient that move the beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses
+all threads.
 """
 
 FAINT = 1e-3
