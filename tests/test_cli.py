@@ -164,6 +164,7 @@ def test_a_failure_is_one_line_before_any_solve(command, message, tmp_path, caps
     assert (tmp_path / "own.npz").read_bytes() == own
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_solve_and_writes_nothing(tmp_path):
     flags = ["--method=paper", "--problem=mmf", "--count=20000", "--elements=16", "--output=s.npz"]
     assert main(["solve", *flags[:2], "--count=1"]) == 0  # so that the kernel is compiled

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import ranks
+import pytest
 import torch
 
 from risbf_torch import io
@@ -21,6 +22,7 @@ def torchrun(*arguments):
     subprocess.run([*command, f"--master-port={port}", *arguments], env=os.environ | loopback, check=True, timeout=400)
 
 
+@pytest.mark.slow
 def test_ranks_train_on_other_channels_to_equal_weights_and_solve_an_odd_set(tmp_path):
     alone = ranks.solves(lambda solver, *values, **named: solver(*values, **named))
     torchrun(Path(ranks.__file__), tmp_path)
@@ -33,6 +35,7 @@ def test_ranks_train_on_other_channels_to_equal_weights_and_solve_an_odd_set(tmp
         torch.testing.assert_close(rank["solved"], alone, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_the_command_under_torchrun(tmp_path):
     arguments = ["solve", "--count=5", "--elements=9", "--output"]
     assert main([*arguments, str(tmp_path / "one.npz")]) == 0

@@ -180,6 +180,7 @@ def test_solve_says_when_it_leaves_a_gpu_idle(monkeypatch, capsys):
     assert "though a GPU is visible" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_self_check_holds_and_fails_on_a_planted_fault(monkeypatch, capsys):
     assert main(["check", "--count=4"]) == 0
     printed = capsys.readouterr().out

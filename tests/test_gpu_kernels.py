@@ -123,6 +123,7 @@ def test_a_call_takes_few_launches(make, most, only_compiled):
 @pytest.mark.skipif(shutil.which("ptxas") is None, reason="needs NVIDIA's ptxas")
 @pytest.mark.parametrize("card", ["sm_75", "sm_80", "sm_89", "sm_90"])
 @torch.no_grad()
+@pytest.mark.slow
 def test_every_kernel_assembles(card, only_compiled, tmp_path):
     """The oldest card has both precisions, the driver's full optimisation, and a bound on the spills."""
     precisions = PRECISIONS if card == "sm_75" else [torch.cfloat]

@@ -56,6 +56,7 @@ def test_ten_thousand_elements():
     assert found.power < rb.subproblems.qos_precoder(channels, torch.ones(10_000) + 0j, 10.0).power / 10
 
 
+@pytest.mark.slow
 def test_the_other_vector_width_matches_torch_too():
     chosen = [
         "-m",

@@ -58,6 +58,11 @@ def test_one_active_element_against_a_scan_of_its_gain(most):
     torch.testing.assert_close(rb.JointQoS(**solver)(channels, best[:, None]).power, 20 + 0 * best, rtol=1e-5, atol=0)
 
 
+def test_an_active_surface_whose_noise_at_full_amplitude_would_exceed_the_budget():
+    found = rb.JointMMF(surface=Active(1.0))(gaussian(), 0.1)
+    assert (found.objective > 0.999 * rb.JointMMF()(gaussian(), 0.1, reflection=0 * phases(6)).objective).all()
+
+
 def test_states_against_brute_force():
     channels, surface = gaussian(6, elements=4, direct=False), SURFACES["states"]
     every = torch.tensor([*itertools.product(surface.values, repeat=4)], dtype=torch.cdouble)
@@ -218,6 +223,7 @@ def test_a_mistake_in_a_users_surface_is_named(method, body, message):
         (lambda: solve(rb.JointMMF(surface=Active(1.0)), as_cascade(gaussian())), "needs bs_ris and ris_user"),
         (lambda: solve(rb.JointMMF(surface=STAR([True])), gaussian()), "each of 3 users"),
         (lambda: solve(rb.JointMMF(surface=SURFACES["star"]), gaussian(), reflection=phases(6)), "reflection"),
+        (lambda: rb.baselines.QoS2MMF(rb.JointQoS(surface=Practical())), "QoS2MMF does not take one with a surface"),
         (lambda: Practical(offset=77.4), "radians"),
         (lambda: States([1.0]), "2 to 256"),
     ],

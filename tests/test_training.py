@@ -112,6 +112,7 @@ def test_a_non_finite_batch_is_survived(estimator):
     assert module.solver.schedule.log_gain.any()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_schedule(config, tmp_path):
     longer, killed = ["--trainer.max_epochs=4"], tmp_path / "killed"
     whole = train(config, tmp_path / "whole", longer)

@@ -39,6 +39,8 @@ class QoS2MMF(MaxMinSolver):
         if solver is not None and not isinstance(solver, QoSSolver):
             raise TypeError(f"solver: expected a QoS solver, got {type(solver).__name__}")
         solver = solver or AMBF.paper()
+        if solver.surface is not None or solver.outage is not None:
+            raise ValueError("solver: QoS2MMF does not take one with a surface or an outage; JointMMF has both")
         super().__init__(**solver._options | options)
         if isinstance(solver, ExternalSolver) and self.phase_bits is not None:
             raise ValueError(f"phase_bits: {type(solver).__name__} has continuous phases only")

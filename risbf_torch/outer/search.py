@@ -95,7 +95,8 @@ class Search(NamedTuple):
 
     def _from(self, task: Task, start: Probe, spare_gains: Sequence[float]) -> Run[Probe]:
         """Descend with each of these spare antennas in turn, and then with none."""
-        engine, now, runs = self.engine, start, []
+        engine, now = self.engine, start
+        runs: list[Run[Probe]] = []
         for gain in spare_gains:
             channel = stream_channel(task, now.found.design)
             softened = task._replace(spare=gain * channel.norm(dim=-1))

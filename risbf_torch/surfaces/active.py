@@ -12,8 +12,8 @@ from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import positive
 from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
 
-_GAINS = (30.0, 1e3)
-"""The amplitudes that a solver tries beside 1, since the best one depends on the path loss."""
+_GAINS = (0.03, 30.0, 1e3)
+"""The amplitudes that a solver tries beside 1, since the best one depends on the path loss and the budget."""
 
 
 @dataclasses.dataclass(frozen=True)
