@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import ranks
 import pytest
+import ranks
 import torch
 
 from risbf_torch import io

@@ -67,7 +67,7 @@ def test_no_error_is_the_plain_solve(joint, outage):
 
 
 def test_a_capped_channel_does_not_spoil_its_band():
-    channels, solver = bands(1, 4)[0], rb.JointQoS(shared_surface=True, tolerance=1e-7)
+    channels, solver = bands(1, 4)[0], rb.JointQoS(shared_surface=True)
     channels = channels.replace(error_variance=torch.tensor([20.0, 0.05, 0.1, 0.02])[:, None])
     found = solve(solver, channels)
     assert found.feasible.tolist() == [False, True, True, True]

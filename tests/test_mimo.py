@@ -33,7 +33,7 @@ def test_two_elements_against_a_scan_of_capacities():
     torch.testing.assert_close(rb.JointRate()(link, 2.0).objective, best, rtol=1e-3, atol=0)
 
 
-@pytest.mark.parametrize(("name", "joint"), zip([None, *SURFACES], itertools.cycle(JOINTS)))
+@pytest.mark.parametrize(("name", "joint"), [*zip([None, *SURFACES], itertools.cycle(JOINTS))])
 def test_every_surface_and_problem_reports_the_mmse_sinr(name, joint):
     channels = mimo(1, antennas=5, streams=2, dtype=torch.cfloat)
     found = solve(joint(surface=SURFACES.get(name), openings=1, tolerance=1e-4), channels, 0.5)

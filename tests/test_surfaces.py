@@ -14,7 +14,7 @@ import risbf_torch.baselines
 from risbf_torch.surfaces import STAR, Active, Connected, Practical, States, Surface
 
 every_surface = pytest.mark.parametrize("name", SURFACES)
-in_turn = pytest.mark.parametrize(("name", "joint"), zip(SURFACES, itertools.cycle(JOINTS)))
+in_turn = pytest.mark.parametrize(("name", "joint"), [*zip(SURFACES, itertools.cycle(JOINTS))])
 
 
 class Tiles(Surface):
@@ -123,6 +123,12 @@ def test_warm_starts_and_a_fixed_reflection(name, joint):
     wrong = solve(solver, channels, reflection=4 * cold.reflection / cold.reflection.abs().amax())
     assert not wrong.feasible.all()
     assert (wrong.status[~wrong.feasible] == rb.Status.INFEASIBLE).all()
+
+
+def test_a_surface_that_is_also_a_module_is_used():
+    surface = type("Learned", (Tiles, torch.nn.Module), {})()
+    found = solve(rb.JointMMF(surface=surface, openings=1), gaussian(1))
+    assert torch.equal(found.reflection[:, ::2], found.reflection[:, 1::2])
 
 
 def test_the_ideal_design_can_start_a_surface_of_another_shape():

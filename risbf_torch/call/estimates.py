@@ -6,7 +6,7 @@ depends on the beams. So each round takes the power and that variance from the r
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,7 +27,8 @@ from risbf_torch.model.solution import Solution, Status
 MOST_ROUNDS = 30
 
 LEAP = 1e3
-"""Where no power serves the present beams, the next round is for this many times theirs: all noise is then error."""
+"""Where no power serves the present beams, the next round is for up to this many times theirs, at which nearly all
+noise is error."""
 
 CAPPED_ROUNDS = 3
 """If no power has served after this many rounds, the error caps the SINR under the target."""
@@ -115,7 +116,6 @@ def until_settled(
     solve: Callable[[Job], Solution], job: Job, aim: Aim, outage: float | None, tolerance: float, trace: bool
 ) -> Solution:
     """For the joint solvers, whose later rounds are warm starts. Each instance ends by itself, with its best round."""
-
     rough = min(max(ROUGH * tolerance, 1e-7), 0.1)
 
     def wanted(error: Tensor | None) -> Outage | None:
@@ -124,21 +124,23 @@ def until_settled(
     def one_round(job: Job, clean: Job, noise: Tensor, fault: Tensor, error: Tensor | None) -> _Round:
         solution = solve(_with_noise(job, noise, fault))
         appraisal = appraise(clean, aim.goal, solution.reflection, solution.precoder, wanted(error), rough)
-        found = each(lambda tensor: tensor.unflatten(0, (-1, aim.band)), (solution.tensors(), appraisal))
-        return _Round(*found, _loss(aim.goal, found[1].objective, found[0]["status"]))  # type: ignore[call-arg]
+        tensors, appraisal = each(lambda tensor: tensor.unflatten(0, (-1, aim.band)), (solution.tensors(), appraisal))
+        return _Round(tensors, appraisal, _loss(aim.goal, appraisal.objective, tensors["status"]))
 
     def step(given: tuple[Job, Job, Tensor], rounds: _Rounds, index: int) -> _Rounds:
-        flat = each(lambda tensor: tensor.flatten(0, 1), (*given, *rounds.last[:2]))
-        job, clean, fault, tensors, appraisal = flat
-        gives_up = index + 1 >= CAPPED_ROUNDS
-        noise, start = _next_round(clean, aim, Solution.from_tensors(tensors), appraisal, gives_up)
+        job, clean, fault = _flat(given)
+        last, appraisal = Solution.from_tensors(_flat(rounds.last.solution)), _flat(rounds.last.appraisal)
+        rounds_done = index + 1
+        gives_up = rounds_done >= CAPPED_ROUNDS
+        noise, start = _next_round(clean, aim, last, appraisal, gives_up)
         now = one_round(job._replace(start=start), clean, noise, fault, appraisal.error)
-        is_stuck = (now.appraisal.objective == torch.inf).all(-1) & (index + 2 >= CAPPED_ROUNDS)
-        is_calm = ((now.loss - rounds.last.loss).abs() <= SETTLED * tolerance) & (
-            now.appraisal.objective < torch.inf
-        ).any(-1)
+
+        is_short = (now.appraisal.objective == torch.inf) & (now.solution["status"] <= Status.INFEASIBLE)
+        is_capped = is_short.all(-1) & (rounds_done + 1 >= CAPPED_ROUNDS)
+        is_calm = (now.loss - rounds.last.loss).abs() <= SETTLED * tolerance
+        is_settled = is_capped | (is_calm & (gives_up | ~is_short.any(-1)))
         best = choose(now.loss <= rounds.best.loss, now, rounds.best)
-        return _Rounds(now, best, rounds.iterations + now.solution["iterations"], is_calm | is_stuck)
+        return _Rounds(now, best, rounds.iterations + now.solution["iterations"], is_settled)
 
     clean, fault = cleaned(job)
     assert clean.error is not None
@@ -158,8 +160,12 @@ def until_settled(
     for name, curve in run.curves.items():
         whole = torch.nn.functional.pad(curve, (0, MOST_ROUNDS + 1 - curve.shape[-1]), value=torch.nan)
         tensors[f"trace_{name}"] = keep(tensors["status"] <= Status.INFEASIBLE, whole, torch.nan).to(tensors["power"])
-    solution = Solution.from_tensors(each(lambda tensor: tensor.flatten(0, 1), tensors))
-    return _rescored(clean, aim.goal, solution, wanted(run.state.best.appraisal.error.flatten(0, 1)))
+    solution = Solution.from_tensors(_flat(tensors))
+    return _rescored(clean, aim.goal, solution, wanted(_flat(run.state.best.appraisal.error)))
+
+
+def _flat(record: Any) -> Any:
+    return each(lambda tensor: tensor.flatten(0, 1), record)
 
 
 def _with_noise(job: Job, noise: Tensor, fault: Tensor) -> Job:
@@ -182,8 +188,9 @@ def _next_round(job: Job, aim: Aim, last: Solution, appraisal: Appraisal, gives_
         noise = job.noise + appraisal.error * job.power[:, None]
         return noise, Point(last.reflection, last.precoder, last.multipliers)
     is_served, spent = appraisal.objective < torch.inf, last.power.double() + TINY**2
-    leap = LEAP * torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
-    power = torch.where(is_served, appraisal.objective, torch.minimum(LEAP * spent, leap.maximum(spent)))
+    break_even = torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
+    leapt = (LEAP * break_even).clamp(spent, LEAP * spent)
+    power = torch.where(is_served, appraisal.objective, leapt)
     noise = job.noise + appraisal.error * power[:, None]
     weight = torch.ones_like(power)
     if aim.band > 1:

@@ -60,8 +60,6 @@ class Solver(nn.Module):
     goal: ClassVar[Goal]
     qos: ClassVar[bool]
     """Whether this solves for the least power, and not for the largest smallest SINR."""
-    surface: Surface | None = None
-    outage: float | None = None
 
     def __init__(
         self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int | None = None
@@ -71,6 +69,15 @@ class Solver(nn.Module):
         self.backend = one_of("backend", backend, backends.BACKENDS)
         self.phase_bits = None if phase_bits is None else whole("phase_bits", phase_bits, 1, 16)
         self.memory_limit = None if memory_limit is None else whole("memory_limit", memory_limit)
+        self.surface: Surface | None = None
+        self.outage: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A solver that an earlier release pickled lacks these. A default on the class would hide a module's value."""
+        super().__setstate__(state)
+        for name in ("surface", "outage"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     @property
     def _options(self) -> dict[str, Any]:

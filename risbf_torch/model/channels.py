@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from risbf_torch.model.errors import draw_errors, mean_square_gain
 from risbf_torch.support.arguments import (
     Array,
     Values,
@@ -25,7 +26,6 @@ from risbf_torch.support.arguments import (
     whole,
     widened,
 )
-from risbf_torch.support.memory import require_memory
 from risbf_torch.support.transforms import in_numpy, lasting
 
 LINK_AXES = {
@@ -218,10 +218,7 @@ class Channels:
 
         That mean is over its entries, and over random phases of the surface.
         """
-        direct, incoming, outgoing = self._paths()
-        by_surface = _mean_square(outgoing[..., None]) * _mean_square(incoming)
-        by_row = _mean_square(direct) + by_surface.sum(-1)
-        by_user = by_row.unflatten(-1, (self.users, -1)).mean(-1)
+        by_user = mean_square_gain(*self._paths()).unflatten(-1, (self.users, -1)).mean(-1)
         return self.replace(error_variance=positive("relative", relative, zero=True) * by_user)
 
     def sample_truth(self, draws: int, seed: int = 0) -> Channels:
@@ -231,11 +228,8 @@ class Channels:
         """
         if self.error_variance is None:
             raise ValueError("sample_truth: these channels have no error_variance")
-        generator = torch.Generator(self.device).manual_seed(whole("seed", seed, 0, 2**63 - 1))
         shape = whole("draws", draws), *self.batch_shape, self.users, self.user_antennas, self.antennas
-        require_memory(32 * math.prod(shape), f"{draws} draws of these channels", self.device)
-        white = torch.randn(shape, generator=generator, dtype=self.dtype, device=self.device)
-        error = white * self.error_variance.sqrt().to(self.dtype)[..., None, None]
+        error = draw_errors(self.error_variance, shape, self.dtype, whole("seed", seed, 0, 2**63 - 1))
         error = error if self._is_mimo else error[..., 0, :]
         return self.replace(direct=error if self.direct is None else self.direct + error, error_variance=None)
 
@@ -383,11 +377,6 @@ def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 _cpu_membership = functools.lru_cache(16)(functools.partial(_membership, device=torch.device("cpu")))
-
-
-def _mean_square(link: Tensor) -> Tensor:
-    """Over the last axis; in double precision, since the squares of small single-precision links vanish."""
-    return torch.linalg.vector_norm(link, dim=-1, dtype=torch.cdouble).square() / link.shape[-1]
 
 
 def _require_streams(streams: int, user_antennas: int) -> int:

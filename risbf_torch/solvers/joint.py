@@ -24,15 +24,16 @@ from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.engine.unwrapped import on_plain_tensors
-from risbf_torch.estimates.outage import require_outage, require_outage_model
+from risbf_torch.estimates.outage import require_outage
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.surface import Ideal, Surface, is_amplifying, require_surface
+from risbf_torch.model.surface import Ideal, Surface, require_surface
 from risbf_torch.outer.beams import Engine
 from risbf_torch.outer.examine import parameter_count
 from risbf_torch.outer.search import Search
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.combinations import refuse_call, refuse_options
 from risbf_torch.support.arguments import positive, whole
 from risbf_torch.support.transforms import is_transforming
 
@@ -98,11 +99,7 @@ class JointSolver(LayerSolver):
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
         self.surface, self.outage = require_surface(surface), require_outage(outage)
-        if surface is not None and self.phase_bits is not None:
-            raise ValueError("surface and phase_bits do not go together: for a grid of values, see surfaces.States")
-        for name in ("surface", "outage"):
-            if getattr(self, name) is not None:
-                self._refuse_moving_gradients(name)
+        refuse_options(surface, outage, self.phase_bits, self._moving_gradients)
         layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
         self.register_buffer("_opening", layers.schedule(), persistent=False)
 
@@ -128,30 +125,12 @@ class JointSolver(LayerSolver):
         return self._with_gradients_after(job, aim, trace, move, exact=True, only_converged=self.implicit_gradients)
 
     def _refuse(self, job: Job) -> None:
-        system = job.system()
-        if job.user_antennas > 1:
-            self._refuse_moving_gradients("users with several antennas")
-        if self.outage is not None:
-            require_outage_model(system)
-            if job.error is None:
-                raise ValueError("outage: the channels have no error_variance, so there is nothing to guard against")
-        if job.error is None:
-            return
-        if is_amplifying(system.surface):
-            raise ValueError(
-                f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies"
-            )
-        if self.qos and self._band(job) > 1:
-            self._refuse_moving_gradients("the least power with error_variance under a shared_surface")
+        refuse_call(job, self.outage, self._moving_gradients, self._band(job))
 
     @property
     def _moving_gradients(self) -> str | None:
         """The option that makes the beamformers differentiable, if one is set."""
         return "implicit_gradients" if self.implicit_gradients else "gradient_steps" if self.gradient_steps else None
-
-    def _refuse_moving_gradients(self, other: str) -> None:
-        if (option := self._moving_gradients) is not None:
-            raise ValueError(f"{option} and {other} do not go together; without it, the objective has a gradient")
 
     def _is_outer(self, job: Job, aim: Aim) -> bool:
         is_wide = aim.band > 1 and aim.band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
