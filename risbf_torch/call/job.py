@@ -68,7 +68,7 @@ def make_job(
         return None if tensor is None else tensor.expand((*batch, *[-1] * axes))
 
     def by_stream(values: Tensor) -> Tensor:
-        return channels._by_stream(values).expand(*batch, -1)
+        return channels._by_stream(values, batch)
 
     own = channels._own() if present is None else channels._own() & channels._by_stream(present)[..., None]
     present = torch.ones((), dtype=torch.bool, device=device) if present is None else present

@@ -67,7 +67,7 @@ class Channels:
     cascade: Any
     error_variance: Tensor | None = None
     streams = 1
-    _axes = LINK_AXES
+    _is_mimo = False  # whether the links have an axis for the users' antennas
 
     def __init__(
         self,
@@ -84,8 +84,7 @@ class Channels:
     ) -> None:
         if not (bs_ris is None) == (ris_user is None) == (cascade is not None):
             raise TypeError("expected either bs_ris and ris_user, or a cascade")
-        if streams is not None:
-            self._axes = MIMO_AXES
+        self._is_mimo = streams is not None
         for name, link in zip(LINK_AXES, (direct, bs_ris, ris_user, cascade), strict=True):
             setattr(self, name, None if link is None else as_complex(name, link, self._axes[name]))
         batch = self._check_links()
@@ -173,11 +172,14 @@ class Channels:
 
     @property
     def users(self) -> int:
-        return self._receiving("users")
+        axis = -3 if self._is_mimo else -2
+        return self.ris_user.shape[axis] if self.cascade is None else self.cascade.shape[axis - 1]
 
     @property
     def user_antennas(self) -> int:
-        return self._receiving("user_antennas") if self._is_mimo else 1
+        if not self._is_mimo:
+            return 1
+        return self.ris_user.shape[-2] if self.cascade is None else self.cascade.shape[-3]
 
     @property
     def elements(self) -> int:
@@ -279,20 +281,14 @@ class Channels:
         return self.bs_ris if self.cascade is None else self.cascade
 
     @property
-    def _is_mimo(self) -> bool:
-        return "user_antennas" in self._axes["direct"]
-
-    def _receiving(self, axis: str) -> int:
-        """The size of an axis of the link that ends at the users."""
-        name = "ris_user" if self.cascade is None else "cascade"
-        axes = self._axes[name]
-        return getattr(self, name).shape[axes.index(axis) - len(axes)]
+    def _axes(self) -> dict[str, tuple[str, ...]]:
+        return MIMO_AXES if self._is_mimo else LINK_AXES
 
     def _set_streams(self, streams: int) -> None:
         self.streams = _require_streams(streams, self.user_antennas)
         if self.user_antennas == 1:
             vars(self).update(self._by_rows())
-            del self._axes
+            self._is_mimo = False
 
     def _tensors(self) -> dict[str, Tensor]:
         by_user = {"noise_power": self.noise_power, "present": self.present, "error_variance": self.error_variance}
@@ -314,9 +310,9 @@ class Channels:
             return direct, self.bs_ris.unsqueeze(-3), links["ris_user"]
         return direct, links["cascade"], self.cascade.new_ones(()).expand(rows, self.elements)
 
-    def _by_stream(self, values: Tensor) -> Tensor:
-        """Values that broadcast with `[..., users]`, as `[..., users · streams]`."""
-        values = values.expand(*values.shape[:-1], self.users)
+    def _by_stream(self, values: Tensor, batch: Sequence[int] | None = None) -> Tensor:
+        """Values that broadcast with `[..., users]`, as `[..., users · streams]`; on `batch` if that is given."""
+        values = values.expand(*(values.shape[:-1] if batch is None else batch), self.users)
         return values if self.streams == 1 else values.repeat_interleave(self.streams, -1)
 
     def _own(self) -> Tensor:
