@@ -26,6 +26,14 @@ def test_streams_under_a_fixed_surface_reach_capacity():
     assert (found.sinr[0] > 1e-3).sum() < (found.sinr[-1] > 1e-3).sum()
 
 
+def test_a_fully_connected_surface_turns_on_the_streams_that_a_diagonal_one_cannot():
+    """With no direct path, the best unitary block pairs the singular values of the two links."""
+    link = mimo(2, elements=24, groups=[0], user_antennas=4, streams=4).replace(direct=None)
+    paired = torch.linalg.svdvals(link.ris_user[:, 0]) * torch.linalg.svdvals(link.bs_ris)
+    found = rb.JointRate(surface=rb.surfaces.Connected(24), openings=2)(link, 1.0)
+    torch.testing.assert_close(found.objective, water_filled(torch.diag_embed(paired), 1.0), rtol=0.01, atol=0)
+
+
 def test_two_elements_against_a_scan_of_capacities():
     link = mimo(3, elements=2, groups=[0], streams=2)
     grid = torch.exp(2j * torch.pi / 90 * torch.tensor([*itertools.product(range(90), repeat=2)]).double())

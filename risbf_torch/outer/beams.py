@@ -28,8 +28,9 @@ class Engine(NamedTuple):
     backend: Backend
     tolerance: float
     openings: int
-    opening: Callable[[Problem, Tensor | None, int], Run[Point]]
-    """The layers on a normalised problem, from a numbered random point; but from this reflection if one is given."""
+    opening: Callable[..., Run[Point]]
+    """`opening(problem, reflection, number, all_on=False)`: the layers on a normalised problem from a numbered random
+    point, or from the reflection if one is given. For the sum rate, most points leave groups out unless `all_on`."""
 
 
 class Beams(NamedTuple):

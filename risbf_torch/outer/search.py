@@ -28,10 +28,10 @@ change. An antenna that only one user hears lets it buy its way up at a price, w
 STAGE_STEPS = 40
 """The limit for a descent that only prepares the next."""
 
-BOOST, BOOST_STEPS = 8.0, 10
-"""Half of the sum rate's openings begin at this multiple of the budget, and then always get spare antennas.
+BOOST, BOOST_STEPS = 100.0, 10
+"""Half of the sum rate's openings begin with all streams on, at this multiple of the budget, and get spare antennas.
 
-Both keep streams on. One that is off has no gradient, though it may be worth its power once the surface serves it.
+A stream that is off has no gradient, though it may be worth its power once the surface serves it.
 """
 
 LONG_BAND, LONG_LINKS, THINNING = 192, 2**22, 10
@@ -88,7 +88,8 @@ class Search(NamedTuple):
     def _boosted(self, task: Task, numbers: range) -> Run[Probe]:
         assert task.job.power is not None
         boosted = task._replace(job=task.job._replace(power=BOOST * task.job.power))
-        early = descend_on(self.engine, boosted, opened(self.engine, boosted, numbers), BOOST_STEPS)
+        eager = self.engine._replace(opening=functools.partial(self.engine.opening, all_on=True))
+        early = descend_on(eager, boosted, opened(eager, boosted, numbers), BOOST_STEPS)
         first = probe(self.engine, task, early.state.parameters, early.state.found.beams)
         run = self._from(task, first, SPARE_GAINS)
         return run._replace(steps=run.steps + early.steps)

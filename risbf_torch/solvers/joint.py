@@ -165,8 +165,8 @@ class JointSolver(LayerSolver):
         if not self._is_outer(job, aim):
             return super()._result_on(backend, job, aim, trace)
 
-        def opening(problem: Problem, reflection: Tensor | None, index: int) -> Run[Point]:
-            point = self._drawn(problem, index)
+        def opening(problem: Problem, reflection: Tensor | None, index: int, all_on: bool = False) -> Run[Point]:
+            point = self._drawn(problem, index, all_on)
             point = point if reflection is None else point._replace(reflection=reflection)
             return self._layers(backend, Aim(aim.goal), problem, point)
 
@@ -218,12 +218,12 @@ class JointSolver(LayerSolver):
         schedule = self._opening.to(problem.target).expand(len(problem.target), -1, -1)
         return backend.layers_loop(problem, start, schedule, aim, Mode(score=True))
 
-    def _drawn(self, problem: Problem, index: int) -> Point:
+    def _drawn(self, problem: Problem, index: int, all_on: bool = False) -> Point:
         """The random point of an opening. In the very first, all users start in phase."""
         (count, users, groups), elements = problem.own.shape, problem.outgoing.shape[-1]
         phases = random_phases(elements + users, self.seed + (index << 32), problem.outgoing).expand(count, -1)
         reflection, heard = phases[:, :elements], phases[:, elements:]
-        if self.goal == Goal.RATE:
+        if self.goal == Goal.RATE and not all_on:
             is_on = (problem.own & _groups_on(index, groups, self.seed, heard)).any(-1)
             heard = heard * torch.where(is_on, 1, FAINT)
         return Point(reflection, user_phases=heard if index else None)

@@ -38,15 +38,19 @@ class Connected(Surface):
 
     def start(self, ideal: Tensor) -> Tensor:
         diagonal = ideal.sqrt() if self.reciprocal else ideal
-        return as_parameters(torch.diag_embed(diagonal.unflatten(-1, (-1, self.size))), 3)
+        return self._parameters_of(torch.diag_embed(diagonal.unflatten(-1, (-1, self.size))))
 
     def resume(self, reflection: Tensor) -> Tensor:
         """A symmetric unitary Θ is `Q Qᵀ` for the unitary factor of `a I + conj(a) Θ`, with nearly any number a."""
         if not self.reciprocal:
-            return as_parameters(reflection, 3)
+            return self._parameters_of(reflection)
         number, identity = 0.8 + 0.6j, torch.eye(self.size, device=reflection.device)
         root = _unitary(number * identity.double() + number.conjugate() * reflection.to(torch.cdouble))
-        return as_parameters(root.to(reflection.dtype), 3)
+        return self._parameters_of(root.to(reflection.dtype))
+
+    def _parameters_of(self, unitary: Tensor) -> Tensor:
+        """Scaled to entries of about 1, like angles."""
+        return as_parameters(unitary * self.size**0.5, 3)
 
     def reflection(self, parameters: Tensor) -> Tensor:
         unitary = _unitary(as_values(parameters, -1, self.size, self.size))
