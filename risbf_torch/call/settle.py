@@ -1,5 +1,6 @@
 """Scaling and scoring beamformers under the whole signal model, in torch. The engine has its own for the plain one."""
 
+import operator
 from typing import NamedTuple
 
 import torch
@@ -40,10 +41,9 @@ def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: O
 
     The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
     """
-    size, parts = max(1, _SLICE // job.problem.incoming[0].numel()), []
-    for first in range(0, len(precoder), size):
-        some = each(lambda tensor: tensor[first : first + size], (job, reflection, precoder, outage))  # noqa: B023
-        parts.append(_settle(goal, *some))
+    size = max(1, _SLICE // job.problem.incoming[0].numel())
+    slices = (operator.itemgetter(slice(first, first + size)) for first in range(0, len(precoder), size))
+    parts = [_settle(goal, *each(take, (job, reflection, precoder, outage))) for take in slices]
     return parts[0] if len(parts) == 1 else each(lambda *tensors: torch.cat(tensors), *parts)
 
 

@@ -58,8 +58,8 @@ class System(NamedTuple):
 
     @staticmethod
     def of(channels: Channels, surface: Surface | None) -> System:
-        if require_surface(surface) is not None:
-            surface.check(channels)  # type: ignore[union-attr]
+        surface = require_surface(surface) or Ideal()
+        surface.check(channels)
         paths, noise, error = channels._paths(), channels.noise_power, channels.error_variance
         if (present := channels.present) is not None:
             paths = without_absent(*paths, present.expand(*present.shape[:-1], channels.users))
@@ -67,7 +67,7 @@ class System(NamedTuple):
             error = None if error is None else torch.where(present, error, 0)
         noise = channels._by_stream(noise)
         error = None if error is None else channels._by_stream(error)
-        return System(*paths, channels._own(), noise, error, surface or Ideal(), channels.user_antennas)
+        return System(*paths, channels._own(), noise, error, surface, channels.user_antennas)
 
     @property
     def users(self) -> int:

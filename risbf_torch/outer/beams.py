@@ -40,7 +40,7 @@ class Beams(NamedTuple):
     shares: Tensor
     objective: Tensor  # an infinite power where none meets the targets
     level: Tensor  # there, the log of the smallest margin
-    heard: Tensor | None = None  # [..., streams, columns]
+    heard: Tensor | None = None  # [..., streams, columns]: on the channel that they were found for
 
     @staticmethod
     def start(precoder: Tensor, shares: Tensor) -> "Beams":

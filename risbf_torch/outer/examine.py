@@ -15,7 +15,8 @@ def parameter_count(surface: Surface, elements: int, dtype: torch.dtype, device:
     name = f"surface: {type(surface).__name__}"
     with lasting(), torch.enable_grad():
         like = torch.empty(0, dtype=dtype, device=device)
-        parameters = surface.start(random_phases(_BATCH[0] * elements, 0, like).reshape(*_BATCH, elements).clone())
+        ideal = random_phases(_BATCH[0] * elements, 0, like).reshape(*_BATCH, elements)
+        parameters = surface.start(ideal.clone())
         if not (isinstance(parameters, Tensor) and parameters.is_floating_point()):
             raise TypeError(f"{name}.start must give a real tensor, got {_kind(parameters)}")
         if parameters.shape[:-1] != _BATCH or parameters.shape[-1] == 0:
