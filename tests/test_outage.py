@@ -73,7 +73,7 @@ def test_a_simulation_meets_the_outage_of_a_design(joint, outage, surface):
     solver = joint(outage=outage, surface=SURFACES.get(surface))
     found = solve(solver, estimate, trace=True)
     assert found.feasible.all()
-    assert found.trace["objective"][0, -1] == pytest.approx(found.objective[0], rel=5e-3)
+    assert found.trace["objective"][0, -1].item() == pytest.approx(found.objective.item(), rel=5e-3)
     folded = rb.effective_channel(estimate, found.reflection, surface=solver.surface)
     flat = estimate.replace(direct=folded, bs_ris=estimate.bs_ris[:, :1], ris_user=0 * estimate.ris_user[..., :1])
     missed = (

@@ -107,7 +107,7 @@ def test_what_a_solution_says_is_true(name, joint):
     curve = found.trace["objective"][2]
     curve = curve[~curve.isnan()]
     assert (curve.diff() * (-1 if solver.qos else 1) >= 0).all()
-    assert name == "states" or curve[-1] == pytest.approx(found.objective[2], rel=1e-3)
+    assert name == "states" or curve[-1].item() == pytest.approx(found.objective[2].item(), rel=1e-3)
 
 
 @in_turn
