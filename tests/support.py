@@ -106,6 +106,14 @@ def solve(solver, channels, target=2.0, power=5.0, **options):
         return solve_either(solver, channels, target, power, **options)
 
 
+def assert_slope_matches_finite_differences(function, rtol, step=1e-4):
+    """At zero, for a function of one number."""
+    zero = torch.zeros((), dtype=torch.double, requires_grad=True)
+    with torch.no_grad():
+        expected = (function(zero + step) - function(zero - step)).sum() / (2 * step)
+    torch.testing.assert_close(torch.autograd.grad(function(zero), zero)[0], expected, rtol=rtol, atol=0)
+
+
 def problem_of(channels, target=2.0, power=10.0):
     """With this budget and noise 1, normalising leaves the effective channel as it is."""
     return normalise(make_job(channels, target, power))[0]

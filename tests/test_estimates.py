@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 import torch
-from support import JOINTS, SOLVERS, SURFACES, aligned_gain, bands, gaussian, phases, solve, surface_truth
+from support import (
+    JOINTS,
+    SOLVERS,
+    SURFACES,
+    aligned_gain,
+    assert_slope_matches_finite_differences,
+    bands,
+    gaussian,
+    phases,
+    solve,
+    surface_truth,
+)
 
 import risbf_torch as rb
 from risbf_torch import baselines
@@ -99,11 +110,8 @@ def test_gradients_in_the_variance_and_the_channel_match_finite_differences(name
         )
         return getattr(solve(solver, moved, 2 + x, 5 - x), field).real.sum()
 
-    zero = torch.zeros((), dtype=torch.double, requires_grad=True)
     step = 1e-2 if solver.outage else 1e-4  # a quantile is found to five digits
-    with torch.no_grad():
-        expected = (value(zero + step) - value(zero - step)) / (2 * step)
-    torch.testing.assert_close(torch.autograd.grad(value(zero), zero)[0], expected, rtol=tolerance, atol=0)
+    assert_slope_matches_finite_differences(value, tolerance, step)
 
 
 @pytest.mark.parametrize("name", ["ambf-layers", "apsa-layers", "joint-qos"])

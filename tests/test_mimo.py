@@ -5,7 +5,16 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import JOINTS, SURFACES, gaussian, mimo, phases, solve, surface_truth
+from support import (
+    JOINTS,
+    SURFACES,
+    assert_slope_matches_finite_differences,
+    gaussian,
+    mimo,
+    phases,
+    solve,
+    surface_truth,
+)
 
 import risbf_torch as rb
 from risbf_torch import baselines
@@ -91,10 +100,7 @@ def test_the_objectives_gradient_matches_finite_differences():
             solver, channels.replace(ris_user=channels.ris_user + x * turn, error_variance=0.01 + x / 10), start=start
         ).power
 
-    zero = torch.zeros((), dtype=torch.double, requires_grad=True)
-    with torch.no_grad():
-        expected = (power(zero + 1e-4) - power(zero - 1e-4)) / 2e-4
-    torch.testing.assert_close(torch.autograd.grad(power(zero), zero)[0], expected[0], rtol=1e-3, atol=0)
+    assert_slope_matches_finite_differences(power, 1e-3)
 
 
 def test_a_grid_of_phases_a_shared_surface_and_the_baselines():

@@ -7,7 +7,19 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import JOINTS, SURFACES, aligned_gain, as_cascade, bands, gaussian, merit, phases, solve, surface_truth
+from support import (
+    JOINTS,
+    SURFACES,
+    aligned_gain,
+    as_cascade,
+    assert_slope_matches_finite_differences,
+    bands,
+    gaussian,
+    merit,
+    phases,
+    solve,
+    surface_truth,
+)
 
 import risbf_torch as rb
 import risbf_torch.baselines
@@ -166,10 +178,7 @@ def test_the_objectives_gradient_matches_finite_differences(name, joint):
             solver, moved, 2 + x * torch.arange(2 if joint is rb.JointRate else 3), 5 + x, start=start
         ).objective
 
-    zero = torch.zeros((), dtype=torch.double, requires_grad=True)
-    with torch.no_grad():
-        expected = (objective(zero + 1e-4) - objective(zero - 1e-4)) / 2e-4
-    torch.testing.assert_close(torch.autograd.grad(objective(zero), zero)[0], expected[0], rtol=1e-3, atol=0)
+    assert_slope_matches_finite_differences(objective, 1e-3)
 
 
 def test_in_inference_mode_and_under_torch_func():

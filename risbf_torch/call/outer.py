@@ -1,19 +1,17 @@
 """A chunk's way through the outer loop: from a job to a `Solution`, and the gradients of its objective."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from risbf_torch.call.job import in_bands
-from risbf_torch.call.prepare import cleaned
+from risbf_torch.call.prepare import cleaned, first_sound
 from risbf_torch.call.settle import settle
 from risbf_torch.engine.batches import certain, each, finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Goal, Job, Run
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.balance import group_levels
+from risbf_torch.engine.steps.balance import sum_rate
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.system import Reception
 from risbf_torch.outer.beams import Beams
@@ -61,8 +59,7 @@ def _with_stand_ins(job: Job, sound: Tensor, band: int) -> Job:
     job = job._replace(problem=job.problem._replace(direct=keep(sound, system.direct, stand_in)))
     if job.start is None:
         return job
-    first = sound.unflatten(0, (-1, band)).int().argmax(1) + torch.arange(0, len(sound), band, device=sound.device)
-    return job._replace(start=job.start._replace(reflection=job.start.reflection[first.repeat_interleave(band)]))
+    return job._replace(start=job.start._replace(reflection=job.start.reflection[first_sound(sound, band)]))
 
 
 def _finish(job: Job, goal: Goal, run: Run[Probe], fault: Tensor, band: int) -> Solution:
@@ -102,8 +99,7 @@ def attach_envelope(solution: Solution, sound: Tensor, job: Job, goal: Goal) -> 
     beams = Beams(precoder, shares, value, value)
     moved = objective_change(goal, job, reception.through(combiners), reflection, beams)
     if goal == Goal.RATE:
-        weights, sinr = group_levels(job.problem, solution.sinr.double())
-        moved = moved + (weights * sinr.log1p()).sum(-1) / math.log(2)
+        moved = moved + sum_rate(job.problem, solution.sinr.double())  # for the weights
     else:
         moved = -moved if goal == Goal.POWER else moved * value
     solution.objective = with_derivative_of(solution.objective, keep(sound, moved, 0))

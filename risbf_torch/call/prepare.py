@@ -102,8 +102,12 @@ def share_surface(
     """Each channel's worth, which is none if it has a fault; and for a band, its first sound channel's phases."""
     sound = torch.ones_like(unit, dtype=torch.bool) if fault is None else fault == 0
     worth = keep(sound, unit.square() if aim.goal == Goal.POWER else torch.ones_like(unit), 0)
-    first = sound.unflatten(0, (-1, aim.band)).int().argmax(1) + torch.arange(
-        0, len(unit), aim.band, device=unit.device
-    )
-    worth = worth / (worth[first].repeat_interleave(aim.band) + TINY**2)
-    return problem._replace(worth=worth), start._replace(reflection=start.reflection[first.repeat_interleave(aim.band)])
+    first = first_sound(sound, aim.band)
+    worth = worth / (worth[first] + TINY**2)
+    return problem._replace(worth=worth), start._replace(reflection=start.reflection[first])
+
+
+def first_sound(sound: Tensor, band: int) -> Tensor:
+    """For each channel, the place in the batch of its band's first sound one."""
+    band_starts = torch.arange(0, len(sound), band, device=sound.device)
+    return (band_starts + sound.unflatten(0, (-1, band)).int().argmax(1)).repeat_interleave(band)

@@ -9,6 +9,11 @@ def squared(values: Tensor) -> Tensor:
     return (values * values.conj()).real
 
 
+def phasor(angle: Tensor) -> Tensor:
+    """`exp(j·angle)`."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
 def total_power(precoder: Tensor) -> Tensor:
     """`Σ ‖w_i‖²`, `[...]`."""
     return squared(precoder).sum((-2, -1))

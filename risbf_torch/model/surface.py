@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import phasor
 
 
 class Surface:
@@ -83,7 +84,7 @@ class Ideal(Surface):
         return ideal.angle()
 
     def reflection(self, parameters: Tensor) -> Tensor:
-        return torch.complex(parameters.cos(), parameters.sin())
+        return phasor(parameters)
 
     def choices(self, reflection: Tensor) -> Tensor | None:
         if self.bits is None:

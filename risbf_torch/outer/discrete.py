@@ -16,6 +16,7 @@ from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.loss import descend_on, probe
 from risbf_torch.outer.task import Task, split_parameters
 from risbf_torch.support.progress import report
+from risbf_torch.surfaces.common import as_parameters, as_values
 
 HELD_SHARES = (0.5, 0.75, 0.9)
 """The share of the elements that is on its choices after each stage of the gradual rounding."""
@@ -37,7 +38,7 @@ class _Free(Surface):
         vars(self).update({name: getattr(surface, name) for name in ("leaving", "noise", "drawn", "choices")})
 
     def reflection(self, parameters: Tensor) -> Tensor:
-        return torch.complex(*parameters.unflatten(-1, (-1, 2)).unbind(-1))
+        return as_values(parameters, -1)
 
 
 class _Trials(NamedTuple):
@@ -82,7 +83,7 @@ def _nearest_share(surface: Surface, reflection: Tensor, share: float) -> Tensor
 
 
 def _probe_at(engine: Engine, free: Task, near: Probe, reflection: Tensor) -> Probe:
-    parts = torch.view_as_real(reflection).flatten(1)
+    parts = as_parameters(reflection, 2)
     _, combiners = split_parameters(free, near.parameters)
     return probe(engine, free, torch.cat([parts, combiners.to(parts.dtype)], 1), near.found.beams)
 

@@ -13,6 +13,7 @@ from risbf_torch.outer.beams import Beams, Engine
 from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.loss import descend_on, probe
 from risbf_torch.outer.task import Task
+from risbf_torch.surfaces.common import as_parameters
 
 RACE_STEPS, RACE_WORK = (3, 40), 10**8
 """A band's openings descend before they are compared, since each was made for only one of its channels.
@@ -146,5 +147,5 @@ def _with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | N
         combiners = torch.where(size > 1e-6, best / size, combiners)
     # At this size a combiner's entry bends the loss about as much as an element's phase does.
     size = (system.outgoing.shape[-1] / job.noise[0].numel()) ** 0.5
-    parts = torch.view_as_real((size * combiners).resolve_conj()).flatten(1)
+    parts = as_parameters(size * combiners, 4)
     return torch.cat([parameters, parts.to(parameters.dtype)], 1)

@@ -10,6 +10,7 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.system import Reception
+from risbf_torch.surfaces.common import as_values
 
 
 class Task(NamedTuple):
@@ -58,8 +59,7 @@ def design_of(task: Task, parameters: Tensor) -> Design:
     job, combiners = task.job, None
     if job.user_antennas > 1:
         parameters, rest = split_parameters(task, parameters)
-        parts = rest.unflatten(1, (job.noise.shape[1], job.system().users, -1, job.user_antennas, 2))
-        combiners = torch.complex(*parts.unbind(-1))
+        combiners = as_values(rest, job.noise.shape[1], job.system().users, -1, job.user_antennas)
     if job.reflection is not None:
         return Design(job.reflection, combiners)
     reflection = task.surface.reflection(parameters[:, None]).to(job.problem.direct.dtype)

@@ -1,4 +1,4 @@
-"""What several surfaces use."""
+"""What several surfaces, and the outer loop, use."""
 
 import torch
 from torch import Tensor
@@ -8,11 +8,6 @@ from risbf_torch.model.surface import Surface
 
 LEEWAY = 1e-4
 """How far rounding may take a reflection from one that its surface has."""
-
-
-def phasor(angle: Tensor) -> Tensor:
-    """`exp(j·angle)`, which torch finds several times faster this way."""
-    return torch.complex(angle.cos(), angle.sin())
 
 
 def as_parameters(values: Tensor, axes: int) -> Tensor:

@@ -7,9 +7,10 @@ import numbers
 import torch
 from torch import Tensor
 
+from risbf_torch.model.metrics import phasor
 from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import positive
-from risbf_torch.surfaces.common import LEEWAY, phasor
+from risbf_torch.surfaces.common import LEEWAY
 
 
 @dataclasses.dataclass(frozen=True)
