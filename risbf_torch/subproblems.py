@@ -1,21 +1,22 @@
 """The paper's two subproblems on their own: the precoder for a given surface, and the phases for a given precoder."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import torch
 
+from risbf_torch.call.footprint import Loops
 from risbf_torch.call.solver import MaxMinSolver
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import random_phases, round_phases
-from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Job, Mode, Point, Problem, Run
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.support.arguments import Array, Values, as_complex
+from risbf_torch.support.warning import warn
 
 __all__ = ["maxmin_precoder", "maxmin_reflection", "qos_precoder"]
 
@@ -60,7 +61,7 @@ def maxmin_reflection(
 
 def _warn_of_idle(options: Collection[str], idle: Collection[str]) -> None:
     if found := [name for name in options if name in idle]:
-        warnings.warn(f"{', '.join(found)}: no effect on this subproblem", stacklevel=3)
+        warn(f"{', '.join(found)}: no effect on this subproblem")
 
 
 class _Surface(MaxMinSolver):
@@ -71,8 +72,12 @@ class _Surface(MaxMinSolver):
         self.ambf = ambf
 
     @property
-    def _loops(self) -> tuple[str, ...]:
-        return ("surface",)
+    def _loops(self) -> Loops:
+        return Loops.AMBF
+
+    def _with_deeper_nulls(self, job: Job, solution: Solution) -> Solution:
+        """The precoder is given, and stays."""
+        return solution
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         assert self.ambf._plan is not None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.baselines.external import ExternalSolver
+from risbf_torch.call.footprint import Loops
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, faults_unreported
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import round_phases
@@ -48,7 +49,7 @@ class QoS2MMF(MaxMinSolver):
         vars(self.solver).update(self._options)
 
     @property
-    def _loops(self) -> tuple[str, ...]:
+    def _loops(self) -> Loops:
         return self.solver._loops
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:

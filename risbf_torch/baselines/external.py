@@ -14,6 +14,7 @@ from risbf_torch.engine.problem import Aim, Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution
+from risbf_torch.support.warning import warn
 
 
 class SolverFailure(Exception):
@@ -82,7 +83,7 @@ class ExternalSolver(Solver):
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         if trace:
-            warnings.warn(f"trace: {type(self).__name__} records no curve", stacklevel=2)
+            warn(f"trace: {type(self).__name__} records no curve")
         with threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
             return self._constant_result(job, aim, trace).solution
 

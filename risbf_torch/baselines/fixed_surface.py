@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risbf_torch.call.footprint import Loops
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import random_phases, unit_modulus
@@ -30,7 +31,7 @@ class _SetSurface(Solver):
         )
 
     @property
-    def _loops(self) -> tuple[str, ...]:
+    def _loops(self) -> Loops:
         return self._precoder._loops
 
     def _reflection(self, job: Job) -> Tensor:

@@ -1,8 +1,7 @@
 """A call's arguments as a `Job`: checked, broadcast, and cut into chunks."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -10,10 +9,11 @@ from torch import Tensor
 
 from risbf_torch.engine.batches import each
 from risbf_torch.engine.problem import Goal, Job, Point, Problem
-from risbf_torch.model.channels import Channels, flat_rows
+from risbf_torch.model.beamformers import warn_of_slips
+from risbf_torch.model.channels import Channels, flat_rows, require_channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, imitation
-from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, widened
+from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, as_tensor, widened
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
 """An earlier solution, a reflection, or a (reflection, precoder) pair."""
@@ -29,56 +29,55 @@ def make_job(
     surface: Surface | None = None,
 ) -> Job:
     """Raises at a mistake, and names the argument. Nothing is copied, and every argument may widen the batch."""
-    if not isinstance(channels, Channels):
-        raise TypeError(f"channels: expected risbf_torch.Channels, got {type(channels).__name__}")
+    require_channels(channels)
     if surface is not None:
         surface.check(channels)
-    batch: Sequence[int] = channels.batch_shape
-    device = channels.device
-    users = channels.users
-    present = channels.present
-    name = "target_sinr" if power is None else "weights"
-    if goal == Goal.RATE:
-        targets, present = _group_weights(channels, target)
-    else:
-        targets = as_positive(name, target, (*batch, users), device, present)
-    batch = widened(name, targets, batch, users)
-    budget = None if power is None else as_positive("power", power, batch, device, axes=0)
-    batch = batch if budget is None else widened("power", budget, batch)
     if reflection is not None and not isinstance(start, Solution | tuple | None):
         raise ValueError("start: a reflection to start from has no use beside the fixed `reflection`")
 
-    axes = _reflection_axes(channels, surface)
-
-    def fitted(name: str, value: Array, **sizes: int) -> Tensor:
-        nonlocal batch
-        tensor = as_complex(name, value, list(sizes))
-        if tensor.shape[-len(sizes) :] != tuple(sizes.values()):
-            expected = f"{[*batch, *sizes.values()]} = [..., {', '.join(sizes)}]"
-            raise ValueError(f"{name}: expected a shape that broadcasts with {expected}, got {list(tensor.shape)}")
-        batch = widened(name, tensor, batch, *sizes.values())
-        return tensor.to(device, channels.dtype)
-
-    held = None if reflection is None else fitted("reflection", reflection, **axes)
-    point = _warm_start(channels, _on_surface(start, surface, len(axes)), fitted, axes)
+    given = _Arguments(channels, surface)
+    present = channels.present
+    if goal == Goal.RATE:
+        targets, present = given.group_weights(target)
+    else:
+        targets = given.by_user("target_sinr" if power is None else "weights", target)
+    budget = None if power is None else given.budget(power)
+    fixed = None if reflection is None else given.reflection("reflection", reflection)
+    point = given.warm_start(start)
+    batch = given.batch
     if 0 in batch:
         raise ValueError(f"channels: expected at least one instance, got a batch of shape {list(batch)}")
 
     def spread(tensor: Any, axes: int) -> Any:
+        """On the whole batch, before its own last `axes`."""
         return None if tensor is None else tensor.expand((*batch, *[-1] * axes))
 
     def by_stream(values: Tensor) -> Tensor:
         return channels._by_stream(values, batch)
 
-    own = channels._own() if present is None else channels._own() & channels._by_stream(present)[..., None]
-    present = torch.ones((), dtype=torch.bool, device=device) if present is None else present
-    direct, incoming, outgoing = map(spread, channels._paths(), (2, 3, 2))
+    own = channels._own()
+    if present is None:
+        present = torch.ones((), dtype=torch.bool, device=channels.device)
+    else:
+        own = own & channels._by_stream(present)[..., None]
+    direct, incoming, outgoing = channels._paths()
+    problem = Problem(
+        direct=spread(direct, 2),
+        incoming=spread(incoming, 3),
+        outgoing=spread(outgoing, 2),
+        target=by_stream(targets),
+        own=spread(own, 2),
+        present=by_stream(present),
+    )
+    reflection_axes = len(given.reflection_axes)
+    if point is not None:
+        point = Point(spread(point.reflection, reflection_axes), spread(point.precoder, 2), spread(point.shares, 1))
     return Job(
-        Problem(direct, incoming, outgoing, by_stream(targets), spread(own, 2), by_stream(present)),
+        problem,
         noise=by_stream(channels.noise_power),
         power=spread(budget, 0),
-        start=None if point is None else Point(*map(spread, point, (len(axes), 2, 1))),
-        reflection=spread(held, len(axes)),
+        start=point,
+        reflection=spread(fixed, reflection_axes),
         error=None if channels.error_variance is None else by_stream(channels.error_variance),
         surface=surface,
         user_antennas=channels.user_antennas,
@@ -106,11 +105,79 @@ def chunks(job: Job, size: int) -> Iterator[Job]:
     return (rows(job, start, start + size) for start in range(0, math.prod(batch_shape(job)), size))
 
 
-def _group_weights(channels: Channels, value: Values) -> tuple[Tensor, Tensor]:
-    """The weight of each user's group, and who is present: a group with no weight is left out."""
-    weights = as_positive("weights", value, (*channels.batch_shape, channels.group_count), channels.device, zero=True)
-    weights = torch.where(channels.membership, torch.atleast_1d(weights)[..., None, :], 0).sum(-1)
-    return weights, weights != 0 if channels.present is None else (weights != 0) & channels.present
+class _Arguments:
+    """Checks a call's arguments one after another. Each may widen `batch`."""
+
+    def __init__(self, channels: Channels, surface: Surface | None) -> None:
+        self.channels = channels
+        self.surface = surface
+        self.batch: Sequence[int] = channels.batch_shape
+        self.reflection_axes = _reflection_axes(channels, surface)
+
+    def by_user(self, name: str, value: Values) -> Tensor:
+        channels = self.channels
+        values = as_positive(name, value, (*self.batch, channels.users), channels.device, channels.present)
+        self.batch = widened(name, values, self.batch, channels.users)
+        return values
+
+    def group_weights(self, value: Values) -> tuple[Tensor, Tensor]:
+        """The weight of each user's group, and who is present: a group with no weight is left out."""
+        channels = self.channels
+        by_group = as_positive("weights", value, (*self.batch, channels.group_count), channels.device, zero=True)
+        weights = torch.where(channels.membership, torch.atleast_1d(by_group)[..., None, :], 0).sum(-1)
+        self.batch = widened("weights", weights, self.batch, channels.users)
+        counts = weights != 0
+        return weights, counts if channels.present is None else counts & channels.present
+
+    def budget(self, value: Values) -> Tensor:
+        power = as_positive("power", value, self.batch, self.channels.device, axes=0)
+        self.batch = widened("power", power, self.batch)
+        return power
+
+    def reflection(self, name: str, value: Array) -> Tensor:
+        tensor = as_tensor(name, value)
+        if not tensor.is_complex():
+            raise TypeError(f"{name}: expected complex values, got {tensor.dtype}; for angles, pass exp(1j * angles)")
+        warn_of_slips(name, tensor, self.channels, self.surface)
+        return self._complex(name, tensor, self.reflection_axes)
+
+    def warm_start(self, start: WarmStart) -> Point | None:
+        if start is None:
+            return None
+        if isinstance(start, Solution):
+            return self._from_solution(start)
+        if not isinstance(start, tuple):
+            return Point(self.reflection("start", start))
+        if len(start) != 2:
+            raise ValueError(f"start: expected a (reflection, precoder) pair, got {len(start)} items")
+        return Point(self.reflection("start's reflection", start[0]), self._precoder(start[1]))
+
+    def _from_solution(self, solution: Solution) -> Point:
+        """One for the ideal surface can start a surface whose reflection has other axes."""
+        reflection, shares = solution.reflection, solution.multipliers
+        is_ideal = reflection.ndim == solution.power.ndim + 1
+        if self.surface is not None and is_ideal and len(self.reflection_axes) > 1:
+            reflection = imitation(self.surface, reflection)
+        streams = self.channels.users * self.channels.streams
+        return Point(
+            self._complex("start's reflection", reflection, self.reflection_axes),
+            self._precoder(solution.precoder),
+            shares.to(self.channels.device) if shares is not None and shares.shape[-1] == streams else None,
+        )
+
+    def _precoder(self, value: Array) -> Tensor:
+        columns = self.channels.group_count * self.channels.streams
+        return self._complex("start's precoder", value, {"antennas": self.channels.antennas, "groups": columns})
+
+    def _complex(self, name: str, value: Array, axes: dict[str, int]) -> Tensor:
+        """On the channels' device and in their precision."""
+        tensor = as_complex(name, value, list(axes))
+        sizes = tuple(axes.values())
+        if tensor.shape[-len(sizes) :] != sizes:
+            expected = f"{[*self.batch, *sizes]} = [..., {', '.join(axes)}]"
+            raise ValueError(f"{name}: expected a shape that broadcasts with {expected}, got {list(tensor.shape)}")
+        self.batch = widened(name, tensor, self.batch, *sizes)
+        return tensor.to(self.channels.device, self.channels.dtype)
 
 
 def _reflection_axes(channels: Channels, surface: Surface | None) -> dict[str, int]:
@@ -119,30 +186,3 @@ def _reflection_axes(channels: Channels, surface: Surface | None) -> dict[str, i
     if shape == (channels.elements,):
         return {"elements": channels.elements}
     return {f"axis {index + 1} of {type(surface).__name__}": size for index, size in enumerate(shape)}
-
-
-def _on_surface(start: WarmStart, surface: Surface | None, axes: int) -> WarmStart:
-    """A solution for the ideal surface can start one whose reflection has other axes."""
-    if surface is None or axes == 1 or not isinstance(start, Solution) or start.reflection.ndim > start.power.ndim + 1:
-        return start
-    return dataclasses.replace(start, reflection=imitation(surface, start.reflection))
-
-
-def _warm_start(
-    channels: Channels, start: WarmStart, fitted: Callable[..., Tensor], axes: dict[str, int]
-) -> Point | None:
-    if start is None:
-        return None
-    shares = None
-    if isinstance(start, Solution):
-        shares, start = start.multipliers, (start.reflection, start.precoder)
-    if not isinstance(start, tuple):
-        return Point(fitted("start", start, **axes))
-    if len(start) != 2:
-        raise ValueError(f"start: expected a (reflection, precoder) pair, got {len(start)} items")
-    streams, columns = channels.users * channels.streams, channels.group_count * channels.streams
-    return Point(
-        fitted("start's reflection", start[0], **axes),
-        fitted("start's precoder", start[1], antennas=channels.antennas, groups=columns),
-        shares.to(channels.device) if shares is not None and shares.shape[-1] == streams else None,
-    )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from risbf_torch.call.high_snr import under_outer_ceiling
 from risbf_torch.call.job import in_bands
 from risbf_torch.call.prepare import cleaned, first_sound
 from risbf_torch.call.settle import settle
@@ -32,7 +33,8 @@ def _solve(search: Search, job: Job, band: int) -> Solution:
     job, fault = cleaned(job)
     fault = torch.where((fault == 0) & ~_is_reached(job), int(Status.NO_PATH), fault)
     sound = fault == 0
-    task = make_task(in_bands(_with_stand_ins(job, sound, band), band), sound.unflatten(0, (-1, band)))
+    harmless = _with_stand_ins(under_outer_ceiling(job), sound, band)
+    task = make_task(in_bands(harmless, band), sound.unflatten(0, (-1, band)))
     run = search.run(task)
     return _finish(job, search.engine.goal, run, fault, band)
 

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from risbf_torch.call.devices import exact_arithmetic, memory_limit
 from risbf_torch.call.estimates import in_two_rounds, with_error_in_noise
 from risbf_torch.call.finish import finish
-from risbf_torch.call.footprint import bytes_each
+from risbf_torch.call.footprint import Loops, bytes_each
+from risbf_torch.call.high_snr import with_deeper_nulls
 from risbf_torch.call.job import WarmStart, batch_shape, chunks, make_job
 from risbf_torch.call.prepare import first_point, prepare, share_surface
 from risbf_torch.engine import backends, loops
@@ -26,6 +27,7 @@ from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import Array, Values, one_of, whole
 from risbf_torch.support.memory import require_memory
 from risbf_torch.support.transforms import is_mapped
+from risbf_torch.support.warning import warn
 
 _SMALL = 2**26
 """Bytes for which it is not worth asking the system whether they are free."""
@@ -84,9 +86,9 @@ class Solver(nn.Module):
         return {name: getattr(self, name) for name in ("seed", "backend", "phase_bits", "memory_limit")}
 
     @property
-    def _loops(self) -> tuple[str, ...]:
-        """The loops that it runs, which decide its memory: `"accelerated"`, `"surface"` or `"apsa"`."""
-        return ()
+    def _loops(self) -> Loops:
+        """The loops that it runs, which decide its memory."""
+        return Loops.NONE
 
     @property
     def _synchronises(self) -> bool:
@@ -130,22 +132,37 @@ class Solver(nn.Module):
         self._refuse(job)
         if job.error is not None and job.power is not None and self.outage is None:
             job = with_error_in_noise(job)
-        device, batch, aim = job.noise.device, batch_shape(job), Aim(self.goal, self._band(job))
+        aim = Aim(self.goal, self._band(job))
+        size = self._chunk_size(job, aim)
+        with exact_arithmetic(job.noise.device):
+            parts = [
+                self._with_deeper_nulls(chunk, self._solve_chunk(chunk, aim, trace)) for chunk in chunks(job, size)
+            ]
+        solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
+        if self._may_read(solution.status):
+            _warn_of_faults(solution.status)
+            solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
+        batch = batch_shape(job)
+        return solution if len(batch) == 1 else solution.reshape(batch)
+
+    def _chunk_size(self, job: Job, aim: Aim) -> int:
+        """Raises if not even one instance fits in the memory."""
+        device = job.noise.device
         needed = self._bytes_each(job, aim)
         if needed > _SMALL:
             users, groups = job.problem.own.shape[-2:]
             sizes = f"{users} users, {groups} groups and {job.problem.outgoing.shape[-1]} elements"
             band = f"{aim.band} channels, " if aim.band > 1 else ""
             require_memory(needed, f"channels: one instance of {band}{sizes}", device)
-        limit = memory_limit(self.memory_limit, needed * batch.numel() // aim.band, device)
-        size = aim.band * max(1, limit // needed)
-        with exact_arithmetic(device):
-            parts = [self._solve_chunk(chunk, aim, trace) for chunk in chunks(job, size)]
-        solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
-        if (self._synchronises or device.type == "cpu") and not is_mapped(solution.status):
-            _warn_of_faults(solution.status)
-            solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
-        return solution if len(batch) == 1 else solution.reshape(batch)
+        bands = batch_shape(job).numel() // aim.band
+        limit = memory_limit(self.memory_limit, needed * bands, device)
+        return aim.band * max(1, limit // needed)
+
+    def _may_read(self, result: Tensor) -> bool:
+        return (result.is_cpu or self._synchronises) and not is_mapped(result)
+
+    def _with_deeper_nulls(self, job: Job, solution: Solution) -> Solution:
+        return with_deeper_nulls(job, self.goal, solution, self.outage) if self._may_read(solution.sinr) else solution
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         return self._result(job, aim, trace, needs_derivatives(job, *self.parameters(), *self.buffers())).solution
@@ -292,6 +309,4 @@ def _warn_of_faults(status: Tensor) -> None:
         return
     counts = torch.bincount(status, minlength=len(Status)).tolist()
     faults = [f"{counts[kind]} with {kind.advice}" for kind in Status if kind >= Status.INFEASIBLE and counts[kind]]
-    if faults:
-        message = f"of {len(status)} instances, {'; '.join(faults)}. See Solution.status."
-        warnings.warn(message, SolverWarning, stacklevel=8)
+    warn(f"of {len(status)} instances, {'; '.join(faults)}. See Solution.status.", SolverWarning)

@@ -36,6 +36,20 @@ class Alternation(NamedTuple):
 TINY = 1e-30
 """Added to denominators that are zero only on degenerate input."""
 
+
+class Ceiling(NamedTuple):
+    """How the users' peak SNRs are brought down for a loop, if one of them is over `loudest`.
+
+    The power is lowered, but takes no user under `quietest`. Whoever is still over `loudest` then gets more noise.
+    """
+
+    loudest: float
+    quietest: float
+
+
+CEILING = Ceiling(loudest=1e11, quietest=1e7)
+"""The engine's. From about a hundred times `loudest`, the noise is lost in the rounding of a Gram matrix."""
+
 UNMET = 1e15
 """AMBF ranks rounds by power. One that misses its targets counts as `UNMET` over its smallest margin."""
 

@@ -12,11 +12,12 @@ from torch.special import ndtri
 from risbf_torch.engine.derivatives import needs_derivatives
 from risbf_torch.estimates.quadratic import negative_probability
 from risbf_torch.estimates.roots import reaching
+from risbf_torch.model.beamformers import as_beamformers
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
 from risbf_torch.model.surface import Surface, is_amplifying
-from risbf_torch.model.system import System, require_precoder, require_reflection
-from risbf_torch.support.arguments import Values, as_complex, as_positive
+from risbf_torch.model.system import System
+from risbf_torch.support.arguments import Array, Values, as_positive
 
 LEAST_OUTAGE, MOST_OUTAGE = 1e-5, 0.5
 
@@ -118,7 +119,7 @@ class _Rough(NamedTuple):
 
 
 def outage(
-    channels: Channels, precoder: Tensor, reflection: Tensor, target_sinr: Values, *, surface: Surface | None = None
+    channels: Channels, precoder: Array, reflection: Array, target_sinr: Values, *, surface: Surface | None = None
 ) -> Tensor:
     """The probability that each user's true SINR is under its target, `[..., users]`; 0 for an absent user.
 
@@ -132,10 +133,7 @@ def outage(
     0.05
     """
     system = System.of(channels, surface).double()
-    beams = as_complex("precoder", precoder, ("antennas", "groups")).to(channels.device, torch.cdouble)
-    values = as_complex("reflection", reflection, ("elements",)).to(channels.device, torch.cdouble)
-    require_precoder(channels, beams)
-    require_reflection(channels, system.surface, values)
+    beams, values = as_beamformers(channels, system.surface, precoder, reflection, torch.cdouble)
     require_outage_model(system)
     shape = *channels.batch_shape, channels.users
     target = as_positive("target_sinr", target_sinr, shape, channels.device, channels.present, zero=True).double()

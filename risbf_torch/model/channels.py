@@ -356,6 +356,11 @@ class Channels:
             raise ValueError(f"expected batch axes that broadcast, got {found}") from None
 
 
+def require_channels(value: object) -> None:
+    if not isinstance(value, Channels):
+        raise TypeError(f"channels: expected risbf_torch.Channels, got {type(value).__name__}")
+
+
 def flat_rows(tensor: Tensor, batch: Sequence[int], tail: Sequence[int], start: int, stop: int) -> Tensor:
     """Rows `start:stop` of `tensor`, once it is broadcast to `[*batch, *tail]` and its batch axes are merged."""
     if len(batch) > 1 and start == 0 and stop >= math.prod(batch):

@@ -71,6 +71,11 @@ class Solution:
     trace: dict[str, Tensor] | None = None
     combiners: Tensor | None = None
 
+    @property
+    def solved(self) -> Tensor:
+        """`[...]`: feasible, and with no fault. An instance with no path is within any budget, and is not solved."""
+        return self.feasible & (self.status < Status.INFEASIBLE)
+
     def tensors(self) -> dict[str, Tensor]:
         """Every tensor that is present, by name; a curve is named `trace_<name>`."""
         curves = {f"trace_{name}": curve for name, curve in (self.trace or {}).items()}

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.model.channels import Channels
+from risbf_torch.model.beamformers import as_beamformers, as_reflection
+from risbf_torch.model.channels import Channels, require_channels
 from risbf_torch.model.metrics import (
     by_feed,
     exact_product,
@@ -17,9 +18,13 @@ from risbf_torch.model.metrics import (
     without_absent,
 )
 from risbf_torch.model.surface import Ideal, Surface, require_surface
+from risbf_torch.support.arguments import Array
 
 _SILENT = 1e-30
 """Added to the noise after a combiner, which is zero for a stream that is not sent."""
+
+_COVARIANCE_RIDGE = 1e-14
+"""The share of its diagonal that keeps a covariance positive definite where the noise is lost in its rounding."""
 
 
 class Reception(NamedTuple):
@@ -58,6 +63,7 @@ class System(NamedTuple):
 
     @staticmethod
     def of(channels: Channels, surface: Surface | None) -> System:
+        require_channels(channels)
         surface = require_surface(surface) or Ideal()
         surface.check(channels)
         paths, noise, error = channels._paths(), channels.noise_power, channels.error_variance
@@ -122,7 +128,9 @@ class System(NamedTuple):
             hiss = reception.hiss.to(torch.cdouble).unflatten(-2, (self.users, -1))
             noise = noise + hiss @ hiss.mH
         wanted = heard @ self.own.unflatten(-2, (self.users, -1)).mT.to(heard.dtype)
-        lower, _ = torch.linalg.cholesky_ex(heard @ heard.mH + noise)
+        covariance = heard @ heard.mH + noise
+        ridge = _COVARIANCE_RIDGE * covariance.diagonal(dim1=-2, dim2=-1).detach()
+        lower, _ = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
         return torch.cholesky_solve(wanted, lower).mH.to(reception.heard.dtype)
 
     def sinr(self, reception: Reception, combiners: Tensor | None) -> Tensor:
@@ -149,36 +157,22 @@ def combined(combiners: Tensor | None, rows: Tensor) -> Tensor:
     return exact_product(combiners.to(rows.dtype), by_user).flatten(-3, -2)
 
 
-def effective_channel(channels: Channels, reflection: Tensor, *, surface: Surface | None = None) -> Tensor:
+def effective_channel(channels: Channels, reflection: Array, *, surface: Surface | None = None) -> Tensor:
     """The end-to-end channel under `reflection`, in the shape of a direct link; 0 for absent users."""
     system = System.of(channels, surface)
-    require_reflection(channels, system.surface, reflection)
-    rows = system.channel(system.leaving(reflection))
+    values = as_reflection(channels, system.surface, reflection, channels.dtype)
+    rows = system.channel(system.leaving(values))
     return rows if channels.user_antennas == 1 else rows.unflatten(-2, (channels.users, -1))
 
 
-def sinr(channels: Channels, precoder: Tensor, reflection: Tensor, *, surface: Surface | None = None) -> Tensor:
+def sinr(channels: Channels, precoder: Array, reflection: Array, *, surface: Surface | None = None) -> Tensor:
     """Every user's linear SINR, `[..., users]`: equation (1). Differentiable in all that it takes.
 
-    Users with several antennas take each stream through an MMSE combiner, and the result is `[..., users · streams]`.
-    The channels' `error_variance` counts as noise.
+    The beamformers may be tensors or NumPy arrays, and are brought to the channels' device and precision. Users with
+    several antennas take each stream through an MMSE combiner, and the result is `[..., users · streams]`. The
+    channels' `error_variance` counts as noise.
     """
     system = System.of(channels, surface)
-    require_precoder(channels, precoder)
-    require_reflection(channels, system.surface, reflection)
-    reception = system.reception(precoder, reflection)
+    beams, values = as_beamformers(channels, system.surface, precoder, reflection, channels.dtype)
+    reception = system.reception(beams, values)
     return system.sinr(reception, system.best_combiners(reception))
-
-
-def require_precoder(channels: Channels, precoder: Tensor) -> None:
-    columns = channels.group_count * channels.streams
-    if precoder.shape[-2:] != (channels.antennas, columns):
-        expected = f"[..., antennas={channels.antennas}, groups{' · streams' * (channels.streams > 1)}={columns}]"
-        raise ValueError(f"precoder: expected shape {expected}, got {list(precoder.shape)}")
-
-
-def require_reflection(channels: Channels, surface: Surface, reflection: Tensor) -> None:
-    shape = surface.shape(channels.elements)
-    if tuple(reflection.shape[-len(shape) :]) != tuple(shape):
-        expected = ", ".join(map(str, shape))
-        raise ValueError(f"reflection: expected shape [..., {expected}], got {list(reflection.shape)}")

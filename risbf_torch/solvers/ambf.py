@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from risbf_torch.call.footprint import Loops
 from risbf_torch.call.solver import QoSSolver
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import round_phases
@@ -106,8 +107,10 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         return super()._structure() | {"layers_per_round": plan.rule.max_steps, "relative": plan.rule.relative}
 
     @property
-    def _loops(self) -> tuple[str, ...]:
-        return ("accelerated",) if self._plan is None else ("surface",) if self._apsa is None else ("surface", "apsa")
+    def _loops(self) -> Loops:
+        if self._plan is None:
+            return Loops.ACCELERATED
+        return Loops.AMBF if self._apsa is None else Loops.AMBF | Loops.APSA
 
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
+from risbf_torch.call.footprint import Loops
 from risbf_torch.call.solver import MaxMinSolver
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import keep
@@ -93,8 +94,8 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         return super()._structure() | own
 
     @property
-    def _loops(self) -> tuple[str, ...]:
-        return ("accelerated",) if self._plan is None else ("apsa",)
+    def _loops(self) -> Loops:
+        return Loops.ACCELERATED if self._plan is None else Loops.APSA
 
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risbf_torch.call.estimates import until_settled
-from risbf_torch.call.footprint import outer_bytes
+from risbf_torch.call.footprint import Loops, outer_bytes
 from risbf_torch.call.implicit import implicitly
 from risbf_torch.call.job import batch_shape
 from risbf_torch.call.layer import LayerSolver
@@ -108,8 +108,8 @@ class JointSolver(LayerSolver):
         super()._load_from_state_dict(state, prefix, *rest)
 
     @property
-    def _loops(self) -> tuple[str, ...]:
-        return ("accelerated",)
+    def _loops(self) -> Loops:
+        return Loops.ACCELERATED
 
     def _band(self, job: Job) -> int:
         if self.shared_surface and not batch_shape(job):

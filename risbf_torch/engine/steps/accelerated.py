@@ -26,6 +26,10 @@ LEAST_NOISE = 1e-8
 LEAST_NOISE_SHARE = 1e-4
 """Once noise is this small a share of what limits the users, more power gains nothing and only ruins the algebra."""
 
+FIRST_SNR = 1e7
+"""Under a budget, the weakest user's SNR in the first iterate is at most this. The first step then raises the power,
+unless interference limits the users."""
+
 UNSERVED = 1e3
 """Taken from a score for each channel that no power makes feasible, so that it ranks below all that are."""
 
@@ -60,10 +64,13 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
     """From the start's precoder where it has one, and from regularised zero forcing elsewhere."""
     channel = problem.effective(start.reflection)
     gram, users = channel @ channel.mH, problem.present.sum(-1)
-    noise = torch.full_like(problem.target[..., 0], 1 / BUDGET)
+    weakest = torch.where(problem.present, diagonal(gram), torch.inf).amin(-1)
+    noise = torch.full_like(weakest, 1 / BUDGET)
     wanted = problem.target.sqrt() * (1 if start.user_phases is None else start.user_phases)
     heard = (problem.own * wanted[..., None]).to(gram.dtype)
-    ridge = users * noise + 1e-5 * torch.where(problem.present, diagonal(gram), torch.inf).amin(-1)
+    ridge = users * noise + 1e-5 * weakest
+    if goal != Goal.POWER:
+        noise = noise.maximum(weakest / FIRST_SNR)
     if start.precoder is not None:
         power = total_power(start.precoder)
         heard = keep(power > 0, channel @ start.precoder, heard)

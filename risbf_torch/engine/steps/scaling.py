@@ -8,7 +8,7 @@ from torch import Tensor
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import BUDGET, Goal, Job, Problem
-from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.settings import CEILING, TINY, Ceiling
 from risbf_torch.engine.steps.balance import sum_rate
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
@@ -34,19 +34,48 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     """The problem with noise 1 and the budget `BUDGET`; the unit `[batch]` that turns its precoders into the caller's;
     and whether it is sound `[batch]`: every user can be reached, and every number is finite and of the right sign.
 
-    With no budget, the unit comes from the power that the users would need one by one.
+    With no budget, the unit comes from the power that the users would need one by one. Under a budget, the SNRs are
+    held to the `CEILING`.
     """
     given, noise, target = job.problem, job.noise.double(), job.problem.target.double()
-    through = squared(given.outgoing.to(torch.cdouble)) * _row_power(given.incoming)
-    gain = torch.where(given.present, (_row_power(given.direct) + through.sum(-1)) / noise, 1.0)
+    direct, through = user_gains(given)
+    gain = torch.where(given.present, (direct + through) / noise, 1.0)
     sound = ((gain > 0) & (gain < torch.inf) & (target > 0)).all(-1)
     if job.power is None:
         power = keep(sound, (given.present * target / keep(sound, gain, 1.0)).sum(-1), 1.0)
     else:
         power = job.power.double()
     sound = sound & (power > 0) & ((power + target.sum(-1)) < torch.inf)
+    if job.power is not None:
+        peaks = peak_gains(direct, through, given.outgoing.shape[-1]) / noise * power[..., None]
+        lowered = lowering(peaks, given.present & sound[..., None], CEILING)
+        power = power / lowered
+        noise = noise * raising(peaks / lowered[..., None], CEILING)
     unit = (power / BUDGET).sqrt()
     return given.scaled(unit[..., None] * noise.rsqrt())._replace(target=target), unit, sound
+
+
+def user_gains(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Each user's power gain on the direct path, and by way of a surface with random phases."""
+    through = squared(problem.outgoing.to(torch.cdouble)) * _row_power(problem.incoming)
+    return _row_power(problem.direct), through.sum(-1)
+
+
+def peak_gains(direct: Tensor, through: Tensor, elements: int) -> Tensor:
+    """About each user's gain with the surface aligned to it, from `user_gains`."""
+    return direct + elements * through
+
+
+def lowering(peaks: Tensor, counts: Tensor, ceiling: Ceiling) -> Tensor:
+    """The factor `[batch]` by which the power falls, for the peak SNRs `[batch, users]` of the users that count."""
+    strongest = torch.where(counts, peaks.detach(), 0).amax(-1)
+    weakest = torch.where(counts, peaks.detach(), torch.inf).amin(-1)
+    return torch.minimum(strongest / ceiling.loudest, weakest / ceiling.quietest).clamp_min(1)
+
+
+def raising(peaks: Tensor, ceiling: Ceiling) -> Tensor:
+    """The factor on each user's noise."""
+    return (peaks.detach() / ceiling.loudest).clamp_min(1)
 
 
 def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:

@@ -24,8 +24,10 @@ from risbf_torch.engine.kernels.twins.dense import copy, load
 from risbf_torch.engine.kernels.twins.links import Links, Users, effective, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers
 from risbf_torch.engine.problem import BUDGET
-from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.settings import CEILING, TINY
 from risbf_torch.engine.steps.scaling import Scored
+
+LOUDEST, QUIETEST = CEILING
 
 
 class Given(NamedTuple):
@@ -60,6 +62,7 @@ class InwardWork:
         users, _, antennas, elements, feeds, dtype, _ = sizes
         self.direct, self.row_power = planes(users, antennas, dtype=complex), planes(feeds, elements)
         self.incoming, self.outgoing = (planes(n, elements, dtype=dtype) for n in (antennas, users))
+        self.peaks = planes(users)
 
 
 class OutwardWork:
@@ -94,19 +97,29 @@ def normalise_kernel(call: Inward, work: InwardWork, b: int, _: Stop) -> None:
                 sums += squared(work.incoming[n, at])
             row_power[feed, at] = sums
     sound, power = True, 0.0
+    strongest, weakest = 0.0, math.inf
     for u in range(users):
         sums = zero(row_power)
         for at in lanes(row_power):
             sums += squared(work.outgoing[u, at]) * row_power[u % len(row_power), at]
+        aligned_gain = (row_power.shape[1] - 1) * total(sums) / call.given.noise[b, u]  # over that of random phases
         for at in lanes(work.direct):
             sums += squared(work.direct[u, at])
         gain = total(sums) / call.given.noise[b, u] if given.present[b, u] else 1.0
         sound = sound and 0 < gain < math.inf and 0 < given.target[b, u] < math.inf
         power += given.present[b, u] * given.target[b, u] / gain
+        work.peaks[u] = gain + aligned_gain
+        if given.present[b, u]:
+            strongest, weakest = max(strongest, work.peaks[u]), min(weakest, work.peaks[u])
     power = call.given.power[b] if len(call.given.power) else power if sound else 1.0
-    call.unit[b], call.sound[b] = sqrt(power / BUDGET), sound and 0 < power < math.inf
+    sound = sound and 0 < power < math.inf
+    has_ceiling = len(call.given.power) > 0 and sound
+    if has_ceiling:
+        power = power / max(min(strongest * power / LOUDEST, weakest * power / QUIETEST), 1.0)
+    call.unit[b], call.sound[b] = sqrt(power / BUDGET), sound
     for u in range(users):
-        factor = call.unit[b] / sqrt(call.given.noise[b, u])
+        raised = max(work.peaks[u] * power / LOUDEST, 1.0) if has_ceiling else 1.0
+        factor = call.unit[b] / sqrt(call.given.noise[b, u] * raised)
         _store_scaled(call.direct[b, u], given.direct[b, u], factor)
         _store_scaled(call.outgoing[b, u], given.outgoing[b, u], factor)
 

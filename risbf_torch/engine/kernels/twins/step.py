@@ -42,7 +42,7 @@ from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, bala
 from risbf_torch.engine.kernels.twins.surface import TurnModel, add_pull, blend_turn, rotate, set_scale, turn_model
 from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.accelerated import LEAST_NOISE, LEAST_NOISE_SHARE, UNSERVED
+from risbf_torch.engine.steps.accelerated import FIRST_SNR, LEAST_NOISE, LEAST_NOISE_SHARE, UNSERVED
 from risbf_torch.engine.steps.row import Row
 
 
@@ -62,6 +62,8 @@ def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, 
     beams.noise = 1 / power if power > 0 and goal == POWER else 1 / BUDGET
     for u in range(len(ridge)):
         weakest = min(weakest, beams.strength[u]) if users.present[u] else weakest
+    if goal != POWER:
+        beams.noise = max(beams.noise, weakest / FIRST_SNR)
     level = users.count / BUDGET + 1e-5 * weakest
     if power > 0:
         level = 1e-10 * weighted_sum(users.present, beams.strength) / users.count + TINY
