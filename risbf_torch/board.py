@@ -46,11 +46,11 @@ def log_solve(
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
         sizes = {"antennas": channels.antennas, "elements": channels.elements, "users": channels.users}
         plain = {name: value if isinstance(value, int | float) else str(value) for name, value in settings.items()}
-        metrics = {"solve/feasible": solution.feasible.float().mean().item()}
+        metrics = {"solve/solved": solution.solved.float().mean().item()}
         for name, found in (("objective", solution), ("paper", paper)):
             if found is not None:
                 tag = "solve/rate" if solver.goal == Goal.RATE else f"solve/{name}_db"
-                metrics[tag] = SCALES[solver.goal].shown(found.objective[found.feasible]).mean().item()
+                metrics[tag] = SCALES[solver.goal].shown(found.objective[found.solved]).mean().item()
         writer.add_hparams({"solver": type(solver).__name__, **plain, **sizes}, metrics, run_name=".")
     return solution
 

@@ -86,6 +86,34 @@ def test_a_cascade_over_the_noise_with_a_dead_user(capsys):
         assert text in printed
 
 
+def test_the_power_from_a_variable_and_a_range_of_samples(capsys):
+    channels = gaussian(7)
+    scipy.io.savemat("a.mat", {"set": {"P": 4.0, "sigma2": 1.0}, **{k: x.numpy() for k, x in channels.links.items()}})
+    flags = "a.mat --groups 0,0,1 --noise-power set.sigma2 --power set.P --samples 2:5"
+    assert main(f"solve {flags} --problem mmf --output s.npz".split()) == 0
+    np.testing.assert_allclose(io.load_solution("s.npz").sinr, rb.JointMMF()(channels[2:5], 4.0).sinr)
+    assert main(f"inspect {flags}".split()) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("Took samples 2 to 4 of 7") == printed.count("6.0 dB over the noise") == 2
+
+
+def test_samples_with_no_path_are_not_counted_as_solved(capsys):
+    channels = gaussian(40, direct=False)
+    channels.ris_user[1:] = 0
+    io.save_channels("a.npz", channels)
+    assert main(["solve", "a.npz", "--problem=mmf", "--power=1"]) == 0
+    printed = capsys.readouterr().out
+    assert re.search(rf"{rb.to_db(rb.JointMMF()(channels[0], 1.0).objective):.2f} dB .* 1 of 40 ", printed)
+    assert "The mean is of the 1 solved" in printed
+    assert "39 of 40: a user whose channel is zero" in printed
+
+
+def test_a_warning_is_one_line(capsys):
+    assert main(["solve", "--problem=rate", "--count=20", "--elements=9", "--noise-dbm=-280"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("risbf: warning: noise_power: the SNR is over 128 dB")
+
+
 def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
     channels = rb.Scenario(antennas=4, ris=(3, 2), group_sizes=(1, 2)).sample(5, fadings=7)
     np.savez("a.npz", **{name: link.transpose(0, 1) for name, link in channels.links.items()})
@@ -112,7 +140,7 @@ def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
         ("solve missing.mat", "missing.mat: no such file"),
         ("solve empty.mat", "the file is empty"),
         ("solve cut.npz", "truncated"),
-        ("solve text.mat", "not a .mat"),
+        ("solve text.mat", "a table of numbers as text"),
         ("solve .", "a folder"),
         ("solve own.npz --output own.npz", "this is an input"),
         ("solve own.npz --output link.npz", "this is an input"),
@@ -135,6 +163,12 @@ def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
         ("solve --layers 5", "shipped with 12 and 24 layers"),
         ("solve --power 3", "--power is the budget"),
         ("solve --problem mmf --power -3", "--power: expected"),
+        ("solve own.npz --samples 1:4", "within 0:3"),
+        ("solve --samples 1:4", "--samples is for channels from a file"),
+        ("solve --problem mmf --power P", "power: name its file"),
+        ("solve own.npz --problem mmf --power P", "no variable 'P'"),
+        ("solve own.npz --problem mmf --power groups", "power: expected one value"),
+        ("solve --problem mmf --power own.npz:noise_power --output own.npz", "this is an input"),
         ("solve own.npz --count 4", "at most the 3 samples"),
         ("solve --method qos2mmf", "does not solve the qos problem"),
         ("solve --method paper --starts 2", "--starts goes with"),
@@ -156,9 +190,7 @@ def test_a_failure_is_one_line_before_any_solve(command, message, tmp_path, caps
     (tmp_path / "link.npz").symlink_to("own.npz")
     monkeypatch.setattr(solve, "_solve", lambda *_: pytest.fail("it began to solve"))
     assert main(command.split()) == 1
-    (line,) = (
-        line for line in capsys.readouterr().err.splitlines() if not line.startswith(("Seed", "GPU", "TPU", "💡"))
-    )
+    (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("risbf: error: ")
     assert message in line
     assert (tmp_path / "own.npz").read_bytes() == own
@@ -254,7 +286,7 @@ def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
     assert solved == [4, 4, 3, 3, 3]
     rows = list(csv.DictReader((tmp_path / "results/a.csv").read_text().splitlines()))
     assert [(row["instances"], row["failed"]) for row in rows] == [("4", "0"), ("4", "4"), ("3", "0"), ("3", "3")]
-    assert "14 solves, 7 failed" in capsys.readouterr().out
+    assert "7 of 14 instances solved" in capsys.readouterr().out
     assert {x.name for x in (tmp_path / "results").glob("a*")} == {"a.csv", "a-seconds.csv", "a.png", "a.pdf"}
 
 

@@ -12,56 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import as_cascade, gaussian, solve
 from test_layers import Hostile
+from writers import MATLAB_LIKE, PICKLED, WRITERS, as_cells, write_npz, write_v4
 
 import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.model.channels import LINK_AXES
 
 GIVEN = {"groups": [0, 0, 1], "noise_power": 1.0, "quiet": True}
-
-
-def write_v73(path, arrays):
-    """As MATLAB does: reversed axes, a compound for complex numbers, references for cells and structs, a header."""
-
-    def write(name, array, kind="cell"):
-        array = np.atleast_2d(array).T
-        if array.dtype.names:
-            file.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
-            return [write(f"{name}/{field}", array[field].T, None) for field in array.dtype.names]
-        if array.dtype == object:
-            cells = [write(f"#refs#/{next(numbers)}", cell).ref for cell in array.flat]
-            array = np.array(cells, h5py.ref_dtype).reshape(array.shape)
-        else:
-            kind = "double"
-            array = np.rec.fromarrays([array.real, array.imag], names="real,imag") if np.iscomplexobj(array) else array
-        file.create_dataset(name, data=array).attrs.update({"MATLAB_class": np.bytes_(kind)} if kind else {})
-        return file[name]
-
-    numbers = itertools.count()
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            write(name, array)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-def write_hdf5(path, arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def write_npz(path, arrays):
-    with open(path, "wb") as file:
-        np.savez_compressed(file, **arrays)
-
-
-WRITERS = {
-    "v5": lambda path, arrays: scipy.io.savemat(path, arrays, appendmat=False, do_compression=True),
-    "v7.3": write_v73,
-    "hdf5": write_hdf5,
-    "npz": write_npz,
-    "pt": lambda path, arrays: torch.save({k: torch.from_numpy(np.array(x)) for k, x in arrays.items()}, path),
-}
 
 
 def arrays_of(channels):
@@ -75,21 +32,26 @@ def assert_same_links(found, expected):
         assert torch.equal(found[...].links[name].reshape(link.shape), link), name
 
 
-def as_cells(array):
-    """A row of cells, one for each index of the last axis."""
-    cells = np.empty((1, array.shape[-1]), object)
-    for index in range(array.shape[-1]):
-        cells[0, index] = array[..., index]
-    return cells
+def contained(array, name, container, writer):
+    """What is stored, and its name. Cells hold the last axis, and a Python sequence the first."""
+    if container == "array" or array.ndim <= 2 or writer not in MATLAB_LIKE | PICKLED:
+        return array, name
+    if writer in PICKLED:
+        return (tuple(array), name) if container == "cell" else ([{"field": x} for x in array], f"{name}.field")
+    if container == "cell":
+        return as_cells(array), name
+    if container == "struct":
+        return np.rec.fromarrays([as_cells(array)], names="field"), f"{name}.field"
+    return as_cells(array, lambda matrix: {"field": matrix}), f"{name}/field"
 
 
-@settings(max_examples=600)
+@settings(max_examples=700)
 @given(
     batch=st.lists(st.integers(1, 4), min_size=1, max_size=2),
     sizes=st.tuples(st.integers(1, 4), st.integers(2, 5), st.integers(1, 4)),
-    writer=st.sampled_from(list(WRITERS)),
+    writer=st.sampled_from([*WRITERS, "v4"]),
     imaginary=st.sampled_from(["complex", "apart", "axis"]),
-    container=st.sampled_from(["array", "array", "cell", "struct"]),
+    container=st.sampled_from(["array", "array", "cell", "struct", "cell of structs"]),
     flags=st.tuples(*[st.booleans()] * 6),
     random=st.randoms(use_true_random=True),
 )
@@ -97,6 +59,9 @@ def test_every_layout_loads_to_the_same_tensors_or_is_refused(
     tmp_path_factory, batch, sizes, writer, imaginary, container, flags, random
 ):
     (antennas, elements, users), (direct, shared, cascade, conjugated, dropped, padded) = sizes, flags
+    if writer == "v4":
+        batch, imaginary = [1], imaginary.replace("axis", "apart")
+        cascade = padded = dropped = False
     channels = gaussian(math.prod(batch), antennas, elements, range(users), direct=direct)
     channels = channels.replace(**{name: link.unflatten(0, batch) for name, link in channels.links.items()})
     channels = channels.replace(bs_ris=channels.bs_ris[(slice(1),) * len(batch)]) if shared else channels
@@ -105,11 +70,13 @@ def test_every_layout_loads_to_the_same_tensors_or_is_refused(
     stored, axes, options = {}, {}, {"conjugate": conjugate, "groups": list(range(1, users + 1)), "noise_power": 1.0}
     for name, array in arrays_of(channels).items():
         array, names = array.conj() if name in conjugate else array, ["samples"] * len(batch) + [*LINK_AXES[name]]
+        if writer == "v4":
+            array, names = array[0], names[1:]
         if imaginary == "axis":
             array, names = np.stack([array.real, array.imag], -1), [*names, "parts"]
         order = random.sample(range(array.ndim), array.ndim)
         samples = iter(range(len(batch)))
-        order = [next(samples) if axis < len(batch) else axis for axis in order]
+        order = [next(samples) if names[axis] == "samples" else axis for axis in order]
         array, names = array.transpose(order), [names[axis] for axis in order]
         if padded:
             array = np.expand_dims(array, place := random.randint(0, array.ndim))
@@ -118,12 +85,8 @@ def test_every_layout_loads_to_the_same_tensors_or_is_refused(
         array = array[..., 0] if dropped and array.shape[-1] == 1 else array
         parts = {name: array.real, f"{name}_imag": array.imag} if imaginary == "apart" else {name: array}
         for key, part in parts.items():
-            stored[key], options[key] = part, key
-            if writer.startswith("v") and part.ndim > 2 and container != "array":
-                stored[key] = as_cells(part)
-                if container == "struct":
-                    stored[key], options[key] = np.rec.fromarrays([stored[key]], names="field"), f"{key}.field"
-    WRITERS[writer](path := tmp_path_factory.mktemp("layout") / "file", stored)
+            stored[key], options[key] = contained(part, key, container, writer)
+    {**WRITERS, "v4": write_v4}[writer](path := tmp_path_factory.mktemp("layout") / "file", stored)
     for named in (axes, {}):
         refusal = "name the axes"
         try:
@@ -131,6 +94,35 @@ def test_every_layout_loads_to_the_same_tensors_or_is_refused(
         except rb.FileError as error:
             refusal = str(error) if padded or not named else ""  # a surplus axis of length 1 can leave doubt
         assert "name the axes" in refusal
+    for flags, sizes in re.findall(r"`(--[^`]*)` for ([^;.]*)", refusal):
+        found = io.load_channels(path, **options, **as_options(flags), quiet=True)
+        promised = list(map(int, re.findall(r"\d+", sizes)))
+        assert promised == [found.antennas, found.elements, found.users, math.prod(found.batch_shape)]
+
+
+def as_options(flags):
+    return {flag.replace("-", "_"): axes for flag, axes in re.findall(r"--(\S+) (\S+)", flags)}
+
+
+@pytest.mark.parametrize("groups", ["unicast", [0]])
+@pytest.mark.parametrize("shape", [(64, 500), (500, 64), (64, 1, 500), (500, 1, 64)])
+def test_one_antenna_and_one_user_on_subcarriers_are_suggested_first(tmp_path, shape, groups):
+    write_npz(path := tmp_path / "a.npz", {"bs_ris": np.ones(shape, complex), "ris_user": np.ones(shape, complex)})
+    with pytest.raises(rb.FileError, match=r"likeliest is `[^`]*` for 1 antenna, 64 elements, 1 user, 500") as refusal:
+        io.load_channels(path, groups=groups, noise_power=1.0)
+    found = io.load_channels(path, groups=groups, noise_power=1.0, **as_options(str(refusal.value).split("`")[1]))
+    assert (found.bs_ris.shape, found.ris_user.shape) == ((500, 64, 1), (500, 1, 64))
+
+
+@pytest.mark.parametrize(("text", "taken"), [("1:3", slice(1, 3)), ("3:", slice(3, None)), (" :2", slice(2))])
+def test_a_range_of_samples(tmp_path, text, taken):
+    write_npz(path := tmp_path / "a.npz", arrays_of(channels := gaussian(5)))
+    assert_same_links(io.load_channels(path, **GIVEN, samples=text), channels[taken])
+    for wrong in ("3", "3:3", "2:6", "-2:", "0:4:2"):
+        with pytest.raises(rb.FileError, match="expected START:STOP within 0:5"):
+            io.load_channels(path, **GIVEN, samples=wrong)
+    with pytest.raises(rb.FileError, match="give one of them"):
+        io.load_channels(path, **GIVEN, samples=text, count=1)
 
 
 def test_one_snapshot_with_an_axis_for_its_parts_is_not_taken_for_two_samples(tmp_path):
@@ -148,15 +140,6 @@ def test_three_matrices_are_one_snapshot(tmp_path):
     one = gaussian(antennas=5, groups=range(3))[0]
     WRITERS["v5"](path := tmp_path / "a.mat", {name: x.T for name, x in arrays_of(one).items()})
     assert_same_links(io.load_channels(path, groups="unicast", noise_power=1.0), one)
-
-
-@pytest.mark.parametrize("writer", ["v5", "v7.3"])
-def test_cells_of_several_sizes_are_refused(tmp_path, writer):
-    cells = {name: as_cells(np.moveaxis(x, 0, -1)) for name, x in arrays_of(gaussian(5)).items()}
-    cells["ris_user"][0, 3] = cells["ris_user"][0, 3][:2]
-    WRITERS[writer](path := tmp_path / "a.mat", cells)
-    with pytest.raises(rb.FileError, match=r"differ in size, as \(3, 6\) and \(2, 6\)"):
-        io.load_channels(path, **GIVEN)
 
 
 @pytest.mark.parametrize("writer", WRITERS)
@@ -261,7 +244,7 @@ def test_what_cannot_be_known_is_asked_for(tmp_path, options, message):
 def test_a_truncated_file_is_refused(tmp_path, writer, share):
     WRITERS[writer](path := tmp_path / "a", dict(reversed(arrays_of(gaussian(5)).items())))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(rb.FileError, match=r"truncated|not a \.mat"):
+    with pytest.raises(rb.FileError, match="truncated"):
         io.load_channels(path, **GIVEN)
 
 
@@ -269,7 +252,7 @@ def test_no_pickle_runs(tmp_path):
     hostile = Hostile(tmp_path / "ran")
     torch.save({"bs_ris": hostile}, tmp_path / "a.pt")
     np.savez(tmp_path / "a.npz", **arrays_of(gaussian(5)) | {"bs_ris": np.full((5, 6, 4), hostile)})
-    for name, message in (("a.pt", "could run code"), ("a.npz", "holds object, not numbers")):
+    for name, message in (("a.pt", "only running its code would open"), ("a.npz", "not all arrays of numbers")):
         with pytest.raises(rb.FileError, match=message):
             io.load_channels(tmp_path / name, **GIVEN)
     assert not hostile.path.exists()

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import lightning
+import numpy as np
 import pytest
 import torch
 from support import as_cascade, gaussian
@@ -176,3 +177,32 @@ def test_training_on_ones_own_channels_holds_some_out(config, tmp_path):
         == 0
     )
     assert json.loads((tmp_path / "run/best.json").read_text())["config"]["data"]["source"]["file"] == str(own)
+
+
+def test_the_console_shows_our_progress_and_counts_what_was_solved(tmp_path, capfd, caplog):
+    channels = gaussian(100, direct=False)
+    channels.ris_user[::2] = 0
+    io.save_channels(tmp_path / "a.npz", channels)
+    data = f"{{batch_size: 20, batches_per_epoch: 2, source: {{file: {tmp_path / 'a.npz'}, samples: 10:50}}}}"
+    (tmp_path / "a.yaml").write_text(f"model: {{layers: 3}}\ntrainer: {{max_epochs: 2}}\ndata: {data}")
+    assert main(["train", str(tmp_path / "a.yaml"), "--output", str(tmp_path / "run")]) == 0
+    printed, errors = capfd.readouterr()
+    assert "Took samples 10 to 49 of 100" in printed
+    assert "Training 3 layers of APSA for 4 steps" in printed
+    solved = re.findall(r"Step [24]: [-+][\d.]+ dB over the starting schedule; ([\d.]+)% of the validation", printed)
+    held_out = np.random.default_rng(0).permutation(40)[:8]
+    assert list(map(float, solved)) == [100 * (held_out % 2).mean()] * 2
+    assert not errors
+    assert not caplog.records
+
+
+def test_a_logged_solve_leaves_out_what_was_not_solved(tmp_path):
+    channels = gaussian(4, direct=False)
+    channels.ris_user[1:] = 0
+    with pytest.warns(rb.SolverWarning):
+        solution = log_solve(tmp_path, rb.JointMMF(), channels, 1.0)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    level = pytest.approx(rb.to_db(solution.objective[0]).item(), abs=1e-4)
+    assert events.Scalars("solve/solved")[0].value == 0.25
+    assert events.Scalars("solve/objective_db")[0].value == level
+    assert events.Scalars("convergence/solver")[-1].value == level

@@ -3,7 +3,8 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from risbf_torch import __version__
@@ -13,6 +14,18 @@ from risbf_torch.cli import check, inspect, reproduce, solve, train
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _one_line_each() -> Callable[..., None]:
+    """Shows each warning once, and without the line of our code that it came from."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object) -> None:
+        if (line := " ".join(str(message).split())) not in shown:
+            shown.add(line)
+            print(f"risbf: warning: {line}", file=sys.stderr)
+
+    return show
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -30,7 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognised arguments: {' '.join(rest)}")
     options.overrides = rest
     try:
-        options.run(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = _one_line_each()
+            options.run(options)
     except KeyboardInterrupt:
         print("risbf: interrupted", file=sys.stderr)
         return 130

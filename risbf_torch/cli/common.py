@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from risbf_torch.io import ChannelSource
+from risbf_torch.io.naming import Finder, files_named
 from risbf_torch.model.channels import LINK_AXES, Channels
 from risbf_torch.model.units import from_dbm, to_db
 from risbf_torch.support.arguments import positive
+from risbf_torch.support.files import FileError
+
+_NAMING = "A VARIABLE is NAME, FILE:NAME, or a FILE with only one. A field is a.b or a/b; one cell is a{1}, or a[0]."
 
 
 def listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -44,7 +47,7 @@ def _or_variable(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("channels from files", "A VARIABLE is NAME, FILE:NAME, or a FILE with only one.")
+    group = parser.add_argument_group("channels from files", _NAMING)
     notes = {
         "direct": "or `none`, or the cascade's `last-element`",
         "cascade": "in the place of --bs-ris and --ris-user",
@@ -63,7 +66,9 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--groups", type=_or_variable(listed(int)), help="labels as 1,1,2,2; a VARIABLE; or `unicast`")
     group.add_argument("--present", metavar="VARIABLE", help="1 or 0 for each sample and user")
     group.add_argument("--drop-unreachable", action="store_true", help="leave out the users who have no path")
-    group.add_argument("--count", type=int, help="take the first samples; or simulate this many (default 64)")
+    some = group.add_mutually_exclusive_group()
+    some.add_argument("--count", type=int, help="take the first samples; or simulate this many (default 64)")
+    some.add_argument("--samples", metavar="START:STOP", help="take a range, counted from 0 and without STOP")
     noise = group.add_mutually_exclusive_group()
     noise.add_argument("--noise-dbm", type=level, help="the noise power, for channels that are amplitude gains")
     noise.add_argument(
@@ -83,25 +88,33 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
 def add_power_arguments(parser: argparse.ArgumentParser, meaning: str) -> None:
     power = parser.add_mutually_exclusive_group()
     power.add_argument("--power-dbm", type=level, help=f"{meaning} (default 10)")
-    power.add_argument("--power", type=float, help="the same, linear and in the unit of --noise-power")
+    power.add_argument(
+        "--power", type=_or_variable(float), help="the same, linear and in the unit of --noise-power; or a VARIABLE"
+    )
+
+
+def input_files(options: argparse.Namespace) -> list[str]:
+    """Every file that the channels' flags or `--power` name."""
+    return list(dict.fromkeys(source_of(options).files() + files_named(options.file, [options.power])))
 
 
 def power_of(options: argparse.Namespace) -> float:
-    if options.power is not None:
-        return positive("--power", options.power)
-    return from_dbm(10.0 if options.power_dbm is None else options.power_dbm)
+    if options.power is None:
+        return from_dbm(10.0 if options.power_dbm is None else options.power_dbm)
+    stored = Finder(options.file, input_files(options)).values("power", options.power)
+    if stored.shape != ():
+        raise FileError(f"power: expected one value, but {options.power} has the shape {stored.shape}")
+    return positive("--power", stored.item())
 
 
-def power_over_noise(options: argparse.Namespace, channels: Channels) -> list[str]:
+def power_over_noise(options: argparse.Namespace, power: float, channels: Channels) -> list[str]:
     """A line that shows a slip of units, where the noise was not given in dBm."""
     if options.noise_dbm is not None:
         return []
-    ratio, slip = to_db(power_of(options) / channels.noise_power.nanmedian().item()), ""
+    line = f"The power is {to_db(power / channels.noise_power.nanmedian().item()):.1f} dB over the noise."
     if options.power is None and options.noise_power is not None:
-        slip = (
-            " That takes the noise to be in watts; for channels that are divided by the noise, give a linear --power."
-        )
-    return [f"The power is {ratio:.1f} dB over the noise.{slip}"]
+        line += " That takes the noise to be in watts; for channels that are divided by it, give a linear --power."
+    return [line]
 
 
 def source_of(options: argparse.Namespace) -> ChannelSource:
@@ -116,12 +129,6 @@ def usable_device(name: str) -> torch.device:
             f"--device {name}: expected cpu, or one of this machine's {torch.cuda.device_count()} CUDA devices"
         )
     return device
-
-
-def progress_bar(shown: bool = True) -> Progress:
-    console = Console(stderr=True)
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=console, transient=True, disable=not (shown and console.is_terminal))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

@@ -4,12 +4,16 @@ import argparse
 import dataclasses
 import json
 import math
+from collections.abc import Collection
 from pathlib import Path
 
 from risbf_torch.cli import common
+from risbf_torch.io import ChannelSource
 from risbf_torch.io.diagnosis import diagnose
 from risbf_torch.io.formats import list_variables
-from risbf_torch.io.native import native_kind, purpose_of
+from risbf_torch.io.native import HEADER, native_kind, purpose_of
+from risbf_torch.io.variables import Variable
+from risbf_torch.model.channels import Channels
 from risbf_torch.model.units import from_dbm, to_dbm
 from risbf_torch.support.files import FileError
 
@@ -24,25 +28,41 @@ def run(options: argparse.Namespace) -> None:
     source = common.source_of(options)
     if not source.files():
         raise FileError("name a file to inspect")
-    files = {file: list_variables(file) for file in source.files()}
-    rows = [[file, x.name, str(x.shape), x.kind] for file, variables in files.items() for x in variables.values()]
+    files = {file: list_variables(file) for file in common.input_files(options)}
+    rows = [[file, *_columns(variable)] for file, variables in files.items() for variable in variables.values()]
     common.print_table(["file", "variable", "shape", "type"], rows)
     if source.file and native_kind(Path(source.file), files[source.file]) == "solution":
         surface, outage = purpose_of(Path(source.file), files[source.file])
         print(f"A solution for the surface {json.dumps(surface)}" + f", at an outage of {outage}" * bool(outage))
         return
 
-    stored, assumed = files.get(source.file or "", {}), []
+    source, assumed = _with_assumptions(source, files[source.file] if source.file else ())
+    channels, lines = source.read()
+    power = common.power_of(options)
+    print("", *assumed, *lines, *common.power_over_noise(options, power, channels), "", sep="\n")
+    _print_diagnosis(channels, power, f"{to_dbm(power):g} dBm" if options.power is None else f"a power of {power:g}")
+
+
+def _columns(variable: Variable) -> list[str]:
+    if variable.is_skipped and variable.name != HEADER:
+        return [variable.name, "", f"skipped: {variable.kind}"]
+    return [variable.name, str(variable.shape), variable.kind]
+
+
+def _with_assumptions(source: ChannelSource, stored: Collection[str]) -> tuple[ChannelSource, list[str]]:
+    """With groups and a noise, if neither the flags nor the `stored` variables have them; and lines that say so."""
+    assumed = []
     if source.groups is None and "groups" not in stored:
         source = dataclasses.replace(source, groups="unicast")
         assumed.append("No groups given: assuming one user a group.")
     if source.noise_power is None and "noise_power" not in stored:
         source = dataclasses.replace(source, noise_power=from_dbm(-100.0))
         assumed.append("No noise given: assuming -100 dBm.")
-    channels, lines = source.read()
-    print("", *assumed, *lines, *common.power_over_noise(options, channels), "", sep="\n")
-    snrs, slips = diagnose(channels, power := common.power_of(options))
-    level = f"{to_dbm(power):g} dBm" if options.power is None else f"a power of {power:g}"
+    return source, assumed
+
+
+def _print_diagnosis(channels: Channels, power: float, level: str) -> None:
+    snrs, slips = diagnose(channels, power)
     common.print_table(
         [f"SNR at {level}, one user at a time", "lowest", "median", "highest"],
         [[name, *(f"{x:.1f} dB" if math.isfinite(x) else "none" for x in values)] for name, values in snrs.items()],

@@ -8,6 +8,7 @@ from risbf_torch.cli import common
 from risbf_torch.experiments.measure import check_point, measure
 from risbf_torch.experiments.sweep import read_sweep
 from risbf_torch.io.config import find_config
+from risbf_torch.support.console import progress_bar
 from risbf_torch.support.files import bundled, check_writable
 
 
@@ -40,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
             check_point(sweep, line, value)  # a missing CVXPY or a misfit shows now, and not an hour in
         plans[name] = {(line, value): methods[line.method] for line, value in points}
 
-    with common.progress_bar() as bar:
+    with progress_bar() as bar:
         task = bar.add_task("", total=sum(map(len, plans.values())))
         for name, plan in plans.items():
             found = {}
@@ -50,7 +51,5 @@ def run(options: argparse.Namespace) -> None:
                 bar.advance(task)
             write_report(sweeps[name], found, folder / name)
             scores = [score for point in found.values() for score in point["scores"]]
-            print(
-                f"Wrote {folder / name}.{{csv,png,pdf}}: {len(scores)} solves, {sum(map(math.isnan, scores))} failed",
-                flush=True,
-            )
+            solved = sum(map(math.isfinite, scores))
+            print(f"Wrote {folder / name}.{{csv,png,pdf}}: {solved} of {len(scores)} instances solved", flush=True)

@@ -25,17 +25,25 @@ def print_summary(
     weighted: bool,
     outages: np.ndarray | None,
 ) -> None:
-    scale, found = SCALES[goal], scores(solution, goal)
-    mean, gain = (mean_and_margin(values)[0] for values in (found, scale.sign * (found - scores(baseline, goal))))
+    scale = SCALES[goal]
+    found = scores(solution, goal)
+    gains = scale.sign * (found - scores(baseline, goal))
+    (mean, _), (gain, _) = mean_and_margin(found), mean_and_margin(gains)
+    solved, compared = np.isfinite(found).sum(), np.isfinite(gains).sum()
     quantity = ("power", "min SINR" + " / weight" * weighted, "sum rate")[goal]
     row = [
         method,
         "-" if math.isnan(mean) else f"{mean:.2f} {scale.unit}",
         "-" if math.isnan(gain) else f"{gain:+.2f} {scale.unit.removesuffix('m')}",
-        f"{int(solution.feasible.sum())} of {solution.feasible.numel()}",
+        f"{solved} of {found.size}",
         f"{seconds * 1e3:,.2f} ms",
     ]
-    common.print_table(["method", f"mean {quantity}", "over random phases", "feasible", "time each"], [row])
+    common.print_table(["method", f"mean {quantity}", "over random phases", "solved", "time each"], [row])
+    if solved:
+        note = f"The mean is of the {solved} solved, in {scale.unit}."
+        if 0 < compared < solved:
+            note += f" The gain is of the {compared} that random phases solve too."
+        print(note)
     if outages is not None and np.isfinite(outages).any():
         level = ("its target", "the level that is reported", "its group's rate")[goal]
         usual, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))

@@ -1,7 +1,6 @@
 """Solve a simulated batch, or channels from files."""
 
 import argparse
-import dataclasses
 import itertools
 import math
 import os
@@ -15,24 +14,21 @@ import torch.distributed as dist
 from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
 from risbf_torch.call.solver import Solver, faults_unreported
-from risbf_torch.cli import common, results, surface
+from risbf_torch.cli import common, instances, results, surface
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.experiments.measure import warm_up, worst_outages
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, make_solver
 from risbf_torch.io.native import check_suffix
 from risbf_torch.model.channels import Channels
-from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import imitation
 from risbf_torch.model.units import from_db
 from risbf_torch.solvers.joint import JointSolver
-from risbf_torch.support.arguments import whole
+from risbf_torch.support.console import progress_bar
 from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
 from risbf_torch.support.progress import listening
 
-_SIMULATION = ("fadings", "antennas", "elements", "group_sizes", "user_antennas", "direct_loss_db")
-_EITHER_SOURCE = ("noise_power", "count", "streams", "error_variance", "error_db")
 _OWN_METHODS = ("joint", "learned", "learned-paper", "paper")
 _LOGGED = 32
 """Instances that go to TensorBoard."""
@@ -63,15 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="FILE", help="save the solution as .npz or .mat")
     add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")
     add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances against paper mode")
-    add = parser.add_argument_group("simulated channels").add_argument
-    add("--fadings", type=int, help="draws for each placing of the users (with --shared-surface, default 8)")
-    add("--antennas", type=int, help="default 32")
-    add("--elements", type=int, help="default 100")
-    add("--group-sizes", type=common.listed(int), help="default 3,3")
-    add("--user-antennas", type=int, help="default 1")
-    add("--direct-loss-db", type=float, help="further loss on the direct path; inf blocks it")
     surface.add_arguments(parser)
-    common.add_source_arguments(parser)
+    instances.add_arguments(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -82,10 +71,13 @@ def run(options: argparse.Namespace) -> None:
     )
     method, solver = _solver(options)
     _check_outputs(options)
-    channels, lines = _channels(options)
+    channels, lines = instances.channels_of(options)
+    values = _values(options, channels)
+    if options.problem != "qos" and common.source_of(options).files():
+        lines += common.power_over_noise(options, values[0], channels)
     if device.type == "cpu" and torch.cuda.is_available():
         lines.append("Solving on the CPU, though a GPU is visible: add --device cuda to use it.")
-    values, count = _values(options, channels), math.prod(channels.batch_shape)
+    count = math.prod(channels.batch_shape)
     each = bytes_for(channels, solver._loops)
     curves = 16 * 10_000 * count * bool(options.plot)
     require_memory(each + curves + 64 * count * (channels.elements + channels.antennas * channels.users), "this solve")
@@ -100,8 +92,9 @@ def run(options: argparse.Namespace) -> None:
             io.save_solution(options.output, solution, surface=solver.surface, outage=solver.outage)
         baseline = _on_random_phases(options, method, solver, channels, values, device, leader)
         if leader:
-            weighted, worst = options.target_db is not None, worst_outages(solver, channels, values[-1], solution)
-            results.print_summary(method, solver.goal, solution, baseline, seconds / count, weighted, worst)
+            is_weighted = options.target_db is not None
+            outages = worst_outages(solver, channels, values[-1], solution)
+            results.print_summary(method, solver.goal, solution, baseline, seconds / count, is_weighted, outages)
             first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
             results.write_views(options, method, solver, first, values, solution)
     if several:
@@ -153,7 +146,7 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    inputs = [*common.source_of(options).files(), options.checkpoint or ""]
+    inputs = [*common.input_files(options), options.checkpoint or ""]
     if options.output:
         check_suffix(options.output)
         check_writable(options.output, inputs)
@@ -167,43 +160,10 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_writable(Path(options.tensorboard, "events"))
 
 
-def _channels(options: argparse.Namespace) -> tuple[Channels, list[str]]:
-    source = common.source_of(options)
-    given = {name: value for name in _SIMULATION if (value := getattr(options, name)) is not None}
-    if source.files():
-        if given:
-            raise ValueError(f"--{next(iter(given)).replace('_', '-')} is for simulated channels, but a file is named")
-        channels, lines = dataclasses.replace(source, count=None).read() if options.shared_surface else source.read()
-        if options.shared_surface and source.count is not None:
-            channels = channels[: whole("count", source.count, 1, len(channels))]
-            lines.append(f"Took the first {source.count} along the first sample axis.")
-        if options.shared_surface and channels.batch_shape:
-            lines.append(f"Each surface is shared by the {channels.batch_shape[-1]} samples along the last axis.")
-        elif len(channels.batch_shape) > 1 or source.names_subcarriers():
-            lines.append(
-                "Each sample gets phases of its own. Subcarriers or fadings need one surface: see --shared-surface."
-            )
-        return channels, lines + (common.power_over_noise(options, channels) if options.problem != "qos" else [])
-    is_variable = {name: isinstance(value, str) for name, value in vars(source).items()}
-    if stray := [
-        name for name, value in vars(source).items() if value and (name not in _EITHER_SOURCE or is_variable[name])
-    ]:
-        raise ValueError(f"--{stray[0].replace('_', '-')} is for channels from a file, but none is named")
-    count, elements = 64 if source.count is None else source.count, given.pop("elements", 100)
-    fadings = given.pop("fadings", 8 if options.shared_surface else None)
-    require_memory(8 * elements, f"{elements} elements")
-    scenario = dataclasses.replace(Scenario().with_elements(elements), **given)
-    require_memory(3 * count * (fadings or 1) * scenario.bytes_each, f"{count} instances of {elements} elements")
-    channels = scenario.sample(count, options.seed, fadings=fadings)
-    channels = channels if source.noise_power is None else channels.replace(noise_power=source.noise_power)
-    channels = source.with_streams_and_error(channels)
-    sizes = f"{scenario.antennas} antennas, {elements} elements, groups of {', '.join(map(str, scenario.group_sizes))}"
-    return channels, [f"{count} simulated instances{f' of {fadings} fadings' if fadings else ''}: {sizes}"]
-
-
 def _values(options: argparse.Namespace, channels: Channels) -> tuple[Any, ...]:
     """The arguments of the solver's call."""
-    qos, users, groups = options.problem == "qos", channels.users, channels.group_count
+    qos = options.problem == "qos"
+    users, groups = channels.users, channels.group_count
     if options.problem == "rate":
         if options.target_db:
             raise ValueError("--target-db: the sum rate has no targets; its groups have --weights")
@@ -236,17 +196,24 @@ def _solve(
     """Solve in pieces that grow until each takes about a second, to move the progress bar."""
     warm_up(solver, channels.rows(0, 1).to(device), values[-1], values[0])
     in_bands = isinstance(solver, JointSolver) and solver.shared_surface
-    count, parts, done, begun = math.prod(channels.batch_shape), [], 0, time.perf_counter()
+    count = math.prod(channels.batch_shape)
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
-    name, steps, bar = type(solver).__name__, itertools.count(1), common.progress_bar(shown)
+    name = type(solver).__name__
+    bar = progress_bar(shown)
     task = bar.add_task(name, total=count)
+    steps = itertools.count(1)
+    parts, done = [], 0
+    begun = time.perf_counter()
     with bar, listening(lambda: bar.update(task, description=f"{name}, outer step {next(steps)}")):
         while done < count:
-            rows, start = _rows(channels, done, done + size, in_bands), time.perf_counter()
+            rows = _rows(channels, done, done + size, in_bands)
+            start = time.perf_counter()
             if dist.is_initialized():
                 parts.append(distributed.solve(solver, rows, *values, device=device, **named))
             else:
                 parts.append(solver(rows.to(device), *values, **named).to("cpu"))
-            done, size = done + math.prod(rows.batch_shape), size * (2 if time.perf_counter() - start < 0.5 else 1)
+            if time.perf_counter() - start < 0.5:
+                size *= 2
+            done += math.prod(rows.batch_shape)
             bar.update(task, completed=done)
     return Solution.cat(parts).reshape(channels.batch_shape), time.perf_counter() - begun

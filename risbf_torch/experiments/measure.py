@@ -42,8 +42,8 @@ def mean_and_margin(values: Any) -> tuple[float, float]:
 
 def scores(solution: Solution, goal: Goal) -> np.ndarray:
     """Each instance's objective in dBm, dB or bit/s/Hz; NaN where it was not solved."""
-    solved = solution.feasible & (solution.status < Status.INFEASIBLE)
-    return torch.where(solved, SCALES[goal].shown(solution.objective.double()), torch.nan).numpy(force=True)
+    shown = SCALES[goal].shown(solution.objective.double())
+    return torch.where(solution.solved & shown.isfinite(), shown, torch.nan).numpy(force=True)
 
 
 @torch.no_grad()

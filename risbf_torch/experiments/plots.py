@@ -31,13 +31,13 @@ def save_figure(figure: Figure, path: str | Path) -> None:
 
 
 def mean_curve(solution: Solution, goal: Goal) -> np.ndarray:
-    """The mean objective on its usual scale by iteration, over the feasible instances.
+    """The mean objective on its usual scale by iteration, over the solved instances.
 
     An instance keeps its last value once it has stopped. The mean is NaN while some instance misses its targets.
     """
     if solution.trace is None or "objective" not in solution.trace:
         raise ValueError("solution: it has no curve; solve with trace=True, and a method that iterates")
-    curves = solution.trace["objective"][solution.feasible].detach().cpu()
+    curves = solution.trace["objective"][solution.solved].detach().cpu()
     last = ((~curves.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0)
     curves = curves.gather(1, torch.minimum(torch.arange(curves.shape[1]), last))
     return SCALES[goal].shown(curves).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
@@ -49,7 +49,8 @@ def convergence(solutions: Mapping[str, Solution], goal: Goal) -> Figure:
     axes = figure.subplots()
     for name, solution in solutions.items():
         curve = mean_curve(solution, goal)
-        axes.plot(curve, label=name, marker="." if len(curve) < 50 else None)
+        label = f"{name} (mean of {int(solution.solved.sum())} solved, of {solution.solved.numel()})"
+        axes.plot(curve, label=label, marker="." if len(curve) < 50 else None)
     axes.set_xscale("symlog", linthresh=10)
     axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=SCALES[goal].label)
     axes.set_xlim(left=0)

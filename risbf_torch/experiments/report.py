@@ -100,12 +100,14 @@ def _rows(sweep: Sweep, points: Points) -> Rows:
             "instances": len(found),
             "failed": int(np.isnan(found).sum()),
         }
+        last_columns = {"seconds_each": point["seconds"]}
         row |= zip(_mean_columns(sweep), mean_and_margin(found), strict=True)
         if sweep.problem != "rate":  # which has no paper mode
             row |= zip(("gain_on_paper_db", "gain_ci95_db"), mean_and_margin(gain), strict=True)
+            last_columns["gain_pairs"] = int(np.isfinite(gain).sum())
         if "outages" in point:
             row["mean_worst_outage"], _ = mean_and_margin(point["outages"])
-        rows.setdefault(line, []).append(row | {"seconds_each": point["seconds"]})
+        rows.setdefault(line, []).append(row | last_columns)
     return rows
 
 
@@ -116,8 +118,8 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
     axes, most = figure.subplots(), max((rows[0]["instances"] for rows in by_line.values()), default=0)
     for line, rows in by_line.items():
         x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
-        failed, count = sum(row["failed"] for row in rows), rows[0]["instances"]
-        name = f"{sweep.name_of(line)} (n = {count}{f', {failed} failed' if failed else ''})"
+        count = rows[0]["instances"]
+        name = f"{sweep.name_of(line)} ({_what_means_are_of(rows)})"
         if "mean_worst_outage" in rows[0]:
             name += f"\nworst user misses {100 * mean_and_margin([row['mean_worst_outage'] for row in rows])[0]:.2g}%"
         axes.plot(x, mean, label=name, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
@@ -128,6 +130,15 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
     )
     figure.legend(loc="outside right center", fontsize=7.5, frameon=False)
     return figure
+
+
+def _what_means_are_of(rows: list[dict[str, Any]]) -> str:
+    count = rows[0]["instances"]
+    solved = [count - row["failed"] for row in rows]
+    if min(solved) == count:
+        return f"n = {count}"
+    spread = f"{min(solved)} to " * (min(solved) < max(solved))
+    return f"n = {spread}{max(solved)} solved of {count}"
 
 
 def _curve_rows(sweep: Sweep, points: Points) -> Rows:

@@ -1,22 +1,27 @@
 """Working out which axis of each stored link is which."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from risbf_torch.io.likelihood import surprise
 from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
 from risbf_torch.support.files import FileError
 
 Axes = tuple[str, ...]
 Shape = tuple[int, ...]
+Reading = dict[str, Axes]
 
 UNUSED = "1"
 """The name of an axis of length 1 that stands for nothing."""
 
 MOST_AXES = 6
 """Axes longer than 1 among which the order is inferred."""
+
+MOST_SUGGESTIONS = 3
 
 CASCADE_HINT = (
     "An array with four axes may be a cascade of users, elements and antennas: see --cascade. If users have several "
@@ -68,42 +73,59 @@ def subcarrier_axis(named: Collection[Axes]) -> int | None:
     return places.pop() if places else None
 
 
-def settle_axes(links: Mapping[str, Stored], users: int | None) -> dict[str, Axes]:
+def settle_axes(links: Mapping[str, Stored], users: int | None) -> Reading:
     """The one reading under which the links agree: a name for each stored axis. Raises, with the remedy, otherwise.
 
     Several sample axes are inferred only where one cannot serve. An axis of real and imaginary parts is never
     inferred, but where there could be one, the axes must be named.
     """
-    if not (readings := _readings(links, users, False)):
-        readings = _readings(links, users, True)
-        if len(readings) == 1 and any(
-            not links[name].given and _completed(name, x) != x for name, x in readings[0].items()
-        ):
-            readings = []  # with a size of 1 as well, these are more likely not the links that they were named as
-    found = ", ".join(f"{name} {link.shape}" for name, link in links.items())
-    if paired := [x for x in readings if any("parts" in x[name] and not links[name].given for name in links)]:
-        likeliest = max(paired, key=lambda x: (sum("parts" in axes for axes in x.values()), -_oddness(x)))
-        real = [name for name, link in links.items() if link.is_real and not link.given and 2 in link.shape]
-        raise FileError(
-            f"in {found}, a real array has an axis of length 2, which may hold real and imaginary parts; name the "
-            f"axes, as in `{_flags(likeliest, real)}`, or with no `parts` if the values are real"
-        )
+    readings = _readings(links, users, several=False) or _with_several_sample_axes(links, users)
+    readings.sort(key=lambda reading: _surprise(links, reading))
+    _require_named_parts(links, readings)
     if len(links) == 3 and all(len(link.shape) == 2 and 1 not in link.shape for link in links.values()):
-        readings = [x for x in readings if not any("samples" in axes for axes in x.values())] or readings
+        snapshots = [reading for reading in readings if not any("samples" in axes for axes in reading.values())]
+        readings = snapshots or readings
     if len(readings) == 1:
         return readings[0]
     if not readings:
         needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
         raise FileError(
-            f"no order of axes makes {found} agree{f' for {users} users' if users else ''}: {needs}. If a link is "
-            "shared by the samples, or its layout is unusual, name the axes. Name `user_antennas` in every link that "
-            "has them"
+            f"no order of axes makes {_shapes(links)} agree{f' for {users} users' if users else ''}: {needs}. If a "
+            "link is shared by the samples, or its layout is unusual, name the axes. Name `user_antennas` in every "
+            "link that has them"
         )
-    open_links = [name for name in links if len({reading[name] for reading in readings}) > 1]
-    options = [_flags(reading, open_links) for reading in sorted(readings, key=_oddness)[:2]]
+    unnamed = [name for name, link in links.items() if not link.given] or list(links)
+    suggestions = [
+        f"`{_flags(reading, unnamed)}` for {_in_words(_counts(links, reading))}"
+        for reading in readings[:MOST_SUGGESTIONS]
+    ]
     raise FileError(
-        f"the sizes {found} can be read in {len(readings)} ways; name the axes, as in `{options[0]}` or `{options[1]}` "
-        f"(in Python and YAML: {open_links[0]}_axes)"
+        f"the sizes {_shapes(links)} can be read in {len(readings)} ways; name the axes (in Python and YAML: "
+        f"{unnamed[0]}_axes). The likeliest is {'; or else '.join(suggestions)}"
+    )
+
+
+def _with_several_sample_axes(links: Mapping[str, Stored], users: int | None) -> list[Reading]:
+    """A single reading that needs a missing axis as well is none: these are more likely not the links at all."""
+    readings = _readings(links, users, several=True)
+    if len(readings) != 1:
+        return readings
+    inferred = {name: axes for name, axes in readings[0].items() if not links[name].given}
+    return [] if any(_completed(name, axes) != axes for name, axes in inferred.items()) else readings
+
+
+def _require_named_parts(links: Mapping[str, Stored], readings: list[Reading]) -> None:
+    """The readings are in the order of their likelihood."""
+
+    def inferred_parts(reading: Reading) -> int:
+        return sum("parts" in axes and not links[name].given for name, axes in reading.items())
+
+    if not any(map(inferred_parts, readings)):
+        return
+    real = [name for name, link in links.items() if link.is_real and not link.given and 2 in link.shape]
+    raise FileError(
+        f"in {_shapes(links)}, a real array has an axis of length 2, which may hold real and imaginary parts; name the "
+        f"axes, as in `{_flags(max(readings, key=inferred_parts), real)}`, or with no `parts` if the values are real"
     )
 
 
@@ -125,17 +147,34 @@ def _flags(reading: Mapping[str, Axes], links: Collection[str]) -> str:
     return " ".join(f"--{link.replace('_', '-')}-axes {','.join(_completed(link, reading[link]))}" for link in links)
 
 
-def _oddness(reading: Mapping[str, Axes]) -> int:
-    """Orders the suggestions: samples or parts between a link's own axes, and sizes of 1, are less usual."""
-    places = [
-        [i for i, axis in enumerate(_completed(link, x)) if axis in LINK_AXES[link]] for link, x in reading.items()
+def _shapes(links: Mapping[str, Stored]) -> str:
+    return ", ".join(f"{name} {link.shape}" for name, link in links.items())
+
+
+def _counts(links: Mapping[str, Stored], reading: Reading) -> dict[str, int]:
+    """How many antennas, elements, users and samples there are under a reading."""
+
+    def count(axis: str, name: str) -> int:
+        return math.prod(size for other, size in zip(reading[name], links[name].shape, strict=False) if other == axis)
+
+    return {axis: max(count(axis, name) for name in links) for axis in ("antennas", "elements", "users", "samples")}
+
+
+def _in_words(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count} {axis[:-1] if count == 1 else axis}" for axis, count in counts.items())
+
+
+def _surprise(links: Mapping[str, Stored], reading: Reading) -> float:
+    orders = [
+        tuple(axis for axis, size in zip(reading[name], link.shape, strict=False) if size > 1)
+        for name, link in links.items()
     ]
-    return sum(x[-1] - x[0] for x in places) + sum(len(_completed(link, x)) - len(x) for link, x in reading.items())
+    return surprise(_counts(links, reading), orders)
 
 
-def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> list[dict[str, Axes]]:
+def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> list[Reading]:
     """Those that differ in an axis longer than 1."""
-    partial: list[tuple[dict[str, Axes], dict[str, object]]] = [({}, {} if users is None else {"users": users})]
+    partial: list[tuple[Reading, dict[str, object]]] = [({}, {} if users is None else {"users": users})]
     for name, link in links.items():
         orders = _named(link) if link.given else _inferred(name, link, several)
         distinct = {

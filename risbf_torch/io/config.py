@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from risbf_torch.support.files import FileError, bundled, check_version, read_text
 
@@ -41,6 +42,17 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def as_yaml(settings: dict[str, Any]) -> str:
     text, writer = io.StringIO(), YAML(typ="safe", pure=True)
+    writer.Representer = _Representer
     writer.representer.sort_base_mapping_type_on_output = False
     writer.dump(settings, text)
     return text.getvalue()
+
+
+class _Representer(SafeRepresenter):
+    """What we write is read as YAML 1.1, in which a bare `10:50` is a number to the base 60."""
+
+    def represent_text(self, text: str) -> Any:
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style='"' if ":" in text else None)
+
+
+_Representer.add_representer(str, _Representer.represent_text)

@@ -3,13 +3,11 @@
 import contextlib
 import dataclasses
 import math
-import pickle
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from risbf_torch.support.files import FileError
 from risbf_torch.support.memory import require_memory
@@ -17,13 +15,14 @@ from risbf_torch.support.memory import require_memory
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """An array whose shape is known before it is read."""
+    """An array whose shape is known before it is read. Of one that `is_skipped`, `kind` says what it holds instead."""
 
     file: Path
     name: str
     shape: tuple[int, ...]
     kind: str
-    reader: Callable[[], Any]
+    reader: Callable[[], Any] = dataclasses.field(compare=False)
+    is_skipped: bool = False
 
     def __str__(self) -> str:
         return f"{self.name} {self.shape}"
@@ -35,26 +34,31 @@ class Variable:
     def read(self) -> np.ndarray:
         require_memory(32 * math.prod(self.shape), f"reading {self} from {self.file}")
         with damage_reported(self.file):
-            value = self.reader()
-        return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+            return np.asarray(self.reader())
+
+    def require_numbers(self) -> None:
+        if self.is_skipped:
+            raise FileError(f"{self.file}: {self.name} is not one array of numbers: {self.kind}")
 
     def numbers(self) -> np.ndarray:
-        array = None if self.kind.startswith(("object", "cell")) else self.read()
-        if array is None or array.dtype.kind not in "biufc":
-            raise FileError(f"{self.file}: {self.name} holds {self.kind}, not numbers; store it as one numeric array")
-        return array
+        self.require_numbers()
+        return self.read()
+
+
+def cause_of(error: Exception) -> str:
+    return str(error).splitlines()[0] if str(error) else type(error).__name__
 
 
 @contextlib.contextmanager
 def damage_reported(path: Path) -> Iterator[None]:
+    """Around the reading of a format that is known, once all that we cannot use has been set aside."""
     try:
         yield
     except (FileError, MemoryError):
         raise
-    except pickle.UnpicklingError:
-        raise FileError(f"{path}: holds objects other than tensors, and loading those could run code") from None
     except PermissionError:
         raise FileError(f"{path}: no permission to read it") from None
+    except BlockingIOError:
+        raise FileError(f"{path}: another program has it open for writing") from None
     except Exception as error:  # each library has its own kinds
-        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise FileError(f"{path}: truncated or damaged ({cause})") from None
+        raise FileError(f"{path}: truncated or damaged ({cause_of(error)})") from None

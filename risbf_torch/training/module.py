@@ -82,6 +82,8 @@ class ScheduleLearner(lightning.LightningModule):
         self.config: dict[str, Any] = {"model": copy.deepcopy(dict(self.hparams))}
         """What saved schedules record of their training."""
         self._at_start: dict[int, Tensor] = {}
+        self._validation: list[Tensor] = []
+        self._validated = 0
 
     def losses(self, batch: Batch, log_gain: Tensor) -> Tensor:
         """Each instance's power in dBm, or minus its smallest SINR / weight or its sum rate in dB; infinite where it
@@ -91,7 +93,7 @@ class ScheduleLearner(lightning.LightningModule):
             solution = torch.func.functional_call(
                 self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values)
             )
-        solved = solution.feasible & (solution.objective > 0)
+        solved = solution.solved & (solution.objective > 0)
         objective = torch.where(solved, solution.objective, 1)
         return torch.where(solved, to_dbm(objective) if self.solver.qos else -to_db(objective), torch.inf)
 
@@ -108,8 +110,10 @@ class ScheduleLearner(lightning.LightningModule):
         else:
             rng = np.random.default_rng([self.seed, self.global_step, self.global_rank])
             gradient, losses = by_evolution(*common, self.spread, self.knots, rng)
-        loss = _finite_mean(losses)
-        self.log_dict({"train/loss_db": loss, "train/solved": losses.isfinite().float().mean()}, batch_size=count)
+        total, solved = _sum_and_count(losses)
+        loss = total / solved.clamp_min(1)
+        logged = {"train/loss_db": total / solved, "train/solved": solved / losses.numel()}
+        self.log_dict(logged, batch_size=count)
         # This has the value of the loss and the estimated gradient, which DDP then averages like any other.
         return loss + (gradient * (log_gain - log_gain.detach())).sum() + self._prior()
 
@@ -122,11 +126,23 @@ class ScheduleLearner(lightning.LightningModule):
         log_gain = self.solver.schedule.log_gain
         if index not in self._at_start:
             self._at_start[index] = self.losses(batch, torch.zeros_like(log_gain))
-        losses, options = self.losses(batch, log_gain), {"batch_size": len(batch.power), "sync_dist": True}
-        gain = (self._at_start[index] - losses).nan_to_num(0.0).clamp(-GAIN_CAP, GAIN_CAP).mean()
-        self.log("val/gain_db", gain, prog_bar=True, **options)  # type: ignore[arg-type]
-        scores = {"val/loss_db": _finite_mean(losses), "val/solved": losses.isfinite().float().mean()}
-        self.log_dict(scores, **options)  # type: ignore[arg-type]
+        losses = self.losses(batch, log_gain)
+        gains = (self._at_start[index] - losses).clamp(-GAIN_CAP, GAIN_CAP)  # NaN where neither side solves
+        self._validation.append(torch.stack([_sum_and_count(gains), _sum_and_count(losses)]))
+        self._validated += len(losses)
+
+    def on_validation_epoch_start(self) -> None:
+        self._validation.clear()
+        self._validated = 0
+
+    def on_validation_epoch_end(self) -> None:
+        """A mean is of the solved instances of all batches and ranks together."""
+        sums = torch.stack(self._validation).sum(0)
+        own_totals = torch.cat([sums.flatten(), sums.new_tensor([self._validated])])
+        totals = self.trainer.strategy.reduce(own_totals, reduce_op="sum")
+        gain, compared, loss, solved, count = totals
+        self.log("val/gain_db", gain / compared.clamp_min(1), prog_bar=True)
+        self.log_dict({"val/loss_db": loss / solved, "val/solved": solved / count})
 
     def setup(self, stage: str) -> None:
         self._at_start.clear()
@@ -141,6 +157,7 @@ class ScheduleLearner(lightning.LightningModule):
         checkpoint[LIGHTNING_KEY] = self.solver._record(self.config)
 
 
-def _finite_mean(values: Tensor) -> Tensor:
+def _sum_and_count(values: Tensor) -> Tensor:
+    """Of those that are finite."""
     finite = values.isfinite()
-    return torch.where(finite, values, 0).sum() / finite.sum().clamp_min(1)
+    return torch.stack([torch.where(finite, values, 0).sum(), finite.sum()])

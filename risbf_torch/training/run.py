@@ -2,12 +2,12 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.accelerators import MPSAccelerator
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -17,6 +17,7 @@ from risbf_torch.schedules import checkpoint
 from risbf_torch.support.files import FileError, check_writable
 from risbf_torch.support.memory import require_memory
 from risbf_torch.training.callbacks import KeepBest, LogPictures
+from risbf_torch.training.console import ShowProgress, without_lightnings_notices
 from risbf_torch.training.data import ChannelData
 from risbf_torch.training.module import ScheduleLearner
 
@@ -49,7 +50,8 @@ class _Trainer(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         last = ModelCheckpoint(self.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
-        self.trainer_defaults = {"callbacks": [KeepBest(self.folder / "best.json"), LogPictures(), last]}
+        callbacks = [KeepBest(self.folder / "best.json"), LogPictures(), last]
+        self.trainer_defaults = {"callbacks": callbacks if self._has_own_bar() else [*callbacks, ShowProgress()]}
         logger = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
         chosen: dict[str, Any] = {"logger": logger} if self.config.trainer.logger is None else {}
         if self.config.trainer.accelerator in ("auto", "gpu", "mps") and MPSAccelerator.is_available():
@@ -58,7 +60,15 @@ class _Trainer(LightningCLI):
             chosen["accelerator"] = "cpu"
         return super().instantiate_trainer(**chosen)
 
+    def _has_own_bar(self) -> bool:
+        """Whether the config asks for a progress bar of Lightning's, or for none."""
+        given = self.config_init.trainer.callbacks
+        callbacks = given if isinstance(given, list) else [given]
+        has_callback = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        return has_callback or self.config.trainer.enable_progress_bar is not None
 
+
+@without_lightnings_notices()
 def train(config: str, folder: str | Path | None = None, overrides: Sequence[str] = ()) -> Path | None:
     """Train, or carry on from `last.ckpt` in `folder` (by default `runs/<config>`). Rank 0 returns the best file.
 
@@ -81,9 +91,8 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     last = folder / "last.ckpt"
     if last.exists():
         earlier = checkpoint.read_record(last, None)["config"]
-        if changed := [
-            part for part in ("seed_everything", "model", "data") if not _same(earlier.get(part), model.config[part])
-        ]:
+        parts = ("seed_everything", "model", "data")
+        if changed := [part for part in parts if not _same(earlier.get(part), model.config[part])]:
             raise FileError(f"{folder}: holds a run with other `{changed[0]}` settings; choose another --output")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists")
@@ -93,17 +102,23 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
 
 
 def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
-    sizes = [
-        (sum(groups), len(groups), max(f.antennas or [f.scenario.antennas]), max(f.elements or [f.scenario.elements]))
-        for f in data.mixture
-        for groups in f.group_sizes or [list(f.scenario.group_sizes)]
-    ]
-    kept_layers = (
-        len(model.solver.schedule) / 2 if model.estimator == "backprop" and not model.solver._checkpointing else 0
-    )
-    loops = model.solver._loops
-    each = max(working_bytes(*size, loops=loops) for size in sizes) if data.own is None else bytes_for(data.own, loops)
-    require_memory(data.batch_size * (1 + kept_layers) * each, "a training batch")
+    solver = model.solver
+    if data.own is None:
+        each = max(working_bytes(*sizes, loops=solver._loops) for sizes in _largest_sizes(data))
+    else:
+        each = bytes_for(data.own, solver._loops)
+    keeps_layers = model.estimator == "backprop" and not solver._checkpointing
+    copies = 1 + len(solver.schedule) / 2 * keeps_layers
+    require_memory(data.batch_size * copies * each, "a training batch")
+
+
+def _largest_sizes(data: ChannelData) -> Iterator[tuple[int, int, int, int]]:
+    """Users, groups, antennas and elements, for each grouping of each family."""
+    for family in data.mixture:
+        antennas = max(family.antennas or [family.scenario.antennas])
+        elements = max(family.elements or [family.scenario.elements])
+        for groups in family.group_sizes or [list(family.scenario.group_sizes)]:
+            yield sum(groups), len(groups), antennas, elements
 
 
 def _same(earlier: Any, now: Any) -> bool:

@@ -1,0 +1,72 @@
+"""The channels that `risbf solve` works on: from files, or simulated."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from risbf_torch.cli import common
+from risbf_torch.io.naming import flag
+from risbf_torch.io.source import ChannelSource, describe_span
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.scenario import Scenario
+from risbf_torch.support.memory import require_memory
+
+_SIMULATION = ("fadings", "antennas", "elements", "group_sizes", "user_antennas", "direct_loss_db")
+_EITHER_SOURCE = ("noise_power", "count", "streams", "error_variance", "error_db")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("simulated channels").add_argument
+    add("--fadings", type=int, help="draws for each placing of the users (with --shared-surface, default 8)")
+    add("--antennas", type=int, help="default 32")
+    add("--elements", type=int, help="default 100")
+    add("--group-sizes", type=common.listed(int), help="default 3,3")
+    add("--user-antennas", type=int, help="default 1")
+    add("--direct-loss-db", type=float, help="further loss on the direct path; inf blocks it")
+    common.add_source_arguments(parser)
+
+
+def channels_of(options: argparse.Namespace) -> tuple[Channels, list[str]]:
+    """And lines that say what they are."""
+    source = common.source_of(options)
+    sizes = {name: value for name in _SIMULATION if (value := getattr(options, name)) is not None}
+    if not source.files():
+        return _simulated(source, sizes, options.seed, options.shared_surface)
+    if sizes:
+        raise ValueError(f"{flag(next(iter(sizes)))} is for simulated channels, but a file is named")
+    if options.shared_surface:
+        return _in_bands(source)
+    channels, lines = source.read()
+    if len(channels.batch_shape) > 1 or source.names_subcarriers():
+        lines.append("Each sample gets phases of its own. For subcarriers or fadings, see --shared-surface.")
+    return channels, lines
+
+
+def _in_bands(source: ChannelSource) -> tuple[Channels, list[str]]:
+    """Here `count` and `samples` go along the first axis, so that they cut no band."""
+    channels, lines = dataclasses.replace(source, count=None, samples=None).read()
+    if not channels.batch_shape:
+        return channels, lines
+    if span := source.span(len(channels)):
+        lines.append(f"{describe_span(span, len(channels))}, along the first sample axis.")
+        channels = channels[span.start : span.stop]
+    return channels, [*lines, f"Each surface is shared by the {channels.batch_shape[-1]} samples along the last axis."]
+
+
+def _simulated(source: ChannelSource, sizes: dict[str, Any], seed: int, is_shared: bool) -> tuple[Channels, list[str]]:
+    for name, value in vars(source).items():
+        if value and (name not in _EITHER_SOURCE or isinstance(value, str)):
+            raise ValueError(f"{flag(name)} is for channels from a file, but none is named")
+    count = 64 if source.count is None else source.count
+    elements = sizes.pop("elements", 100)
+    fadings = sizes.pop("fadings", 8 if is_shared else None)
+    require_memory(8 * elements, f"{elements} elements")
+    scenario = dataclasses.replace(Scenario().with_elements(elements), **sizes)
+    require_memory(3 * count * (fadings or 1) * scenario.bytes_each, f"{count} instances of {elements} elements")
+    channels = scenario.sample(count, seed, fadings=fadings)
+    if source.noise_power is not None:
+        channels = channels.replace(noise_power=source.noise_power)
+    what = f"{count} simulated instances" + f" of {fadings} fadings" * bool(fadings)
+    groups = ", ".join(map(str, scenario.group_sizes))
+    line = f"{what}: {scenario.antennas} antennas, {elements} elements, groups of {groups}"
+    return source.with_streams_and_error(channels), [line]

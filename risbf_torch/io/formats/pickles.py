@@ -1,0 +1,144 @@
+"""Reading a pickle without running it.
+
+A pickle names classes and functions, and calls them. Here each name gives a `Record`, which only notes how it was
+called. Afterwards the records of arrays, tensors and containers are turned into data, and the rest are skipped.
+"""
+
+from __future__ import annotations
+
+import numbers
+import pickle
+from collections.abc import Iterable
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from risbf_torch.io.formats.contents import Cells, Leaf, Node, isolated, loaded, skipped, text
+
+_TENSORS = ("_rebuild_tensor", "_rebuild_tensor_v2")
+_PARAMETERS = ("_rebuild_parameter", "_rebuild_parameter_with_state")
+_MAPPINGS = ("collections.OrderedDict", "collections.defaultdict")
+
+
+class Record:
+    """What a pickle asked of the class or function `name`."""
+
+    name = ""
+    arguments: tuple[Any, ...]
+    state: Any
+    items: dict[Any, Any]
+
+    def __new__(cls, *arguments: Any, **_: Any) -> Record:
+        record = super().__new__(cls)
+        record.arguments, record.state, record.items = arguments, None, {}
+        return record
+
+    def __call__(self, *arguments: Any) -> Record:
+        return type(self)(*arguments)
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.items[key] = value
+
+    def extend(self, _: Iterable[Any]) -> None:
+        """The entries of a list or a set of another class are not kept."""
+
+    append = add = extend
+
+
+class Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> type[Record]:
+        return type("Named", (Record,), {"name": f"{module}.{name}"})
+
+
+def load(file: IO[bytes], **options: Any) -> Any:
+    """With `Unpickler`, this is what `torch.load` takes of a `pickle_module`."""
+    return Unpickler(file, **options).load()
+
+
+def tree(value: Any, around: tuple[int, ...] = ()) -> Node:
+    """Of what `load` gave. `around` has the identities of the containers that it lies in."""
+    if id(value) in around:
+        return skipped("a reference to what holds it")
+    around = (*around, id(value))
+    if isinstance(value, Record):
+        return _record_tree(value, around)
+    if isinstance(value, dict):
+        return {str(key): isolated(tree, inner, around) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        if value and all(isinstance(entry, numbers.Number) for entry in value):
+            return loaded(np.array(value))
+        return Cells([isolated(tree, entry, around) for entry in value], (len(value),), is_python=True)
+    if isinstance(value, torch.Tensor):
+        return _tensor_leaf(value.detach())
+    if isinstance(value, numbers.Number):
+        return loaded(np.array(value))
+    return text() if isinstance(value, str | bytes) else skipped(f"a Python {type(value).__name__}")
+
+
+def _record_tree(record: Record, around: tuple[int, ...]) -> Node:
+    module, _, function = record.name.rpartition(".")
+    arguments = record.arguments
+    if record.name in _MAPPINGS or record.items:
+        return tree(record.items, around)
+    if module.startswith("numpy") and function in ("_reconstruct", "_frombuffer", "scalar"):
+        return _numpy_tree(function, record, around)
+    if module == "torch._utils" and function in _TENSORS:
+        return tree(_tensor(*arguments))
+    if module == "torch._utils" and function in _PARAMETERS:
+        return tree(arguments[0], around)
+    if record.name == "torch._tensor._rebuild_from_type_v2":  # a subclass, or a tensor with attributes
+        rebuild, _, inner, _ = arguments
+        return tree(rebuild(*inner), around)
+    if record.name in ("builtins.complex", "__builtin__.complex"):
+        return tree(complex(*arguments))
+    return skipped(f"a Python object ({record.name}), which only running its code would open")
+
+
+def _tensor(storage: Any, offset: int, size: tuple[int, ...], stride: tuple[int, ...], *rest: Any) -> torch.Tensor:
+    """`rest` may end with the bits that say that the stored values are yet to be conjugated or negated."""
+    tensor = torch._utils._rebuild_tensor(storage, offset, size, stride)
+    bits = rest[2] if len(rest) > 2 and rest[2] else {}
+    tensor = tensor.conj() if bits.get("conj") else tensor
+    return -tensor if bits.get("neg") else tensor
+
+
+def _tensor_leaf(tensor: torch.Tensor) -> Leaf:
+    """NumPy lacks some of torch's narrow types."""
+    wide = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}.get(tensor.dtype, tensor.dtype)
+    kind = str(tensor.dtype).removeprefix("torch.")
+    return Leaf(tuple(tensor.shape), kind, lambda: tensor.to(wide).numpy(force=True).copy())
+
+
+def _numpy_tree(function: str, record: Record, around: tuple[int, ...]) -> Node:
+    """NumPy pickles an array in one of two ways, by the protocol, and a scalar in a third."""
+    axes = None
+    if function == "scalar":
+        dtype, data = record.arguments
+        shape, order = (), "C"
+    elif function == "_frombuffer":
+        data, dtype, shape, order, *rest = record.arguments
+        if order == "K":  # neither C's order nor Fortran's
+            order, axes = "C", rest[0]
+    else:
+        *_, shape, dtype, is_fortran, data = record.state
+        order = "F" if is_fortran else "C"
+    code, byte_order = dtype.arguments[0], dtype.state[1]
+    if code.startswith("O"):
+        entries = [isolated(tree, entry, around) for entry in data]
+        return entries[0] if shape == () else Cells(entries, tuple(shape), is_python=True)
+    if code[0] not in "biufc":
+        return text() if code[0] in "US" else skipped(f"NumPy values of the type {code}")
+    values = np.frombuffer(_bytes(data), np.dtype(code).newbyteorder(byte_order))
+    array = values.reshape(shape, order=order)  # type: ignore[call-overload]
+    return loaded(array if axes is None else array.transpose(axes))
+
+
+def _bytes(data: Any) -> Any:
+    """torch's protocol has no bytes, and writes a call that encodes text, or that makes empty bytes."""
+    if not isinstance(data, Record):
+        return data
+    return data.arguments[0].encode("latin-1") if data.arguments else b""
