@@ -33,10 +33,13 @@ def solve(
     job = make_job(
         channels, target, given.get("power"), given["start"], given["reflection"], solver.goal, solver.surface
     )
-    band, rank, ranks = solver._band(job), dist.get_rank(), dist.get_world_size()
+    band = solver._band(job)
+    rank = dist.get_rank()
+    ranks = dist.get_world_size()
     start, stop = (math.prod(batch_shape(job)) // band * index // ranks * band for index in (rank, rank + 1))
     parts: list[Any] = [None] * ranks
-    mine, place = None, torch.device(channels.device if device is None else device)
+    mine = None
+    place = torch.device(channels.device if device is None else device)
     if start < stop:
         part = each(lambda tensor: tensor.to(place), in_bands(rows(job, start, stop), band))
         mine = solver._solve(part, given["trace"]).to("cpu")

@@ -53,7 +53,8 @@ def maxmin_reflection(
     `options` are those of `AMBF.paper`, whose step suits `weights` near the SINRs that the precoder gives.
     """
     _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS, "gradient_steps"))
-    solver, precoder = _Surface(AMBF.paper(**options)), as_complex("precoder", precoder, ("antennas", "groups"))
+    solver = _Surface(AMBF.paper(**options))
+    precoder = as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
         start = random_phases(channels.elements, solver.seed, channels._incoming)
     return solver(channels, total_power(precoder.to(torch.cdouble)), weights, start=(start, precoder), trace=trace)
@@ -81,6 +82,7 @@ class _Surface(MaxMinSolver):
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         assert self.ambf._plan is not None
-        schedule, rule = self.ambf.schedule.for_batch(problem.target), self.ambf._plan.rule
+        schedule = self.ambf.schedule.for_batch(problem.target)
+        rule = self.ambf._plan.rule
         run = backend.surface_loop(problem, start.precoder, start.reflection, schedule, rule, Mode(trace))
         return Run(Point(round_phases(run.state, self.phase_bits), start.precoder), run.steps, run.done, run.curves)

@@ -45,7 +45,8 @@ class QoS2MMF(MaxMinSolver):
         super().__init__(**solver._options | options)
         if isinstance(solver, ExternalSolver) and self.phase_bits is not None:
             raise ValueError(f"phase_bits: {type(solver).__name__} has continuous phases only")
-        self.solver, self.steps = copy.copy(solver) if options else solver, whole("steps", steps)
+        self.solver = copy.copy(solver) if options else solver
+        self.steps = whole("steps", steps)
         vars(self.solver).update(self._options)
 
     @property
@@ -55,13 +56,15 @@ class QoS2MMF(MaxMinSolver):
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         reflection = round_phases(start.reflection, self.phase_bits)
         channel = problem.effective(reflection)
-        basis, none = asymptotic_basis(channel, problem.present), torch.zeros_like(problem.target[:, 0]).long()
+        basis = asymptotic_basis(channel, problem.present)
+        none = torch.zeros_like(problem.target[:, 0]).long()
         precoder = weighted_precoder(basis, equalised_weights(channel, basis, problem), problem.own)
         best = _scored(problem, reflection, precoder, none, none > 0)
         aligned = problem.direct.norm(dim=-1) + (problem.outgoing.abs() * problem.incoming.norm(dim=-1)).sum(-1)
         high = torch.where(problem.present, BUDGET * aligned**2 / problem.target, torch.inf).amin(-1).log()
         assert best.score is not None
-        low, scores = best.score, [best.score]
+        low = best.score
+        scores = [best.score]
         for _ in range(self.steps):
             middle = (low + high).detach() / 2
             scaled = problem._replace(target=problem.target * middle.exp()[:, None])

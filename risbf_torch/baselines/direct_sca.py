@@ -26,25 +26,33 @@ class DirectSCA(QoSSolver, ExternalSolver):
     def __init__(self, penalty: float = 0.01, tolerance: float = 1e-4, max_steps: int = 200, **options: Any) -> None:
         super().__init__(**options)
         import_cvxpy()
-        self.penalty, self.tolerance = positive("penalty", penalty), positive("tolerance", tolerance)
+        self.penalty = positive("penalty", penalty)
+        self.tolerance = positive("tolerance", tolerance)
         self.max_steps = whole("max_steps", max_steps)
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         precoder, power = _restored(instance, reflection, np.zeros_like(instance.direct.T @ instance.own))
-        steps, converged = 0, power == np.inf
+        steps = 0
+        converged = power == np.inf
         while steps < self.max_steps and not converged:
             reflection, precoder = self._step(instance, reflection, precoder)
-            before, power, steps = power, np.linalg.norm(precoder) ** 2, steps + 1
+            before = power
+            power = np.linalg.norm(precoder) ** 2
+            steps = steps + 1
             converged = abs(before - power) <= self.tolerance * power
         reflection = np.exp(1j * np.angle(reflection))
         return Answer(reflection, _restored(instance, reflection, precoder)[0], steps, converged)
 
     def _step(self, instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cp, channel = import_cvxpy(), instance.effective(reflection)
-        heard, own, elements = channel @ precoder, instance.own, len(reflection)
+        cp = import_cvxpy()
+        channel = instance.effective(reflection)
+        heard = channel @ precoder
+        own = instance.own
+        elements = len(reflection)
         # A complex vector is a real row of twice the length; the channel is held conjugated, like the paper's h.
         move = cp.Variable(2 * elements)
-        channel_change, beam_change = cp.Variable(_real(channel).shape), cp.Variable(_real(precoder.T).shape)
+        channel_change = cp.Variable(_real(channel).shape)
+        beam_change = cp.Variable(_real(precoder.T).shape)
 
         def at_most(u: int, g: int, turn: complex) -> Any:
             """A convex bound above `Re(turn · h_uᴴ w_g)`.

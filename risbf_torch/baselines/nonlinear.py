@@ -27,7 +27,8 @@ class _Program:
         self.pools = instance.own * 1.0 if self.rate else np.full((len(instance.own), 1), 1.0 - self.qos)
         self.levels = slice(-self.pools.shape[1], None)
         self.phase_unit = 0.6 * np.sqrt(self.elements)
-        channel, users = instance.effective(reflection), len(instance.target)
+        channel = instance.effective(reflection)
+        users = len(instance.target)
         wanted = instance.own * np.sqrt(instance.target)[:, None]
         precoder = channel.conj().T @ np.linalg.solve(
             channel @ channel.conj().T + users / BUDGET * np.eye(users), wanted
@@ -52,7 +53,8 @@ class _Program:
         return np.log(1 + margins * self.instance.target if self.rate else margins) - self.pools @ x[self.levels]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        instance, (reflection, precoder, scale) = self.instance, self.unpack(x)
+        instance = self.instance
+        reflection, precoder, scale = self.unpack(x)
         channel = instance.effective(reflection)
         heard = channel @ precoder
         rest = 1 + (np.abs(heard) ** 2 * ~instance.own).sum(1, keepdims=True)
@@ -70,7 +72,8 @@ class _Program:
 class _Nonlinear(ExternalSolver):
     def __init__(self, method: str = "slsqp", max_steps: int = 1000, **options: Any) -> None:
         super().__init__(**options)
-        self.method, self.max_steps = one_of("method", method, ("slsqp", "trust-constr")), whole("max_steps", max_steps)
+        self.method = one_of("method", method, ("slsqp", "trust-constr"))
+        self.max_steps = whole("max_steps", max_steps)
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         program = _Program(instance, reflection, self.goal)

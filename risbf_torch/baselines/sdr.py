@@ -24,13 +24,17 @@ MOST_ELEMENTS = 200
 
 def _relax_precoder(instance: Instance, reflection: np.ndarray) -> tuple[float, list[np.ndarray]]:
     """The relaxed least power, and a root of each beam's covariance. Beams lie in the span of the channels."""
-    cp, channel = import_cvxpy(), instance.effective(reflection)
+    cp = import_cvxpy()
+    channel = instance.effective(reflection)
     span, _ = np.linalg.qr(channel.conj().T)
-    size, (users, groups) = span.shape[1], instance.own.shape
+    size = span.shape[1]
+    users, groups = instance.own.shape
     covariances = [cp.Variable((size, size), hermitian=True) for _ in range(groups)]
-    constraints, rows = [x >> 0 for x in covariances], channel @ span
+    constraints = [x >> 0 for x in covariances]
+    rows = channel @ span
     for u in range(users):
-        signs, strength = np.where(instance.own[u], 1 / instance.target[u], -1), np.linalg.norm(rows[u]) ** 2
+        signs = np.where(instance.own[u], 1 / instance.target[u], -1)
+        strength = np.linalg.norm(rows[u]) ** 2
         heard = sum(sign * cp.real(rows[u] @ x @ rows[u].conj()) for sign, x in zip(signs, covariances, strict=True))
         constraints.append((heard - 1) * (instance.target[u] / strength) >= 0)
     power = cp.sum([cp.real(cp.trace(x)) for x in covariances])
@@ -59,7 +63,8 @@ class _Randomised(ExternalSolver):
 
     def _precoder(self, instance: Instance, reflection: np.ndarray) -> tuple[np.ndarray, float]:
         """The relaxation and Gaussian randomisation: a precoder, and its power or infinity."""
-        (_, roots), rng = _relax_precoder(instance, reflection), np.random.default_rng(self.seed)
+        _, roots = _relax_precoder(instance, reflection)
+        rng = np.random.default_rng(self.seed)
         if not roots:
             return instance.effective(reflection).conj().T @ instance.own, math.inf
         return instance.least_power(reflection, np.stack([_draws(root, self.draws, rng) for root in roots], -1))
@@ -98,7 +103,8 @@ class DirectAO(QoSSolver, _Randomised):
         precoder, power = self._precoder(instance, reflection)
         for rounds in range(1, self.max_rounds + 1):
             moved = self._surface(instance, precoder, reflection) if power < math.inf else reflection
-            (candidate, spent), before = self._precoder(instance, moved), power
+            candidate, spent = self._precoder(instance, moved)
+            before = power
             if spent < power:
                 reflection, precoder, power = moved, candidate, spent
             if not spent < before * (1 - 1e-3):
@@ -128,7 +134,8 @@ def sdr_power_bound(channels: Channels, reflection: Array, target_sinr: Values) 
     """
     if channels.user_antennas > 1 or channels.error_variance is not None:
         raise ValueError("channels: the bound is for users with one antenna, and no error_variance")
-    job, bounds = make_job(channels, target_sinr, None, reflection=reflection), []
+    job = make_job(channels, target_sinr, None, reflection=reflection)
+    bounds = []
     for chunk in chunks(job, 1):
         _, problem, unit, fault = prepare(chunk, loops)
         try:

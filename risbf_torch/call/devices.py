@@ -41,7 +41,9 @@ class _Preference:
     """torch's choice of library is global, so the last call to leave puts the user's back."""
 
     def __init__(self) -> None:
-        self.lock, self.calls, self.before = threading.Lock(), 0, "default"
+        self.lock = threading.Lock()
+        self.calls = 0
+        self.before = "default"
 
     def __enter__(self) -> None:
         with self.lock:

@@ -62,9 +62,11 @@ def appraise(
     job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: Outage | None, rough: float | None = None
 ) -> Appraisal:
     """The job is `cleaned`. `rough` is that of `estimates.roots.reaching`."""
-    system, target = job.system().double(), job.problem.target.double()
+    system = job.system().double()
+    target = job.problem.target.double()
     reflection, precoder = reflection.to(torch.cdouble), precoder.to(torch.cdouble)
-    reception, power = system.reception(precoder, reflection), total_power(precoder)
+    reception = system.reception(precoder, reflection)
+    power = total_power(precoder)
     heard = reception._replace(white=None).through(system.best_combiners(reception))
     signal, interference = signal_and_interference(heard, system.own)
     assert system.error is not None
@@ -129,7 +131,8 @@ def until_settled(
 
     def step(given: tuple[Job, Job, Tensor], rounds: _Rounds, index: int) -> _Rounds:
         job, clean, fault = _flat(given)
-        last, appraisal = Solution.from_tensors(_flat(rounds.last.solution)), _flat(rounds.last.appraisal)
+        last = Solution.from_tensors(_flat(rounds.last.solution))
+        appraisal = _flat(rounds.last.appraisal)
         rounds_done = index + 1
         gives_up = rounds_done >= CAPPED_ROUNDS
         noise, start = _next_round(clean, aim, last, appraisal, gives_up)
@@ -187,7 +190,8 @@ def _next_round(job: Job, aim: Aim, last: Solution, appraisal: Appraisal, gives_
     if job.power is not None:
         noise = job.noise + appraisal.error * job.power[:, None]
         return noise, Point(last.reflection, last.precoder, last.multipliers)
-    is_served, spent = appraisal.objective < torch.inf, last.power.double() + TINY**2
+    is_served = appraisal.objective < torch.inf
+    spent = last.power.double() + TINY**2
     break_even = torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
     leapt = (LEAP * break_even).clamp(spent, LEAP * spent)
     power = torch.where(is_served, appraisal.objective, leapt)
@@ -224,7 +228,8 @@ def as_ordinary(job: Job, goal: Goal, solution: Solution, shares: Tensor, sound:
         power = job.power.double()
         appraisal = appraise(job, goal, reflection, precoder * (power / power.detach()).sqrt()[:, None, None], wanted)
     else:
-        appraisal, power = appraise(job, goal, reflection, precoder, wanted), total_power(precoder)
+        appraisal = appraise(job, goal, reflection, precoder, wanted)
+        power = total_power(precoder)
         margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
         sensitivity = (shares / appraisal.rest.detach()).sum(-1)
         power = with_derivative_of(power, -power * (shares * margins).sum(-1) / (sensitivity + TINY))

@@ -40,7 +40,8 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: 
         sound = status < Status.INFEASIBLE
         scored = type(scored)(*(keep(sound, values, values.detach()) for values in scored))
 
-    curves, real = dict(run.curves), scored.sinr.dtype
+    curves = dict(run.curves)
+    real = scored.sinr.dtype
     if job.power is None and "objective" in curves:
         curves["objective"] = curves["objective"] * unit.detach()[:, None] ** 2
     return Solution(

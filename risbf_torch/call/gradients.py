@@ -71,7 +71,8 @@ def _in_units_of(power: Tensor, solution: Solution, shares: Tensor, sound: Tenso
     problem = given.scaled((power[:, None] / job.noise).sqrt())._replace(target=given.target.double())
     reflection = solution.reflection.to(given.direct.dtype)
     if job.reflection is not None:
-        problem, reflection = problem.under(job.reflection.to(reflection.dtype)), torch.ones_like(reflection[:, :1])
+        problem = problem.under(job.reflection.to(reflection.dtype))
+        reflection = torch.ones_like(reflection[:, :1])
     if aim.band > 1:
         problem = problem._replace(worth=sound * (power if aim.goal == Goal.POWER else torch.ones_like(power)))
     budget = torch.ones_like(power) if job.power is None else job.power.double() / job.power.detach()

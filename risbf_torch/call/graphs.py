@@ -16,10 +16,12 @@ class Captured:
 
     def __init__(self, solver: Solver, channels: Channels, values: Sequence[Values]) -> None:
         _require_one_gpu(solver, channels.device)
-        self._buffers, self._device = GraphInputs(channels, values), channels.device
+        self._buffers = GraphInputs(channels, values)
+        self._device = channels.device
         # The graph reads the schedule at these addresses, even if the solver is dropped or moved.
         self._held = solver, [tensor.detach() for tensor in (*solver.parameters(), *solver.buffers())]
-        self._graph, side = torch.cuda.CUDAGraph(), torch.cuda.Stream(channels.device)
+        self._graph = torch.cuda.CUDAGraph()
+        side = torch.cuda.Stream(channels.device)
         with torch.no_grad(), torch.cuda.device(channels.device):
             side.wait_stream(torch.cuda.current_stream())
             with torch.cuda.stream(side):  # libraries and kernels load on first use, which must not be recorded
@@ -56,7 +58,8 @@ class GraphInputs:
             rest = {f"argument {index + 2}": as_tensor("values", value) for index, value in enumerate(values)}
             return channels._tensors() | rest
 
-        held, given = table(self.channels, self.values), table(channels, values)
+        held = table(self.channels, self.values)
+        given = table(channels, values)
         shapes = [{name: list(tensor.shape) for name, tensor in side.items()} for side in (held, given)]
         if shapes[0] != shapes[1] or channels.groups != self.channels.groups:
             raise ValueError(

@@ -43,14 +43,16 @@ class _Multipliers(NamedTuple):
 def implicitly(answer: Answer, aim: Aim) -> Movement:
     """The beamformers gain zeros that have their derivatives. Where the KKT system cannot be solved, it is unsound."""
     problem, budget, reflection, beams, shares, _ = answer
-    fixed, surface = each(Tensor.detach, problem), reflection.detach()
+    fixed = each(Tensor.detach, problem)
+    surface = reflection.detach()
     channel = fixed.effective(surface)
     heard = (channel @ beams).mT
     margins = log_margins(fixed, heard, torch.ones_like(budget))
     known, band = _multipliers(fixed, margins, shares, aim)
     local, border, bend, moving = _hessian(fixed, surface, channel, beams, heard, margins, known, aim)
     residual, pull = _conditions(problem, reflection, beams, heard, known, budget, aim)
-    residual, pull = (residual - residual.detach()) * moving, band.total(pull - pull.detach())
+    residual = (residual - residual.detach()) * moving
+    pull = band.total(pull - pull.detach())
     bend = band.total(bend)
     bend = torch.where(bend.abs() > 1e-12 * bend.abs().amax(-1, keepdim=True), bend, -1.0)
     # With no direct path, turning all elements alike changes nothing either.
@@ -68,10 +70,12 @@ def implicitly(answer: Answer, aim: Aim) -> Movement:
 
 
 def _multipliers(problem: Problem, margins: Margins, shares: Tensor, aim: Aim) -> tuple[_Multipliers, Band]:
-    pools, sensitivity = pools_of(problem, aim.goal, margins), (shares * margins.noise_share).sum(-1)
+    pools = pools_of(problem, aim.goal, margins)
+    sensitivity = (shares * margins.noise_share).sum(-1)
     band = weigh_channels(problem, aim, torch.ones_like(sensitivity), sensitivity, pools)
     shares = band.weighted(torch.where(shares > SWITCHED_OFF, shares, 0))
-    price, slope = (shares * margins.noise_share).sum(-1), 2 * margins.slope * shares[:, None]
+    price = (shares * margins.noise_share).sum(-1)
+    slope = 2 * margins.slope * shares[:, None]
     return _Multipliers(shares, pools.members, price, band.weighted(1 / pools.gain), slope), band
 
 
@@ -79,12 +83,14 @@ def _conditions(
     problem: Problem, reflection: Tensor, beams: Tensor, heard: Tensor, known: _Multipliers, budget: Tensor, aim: Aim
 ) -> tuple[Tensor, Tensor]:
     """The terms of the Lagrangian's gradient that depend on the inputs: in (w, z, q, y, t, μ), and in θ."""
-    channel, by_level = problem.effective(reflection), torch.zeros_like(known.members[:, 0])
+    channel = problem.effective(reflection)
+    by_level = torch.zeros_like(known.members[:, 0])
     by_share = -problem.target.log()
     if aim.goal == Goal.RATE:  # the weights are in U, and not in the margins
         margins = log_margins(problem, heard, torch.ones_like(budget))
         weight, sinr = group_levels(problem, margins.signal / margins.rest)
-        by_share, by_level = torch.zeros_like(by_share), known.scale[:, None] * weight * sinr / (1 + sinr)
+        by_share = torch.zeros_like(by_share)
+        by_level = known.scale[:, None] * weight * sinr / (1 + sinr)
     parts = known.slope @ channel.conj(), torch.zeros_like(heard), (channel @ beams).mT
     residual = torch.cat([*(as_rows(x[..., None])[..., 0] for x in parts), by_share, by_level, budget[:, None]], -1)
     return residual, -((known.slope.conj()[..., None] * problem.through(beams)).sum((1, 2)) * reflection).imag
@@ -101,7 +107,10 @@ def _hessian(
     aim: Aim,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Its block in a channel's own unknowns; their border with θ; its diagonal in θ; and which of them may move."""
-    (groups, users), antennas, shares, members = heard.shape[1:], beams.shape[1], known.shares, known.members
+    groups, users = heard.shape[1:]
+    antennas = beams.shape[1]
+    shares = known.shares
+    members = known.members
     sizes = [2 * groups * antennas, 2 * groups * users, 2 * groups * users, users, members.shape[-1], 1]
     w, z, q, y, t, mu = (slice(sum(sizes[:index]), sum(sizes[: index + 1])) for index in range(6))
     local = shares.new_zeros(len(shares), sum(sizes), sum(sizes))
@@ -125,9 +134,11 @@ def _hessian(
         weight, sinr = group_levels(problem, margins.signal / margins.rest)
         put(t, t, torch.diag_embed(known.scale[:, None] * weight * sinr / (1 + sinr) ** 2))
 
-    served, budgeted = times(problem.own.mT, shares) > 0, aim.goal != Goal.POWER
+    served = times(problem.own.mT, shares) > 0
+    budgeted = aim.goal != Goal.POWER
     is_on = (served if aim.goal == Goal.RATE else served.any(-1, keepdim=True) & problem.own.any(1)).double()
-    pooled, counted = times(members.mT, shares).sign(), shares.sum(-1, keepdim=True).sign()
+    pooled = times(members.mT, shares).sign()
+    counted = shares.sum(-1, keepdim=True).sign()
     streams = counted.expand(-1, 4 * groups * users)
     moving = torch.cat(
         [is_on.repeat_interleave(2 * antennas, 1), streams, shares.sign(), budgeted * pooled, budgeted * counted], -1
@@ -148,7 +159,8 @@ def _by_channel(
     local: Tensor, border: Tensor, bend: Tensor, tie: Tensor, residual: Tensor, pull: Tensor, _: Band
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Eliminate θ, whose block is diagonal. `tie` is one more unknown's border."""
-    border, local = torch.cat([border, tie[:, None]], 1), pad(local, (0, 1, 0, 1))
+    border = torch.cat([border, tie[:, None]], 1)
+    local = pad(local, (0, 1, 0, 1))
     local[:, -1, -1] = 1
     inverse, sound = _inverse(local - border / bend[:, None] @ border.mT)
     follow = keep(sound, border / bend[:, None], 0)

@@ -97,7 +97,8 @@ def attach_envelope(solution: Solution, sound: Tensor, job: Job, goal: Goal) -> 
     leaving = system.leaving(reflection)
     reception = Reception(system.over_noise(system.channel(leaving)), None, system.hiss(leaving))
     combiners = each(lambda values: values / values.norm(dim=-1, keepdim=True).clamp_min(TINY), solution.combiners)
-    value, shares = keep(sound, solution.objective.double(), 1.0), keep(sound, solution.multipliers.double(), 0.0)
+    value = keep(sound, solution.objective.double(), 1.0)
+    shares = keep(sound, solution.multipliers.double(), 0.0)
     beams = Beams(precoder, shares, value, value)
     moved = objective_change(goal, job, reception.through(combiners), reflection, beams)
     if goal == Goal.RATE:

@@ -46,7 +46,8 @@ def with_stand_ins(problem: Problem, sound: Tensor) -> Problem:
 
 def cleaned(job: Job) -> tuple[Job, Tensor]:
     """Zero links for absent users and for the instances that cannot be solved, and the status that says why not."""
-    given, nobody = job.problem, ~job.problem.present.any(-1)
+    given = job.problem
+    nobody = ~job.problem.present.any(-1)
     if not certain(given.present):
         job = _without_absent(job, nobody)
         given = job.problem

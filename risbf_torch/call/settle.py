@@ -48,10 +48,15 @@ def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: O
 
 
 def _settle(goal: Goal, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Settled:
-    dtype, given, system = job.problem.direct.dtype, job.problem, job.system().double()
-    exact, target, rounding = reflection.to(torch.cdouble), given.target.double(), rounding_of(dtype)
+    dtype = job.problem.direct.dtype
+    given = job.problem
+    system = job.system().double()
+    exact = reflection.to(torch.cdouble)
+    target = given.target.double()
+    rounding = rounding_of(dtype)
     leaving = system.leaving(exact)
-    rows, hiss = system.over_noise(system.channel(leaving)), system.hiss(leaving)
+    rows = system.over_noise(system.channel(leaving))
+    hiss = system.hiss(leaving)
 
     def reception(precoder: Tensor) -> Reception:
         return Reception(rows @ precoder, system.white(precoder), hiss)
@@ -64,7 +69,8 @@ def _settle(goal: Goal, job: Job, reflection: Tensor, precoder: Tensor, outage: 
         channel = Reception(rows, None, hiss).through(system.best_combiners(reception(precoder)))
         factors = _least_factors(system, channel, precoder, target, rounding)
     else:
-        hearing, hint = Hearing.of(system, precoder, exact), outage.hint(system.noise, precoder)
+        hearing = Hearing.of(system, precoder, exact)
+        hint = outage.hint(system.noise, precoder)
         tolerated = hearing.tolerated_noise(target * (1 + OUTAGE_MARGIN), outage.probability, hint)
         least = torch.where(given.present, tolerated, torch.inf).amin(-1, keepdim=True)
         factors = torch.where(least > 0, 1 / least, 1)
@@ -75,7 +81,8 @@ def _settle(goal: Goal, job: Job, reflection: Tensor, precoder: Tensor, outage: 
     if outage is None:
         sinr = system.sinr(reception(precoder), combiners)
     else:
-        hearing, hint = Hearing.of(system, precoder, exact), outage.hint(system.noise, precoder)
+        hearing = Hearing.of(system, precoder, exact)
+        hint = outage.hint(system.noise, precoder)
         sinr = hearing.level(outage.probability, hint) * (1 - rounding)
     if combiners is not None:
         noise = system.noise.unflatten(-1, (system.users, -1))
@@ -97,7 +104,8 @@ def _margin(job: Job, sinr: Tensor) -> Tensor:
 def _scored(job: Job, goal: Goal, precoder: Tensor, reflection: Tensor, sinr: Tensor, power: Tensor) -> Scored:
     feasible = _margin(job, sinr) >= 1 if job.power is None else power <= job.power
     feasible = feasible & job.system().surface.holds(reflection)
-    objective, real = objective_of(job, goal, sinr, power), precoder.dtype.to_real()
+    objective = objective_of(job, goal, sinr, power)
+    real = precoder.dtype.to_real()
     return Scored(precoder, reflection, sinr.to(real), power.to(real), objective.to(real), feasible)
 
 

@@ -49,7 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    device, channels = common.usable_device(options.device), Scenario().sample(options.count)
+    device = common.usable_device(options.device)
+    channels = Scenario().sample(options.count)
     print(*_versions(device), sep="\n", end="\n\n", flush=True)
     with faults_unreported():
         rows = [*_back_ends(channels, device), *_gradients(channels[:2], device), *_graphs(channels, device)]
@@ -91,8 +92,10 @@ def _compared(
     work: Callable[[], Solution], solver: Solver, expected: Solution, allowed: float
 ) -> tuple[str, str, bool]:
     work()  # compiles
-    start, found = time.perf_counter(), work().to("cpu")
-    seconds, scale = (time.perf_counter() - start) / len(found.power), SCALES[solver.goal]
+    start = time.perf_counter()
+    found = work().to("cpu")
+    seconds = (time.perf_counter() - start) / len(found.power)
+    scale = SCALES[solver.goal]
     apart = (scale.shown(found.objective) - scale.shown(expected.objective)).abs().median().item()
     holds = apart <= allowed and torch.equal(found.feasible, expected.feasible)
     return f"{apart:.4f} {scale.unit.removesuffix('m')} apart", f"{seconds * 1e3:.2f} ms", holds
@@ -101,12 +104,14 @@ def _compared(
 def _back_ends(channels: Channels, device: torch.device) -> Iterator[Row]:
     places = [("numba", torch.device("cpu"))] + [("torch", device), ("cuda", device)] * (device.type == "cuda")
     for name, (make, allowed) in CASES.items():
-        start, solver = time.perf_counter(), make(backend="torch").requires_grad_(False)
+        start = time.perf_counter()
+        solver = make(backend="torch").requires_grad_(False)
         expected = _solve(solver, channels)
         seconds = (time.perf_counter() - start) / len(channels)
         yield name, "torch, cpu", "the definition", f"{seconds * 1e3:.2f} ms", bool(expected.feasible.all())
         for backend, place in places:
-            solver, moved = make(backend=backend).to(place), channels.to(place)
+            solver = make(backend=backend).to(place)
+            moved = channels.to(place)
             work = functools.partial(_solve, solver, moved)
             yield _tried(name, f"{backend}, {place}", _compared, work, solver, expected, allowed)
 
@@ -119,9 +124,11 @@ def _gradients(channels: Channels, device: torch.device) -> Iterator[Row]:
             found = _solve(solver, exact.replace(direct=exact.direct + shift * exact.direct.roll(1, -1)))
             return found.objective.log().sum()
 
-        shift, start = torch.zeros((), dtype=torch.float64, device=device, requires_grad=True), time.perf_counter()
+        shift = torch.zeros((), dtype=torch.float64, device=device, requires_grad=True)
+        start = time.perf_counter()
         slope = torch.autograd.grad(loss(shift), shift)[0].item()
-        seconds, step = (time.perf_counter() - start) / len(exact), shift.detach() + 1e-6
+        seconds = (time.perf_counter() - start) / len(exact)
+        step = shift.detach() + 1e-6
         error = abs((loss(step) - loss(-step)).item() / 2e-6 / slope - 1)
         return f"{error:.0e} from differences", f"{seconds * 1e3:.2f} ms", error < 0.02
 
@@ -135,7 +142,8 @@ def _gradients(channels: Channels, device: torch.device) -> Iterator[Row]:
 
 def _graphs(channels: Channels, device: torch.device) -> Iterator[Row]:
     def check(backend: str) -> tuple[str, str, bool]:
-        solver, moved = APSA.pretrained(backend=backend).to(device), channels.to(device)
+        solver = APSA.pretrained(backend=backend).to(device)
+        moved = channels.to(device)
         replay = solver.capture(moved[[*range(1, len(moved)), 0]], 2 * POWER, TARGET)
         return _compared(lambda: replay(moved, POWER, TARGET), solver, _solve(solver, moved).to("cpu"), 0.005)
 

@@ -53,7 +53,8 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "cascade": "in the place of --bs-ris and --ris-user",
     }
     for link, axes in LINK_AXES.items():
-        flag, extra = link.replace("_", "-"), "parts" + " or user_antennas" * (link != "bs_ris")
+        flag = link.replace("_", "-")
+        extra = "parts" + " or user_antennas" * (link != "bs_ris")
         group.add_argument(f"--{flag}", metavar="VARIABLE", help=notes.get(link))
         group.add_argument(f"--{flag}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
         group.add_argument(

@@ -23,7 +23,8 @@ def run(options: argparse.Namespace) -> None:
     from risbf_torch.experiments.report import write_report
 
     paths = [find_config(name, "sweeps") for name in options.sweeps] or sorted(bundled("configs").glob("sweeps/*.yaml"))
-    sweeps, folder = {path.stem: read_sweep(path) for path in paths}, Path(options.output)
+    sweeps = {path.stem: read_sweep(path) for path in paths}
+    folder = Path(options.output)
     if len(sweeps) < len(paths):
         raise ValueError("two sweeps have the same file name, so their results would too")
     common.usable_device(options.device)

@@ -202,7 +202,8 @@ def _solve(
     bar = progress_bar(shown)
     task = bar.add_task(name, total=count)
     steps = itertools.count(1)
-    parts, done = [], 0
+    parts = []
+    done = 0
     begun = time.perf_counter()
     with bar, listening(lambda: bar.update(task, description=f"{name}, outer step {next(steps)}")):
         while done < count:

@@ -42,7 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def surface_of(options: argparse.Namespace) -> Surface | None:
-    kind, arguments = options.surface or "ideal", {}
+    kind = options.surface or "ideal"
+    arguments = {}
     for flag, (owner, argument) in _FLAGS.items():
         if (value := getattr(options, flag)) is not None:
             if kind != owner:

@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from risbf_torch.training.run import train
 
-    source, overrides = common.source_of(options), options.overrides
+    source = common.source_of(options)
+    overrides = options.overrides
     if source.files():
         source.read()  # a fault in the files shows here in its own words, and not wrapped in the parser's
         overrides = [*overrides, f"--data.source={json.dumps(dataclasses.asdict(source))}"]

@@ -35,7 +35,9 @@ def search_grid(
     def settle(run: Run[Point], reflection: Tensor) -> Run[Point]:
         return with_fixed_surface(refine, problem, run.state._replace(reflection=round_phases(reflection, bits)))
 
-    run, spent, elements = smooth, smooth.steps, smooth.state.reflection.shape[-1]
+    run = smooth
+    spent = smooth.steps
+    elements = smooth.state.reflection.shape[-1]
     for count in sorted({int(share * elements) for share in FIXED_SHARES} - {0}):
         rounded = round_phases(reflection := run.state.reflection, bits)
         free = (rounded - reflection).abs().argsort(stable=True).argsort() >= count
@@ -58,7 +60,8 @@ def _proposal(problem: Problem, point: Point, bits: int, aim: Aim, misses: Tenso
     assert shares is not None
     heard = (problem.effective(reflection) @ precoder).mT
     margins = log_margins(problem, heard, torch.ones_like(shares[..., 0]))
-    sensitivity, slope = (shares * margins.noise_share).sum(-1), margins.slope * shares[..., None, :]
+    sensitivity = (shares * margins.noise_share).sum(-1)
+    slope = margins.slope * shares[..., None, :]
     band = weigh_channels(problem, aim, total_power(precoder), sensitivity, pools_of(problem, aim.goal, margins))
     pull = band.mean((slope.conj()[..., None] * problem.through(precoder)).sum((-3, -2))) * reflection
     turn = torch.exp(2j * torch.pi / 2**bits * torch.where(pull.imag > 0, -1, 1).double())

@@ -111,7 +111,8 @@ class Job(NamedTuple):
     user_antennas: int = 1
 
     def system(self) -> System:
-        given, surface = self.problem, self.surface or Ideal()
+        given = self.problem
+        surface = self.surface or Ideal()
         links = given.direct, given.incoming, given.outgoing
         return System(*links, given.own, self.noise, self.error, surface, self.user_antennas)
 

@@ -46,7 +46,8 @@ class Hearing(NamedTuple):
     @staticmethod
     def of(system: System, precoder: Tensor, reflection: Tensor) -> Hearing:
         """All three are in double precision."""
-        mean, power = system.reception(precoder, reflection).heard, total_power(precoder)[..., None]
+        mean = system.reception(precoder, reflection).heard
+        power = total_power(precoder)[..., None]
         beams = precoder * (power[..., None] + 1e-100).rsqrt()
         span = torch.linalg.qr(beams.detach().nan_to_num(0, 0, 0)).Q
         least = _LEAST_SPREAD * squared(mean.detach()).sum(-1)
@@ -84,7 +85,8 @@ class Hearing(NamedTuple):
         if near.backoff is not None:
             signal, interference = signal_and_interference(self.mean, self.own)
             guess = signal / level - interference - near.backoff
-        guess, slope = torch.where(rough.is_sent, guess, torch.nan), level / rough.deviation(level)
+        guess = torch.where(rough.is_sent, guess, torch.nan)
+        slope = level / rough.deviation(level)
         derivatives = needs_derivatives(self, level)
         return reaching(lambda x: self.probability(level, x), outage, guess, slope, derivatives, near.rough)
 
@@ -92,7 +94,8 @@ class Hearing(NamedTuple):
     def _roughly(self, outage: float) -> _Rough:
         signal, interference = signal_and_interference(self.mean, self.own)
         by_beam = self.variance[..., None] * squared(self.root).sum(-2, keepdim=True)
-        own_error, others_error = (by_beam * self.own).sum(-1), (by_beam * ~self.own).sum(-1)
+        own_error = (by_beam * self.own).sum(-1)
+        others_error = (by_beam * ~self.own).sum(-1)
         sigmas = -ndtri(torch.tensor(outage, dtype=torch.double)).item()
         amplitude = (signal + own_error / 2).sqrt() - sigmas * (own_error / 2).sqrt()
         low_signal = torch.maximum(amplitude.clamp_min(0) ** 2, outage * own_error)

@@ -39,7 +39,8 @@ class _Form(NamedTuple):
         """`1 / (1 + s · values)`, with no complex division, which is slow."""
         if not s.is_complex():
             return (1 + s * self.values).reciprocal()
-        real, imaginary = 1 + s.real * self.values, s.imag * self.values
+        real = 1 + s.real * self.values
+        imaginary = s.imag * self.values
         size = real * real + imaginary * imaginary
         return torch.complex(real / size, -imaginary / size)
 
@@ -48,7 +49,8 @@ class _Form(NamedTuple):
         exponent = s * (s * (self.weights * inverse).sum(0) - self.constant)
         if not s.is_complex():
             return exponent.exp() * inverse.prod(0) / s
-        size, angle = exponent.real.exp() / squared(s), exponent.imag.contiguous()
+        size = exponent.real.exp() / squared(s)
+        angle = exponent.imag.contiguous()
         return torch.complex(size * angle.cos(), size * angle.sin()) * s.conj() * functools.reduce(torch.mul, inverse)
 
     def slope(self, s: Tensor) -> Tensor:
@@ -95,7 +97,8 @@ def _saddle(form: _Form) -> Tensor:
     """By bisection on the logarithm of `1 / s`'s distance from the first pole."""
     pole = (-form.values.amin(0)).clamp_min(0)
     size = form.constant.abs() + form.values.abs().sum(0) + form.weights.sum(0).sqrt() + 1e-100
-    place, width = torch.full_like(size, -16.0), 18.0
+    place = torch.full_like(size, -16.0)
+    width = 18.0
     for _ in range(9):
         width /= 2
         place = place + width * form.slope((pole + size * place.exp()).reciprocal()).sign()

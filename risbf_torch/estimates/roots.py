@@ -49,7 +49,8 @@ def reaching(
 def _secant(
     excess: Callable[[Tensor], Tensor], x: Tensor, slope: Tensor, aim: float, rough: float | None
 ) -> tuple[Tensor, Tensor]:
-    low, high = torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
+    low = torch.full_like(x, -torch.inf)
+    high = torch.full_like(x, torch.inf)
     last_x = last_value = torch.full_like(x, torch.nan)
     for step in range(MOST_STEPS):
         value = excess(x)
@@ -59,7 +60,8 @@ def _secant(
         is_near = ((value + aim).abs() < _FAR) & ((last_value + aim).abs() < _FAR)
         learned = torch.where(is_near, secant.maximum(slope / 4), slope / 2)
         slope = torch.where(secant.isfinite(), learned, slope)
-        newton, middle = x - value.clamp(-_FAR, _FAR) / slope, (low + high) / 2
+        newton = x - value.clamp(-_FAR, _FAR) / slope
+        middle = (low + high) / 2
         is_done = ~(value.abs() > (rough or CLOSE / 2))
         if is_done.all():
             break

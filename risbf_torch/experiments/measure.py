@@ -68,7 +68,8 @@ def worst_outages(solver: Solver, channels: Channels, target: Any, solution: Sol
     """
     if channels.error_variance is None or channels.user_antennas > 1:
         return None
-    count, parts = math.prod(channels.batch_shape), []
+    count = math.prod(channels.batch_shape)
+    parts = []
     for start in range(0, count, _OUTAGE_BATCH):
         some = channels.rows(start, start + _OUTAGE_BATCH).to("cpu")
         found = solution.reshape([count])[start : start + _OUTAGE_BATCH]
@@ -92,13 +93,15 @@ def check_point(sweep: Sweep, line: Line, value: float | None) -> None:
 
 def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
     """`scores`, the `seconds` an instance, and any `outages` and `curves`: from `store` if it has this very point."""
-    setting, method = sweep.at(value), line.method
+    setting = sweep.at(value)
+    method = line.method
     identity = [__version__, sweep.problem, method, count, sweep.seed, sweep.curve, device, dataclasses.asdict(setting)]
     identity += [to_record(line.surface), line.outage]
     path = store / f"{method}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}.json"
     if path.exists():
         return json.loads(path.read_text())
-    solver, trace = make_solver(line.solver_name, sweep.problem, **line.options).to(device), sweep.curve is not None
+    solver = make_solver(line.solver_name, sweep.problem, **line.options).to(device)
+    trace = sweep.curve is not None
     target = 1.0 if solver.goal == Goal.RATE else from_db(setting.target_db)
     channels = _instances(setting, count, sweep.seed).to(device)
     seen = channels.replace(error_variance=None) if method == NAIVE else channels

@@ -59,7 +59,8 @@ def write_report(sweep: Sweep, points: Points, stem: Path) -> None:
     """Write `<stem>.csv`, `.png` and `.pdf`, and for a sweep `<stem>-seconds.csv`."""
     if sweep.curve is None:
         by_line = _rows(sweep, points)
-        figure, values = _sweep_figure(sweep, by_line), sorted(set(sweep.values))
+        figure = _sweep_figure(sweep, by_line)
+        values = sorted(set(sweep.values))
         seconds = [
             _named(sweep, line) | {f"{x:g}": points.get((line, x), {}).get("seconds") for x in values}
             for line in by_line
@@ -112,10 +113,12 @@ def _rows(sweep: Sweep, points: Points) -> Rows:
 
 
 def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
-    styles, vary = _styles(list(by_line)), str(sweep.vary)
+    styles = _styles(list(by_line))
+    vary = str(sweep.vary)
     has_long_names = any(line.options for line in by_line)
     figure = plots.new_figure(8.2 if has_long_names else 6.6, 3.8)
-    axes, most = figure.subplots(), max((rows[0]["instances"] for rows in by_line.values()), default=0)
+    axes = figure.subplots()
+    most = max((rows[0]["instances"] for rows in by_line.values()), default=0)
     for line, rows in by_line.items():
         x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
         count = rows[0]["instances"]
@@ -154,7 +157,8 @@ def _curve_rows(sweep: Sweep, points: Points) -> Rows:
 
 
 def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
-    figure, styles = plots.new_figure(), _styles(list(by_line))
+    figure = plots.new_figure()
+    styles = _styles(list(by_line))
     axes = figure.subplots()
     for line, rows in by_line.items():
         for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):

@@ -200,7 +200,8 @@ def _sizes(name: str, link: Stored, axes: Axes) -> dict[str, object]:
 
 def _named(link: Stored) -> Iterator[Axes]:
     """The given names on the stored axes. Surplus axes of length 1 are passed over."""
-    given, shape = link.given or (), link.shape
+    given = link.given or ()
+    shape = link.shape
     units = [index for index, size in enumerate(shape) if size == 1]
     for skipped in itertools.combinations(units, max(0, len(shape) - len(given))):
         names = iter(given)
@@ -217,7 +218,8 @@ def _inferred(name: str, link: Stored, several: bool) -> Iterator[Axes]:
     for order in itertools.product([*LINK_AXES[name], "samples", *["parts"] * link.is_real], repeat=len(long)):
         if any(order.count(axis) > 1 for axis in order if not (several and axis == "samples")):
             continue
-        placed, missing = dict(zip(long, order, strict=True)), set(LINK_AXES[name]) - set(order)
+        placed = dict(zip(long, order, strict=True))
+        missing = set(LINK_AXES[name]) - set(order)
         if any(axis == "parts" and link.shape[index] != 2 for index, axis in placed.items()):
             continue
         if "elements" not in missing or 1 in link.shape[:3]:

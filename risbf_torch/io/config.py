@@ -41,7 +41,8 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def as_yaml(settings: dict[str, Any]) -> str:
-    text, writer = io.StringIO(), YAML(typ="safe", pure=True)
+    text = io.StringIO()
+    writer = YAML(typ="safe", pure=True)
     writer.Representer = _Representer
     writer.representer.sort_base_mapping_type_on_output = False
     writer.dump(settings, text)

@@ -18,7 +18,8 @@ def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], 
     whole = channels.rows(0, math.prod(channels.batch_shape))
     present = np.ones(whole.noise_power.shape, bool) if whole.present is None else whole.present.numpy()
     amplitudes = np.where(present, (path_amplitudes(whole) * (power / whole.noise_power).sqrt()).numpy(), 1.0)
-    finite, slips = np.asarray(np.isfinite(amplitudes).all((0, 2))), []
+    finite = np.asarray(np.isfinite(amplitudes).all((0, 2)))
+    slips = []
     if not finite.all():
         slips.append(f"{(~finite).sum()} samples hold NaN or infinity, the first at index {finite.argmin()}")
     if not (counted := present & finite[:, None]).any():

@@ -87,7 +87,8 @@ def read_links(
 
     has_user_antennas = any("user_antennas" in (link.axes or ()) for link in options.values())
     own_axes = MIMO_AXES if has_user_antennas else LINK_AXES
-    arrays, lines = {}, []
+    arrays = {}
+    lines = []
     for link, variables in parts.items():
         values = arrange(_values(variables), axes[link], own_axes[link])
         arrays[link] = values.conj() if options[link].is_conjugated else values

@@ -113,7 +113,9 @@ def _header(path: Path, variables: Mapping[str, Variable]) -> dict[str, Any]:
     text = variables[HEADER].read()
     try:
         header = json.loads(text.item())
-        version, _, _ = header["version"], header["kind"], header["arrays"]
+        version = header["version"]
+        _ = header["kind"]
+        _ = header["arrays"]
     except (ValueError, TypeError, KeyError):
         raise FileError(f"{path}: its variable {HEADER} is damaged") from None
     check_version(path, version, VERSION)

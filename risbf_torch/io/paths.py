@@ -10,7 +10,8 @@ from risbf_torch.model.channels import Channels
 
 def path_amplitudes(channels: Channels) -> Tensor:
     """`[3, instances, users]`: the direct path; the surface's under random phases; and a bound on it when aligned."""
-    columns, count = [], math.prod(channels.batch_shape)
+    columns = []
+    count = math.prod(channels.batch_shape)
     for start in range(0, count, 256):
         direct, incoming, outgoing = channels.rows(start, start + 256).detach().to(torch.cdouble)._paths()
         through = outgoing.abs() * incoming.norm(dim=-1)

@@ -90,10 +90,12 @@ class Channels:
         batch = self._check_links()
         if streams is not None:
             self._set_streams(streams)
-        self.groups, self.present = _group_labels(groups, self.users), None
+        self.groups = _group_labels(groups, self.users)
+        self.present = None
         if present is not None:
             mask = as_mask("present", present)
-            batch, self.present = widened("present", mask, batch, self.users), mask.to(self.device)
+            batch = widened("present", mask, batch, self.users)
+            self.present = mask.to(self.device)
         self.noise_power = as_positive("noise_power", noise_power, (*batch, self.users), self.device, self.present)
         if error_variance is not None:
             shape = *widened("noise_power", self.noise_power, batch, self.users), self.users
@@ -240,7 +242,8 @@ class Channels:
         probe = self._incoming.real.new_empty(0).to(*args, **kwargs)
         if probe.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected single or double precision, got {probe.dtype}")
-        dtype, wait = probe.dtype.to_complex(), kwargs.get("non_blocking", False)
+        dtype = probe.dtype.to_complex()
+        wait = kwargs.get("non_blocking", False)
         return self._map(lambda x, _: x.to(probe.device, dtype if x.is_complex() else x.dtype, non_blocking=wait))
 
     def detach(self) -> Channels:
@@ -261,7 +264,8 @@ class Channels:
 
     def __getitem__(self, index: Any) -> Channels:
         """Index the batch axes."""
-        batch, index = self.batch_shape, index if isinstance(index, tuple) else (index,)
+        batch = self.batch_shape
+        index = index if isinstance(index, tuple) else (index,)
         return self._map(lambda x, tail: x.expand(*batch, *tail)[(*index, *[slice(None)] * len(tail))])
 
     def rows(self, start: int, stop: int) -> Channels:
@@ -304,7 +308,8 @@ class Channels:
 
     def _paths(self) -> tuple[Tensor, Tensor, Tensor]:
         """Any kind of channels as the `direct`, `incoming` and `outgoing` of `engine.problem.Problem`."""
-        links, rows = self._by_rows(), self.users * self.user_antennas
+        links = self._by_rows()
+        rows = self.users * self.user_antennas
         direct = links["direct"] if "direct" in links else self._incoming.new_zeros(()).expand(rows, self.antennas)
         if self.cascade is None:
             return direct, self.bs_ris.unsqueeze(-3), links["ris_user"]

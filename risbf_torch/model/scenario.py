@@ -62,7 +62,8 @@ class Scenario:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value, default = getattr(self, field.name), field.default
+            value = getattr(self, field.name)
+            default = field.default
             if isinstance(default, tuple):
                 count = "one or more" if field.name == "group_sizes" else len(default)
                 if not isinstance(value, tuple | list) or not value or count not in ("one or more", len(value)):
@@ -110,7 +111,8 @@ class Scenario:
         if dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected complex64 or complex128, got {dtype}")
         generator = torch.Generator(device).manual_seed(whole("seed", seed, 0, 2**63 - 1))
-        shape, real = (whole("count", count), sum(self.group_sizes)), dtype.to_real()
+        shape = (whole("count", count), sum(self.group_sizes))
+        real = dtype.to_real()
         batch = (count,) if fadings is None else (count, whole("fadings", fadings))
 
         def point(*coordinates: float) -> Tensor:

@@ -90,7 +90,8 @@ class Solution:
     @classmethod
     def cat(cls, parts: Sequence[Solution]) -> Solution:
         """Join solutions along their first batch axis."""
-        joined, tables = {}, [part.tensors() for part in parts]
+        joined = {}
+        tables = [part.tensors() for part in parts]
         for name in tables[0]:
             pieces = [table[name] for table in tables]
             if name.startswith("trace_"):

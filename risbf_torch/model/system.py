@@ -66,7 +66,9 @@ class System(NamedTuple):
         require_channels(channels)
         surface = require_surface(surface) or Ideal()
         surface.check(channels)
-        paths, noise, error = channels._paths(), channels.noise_power, channels.error_variance
+        paths = channels._paths()
+        noise = channels.noise_power
+        error = channels.error_variance
         if (present := channels.present) is not None:
             paths = without_absent(*paths, present.expand(*present.shape[:-1], channels.users))
             noise = torch.where(present, noise, 1)
@@ -139,7 +141,8 @@ class System(NamedTuple):
 
     def spent(self, precoder: Tensor, reflection: Tensor) -> tuple[Tensor, Tensor]:
         """The power that grows with the precoder, and the power that an amplifying surface spends on its own noise."""
-        power, drawn = total_power(precoder), self.surface.drawn(reflection)
+        power = total_power(precoder)
+        drawn = self.surface.drawn(reflection)
         if drawn is None:
             return power, torch.zeros_like(power)
         falling = squared(exact_product(self.incoming[..., 0, :, :], precoder.to(self.incoming.dtype))).sum(-1)

@@ -62,7 +62,8 @@ def best_beams(
     power = torch.where(users.present, users.target / gain, 0).sum(-1) if budget is None else budget.double()
     unit = (power / BUDGET).sqrt()[..., None, None]
     problem = _with_no_surface((exact * unit).to(channel.dtype), users)
-    still, starts = problem.direct.new_ones(()).expand(len(problem.direct), 1), []
+    still = problem.direct.new_ones(()).expand(len(problem.direct), 1)
+    starts = []
     if near is not None:
         precoder = _keeping_nulls(near, exact, users.own) / unit
         starts.append(Point(still, precoder.flatten(0, 1), near.shares.flatten(0, 1)))
@@ -86,7 +87,8 @@ def _refined(engine: Engine, problem: Problem, start: Point) -> Run[Point]:
     if engine.tolerance < FINEST_SINGLE_TOLERANCE:
         problem = problem.double()
     still = problem.direct.new_ones(()).expand_as(start.reflection)
-    start, aim = start._replace(reflection=still), Aim(engine.goal)
+    start = start._replace(reflection=still)
+    aim = Aim(engine.goal)
     return engine.backend.joint_loop(problem, start, still.real, aim, MOST_STEPS, engine.tolerance, Mode())
 
 
@@ -104,7 +106,8 @@ def _keeping_nulls(near: Beams, channel: Tensor, own: Tensor) -> Tensor:
 def _with_no_surface(channel: Tensor, users: Problem) -> Problem:
     """On one batch axis, and with one element that does nothing."""
     direct, target, own, present = (x.flatten(0, 1) for x in (channel, users.target, users.own, users.present))
-    (count, streams, antennas), nothing = direct.shape, direct.new_zeros(())
+    count, streams, antennas = direct.shape
+    nothing = direct.new_zeros(())
     return Problem(
         direct, nothing.expand(count, 1, 1, antennas), nothing.expand(count, streams, 1), target, own, present
     )

@@ -63,7 +63,8 @@ class _Memory(NamedTuple):
         by_age = self.products.roll((-oldest, -oldest), (1, 2))
 
         def solved(row: Tensor, transposed: bool) -> Tensor:
-            matrix, right = by_age.mT if transposed else by_age, row.roll(-oldest, -1)
+            matrix = by_age.mT if transposed else by_age
+            right = row.roll(-oldest, -1)
             return torch.linalg.solve_triangular(matrix, right, upper=not transposed, left=False).roll(oldest, -1)
 
         slope = gradient[:, None]
@@ -113,7 +114,8 @@ def descend(
         trial = probe(given, now.parameters + move, now)
 
         change = trial.gradient - now.gradient
-        curvature, steepness = (move * change).sum(-1), change.square().sum(-1)
+        curvature = (move * change).sum(-1)
+        steepness = change.square().sum(-1)
         is_smooth = (trial.loss - now.loss).abs() < CLIFF
         bends_up = is_smooth & (curvature > 1e-4 * move.norm(dim=-1) * steepness.sqrt())
         memory.remember(move, change, bends_up, index)
@@ -130,7 +132,8 @@ def descend(
         )
 
     one = first.parameters.new_ones(len(first.loss))
-    scale, pace = FIRST_MOVE / (_size(first.gradient) + 1e-12), torch.full_like(first.loss, fast)
+    scale = FIRST_MOVE / (_size(first.gradient) + 1e-12)
+    pace = torch.full_like(first.loss, fast)
     run = iterate(
         step,
         (given, _Memory.empty(first.gradient)),
@@ -140,7 +143,8 @@ def descend(
         measure=None if measure is None else lambda _, search: measure(search.now),
         look_every=2,
     )
-    now, residual = run.state.now, torch.minimum(run.state.promise.abs(), run.state.pace)
+    now = run.state.now
+    residual = torch.minimum(run.state.promise.abs(), run.state.pace)
     return Run(now, run.steps, run.done, run.curves, -now.loss, residual)
 
 

@@ -108,7 +108,8 @@ def _search_locally(engine: Engine, free: Task, first: Probe) -> Run[_Trials]:
 def _proposal(surface: Surface, trials: _Trials) -> tuple[Tensor, Tensor, Tensor]:
     """The next reflection to try, how many elements it changes, and how many single changes there are."""
     reflection = trials.now.found.design.reflection
-    choices, elements = surface.choices(reflection), reflection.shape[-1]
+    choices = surface.choices(reflection)
+    elements = reflection.shape[-1]
     assert choices is not None
     slope = surface.reflection(trials.now.gradient[:, None, : 2 * elements])
     moves = choices - reflection[..., None]

@@ -26,7 +26,8 @@ def parameter_count(surface: Surface, elements: int, dtype: torch.dtype, device:
 
         leaf = torch.zeros_like(parameters, requires_grad=True)  # `requires_grad_` is refused inside `torch.func`
         parameters = parameters.detach() + leaf
-        reflection, shape = surface.reflection(parameters), [*_BATCH, *surface.shape(elements)]
+        reflection = surface.reflection(parameters)
+        shape = [*_BATCH, *surface.shape(elements)]
         if not (isinstance(reflection, Tensor) and reflection.is_complex()):
             raise TypeError(f"{name}.reflection must give a complex tensor, got {_kind(reflection)}")
         if list(reflection.shape) != shape:

@@ -64,7 +64,8 @@ def _beams_under(
     engine: Engine, task: Task, channel: Tensor, reflection: Tensor, near: Beams | None, afresh: bool
 ) -> Beams:
     """With an amplifying surface the power is `‖U W‖²`, and in the precoder `U W` the budget is an ordinary one."""
-    job, system = task.job, task.job.system()
+    job = task.job
+    system = task.job.system()
     if near is not None and (missing := channel.shape[-1] - near.precoder.shape[-2]):
         near = near._replace(precoder=pad(near.precoder, (0, 0, 0, missing)))
     drawn = task.surface.drawn(reflection)
@@ -74,7 +75,8 @@ def _beams_under(
     radiating = system.incoming[..., 0, :, :] * drawn.sqrt()[..., None]
     gram = exact_product(radiating.mH, radiating).to(torch.cdouble)
     gram = pad(gram, (0, channel.shape[-1] - gram.shape[-1]) * 2)
-    upper, idle = cholesky(identity(gram) + gram).mH, system.idle_power(drawn)
+    upper = cholesky(identity(gram) + gram).mH
+    idle = system.idle_power(drawn)
     whitened = torch.linalg.solve_triangular(upper, channel.to(torch.cdouble), upper=True, left=False)
     budget = None if job.power is None else job.power - idle
     near = None if near is None else near._replace(precoder=upper @ near.precoder)
@@ -112,7 +114,8 @@ def objective_change(goal: Goal, job: Job, channel: Tensor, reflection: Tensor, 
 
     Where no power meets the targets, the log of the smallest margin stands for the power.
     """
-    system, antennas = job.system(), job.problem.direct.shape[-1]
+    system = job.system()
+    antennas = job.problem.direct.shape[-1]
     heard = (channel.to(torch.cdouble) @ beams.precoder).mT
     users = job.problem._replace(target=job.problem.target.detach())
     margins = log_margins(users, heard.detach(), torch.ones_like(beams.objective))

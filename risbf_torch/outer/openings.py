@@ -15,7 +15,8 @@ from risbf_torch.outer.loss import descend_on, probe
 from risbf_torch.outer.task import Task
 from risbf_torch.surfaces.common import as_parameters
 
-RACE_STEPS, RACE_WORK = (3, 40), 10**8
+RACE_STEPS = (3, 40)
+RACE_WORK = 10**8
 """A band's openings descend before they are compared, since each was made for only one of its channels.
 
 Each takes from 3 to 40 steps: as many as let all of them together read this many values of the links.
@@ -113,7 +114,8 @@ def _by_streams(job: Job, reflection: Tensor | None, number: int) -> Job:
         reflection = random_phases(given.outgoing.shape[-1], number, given.outgoing)
     combiners = _singular_combiners(job.system(), reflection)
     if given.incoming.shape[-3] == 1:
-        incoming, outgoing = given.incoming, combined(combiners, given.outgoing)
+        incoming = given.incoming
+        outgoing = combined(combiners, given.outgoing)
     else:
         paths = given.outgoing[..., None] * given.incoming
         incoming = combined(combiners, paths.flatten(-2)).unflatten(-1, paths.shape[-2:])
@@ -133,7 +135,9 @@ def _singular_combiners(system: System, reflection: Tensor) -> Tensor:
 
 def _with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | None = None) -> Tensor:
     """All the parameters: the surface's `[instances, 1, P]`, and combiners that suit them and any `precoder`."""
-    job, system, parameters = task.job, task.job.system(), surface_parameters[:, 0]
+    job = task.job
+    system = task.job.system()
+    parameters = surface_parameters[:, 0]
     if job.user_antennas == 1:
         return parameters
     reflection = job.reflection

@@ -34,7 +34,9 @@ BOOST, BOOST_STEPS = 100.0, 10
 A stream that is off has no gradient, though it may be worth its power once the surface serves it.
 """
 
-LONG_BAND, LONG_LINKS, THINNING = 192, 2**22, 10
+LONG_BAND = 192
+LONG_LINKS = 2**22
+THINNING = 10
 """A band of this many channels, with this many values in its largest link, starts from the design for every tenth
 channel. Neighbouring subcarriers are alike, so little is then left to do."""
 

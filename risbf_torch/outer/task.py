@@ -78,7 +78,8 @@ def split_parameters(task: Task, parameters: Tensor) -> tuple[Tensor, Tensor]:
 
 def stream_channel(task: Task, design: Design) -> Tensor:
     """From the antennas to the streams, over the amplitude of their noise. Spare antennas come last."""
-    system, hiss = task.job.system(), None
+    system = task.job.system()
+    hiss = None
     if task.table is not None:
         reflected = _TimesConstant.apply(design.reflection, task.table)
     elif _is_diagonal(task.surface) and task.job.reflection is None:
@@ -86,7 +87,8 @@ def stream_channel(task: Task, design: Design) -> Tensor:
     else:
         leaving = system.leaving(design.reflection)
         by_feed = leaving.unflatten(-2, (system.incoming.shape[-3], -1))
-        reflected, hiss = _TimesConstant.apply(by_feed, system.incoming), system.hiss(leaving)
+        reflected = _TimesConstant.apply(by_feed, system.incoming)
+        hiss = system.hiss(leaving)
     rows = system.direct + reflected.reshape(system.direct.shape)
     channel = Reception(rows, None, hiss).through(design.combiners)
     return channel if task.spare is None else torch.cat([channel, torch.diag_embed(task.spare)], -1)

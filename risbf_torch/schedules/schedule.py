@@ -23,7 +23,8 @@ class Schedule(nn.Module):
     def __init__(self, columns: Mapping[str, Sequence[float]], learnable: bool, layers: int | None = None) -> None:
         super().__init__()
         initial = torch.tensor(list(columns.values()), dtype=torch.float64).T.contiguous()
-        self.names, self.layers = tuple(columns), layers or len(initial)
+        self.names = tuple(columns)
+        self.layers = layers or len(initial)
         self.register_buffer("initial", initial)
         if learnable:
             self.log_gain = nn.Parameter(torch.zeros(initial.shape))

@@ -138,7 +138,8 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
                 scaled, Point(reflection, precoder / unit), Aim(opening.goal), backend, False
             ).state.reflection
 
-        run, curves = backend.ambf_loop(problem, precoder, reflection, schedule, rule, limits, mode), {}
+        run = backend.ambf_loop(problem, precoder, reflection, schedule, rule, limits, mode)
+        curves = {}
         if mode.trace:
             first = best_precoder(reflection, precoder)
             rows = schedule[:, : max(1, rule.max_steps)]

@@ -100,10 +100,12 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
     def _run_paper(
         self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode
     ) -> Run[Point]:
-        own, alone = problem.own, plan.rule.max_steps == 0
+        own = problem.own
+        alone = plan.rule.max_steps == 0
 
         def tune_weights(reflection: Tensor, weights: Tensor, basis: Tensor, row: Tensor, trace: bool) -> Any:
-            weights, traced = weights * budget_scale(basis, weights, own), mode._replace(trace=trace)
+            weights = weights * budget_scale(basis, weights, own)
+            traced = mode._replace(trace=trace)
             return backend.apsa_pass(problem, reflection, weights, basis, row, plan.weight_rule, False, False, traced)
 
         channel = problem.effective(start.reflection)
@@ -115,7 +117,8 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         if not alone:
             main = backend.apsa_pass(problem, *main.state, basis, schedule, plan.rule, True, plan.refresh, mode)
 
-        reflection, weights = round_phases(main.state[0], self.phase_bits), main.state[1]
+        reflection = round_phases(main.state[0], self.phase_bits)
+        weights = main.state[1]
         if plan.refresh:
             basis = asymptotic_basis(problem.effective(reflection), problem.present)
         _, weights = tune_weights(reflection, weights, basis, schedule[:, -1:], False).state

@@ -95,10 +95,12 @@ class JointSolver(LayerSolver):
         self.starts, self.max_steps = whole("starts", starts), whole("max_steps", max_steps)
         self.openings = whole("openings", (8 if self.goal == Goal.RATE else 3) if openings is None else openings)
         self.tolerance = positive("tolerance", tolerance)
-        self.shared_surface, self.implicit_gradients = bool(shared_surface), bool(implicit_gradients)
+        self.shared_surface = bool(shared_surface)
+        self.implicit_gradients = bool(implicit_gradients)
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
-        self.surface, self.outage = require_surface(surface), require_outage(outage)
+        self.surface = require_surface(surface)
+        self.outage = require_outage(outage)
         refuse_options(surface, outage, self.phase_bits, self._moving_gradients)
         layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
         self.register_buffer("_opening", layers.schedule(), persistent=False)
@@ -184,7 +186,8 @@ class JointSolver(LayerSolver):
         assert precoder is not None
         heard = problem.effective(reflection.to(problem.direct.dtype)) @ precoder
         _, serves = group_powers(squared(heard), problem.own, problem.target)
-        counted, band = problem.worth > 0, Band(aim.band)
+        counted = problem.worth > 0
+        band = Band(aim.band)
         again = band.repeated((band.total(counted & ~serves) > 0) & (band.total(counted & serves) > 0)).nonzero()[:, 0]
         if len(again) == 0:
             return run
@@ -220,7 +223,8 @@ class JointSolver(LayerSolver):
 
     def _drawn(self, problem: Problem, index: int, all_on: bool = False) -> Point:
         """The random point of an opening. In the very first, all users start in phase."""
-        (count, users, groups), elements = problem.own.shape, problem.outgoing.shape[-1]
+        count, users, groups = problem.own.shape
+        elements = problem.outgoing.shape[-1]
         phases = random_phases(elements + users, self.seed + (index << 32), problem.outgoing).expand(count, -1)
         reflection, heard = phases[:, :elements], phases[:, elements:]
         if self.goal == Goal.RATE and not all_on:

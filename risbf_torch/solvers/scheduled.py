@@ -109,7 +109,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             record = checkpoint.read_shipped(str(source), cls._NAME, whole("layers", layers))
         else:
             record = checkpoint.read_record(source, cls._NAME)
-        step, columns = record.get("step"), record["schedule"]
+        step = record.get("step")
+        columns = record["schedule"]
         relative = isinstance(record.get("options"), dict) and record["options"].get("relative")
         names: Collection[str] = Row._fields
         if step == "paper" and step in cls._STEPS:
@@ -191,7 +192,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         return super()._solve(job, trace)
 
     def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
-        schedule, mode = self.schedule.for_batch(problem.target), Mode(trace, self._checkpointing)
+        schedule = self.schedule.for_batch(problem.target)
+        mode = Mode(trace, self._checkpointing)
         if self._plan is not None:
             return self._run_paper(self._plan, problem, start, schedule, backend, mode)
         run = self._run_layers(problem, start, schedule, aim, backend, mode)

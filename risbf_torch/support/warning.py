@@ -8,7 +8,8 @@ _LIBRARIES = ("risbf_torch", "torch")
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Python shows a warning once for each line that it names, so that line must be the caller's and not ours."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame = frame.f_back
         level += 1

@@ -44,7 +44,8 @@ class Connected(Surface):
         """A symmetric unitary Θ is `Q Qᵀ` for the unitary factor of `a I + conj(a) Θ`, with nearly any number a."""
         if not self.reciprocal:
             return self._parameters_of(reflection)
-        number, identity = 0.8 + 0.6j, torch.eye(self.size, device=reflection.device)
+        number = 0.8 + 0.6j
+        identity = torch.eye(self.size, device=reflection.device)
         root = _unitary(number * identity.double() + number.conjugate() * reflection.to(torch.cdouble))
         return self._parameters_of(root.to(reflection.dtype))
 

@@ -20,7 +20,8 @@ class KeepBest(lightning.Callback):
     """
 
     def __init__(self, path: str | Path) -> None:
-        self.path, self.best = Path(path), -math.inf
+        self.path = Path(path)
+        self.best = -math.inf
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         gain = float(trainer.callback_metrics["val/gain_db"])
@@ -60,7 +61,8 @@ class LogPictures(lightning.Callback):
         if batch_idx or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
         first = slice(self.instances)
-        channels, values = batch.channels[first], [x[first] for x in batch.values(module.solver.goal)]
+        channels = batch.channels[first]
+        values = [x[first] for x in batch.values(module.solver.goal)]
 
         def solve(solver: Solver) -> Solution:
             with faults_unreported():

@@ -119,7 +119,8 @@ class ChannelData(lightning.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.mixture, self.seed = mixture or [Family()], whole("seed", seed, 0)
+        self.mixture = mixture or [Family()]
+        self.seed = whole("seed", seed, 0)
         self.batch_size = whole("batch_size", batch_size)
         self.batches_per_epoch = whole("batches_per_epoch", batches_per_epoch)
         self.validation_batches = whole("validation_batches", validation_batches)

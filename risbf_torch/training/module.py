@@ -76,9 +76,13 @@ class ScheduleLearner(lightning.LightningModule):
         self.estimator = one_of("estimator", estimator, ("backprop", "evolution"))
         if self.solver.gradient_steps is not None:
             raise ValueError("options: with gradient_steps a schedule gets no gradient; leave it out to train one")
-        self.learning_rate, self.clip = positive("learning_rate", learning_rate), positive("clip", clip)
-        self.spread, self.knots, self.seed = positive("spread", spread), whole("knots", knots), whole("seed", seed, 0)
-        self.smoothness, self.pull = positive("smoothness", smoothness, zero=True), positive("pull", pull, zero=True)
+        self.learning_rate = positive("learning_rate", learning_rate)
+        self.clip = positive("clip", clip)
+        self.spread = positive("spread", spread)
+        self.knots = whole("knots", knots)
+        self.seed = whole("seed", seed, 0)
+        self.smoothness = positive("smoothness", smoothness, zero=True)
+        self.pull = positive("pull", pull, zero=True)
         self.config: dict[str, Any] = {"model": copy.deepcopy(dict(self.hparams))}
         """What saved schedules record of their training."""
         self._at_start: dict[int, Tensor] = {}
@@ -103,7 +107,8 @@ class ScheduleLearner(lightning.LightningModule):
         return self.pull > 0
 
     def training_step(self, batch: Batch) -> Tensor:
-        log_gain, count = self.solver.schedule.log_gain, len(batch.power)
+        log_gain = self.solver.schedule.log_gain
+        count = len(batch.power)
         common = lambda gains: self.losses(batch, gains), log_gain, count, self.clip
         if self.estimator == "backprop":
             gradient, losses = by_backpropagation(*common)

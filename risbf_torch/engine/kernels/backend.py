@@ -31,7 +31,9 @@ class Kernels:
         self.target, self._approve = target, approve
 
     def normalise(self, job: Job) -> tuple[Problem, Tensor, Tensor]:
-        given, count, empty = _in_double(job), len(job.noise), _maker(job.problem)
+        given = _in_double(job)
+        count = len(job.noise)
+        empty = _maker(job.problem)
         call = scaling.Inward(
             given,
             direct=empty(job.problem.direct.shape, job.problem.direct.dtype),
@@ -43,7 +45,8 @@ class Kernels:
         return given.problem._replace(direct=call.direct, outgoing=call.outgoing), call.unit, call.sound
 
     def denormalise(self, job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
-        dtype, empty = job.problem.direct.dtype, _maker(job.problem)
+        dtype = job.problem.direct.dtype
+        empty = _maker(job.problem)
         scored = Scored(
             precoder=empty(precoder.shape, dtype),
             reflection=empty(reflection.shape, dtype),
@@ -131,7 +134,9 @@ class Kernels:
         tolerance: float,
         mode: Mode,
     ) -> Run[Point]:
-        count, sizes, empty = len(free), _sizes(problem), _maker(problem)
+        count = len(free)
+        sizes = _sizes(problem)
+        empty = _maker(problem)
         end = accelerated.Arrays(
             reflection=empty([count, sizes.elements], sizes.dtype),
             precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
@@ -170,7 +175,9 @@ class Kernels:
         self, kernel: Kernel, call: Any, problem: Problem, steps: int = 1, stops: bool = False, band: int = 1
     ) -> None:
         """Run a kernel of at most that many steps, which may be one that `stops` by itself."""
-        table, sizes, device = CallTable(call), _sizes(problem, band), problem.direct.device
+        table = CallTable(call)
+        sizes = _sizes(problem, band)
+        device = problem.direct.device
         try:
             with _loading:
                 program = self.target.program(kernel, table.outline, sizes)
@@ -201,7 +208,8 @@ def _maker(problem: Problem) -> Callable[..., Tensor]:
 
 def _ends(problem: Problem, mode: Mode, max_steps: int, *values: int) -> tuple[Tensor, Tensor, Tensor]:
     """Room for a run's `steps` and `done`, and for a curve with that many values a step, if it is traced."""
-    count, empty = len(problem.direct), _maker(problem)
+    count = len(problem.direct)
+    empty = _maker(problem)
     curve = empty([count, max_steps + 1, *values]).fill_(math.nan) if mode.trace else empty([count, 0, *values])
     return empty([count], torch.int64), empty([count], torch.bool), curve
 

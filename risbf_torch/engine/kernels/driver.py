@@ -28,7 +28,8 @@ def launch(
     ptx: str, entry: str, blocks: int, threads: int, shared_bytes: int, parameters: list[int], device: torch.device
 ) -> None:
     """Start a kernel whose parameters all have 64 bits. The driver copies them before it returns."""
-    index, values = _index(device), array.array("q", parameters)
+    index = _index(device)
+    values = array.array("q", parameters)
     first, _ = values.buffer_info()
     pointers = array.array("Q", range(first, first + 8 * len(values), 8))
     function = _function(ptx, entry, index)

@@ -82,7 +82,8 @@ class _Case(NamedTuple):
 def _case(sizes: Sizes) -> _Case:
     """Targets that are easy to meet, and that differ so that no two users tie."""
     users, groups, antennas, elements, feeds, _, band = sizes
-    count, generator = _INSTANCES * band, torch.Generator().manual_seed(0)
+    count = _INSTANCES * band
+    generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
         return torch.randn(count, *shape, generator=generator, dtype=torch.cdouble, device="cpu") / shape[-1] ** 0.5
@@ -115,12 +116,14 @@ def _denormalise(backend: Any, case: _Case, _: int) -> tuple[Any, ...]:
 
 
 def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
-    problem, start = case.problem, Point(case.reflection)
+    problem = case.problem
+    start = Point(case.reflection)
     if band > 1:
         problem = problem._replace(worth=torch.ones_like(problem.target[:, 0]))
     schedule = problem.target.new_tensor(UNTRAINED).expand(len(problem.target), _STEPS, -1)
     runs = [backend.layers_loop(problem, start, schedule, Aim(goal, band), _TRACED) for goal in (Goal.POWER, Goal.RATE)]
-    warm, free = start._replace(precoder=case.precoder), torch.ones_like(case.reflection.real)
+    warm = start._replace(precoder=case.precoder)
+    free = torch.ones_like(case.reflection.real)
     runs.append(backend.joint_loop(problem, warm, free, Aim(Goal.MARGIN, band), _STEPS, 1e-12, _TRACED))
     return tuple((run.state, run.steps, run.curves) for run in runs)
 

@@ -56,7 +56,8 @@ def joint_loop(
         now, stakes = steer(problem, search.now, aim)
         trial, gain = advance(problem, now, stakes, _joint_row(length, streak), free)
         (pools, band, unmet), before, after = stakes, now.margins.value, trial.margins.value
-        residual, slack = gain.abs() / length**2 + band.mean(unmet), SLACK / (1 + (index / SLACK_STEPS) ** 3)
+        residual = gain.abs() / length**2 + band.mean(unmet)
+        slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
         rise = band.mean((trial.shares * (after - before)).sum(-1))
         lift = band.mean(pools.floor(after) - pools.floor(before))
         accept = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
@@ -64,7 +65,8 @@ def joint_loop(
         length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))
         return _Search(choose(accept, trial, now), length, torch.where(accept & (rise > 0), streak + 1, 0), residual)
 
-    one, rounding = torch.ones_like(problem.target[..., 0]), ROUNDING[problem.direct.dtype]
+    one = torch.ones_like(problem.target[..., 0])
+    rounding = ROUNDING[problem.direct.dtype]
     run = iterate(
         step,
         (problem, free),
@@ -79,7 +81,8 @@ def joint_loop(
 
 def _joint_row(length: Tensor, streak: Tensor) -> Row:
     """The step at `length`, with Nesterov's growing momentum."""
-    row, momentum = Row(*(torch.full_like(length, value) for value in JOINT)), streak / (streak + 3)
+    row = Row(*(torch.full_like(length, value) for value in JOINT))
+    momentum = streak / (streak + 3)
     return row._replace(
         phase_step=row.phase_step * length**2,
         beam_step=row.beam_step * length,

@@ -53,7 +53,9 @@ def surface_loop(
         return weakest_user(offset + (tile @ reflection[:, None, :, None])[..., 0], own, target)
 
     def step(given: tuple[Tensor, ...], state: _Surface, index: int) -> _Surface:
-        (_, user, slope), tile, schedule = state.weakest, given[1], given[-1]
+        _, user, slope = state.weakest
+        tile = given[1]
+        schedule = given[-1]
         alpha, rho = schedule_row(schedule, index)
         reflection = reflection_step(pick(tile, user), slope, state.reflection, alpha, rho, rule.relative)
         found = weakest(given, reflection)

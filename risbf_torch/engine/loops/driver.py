@@ -35,8 +35,10 @@ def iterate(
     """
     like = leaves(state)[0]
     place = torch.arange(len(like), device=like.device)
-    steps, done = torch.zeros_like(place), place < 0
-    left, points = [], [] if measure is None else [each(Tensor.detach, measure(given, state))]
+    steps = torch.zeros_like(place)
+    done = place < 0
+    left = []
+    points = [] if measure is None else [each(Tensor.detach, measure(given, state))]
     for index in range(limit):
         if checkpointing and torch.is_grad_enabled():
             moved = torch.utils.checkpoint.checkpoint(
@@ -44,7 +46,8 @@ def iterate(
             )
         else:
             moved = step(given, state, index)
-        state, steps = moved if finished is None else choose(done, state, moved), steps + ~done
+        state = moved if finished is None else choose(done, state, moved)
+        steps = steps + ~done
         if measure is not None:
             point = measure(given, state)
             for name, first in points[0].items():

@@ -27,7 +27,9 @@ class _Split(NamedTuple):
 
 def qos_precoder(problem: Problem, reflection: Tensor, warm: Tensor, limits: Alternation) -> tuple[Tensor, Tensor]:
     """The precoder, and its power or `UNMET` over its margin. SCA starts from `warm`, unless that is all zero."""
-    channel, own, target = problem.effective(reflection), problem.own, problem.target
+    channel = problem.effective(reflection)
+    own = problem.own
+    target = problem.target
     gram = channel @ channel.mH
     multipliers = _multipliers(gram, target, limits)
     inverse = covariance_inverse(gram, multipliers * target)
@@ -69,7 +71,9 @@ def _weights(gram: Tensor, fit: Tensor, heard: Tensor, problem: Problem, limits:
 
     def sca_step(given: tuple[Tensor, ...], state: _Split, _: int) -> _Split:
         hears, own, target = given
-        copy, dual, point = state.copy, state.dual, (state.copy * own).sum(-1)
+        copy = state.copy
+        dual = state.dual
+        point = (state.copy * own).sum(-1)
         for _ in range(limits.admm_steps):
             wanted = times(hears, (copy - dual).mT).mT + dual
             copy = project_to_target(wanted, point, own, target)

@@ -63,7 +63,8 @@ class Stakes(NamedTuple):
 def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Iterate:
     """From the start's precoder where it has one, and from regularised zero forcing elsewhere."""
     channel = problem.effective(start.reflection)
-    gram, users = channel @ channel.mH, problem.present.sum(-1)
+    gram = channel @ channel.mH
+    users = problem.present.sum(-1)
     weakest = torch.where(problem.present, diagonal(gram), torch.inf).amin(-1)
     noise = torch.full_like(weakest, 1 / BUDGET)
     wanted = problem.target.sqrt() * (1 if start.user_phases is None else start.user_phases)
@@ -81,7 +82,8 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
     pools = pools_of(problem, goal, log_margins(problem, heard, noise))
     shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
     beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row)
-    margins, still = log_margins(problem, beams.heard, noise), torch.zeros_like(start.reflection.real)
+    margins = log_margins(problem, beams.heard, noise)
+    still = torch.zeros_like(start.reflection.real)
     return Iterate(start.reflection, shares, noise, beams, margins, still, torch.zeros_like(mix))
 
 
@@ -94,10 +96,13 @@ def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Stakes]:
     sensitivity = (now.shares * now.margins.noise_share).sum(-1)
     least = now.noise * LEAST_NOISE_SHARE / sensitivity
     if aim.goal == Goal.POWER:
-        wanted, least = now.noise * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp(), least.clamp_min(LEAST_NOISE)
-        noise, left = torch.maximum(wanted, least), level.abs() * (wanted > least)
+        wanted = now.noise * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp()
+        least = least.clamp_min(LEAST_NOISE)
+        noise = torch.maximum(wanted, least)
+        left = level.abs() * (wanted > least)
     else:
-        noise, left = least.clamp_min(1 / BUDGET), torch.zeros_like(level)
+        noise = least.clamp_min(1 / BUDGET)
+        left = torch.zeros_like(level)
     margins = log_margins(problem, now.beams.heard, noise)
     pools = pools_of(problem, aim.goal, margins)
     shares = pools.filled(now.shares) if aim.goal == Goal.RATE else now.shares
@@ -128,7 +133,8 @@ def advance(problem: Problem, now: Iterate, stakes: Stakes, row: Row, free: Tens
     coupling = beam_side.beam_coupling(beams, margins, overlap, row) + model.coupling[..., :-1]
     value = margins.value + by_momentum + model.coupling[..., -1]
     if band.size == 1:
-        shares, by_others = balance_users(value, coupling, now.shares, row.rho, pools), torch.zeros_like(value)
+        shares = balance_users(value, coupling, now.shares, row.rho, pools)
+        by_others = torch.zeros_like(value)
     else:
         shares, by_others = balance_band(value, coupling, model.solved[..., :-1], now.shares, row.rho, pools, band)
     predicted = margins.value + (times(coupling, shares) + by_others) / 2

@@ -37,7 +37,8 @@ class Margins(NamedTuple):
 def log_margins(problem: Problem, heard: Tensor, noise: Tensor) -> Margins:
     """The margins when the users hear z = `heard` `[batch, groups, users]`; `noise` is one over the power."""
     signal, interference = signal_and_interference(heard.mT, problem.own)
-    signal, rest = signal + TINY, interference + noise[..., None]
+    signal = signal + TINY
+    rest = interference + noise[..., None]
     slope = heard * torch.where(problem.own.mT, 1 / signal[..., None, :], -1 / rest[..., None, :])
     value = torch.where(problem.present, (signal / (rest * problem.target)).log(), ABSENT)
     return Margins(value, slope, problem.present * noise[..., None] / rest, signal, rest)
@@ -108,14 +109,19 @@ def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, 
 
     Each round solves for the active users, then drops those below zero and admits those that the step neglects.
     """
-    ridge, members = proximal_ridge(coupling, rho), pools.members
-    matrix, offset = coupling + torch.diag_embed(ridge), value - ridge * shares
-    active, eye, right = shares > 0, identity(matrix), torch.cat([members, offset[..., None]], -1)
+    ridge = proximal_ridge(coupling, rho)
+    members = pools.members
+    matrix = coupling + torch.diag_embed(ridge)
+    offset = value - ridge * shares
+    active = shares > 0
+    eye = identity(matrix)
+    right = torch.cat([members, offset[..., None]], -1)
     for _ in range(ACTIVE_SET_ROUNDS):
         system = torch.where(active[..., None] & active[..., None, :], matrix, eye)
         solved = solve_definite(system, right * active[..., None])
         sums = members.mT @ solved
-        rise, fall = sums[..., :-1], sums[..., -1:] + pools.totals[..., None]
+        rise = sums[..., :-1]
+        fall = sums[..., -1:] + pools.totals[..., None]
         levels = (
             fall / rise
             if members.shape[-1] == 1

@@ -60,7 +60,8 @@ def fit_beams(
 
     `members` are those of the `Pools`.
     """
-    gram, expected = channel @ channel.mH, log_margins(problem, heard, noise)
+    gram = channel @ channel.mH
+    expected = log_margins(problem, heard, noise)
     floor, stiffness = (value.clamp_min(LEAST_VALUE)[..., None] for value in (row.share_floor, row.beam_stiffness))
     even = times(members, times(members.mT, shares) / members.sum(-2).clamp_min(1))
     shares = torch.where(problem.present, (shares + floor * even) / (1 + floor), 1)

@@ -22,11 +22,13 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
     `gain[u, j]` is `|h_uᴴ w_j|²`. Each round takes every group's neediest user and meets those targets with equality,
     which is equation (25); with one user a group, one round is exact. A last common factor covers all the others.
     """
-    present, (users, groups) = own.any(-1), own.shape[-2:]
+    present = own.any(-1)
+    users, groups = own.shape[-2:]
     alone = present * target / ((gain * own).sum(-1).clamp_min(0) + TINY)
     cross = alone[..., None] * gain * ~own
     powers = ones = torch.ones_like(gain[..., 0, :])
-    served, base_need = own.any(-2)[..., None], torch.where(own, alone[..., None], -torch.inf)
+    served = own.any(-2)[..., None]
+    base_need = torch.where(own, alone[..., None], -torch.inf)
     table = torch.cat([own.to(cross.dtype) - cross, alone[..., None]], -1)
     idle = torch.cat([torch.diag_embed(ones), ones[..., None]], -1)  # the equations of groups with no user
     for _ in range(1 if users == groups else POLICY_ROUNDS):

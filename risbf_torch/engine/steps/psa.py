@@ -33,7 +33,8 @@ def weakest_user(heard: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Te
     users = margins.shape[-1]
     order = torch.arange(users, dtype=margins.dtype, device=margins.device)
     ranked = torch.where(own.any(-1), margins, torch.inf)
-    margin, user = ranked.amin(-1), (ranked * (1 + TIE_BREAK / users * order)).argmin(-1)
+    margin = ranked.amin(-1)
+    user = (ranked * (1 + TIE_BREAK / users * order)).argmin(-1)
     slope = heard * torch.where(own, 1 / target[..., None], -margins[..., None]) / rest[..., None]
     return margin, user, pick(slope, user)
 
@@ -72,7 +73,8 @@ def reflection_step(
     """
     if relative:
         size = (squared(reflection_gradient(user_tile, slope, reflection, 0 * rho)).double().mean(-1) + TINY).sqrt()
-        alpha, rho = alpha / size, rho * size * reflection.shape[-1]
+        alpha = alpha / size
+        rho = rho * size * reflection.shape[-1]
     gradient = reflection_gradient(user_tile, slope, reflection, rho)
     return project_to_disc(reflection + alpha.to(reflection.real.dtype)[:, None] * gradient)
 

@@ -37,7 +37,9 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     With no budget, the unit comes from the power that the users would need one by one. Under a budget, the SNRs are
     held to the `CEILING`.
     """
-    given, noise, target = job.problem, job.noise.double(), job.problem.target.double()
+    given = job.problem
+    noise = job.noise.double()
+    target = job.problem.target.double()
     direct, through = user_gains(given)
     gain = torch.where(given.present, (direct + through) / noise, 1.0)
     sound = ((gain > 0) & (gain < torch.inf) & (target > 0)).all(-1)
@@ -84,7 +86,9 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, go
     The reflection is first put on the unit circle, unless the job gave it.
     """
     given, dtype = job.problem, job.problem.direct.dtype
-    real, rounding, target = dtype.to_real(), rounding_of(dtype), given.target.double()
+    real = dtype.to_real()
+    rounding = rounding_of(dtype)
+    target = given.target.double()
     reflection = (unit_modulus(reflection.to(torch.cdouble)) if job.reflection is None else reflection).to(dtype)
     channel = given.double().effective(reflection.to(torch.cdouble)) * job.noise.double().rsqrt()[..., None]
     precoder = precoder * given.own.any(-2, keepdim=True)
@@ -96,7 +100,8 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, go
     precoder = (precoder * scale[..., None, :]).to(dtype)
 
     signal, interference = signal_and_interference(channel @ precoder.to(torch.cdouble), given.own)
-    sinr, power = signal / (interference + 1), total_power(precoder.to(torch.cdouble))
+    sinr = signal / (interference + 1)
+    power = total_power(precoder.to(torch.cdouble))
     margin = torch.where(given.present, sinr / target, torch.inf).amin(-1)
     objective, feasible = (power, margin >= 1) if job.power is None else (margin, power <= job.power)
     objective = sum_rate(given, sinr) if goal == Goal.RATE else objective

@@ -66,7 +66,8 @@ def balance_band(
     and all then go the same, best, part of the way. That is linear in the channels. Also returns what the others
     then add to each channel's margins.
     """
-    shares, ridge = before, proximal_ridge(coupling, rho)
+    shares = before
+    ridge = proximal_ridge(coupling, rho)
 
     def by_others(shares: Tensor) -> Tensor:
         own = band.weighted(times(solved, shares))
@@ -81,5 +82,6 @@ def balance_band(
         slope = band.mean((move * (gradient - times(pools.members, pools.least(gradient)))).sum(-1))
         curvature = band.mean((move * (change + times(coupling, move) + ridge * move)).sum(-1))
         length = (-slope / (curvature + TINY)).clamp(0, 1)[:, None]
-        shares, pressure = shares + torch.where(band.weighted(ridge) > 0, length, 1) * move, pressure + length * change
+        shares = shares + torch.where(band.weighted(ridge) > 0, length, 1) * move
+        pressure = pressure + length * change
     return shares, pressure

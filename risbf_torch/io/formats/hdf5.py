@@ -83,7 +83,8 @@ class _Reader:
 
     def _octave(self, group: h5py.Group) -> Node:
         """A variable is a group of its `type` and its `value`."""
-        name, value = _as_text(group["type"][()]), group["value"]
+        name = _as_text(group["type"][()])
+        value = group["value"]
         if "OCTAVE_EMPTY_MATRIX" in group.attrs:
             return skipped(f"an empty {name}")
         if name == "scalar struct":
@@ -125,7 +126,8 @@ class _Reader:
         shape = rows, len(starts) - 1
         matrix = scipy.sparse.csc_array(shape)
         if starts[-1] > 0:
-            values, indices = _values(group["data"]).ravel(), group[row_indices][()].ravel()
+            values = _values(group["data"]).ravel()
+            indices = group[row_indices][()].ravel()
             matrix = scipy.sparse.csc_array((values, indices, starts), shape)
             matrix.check_format()
         return Leaf(shape, matrix.dtype.name, matrix.toarray)

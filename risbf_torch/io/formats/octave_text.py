@@ -28,7 +28,8 @@ def contents(path: Path) -> Struct:
     data = _plain(path.read_bytes())
     if not data.endswith(b"\n"):
         raise ValueError("it ends in the middle of a line")
-    reader, found = _Reader(data), {}
+    reader = _Reader(data)
+    found = {}
     while _VARIABLE.search(data, reader.place):
         name, node = reader.variable()
         found[name] = node
@@ -93,7 +94,8 @@ class _Reader:
         return (int(settings.get(b"rows", 1)), int(settings.get(b"columns", 1))), True
 
     def _sizes(self) -> tuple[int, ...]:
-        start, self.place = self.place, self.data.index(b"\n", self.place) + 1
+        start = self.place
+        self.place = self.data.index(b"\n", self.place) + 1
         return tuple(map(int, self.data[start : self.place].split()))
 
     def _length(self) -> int:
@@ -105,7 +107,8 @@ class _Reader:
 
     def _numbers(self) -> memoryview:
         end = _COMMENT.search(self.data, self.place - 1)
-        start, self.place = self.place, len(self.data) if end is None else end.start() + 1
+        start = self.place
+        self.place = len(self.data) if end is None else end.start() + 1
         return memoryview(self.data)[start : self.place]
 
     def _string(self) -> Leaf:

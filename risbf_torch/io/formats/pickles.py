@@ -31,7 +31,9 @@ class Record:
 
     def __new__(cls, *arguments: Any, **_: Any) -> Record:
         record = super().__new__(cls)
-        record.arguments, record.state, record.items = arguments, None, {}
+        record.arguments = arguments
+        record.state = None
+        record.items = {}
         return record
 
     def __call__(self, *arguments: Any) -> Record:
@@ -118,11 +120,13 @@ def _numpy_tree(function: str, record: Record, around: tuple[int, ...]) -> Node:
     axes = None
     if function == "scalar":
         dtype, data = record.arguments
-        shape, order = (), "C"
+        shape = ()
+        order = "C"
     elif function == "_frombuffer":
         data, dtype, shape, order, *rest = record.arguments
         if order == "K":  # neither C's order nor Fortran's
-            order, axes = "C", rest[0]
+            order = "C"
+            axes = rest[0]
     else:
         *_, shape, dtype, is_fortran, data = record.state
         order = "F" if is_fortran else "C"

@@ -69,7 +69,8 @@ class View:
 
     def __init__(self, context: Any, builder: Any, kind: ArrayType, value: Any) -> None:
         self.context, self.builder, self.kind = context, builder, kind
-        self.value, self.item = value, context.get_data_type(real_of(kind.dtype))
+        self.value = value
+        self.item = context.get_data_type(real_of(kind.dtype))
 
     def word(self, index: int) -> Any:
         return self.builder.extract_value(self.value, index)
@@ -106,7 +107,8 @@ class View:
 
     def load(self, address: Any, register: Any = None) -> Value:
         """The entry at `address`; or as many from there on as fill `register`, in its precision."""
-        pointers, alignment = self._pointers(address, widened(self.item, register)), self.kind.machine.alignment
+        pointers = self._pointers(address, widened(self.item, register))
+        alignment = self.kind.machine.alignment
         value = Value(self.builder, *(self.builder.load(pointer, align=alignment) for pointer in pointers))
         value = value.conj() if self.kind.conjugate else value
         return value if register is None else value.converted(register)
@@ -136,9 +138,13 @@ def _indexed(array: ArrayType, index: Any) -> Any:
 
 def _locate(view: View, index: Any, value: Any) -> tuple[Any, list[Any], list[Any]]:
     """The address, and the shape and strides that are left."""
-    builder, kinds = view.builder, _index_kinds(index)
+    builder = view.builder
+    kinds = _index_kinds(index)
     values = cgutils.unpack_tuple(builder, value, len(kinds)) if isinstance(index, types.BaseTuple) else [value]
-    starts, lane, shape, strides = [], None, [], []
+    starts = []
+    lane = None
+    shape = []
+    strides = []
     for axis, (kind, given) in enumerate(zip(kinds, values, strict=True)):
         if isinstance(kind, LanesType):
             lane = given
@@ -159,7 +165,8 @@ def smaller(builder: Any, first: Any, second: Any) -> Any:
 
 
 def _get(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
-    view, result = View(context, builder, signature.args[0], arguments[0]), signature.return_type
+    view = View(context, builder, signature.args[0], arguments[0])
+    result = signature.return_type
     address, shape, strides = _locate(view, signature.args[1], arguments[1])
     if isinstance(result, ArrayType):
         return view.pack(address, shape, strides)
@@ -175,7 +182,8 @@ def _settable(array: ArrayType, index: Any, value: Any) -> Any:
 
 def _set(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
     array, index, kind = signature.args
-    view, entry = View(context, builder, array, arguments[0]), _indexed(array, index)
+    view = View(context, builder, array, arguments[0])
+    entry = _indexed(array, index)
     address, _, _ = _locate(view, index, arguments[1])
     if isinstance(entry, VectorType):  # the loop over the lanes has the syncs
         view.store(value_of(context, builder, kind, arguments[2], entry), address)
@@ -228,7 +236,8 @@ def _attribute(context: Any, builder: Any, kind: ArrayType, value: Any, name: st
 def _lanes(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
     (array,) = signature.args
     array.machine.sync(builder)
-    position, length = cgutils.alloca_once_value(builder, WORD(0)), builder.extract_value(arguments[0], 1 + array.ndim)
+    position = cgutils.alloca_once_value(builder, WORD(0))
+    length = builder.extract_value(arguments[0], 1 + array.ndim)
     return cgutils.make_anonymous_struct(builder, [position, length])
 
 
@@ -266,11 +275,14 @@ lane_count = define(
 
 
 def _gather(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
-    view, result = View(context, builder, signature.args[0], arguments[0]), signature.return_type
+    view = View(context, builder, signature.args[0], arguments[0])
+    result = signature.return_type
     address = view.offset(result.machine.own_lane(builder, arguments[1]))
     if isinstance(result.machine, Threads):
         return packed(view.load(address, result.register), result)
-    count, entry, pieces = result.register.count, ir.VectorType(view.item, 2), []
+    count = result.register.count
+    entry = ir.VectorType(view.item, 2)
+    pieces = []
     for _ in range(count):
         pieces.append(Value(builder, builder.load(builder.bitcast(address, entry.as_pointer()), align=1)))
         address = builder.gep(address, [view.stride(0)])

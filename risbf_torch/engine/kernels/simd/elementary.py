@@ -42,8 +42,10 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 def _log(x: Value) -> Value:
     """With `x = 2^k m` and m near 1, `log m = 2 atanh((m - 1) / (m + 1))`. A subnormal x gives about -709."""
     builder, (given,) = x.builder, x.parts
-    real, whole = given.type, widened(WORD, given.type)
-    bits, shift = builder.bitcast(given, whole), _filled(whole, _FRACTION_BITS)
+    real = given.type
+    whole = widened(WORD, given.type)
+    bits = builder.bitcast(given, whole)
+    shift = _filled(whole, _FRACTION_BITS)
     exponent = builder.ashr(builder.sub(bits, _filled(whole, _ROOT_HALF)), shift)
     m = Value(builder, builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), real))
     k = Value(builder, builder.sitofp(builder.trunc(exponent, widened(INT, real)), real))

@@ -62,7 +62,8 @@ class _Translator(compiler.CompilerBase):
 
 @functools.cache
 def _translated(function: Callable[..., Any], *kinds: Any) -> Any:
-    flags, context = compiler.Flags(), cpu_target.target_context
+    flags = compiler.Flags()
+    context = cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, _OPTIONS)
     flags.no_compile = True
     unit = Unit(context.codegen(), function.__name__)
@@ -158,7 +159,9 @@ def _reached(library: Any, seen: dict[Any, None]) -> dict[Any, None]:
 
 def _instance(found: Any, machine: Machine) -> Any:
     """It clears the workspace, so that nothing of one instance, such as NaN in the padding, reaches the next."""
-    table, memory, module = WORD.as_pointer(), BYTE.as_pointer(), ir.Module(INSTANCE)
+    table = WORD.as_pointer()
+    memory = BYTE.as_pointer()
+    module = ir.Module(INSTANCE)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [table, table, memory, WORD, WORD, memory]), INSTANCE)
     call_table, work_table, workspace, size, index, stop = function.args
     builder = ir.IRBuilder(function.append_basic_block())

@@ -145,7 +145,8 @@ class CallTable:
             if value.is_conj() or value.is_neg():
                 value = value.resolve_conj().resolve_neg()
             self._tensors.append(value)
-            item, strides = value.element_size(), value.stride()
+            item = value.element_size()
+            strides = value.stride()
             self.words.extend([value.data_ptr(), *value.shape, *[item * n for n in strides]])
             return _tensor_field(value.dtype, len(strides))
         if type(value) in _CONSTANTS:

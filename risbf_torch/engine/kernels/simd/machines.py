@@ -6,7 +6,9 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba.core import cgutils
 
-BYTE, INT, WORD = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+BYTE = ir.IntType(8)
+INT = ir.IntType(32)
+WORD = ir.IntType(64)
 
 WARP = 32
 """The threads that a GPU runs in step. A block is one warp."""

@@ -35,7 +35,8 @@ class RecordType(types.Type):
 
 class ListType(types.Type):
     def __init__(self, record: RecordType) -> None:
-        self.record, self.words = record, _LIST_WORDS + record.words
+        self.record = record
+        self.words = _LIST_WORDS + record.words
         super().__init__(f"list of {record}")
 
 
@@ -84,7 +85,8 @@ class _Fields(AttributeTemplate):
 
 
 def _read_array(context: Any, builder: Any, field: Field, machine: Machine, arguments: Sequence[Any]) -> Any:
-    (record, place), kind = arguments, type_of(field, machine)
+    record, place = arguments
+    kind = type_of(field, machine)
     table, memory = cgutils.unpack_tuple(builder, record, 2)
     table = builder.gep(table, [place])
     start, *words = (_word(builder, machine, table, index) for index in range(1 + 2 * field.axes))

@@ -30,11 +30,13 @@ def _register(view: View) -> Any:
 
 def _totals(values: Sequence[Value], bits: int) -> list[Value]:
     """The sum of each one's lanes. Vectors are folded into each other, so that they share their shuffles."""
-    builder, parts = values[0].builder, [part for value in values for part in value.parts]
+    builder = values[0].builder
+    parts = [part for value in values for part in value.parts]
     count = parts[0].type.count
     group, totals = count * 128 // bits, []  # shuffles are cheap within 128 bits
     for first in range(0, len(parts), group):
-        folded, width = [Value(builder, parts[min(first + i, len(parts) - 1)]) for i in range(group)], 1
+        folded = [Value(builder, parts[min(first + i, len(parts) - 1)]) for i in range(group)]
+        width = 1
         while len(folded) > 1:
             lanes = [i + (count - width) * (i // width % 2) for i in range(count)]
             pairs = zip(folded[::2], folded[1::2], strict=True)
@@ -56,7 +58,8 @@ def _tiles(builder: Any, stop: Any, count: int, step: int = 1) -> Iterator[list[
 
 
 def _combine(out: View, weights: View, rows: View, tile: tuple[int, int], scale: Value | None) -> None:
-    builder, register = out.builder, _register(rows)
+    builder = out.builder
+    register = _register(rows)
     with (
         _tiles(builder, out.size(1), tile[1], register.count) as lanes,
         _tiles(builder, out.size(0), tile[0]) as tall,
@@ -86,7 +89,8 @@ def product(out: View, weights: View, rows: View, scale: Value | None = None) ->
 
 
 def _dots(out: View, left: View, right: View, tile: tuple[int, int], upper: bool = False) -> None:
-    builder, register = out.builder, _register(left)
+    builder = out.builder
+    register = _register(left)
     with (
         _tiles(builder, right.size(0), tile[1]) as wide,
         _tiles(builder, builder.add(wide[-1], WORD(1)) if upper else left.size(0), tile[0]) as tall,

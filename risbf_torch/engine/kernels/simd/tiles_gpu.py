@@ -67,7 +67,8 @@ def _combine(out: View, weights: View, rows: View, scale: Value | None, at: Any,
     """All the rows of `width` vectors from `at` on."""
     builder, register, is_complex = out.builder, rows.item, out.kind.is_complex
     height = _tile_height(builder, out.size(0))
-    tall, wide = functools.partial(_first, builder, height, _TALLEST), functools.partial(_first, builder, width, widest)
+    tall = functools.partial(_first, builder, height, _TALLEST)
+    wide = functools.partial(_first, builder, width, widest)
     columns = [builder.add(at, WORD(j * out.kind.lanes)) for j in range(widest)]
     with _row_tiles(builder, out.size(0), height) as tile:
         sums = [[Sum(builder, register, is_complex) for _ in columns] for _ in tile]
@@ -90,7 +91,8 @@ def _combine(out: View, weights: View, rows: View, scale: Value | None, at: Any,
 
 def product(out: View, weights: View, rows: View, scale: Value | None = None) -> None:
     """Wide tiles as far as they go, and then single vectors."""
-    builder, lanes = out.builder, WORD(out.kind.lanes)
+    builder = out.builder
+    lanes = WORD(out.kind.lanes)
     vectors = _pieces(builder, out.size(1), lanes)
     width = smaller(builder, WORD(_WIDEST), builder.udiv(WORD(_SUMS), _tile_height(builder, out.size(0))))
     width = _if_constant(builder, vectors, smaller(builder, width, vectors), width)
@@ -125,8 +127,10 @@ def _dot_tile(out: View, left: View, right: View, tile: list[Any], height: Any, 
 
 def dot_rows(out: View, left: View, right: View, is_gram: bool = False) -> None:
     """Lanes past the last row of `right` repeat it. Of a real Gram matrix, tiles below the diagonal are left out."""
-    builder, lanes = out.builder, WORD(left.kind.lanes)
-    height, last = _tile_height(builder, left.size(0)), builder.sub(right.size(0), WORD(1))
+    builder = out.builder
+    lanes = WORD(left.kind.lanes)
+    height = _tile_height(builder, left.size(0))
+    last = builder.sub(right.size(0), WORD(1))
     is_triangle = is_gram and not out.kind.is_complex
     with cgutils.for_range_slice(builder, WORD(0), right.size(0), lanes) as (first, _):
         column = smaller(builder, out.kind.machine.own_lane(builder, first), last)

@@ -93,7 +93,8 @@ class Value:
         sums = dict(enumerate(start.parts))
         for i, left in enumerate(self.parts):
             for j, right in enumerate(other.parts):
-                factor, at = self.builder.fneg(left) if i and j else left, i ^ j
+                factor = self.builder.fneg(left) if i and j else left
+                at = i ^ j
                 if at in sums:
                     sums[at] = self.call("fmuladd", factor, right, sums[at])
                 else:

@@ -28,7 +28,9 @@ def item_of(dtype: Any) -> Any:
 
 class VectorType(types.Type):
     def __init__(self, machine: Machine, precision: Any, is_complex: bool) -> None:
-        self.machine, self.precision, self.is_complex = machine, real_of(precision), is_complex
+        self.machine = machine
+        self.precision = real_of(precision)
+        self.is_complex = is_complex
         self.dtype = _COMPLEX[self.precision] if is_complex else self.precision
         self.register = machine.register(item_of(precision))
         super().__init__(f"vector({self.dtype}, {machine})")

@@ -86,7 +86,8 @@ class Program:
         threads = min(count, torch.get_num_threads())
         even_share = count if threads == 1 else math.ceil(count / threads / 16)
         share = max(1, min(even_share, _SHARE_BYTES // table.size, _BRIEF // (table.size * steps)))
-        firsts, stop = iter(range(0, count, share)), ctypes.c_bool(False)
+        firsts = iter(range(0, count, share))
+        stop = ctypes.c_bool(False)
 
         def work() -> None:
             memory = np.empty(table.size + LINE, np.uint8)

@@ -47,7 +47,9 @@ def _access(event: re.Match[str]) -> int:
 
 def _strongest(start: int, edges: dict[int, list[int]], accesses: dict[int, int], syncs: set[int]) -> int:
     """Of the accesses that can be reached from `start` without passing another sync."""
-    found, seen, waiting = _NOTHING, {start}, [start]
+    found = _NOTHING
+    seen = {start}
+    waiting = [start]
     while waiting and found != _STORE:
         for index in edges[waiting.pop()]:
             if index not in seen and index not in syncs:

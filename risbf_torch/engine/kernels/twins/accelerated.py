@@ -62,7 +62,9 @@ class Search:
     """The joint loop's state, which stands still in the layers, and the step's values."""
 
     def __init__(self) -> None:
-        self.length, self.streak, self.residual = variable(), variable(), variable()
+        self.length = variable()
+        self.streak = variable()
+        self.residual = variable()
         self.row = Row(*(variable() for _ in Row._fields))
 
 
@@ -99,7 +101,10 @@ def _accepts(
     """The joint loop's safeguard."""
     gain, unmet, rise, lift = 0.0, 0.0, 0.0, 0.0
     for s in range(len(stations)):
-        station, shares, before, after = stations[s], trial[s].shares, now[s].margins.value, trial[s].margins.value
+        station = stations[s]
+        shares = trial[s].shares
+        before = now[s].margins.value
+        after = trial[s].margins.value
         gain = gain + station.weight * predicted_gain(station, now[s], shares)
         unmet = unmet + station.weight * station.unmet
         rise += station.weight * (weighted_sum(shares, after) - weighted_sum(shares, before))
@@ -124,7 +129,9 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
     copy(now.reflection, start.reflection[first : first + 1])
     copy(work.turn.free, call.free[first : first + 1])
     for s in range(len(work.stations)):
-        b, station, links = first + s, work.stations[s], work.around[s].links
+        b = first + s
+        station = work.stations[s]
+        links = work.around[s].links
         station.worth = call.worth[b] if len(call.worth) else 1.0
         load_users(station.users, call.problem, b)
         load_links(links, call.problem, b)
@@ -135,9 +142,12 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
 
 @helper
 def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
-    end, precoder, found = call.end, work.precoder, score(now.beams, work.stations, call.goal)
+    end = call.end
+    precoder = work.precoder
+    found = score(now.beams, work.stations, call.goal)
     for s in range(len(work.stations)):
-        b, beams = first + s, now.beams[s]
+        b = first + s
+        beams = now.beams[s]
         product(precoder, beams.mix, beams.channel.H.T)
         for g in range(len(precoder)):
             for n in range(precoder.shape[1]):
@@ -153,7 +163,9 @@ def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
 def accelerated_kernel(call: Call, work: Work, band: int, stop: Stop) -> None:
     """The first iterate is a trial that is always accepted. So each large helper is called in one place, which
     halves a GPU's code for it."""
-    stations, search, guarded = work.stations, work.search, call.tolerance > 0
+    stations = work.stations
+    search = work.search
+    guarded = call.tolerance > 0
     first = band * len(stations)
     trial, now = work.iterates[0], work.iterates[1]
     _begin(call, work, trial, first)

@@ -34,7 +34,9 @@ class Call(NamedTuple):
 
 class Work:
     def __init__(self, sizes: Sizes) -> None:
-        self.surface, self.station, self.no_curve = psa.Work(sizes), Subproblem(sizes), planes(0, 2)
+        self.surface = psa.Work(sizes)
+        self.station = Subproblem(sizes)
+        self.no_curve = planes(0, 2)
 
 
 @kernel(Work)
@@ -47,7 +49,8 @@ def ambf_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
     call.steps[b], call.done[b], least = 0, False, math.inf
     for index in range(limits.max_rounds + 1):
         if index > 0:
-            rows, length = call.schedule[b], rule.max_steps
+            rows = call.schedule[b]
+            length = rule.max_steps
             if len(rows) > 1:
                 rows = rows[(index - 1) * length : index * length]
                 length = len(rows)

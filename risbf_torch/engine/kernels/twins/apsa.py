@@ -55,8 +55,10 @@ class Station:
 
     def __init__(self, sizes: Sizes) -> None:
         users, groups, antennas = sizes.users, sizes.groups, sizes.antennas
-        self.users, self.weakest = Users(sizes), Weakest(sizes)
-        self.channel, self.anchor = planes(users, antennas, dtype=complex), planes(users, antennas, dtype=complex)
+        self.users = Users(sizes)
+        self.weakest = Weakest(sizes)
+        self.channel = planes(users, antennas, dtype=complex)
+        self.anchor = planes(users, antennas, dtype=complex)
         self.gram = planes(users, users, dtype=complex)
         self.root = System(users, users, torch.cdouble)
         self.inverse_load = planes(users)
@@ -69,7 +71,8 @@ class Station:
 
 class Work:
     def __init__(self, sizes: Sizes) -> None:
-        self.links, self.station = Links(sizes), Station(sizes)
+        self.links = Links(sizes)
+        self.station = Station(sizes)
         self.reflection, self.best, self.pull = (planes(1, sizes.elements, dtype=sizes.dtype) for _ in range(3))
 
 
@@ -94,10 +97,15 @@ def _refresh(station: Station) -> None:
 @helper
 def _fit_budget(station: Station, exactly: bool) -> None:
     """Scale the weights down to the budget, or to it `exactly`, and find the weakest user."""
-    heard, weights, group, power = station.weakest.heard, station.weights, station.users.group, zero(station.mix)
+    heard = station.weakest.heard
+    weights = station.weights
+    group = station.users.group
+    power = zero(station.mix)
     for g in range(len(heard)):
         for at in lanes(heard):
-            mix, echo, found = zero(heard), zero(heard), zero(heard)
+            mix = zero(heard)
+            echo = zero(heard)
+            found = zero(heard)
             for v in range(len(group)):
                 if group[v] == g:
                     mix = fma(weights[0, v], station.columns[v, at], mix)
@@ -116,7 +124,10 @@ def _fit_budget(station: Station, exactly: bool) -> None:
 
 @helper
 def _weight_step(station: Station, alpha: float, relative: int) -> None:
-    weakest, group, weights, gradient = station.weakest, station.users.group, station.weights, station.blend
+    weakest = station.weakest
+    group = station.users.group
+    weights = station.weights
+    gradient = station.blend
     for v in range(len(group)):
         gradient[0, v] = conj(station.heard[v, weakest.user]) * weakest.slope[group[v]] if group[v] >= 0 else 0
     if relative:
@@ -143,7 +154,10 @@ def _surface_step(work: Work, alpha: float, rho: float, relative: int) -> float:
 
 @kernel(Work)
 def apsa_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
-    station, weakest, reflection, rule = work.station, work.station.weakest, work.reflection, call.rule
+    station = work.station
+    weakest = work.station.weakest
+    reflection = work.reflection
+    rule = call.rule
     load_users(station.users, call.problem, b)
     load_links(work.links, call.problem, b)
     copy(reflection, call.reflection[b : b + 1])
@@ -154,7 +168,9 @@ def apsa_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
         station.columns[u, u] = 1.0
     effective(station.channel, work.links, reflection)
     dot_rows(station.heard, station.anchor.H.T, station.channel)
-    schedule, size, step = call.schedule[b], inner(reflection.parts, reflection.parts) / reflection.shape[1], 0
+    schedule = call.schedule[b]
+    size = inner(reflection.parts, reflection.parts) / reflection.shape[1]
+    step = 0
     while True:
         _fit_budget(station, False)
         if is_record(weakest, schedule, size, rule, step, call.curve[b]):

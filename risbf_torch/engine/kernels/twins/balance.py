@@ -39,7 +39,8 @@ class Pools:
     def __init__(self, sizes: Sizes) -> None:
         self.count = variable(int)
         self.gain = variable()
-        self.members, self.totals = planes(sizes.groups, sizes.users), planes(sizes.groups)
+        self.members = planes(sizes.groups, sizes.users)
+        self.totals = planes(sizes.groups)
         self.pool = planes(sizes.users, dtype=torch.int64)  # each user's; -1 if absent
         self.even = planes(sizes.users)  # each user's share, were its pool's spread evenly
 
@@ -48,9 +49,11 @@ class Balance:
     """The users' quadratic program, and room to solve it."""
 
     def __init__(self, sizes: Sizes) -> None:
-        self.value, self.coupling = planes(sizes.users), planes(sizes.users, sizes.users)
+        self.value = planes(sizes.users)
+        self.coupling = planes(sizes.users, sizes.users)
         self.ridge, self.offset, self.active = (planes(sizes.users) for _ in range(3))
-        self.system, self.level_system = System(sizes.users, sizes.groups + 1), System(sizes.groups, 1)
+        self.system = System(sizes.users, sizes.groups + 1)
+        self.level_system = System(sizes.groups, 1)
         self.levels = planes(sizes.groups)
 
 
@@ -60,8 +63,10 @@ def differentiate(margins: Margins, users: Users, heard: Array, noise: float) ->
     for at in lanes(heard):
         signal, rest = zero(users.own) + TINY, zero(users.own) + noise
         for g in range(len(heard)):
-            gain, own = squared(heard[g, at]), users.own[g, at]
-            signal, rest = signal + gain * own, rest + gain * (1 - own)
+            gain = squared(heard[g, at])
+            own = users.own[g, at]
+            signal = signal + gain * own
+            rest = rest + gain * (1 - own)
         by_signal, by_rest = 1 / signal, 1 / rest
         for g in range(len(heard)):
             margins.slope[g, at] = heard[g, at] * (users.own[g, at] * by_signal - (1 - users.own[g, at]) * by_rest)
@@ -87,7 +92,8 @@ def _group_level(users: Users, g: int, signal: Array, rest: Array) -> tuple[floa
     for u in range(len(signal)):
         if users.group[u] == g:
             sinr = signal[u] / rest[u] if len(rest) else signal[u]
-            weight, least = users.target[u], least if sinr >= least else sinr
+            weight = users.target[u]
+            least = least if sinr >= least else sinr
     return weight, least if weight else 0.0
 
 
@@ -163,9 +169,14 @@ def _find_levels(program: Balance, pools: Pools, right: Array) -> None:
 
 @helper
 def balance_users(shares: Array, program: Balance, previous: Array, rho: float, pools: Pools) -> None:
-    coupling, ridge, offset, active = program.coupling, program.ridge, program.offset, program.active
+    coupling = program.coupling
+    ridge = program.ridge
+    offset = program.offset
+    active = program.active
     both = program.system.both[:, : program.system.split + pools.count + 1]
-    matrix, right, count = matrix_of(program.system), right_of(program.system), len(shares)
+    matrix = matrix_of(program.system)
+    right = right_of(program.system)
+    count = len(shares)
     for u in range(count):
         ridge[u] = rho * abs(coupling[u, u]) + 1e-9
         offset[u], active[u] = program.value[u] - ridge[u] * previous[u], previous[u] > 0

@@ -30,12 +30,14 @@ class Beams:
 
     def __init__(self, sizes: Sizes) -> None:
         users, groups = sizes.users, sizes.groups
-        self.channel, self.gram = planes(users, sizes.antennas, dtype=complex), planes(users, users, dtype=complex)
+        self.channel = planes(users, sizes.antennas, dtype=complex)
+        self.gram = planes(users, users, dtype=complex)
         self.mix, self.heard, self.last_move = (planes(groups, users, dtype=complex) for _ in range(3))
         self.inverse_load, self.strength = planes(groups, users), planes(users)  # the second is Γ's diagonal
         self.root = planes(groups, users, aligned(users) + users, dtype=complex)  # its last columns are conj(V)
         self.inverse = planes(groups, users, users, dtype=complex)
-        self.shares, self.margins = planes(users), Margins(sizes)
+        self.shares = planes(users)
+        self.margins = Margins(sizes)
         self.sensitivity, self.noise = variable(), variable()
 
 
@@ -47,7 +49,8 @@ class BeamModel:
         self.own_source = planes(*shape, dtype=complex)  # the diagonal part of a
         self.overlap = planes(sizes.users, sizes.users)
         self.slope = planes(*shape, dtype=complex)  # P a y
-        self.carried, self.turn_heard = planes(*shape, dtype=complex), planes(*shape, dtype=complex)
+        self.carried = planes(*shape, dtype=complex)
+        self.turn_heard = planes(*shape, dtype=complex)
         self.given, self.found = planes(*shape, dtype=complex), planes(*shape, dtype=complex)  # scratch
         self.cross = planes(sizes.users)  # scratch
 
@@ -84,9 +87,11 @@ def set_gram(beams: Beams) -> None:
 @helper
 def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array) -> None:
     """In place, after `set_gram`: the beams begin as the mix and what is heard that they should come near to."""
-    expected, floor = beams.margins, max(row.share_floor, LEAST_VALUE)
+    expected = beams.margins
+    floor = max(row.share_floor, LEAST_VALUE)
     differentiate(expected, users, beams.heard, beams.noise)
-    softness, found = 1 / max(row.beam_stiffness, LEAST_VALUE), zero(beams.shares)
+    softness = 1 / max(row.beam_stiffness, LEAST_VALUE)
+    found = zero(beams.shares)
     for at in lanes(beams.shares):
         found = fma(beams.shares[at] + pools.even[at] * floor, expected.noise_share[at], found)
     beams.sensitivity = total(found) / (1 + floor)
@@ -107,12 +112,18 @@ def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array
 @helper
 def beam_coupling(program: Balance, model: BeamModel, beams: Beams, row: Row) -> None:
     """Start the users' coupling with the beams' part. The sources a are never formed: each is `e_u q_u + n_u z`."""
-    slope, share, source, found = beams.margins.slope, beams.margins.noise_share, model.own_source, model.found
-    (groups, count), sensitivity = slope.shape, weighted_sum(beams.shares, share)
+    slope = beams.margins.slope
+    share = beams.margins.noise_share
+    source = model.own_source
+    found = model.found
+    groups, count = slope.shape
+    sensitivity = weighted_sum(beams.shares, share)
     apply_inverse(found, beams, beams.heard)
-    echo, length = inner(beams.heard.parts, found.parts), 2 * row.beam_step / beams.sensitivity
+    echo = inner(beams.heard.parts, found.parts)
+    length = 2 * row.beam_step / beams.sensitivity
     for at in lanes(share):
-        cross, alone = share[at] * (echo / 2), zero(share)
+        cross = share[at] * (echo / 2)
+        alone = zero(share)
         for g in range(groups):
             source[g, at] = slope[g, at] * beams.inverse_load[g, at]
             cross = cross + (conj(found[g, at]) * source[g, at]).real
@@ -143,7 +154,8 @@ def beam_momentum(program: Balance, model: BeamModel, beams: Beams, row: Row) ->
         for at in lanes(mix):
             loaded += squared(heard[g, at]) / beams.inverse_load[g, at]
     size = abs(inner(mix.parts, heard.parts)) + beams.sensitivity * total(loaded)
-    factor, power = row.beam_momentum / sqrt(1 + squared(row.beam_momentum) * size), inner(beams.mix.parts, heard.parts)
+    factor = row.beam_momentum / sqrt(1 + squared(row.beam_momentum) * size)
+    power = inner(beams.mix.parts, heard.parts)
     for at in lanes(mix):
         change = margins.noise_share[at] * -power
         for g in range(len(mix)):
@@ -155,8 +167,10 @@ def beam_momentum(program: Balance, model: BeamModel, beams: Beams, row: Row) ->
 @helper
 def move_beams(after: Beams, before: Beams, model: BeamModel, row: Row) -> None:
     """For the shares that `after` already has."""
-    margins, groups = before.margins, len(before.mix)
-    length, sensitivity = row.beam_step / before.sensitivity, weighted_sum(after.shares, margins.noise_share)
+    margins = before.margins
+    groups = len(before.mix)
+    length = row.beam_step / before.sensitivity
+    sensitivity = weighted_sum(after.shares, margins.noise_share)
     for g in range(groups):
         for at in lanes(before.mix):
             gradient = margins.slope[g, at] * after.shares[at] - before.mix[g, at] * sensitivity

@@ -103,10 +103,15 @@ def smallest(values: Array) -> float:
 def _factor_four(block: Array, a: Array) -> None:
     """Eliminate within four rows in one pass, from the factors `m` of their diagonal block `a`."""
     d0 = 1 / abs(a[0, 0].real)
-    m1, m2, m3 = conj(a[0, 1]) * d0, conj(a[0, 2]) * d0, conj(a[0, 3]) * d0
-    d1, a12, a13 = 1 / abs((a[1, 1] - m1 * a[0, 1]).real), a[1, 2] - m1 * a[0, 2], a[1, 3] - m1 * a[0, 3]
+    m1 = conj(a[0, 1]) * d0
+    m2 = conj(a[0, 2]) * d0
+    m3 = conj(a[0, 3]) * d0
+    d1 = 1 / abs((a[1, 1] - m1 * a[0, 1]).real)
+    a12 = a[1, 2] - m1 * a[0, 2]
+    a13 = a[1, 3] - m1 * a[0, 3]
     m21, m31 = conj(a12) * d1, conj(a13) * d1
-    d2, a23 = 1 / abs((a[2, 2] - m2 * a[0, 2] - m21 * a12).real), a[2, 3] - m2 * a[0, 3] - m21 * a13
+    d2 = 1 / abs((a[2, 2] - m2 * a[0, 2] - m21 * a12).real)
+    a23 = a[2, 3] - m2 * a[0, 3] - m21 * a13
     m32 = conj(a23) * d2
     d3 = 1 / abs((a[3, 3] - m3 * a[0, 3] - m31 * a13 - m32 * a23).real)
     for at in lanes(block):

@@ -63,7 +63,8 @@ def add_reflected(channel: Array, base: Array, links: Links, reflection: Array) 
         for at in lanes(reflection):
             links.reflected[u, at] = links.outgoing[u, at] * reflection[0, at]
     for feed in range(len(links.incoming)):
-        first, last = feed * links.listeners, (feed + 1) * links.listeners
+        first = feed * links.listeners
+        last = (feed + 1) * links.listeners
         dot_rows(channel[first:last], links.reflected[first:last], links.incoming[feed])
     for u in range(len(channel)):
         for at in lanes(channel):

@@ -22,7 +22,8 @@ class PowerControl:
         self.gain = planes(sizes.groups, sizes.users)  # the input
         self.powers = planes(sizes.groups)  # the output
         self.alone, self.interference = planes(sizes.users), planes(sizes.users)
-        self.neediest, self.need = planes(sizes.groups, dtype=torch.int64), planes(sizes.groups)
+        self.neediest = planes(sizes.groups, dtype=torch.int64)
+        self.need = planes(sizes.groups)
         self.system = planes(sizes.groups, sizes.groups + 1)
 
 
@@ -44,8 +45,14 @@ def _interfere(control: PowerControl, users: Users) -> None:
 @helper
 def group_powers(control: PowerControl, users: Users) -> bool:
     """Whether the powers serve. Elimination needs no pivots: a system with a positive solution is an M-matrix."""
-    gain, alone, powers, system, group = control.gain, control.alone, control.powers, control.system, users.group
-    groups, count, serves = len(powers), len(alone), True
+    gain = control.gain
+    alone = control.alone
+    powers = control.powers
+    system = control.system
+    group = users.group
+    groups = len(powers)
+    count = len(alone)
+    serves = True
     for u in range(count):
         alone[u] = users.target[u] / (max(gain[group[u], u], 0.0) + TINY) if group[u] >= 0 else 0.0
     for g in range(groups):

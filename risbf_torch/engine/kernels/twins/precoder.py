@@ -51,11 +51,13 @@ class Subproblem:
         self.root = System(users, users, torch.cdouble)
         self.normal = System(users, aligned(users) + users, torch.cdouble)
         self.load, self.inverse_load, self.penalty = (planes(users) for _ in range(3))
-        self.fit, self.hears = planes(groups, users, users, dtype=complex), planes(groups, users, users, dtype=complex)
+        self.fit = planes(groups, users, users, dtype=complex)
+        self.hears = planes(groups, users, users, dtype=complex)
         self.mix, self.copy, self.dual, self.point, self.last_dual, self.wanted = (
             planes(groups, users, dtype=complex) for _ in range(6)
         )
-        self.control, self.weakest = PowerControl(sizes), Weakest(sizes)
+        self.control = PowerControl(sizes)
+        self.weakest = Weakest(sizes)
 
 
 @helper
@@ -94,7 +96,10 @@ def _find_loads(work: Subproblem, users: Users, limits: Alternation) -> None:
 @helper
 def _weight_fit(fit: Array, work: Subproblem) -> None:
     """From `work.span`. The normal matrix is factored beside both sides of the product that it stands in."""
-    span, heard, normal, count = work.span, work.span_heard, matrix_of(work.normal), len(work.span)
+    span = work.span
+    heard = work.span_heard
+    normal = matrix_of(work.normal)
+    count = len(work.span)
     weighted = right_of(work.normal)[:, :count]
     conjugate_span = work.normal.both[:, work.normal.both.shape[1] - count :]
     product(heard, span, work.gram)
@@ -138,14 +143,17 @@ def _admm_step(work: Subproblem, users: Users) -> None:
     wanted, point, (groups, count) = work.wanted, work.point, work.wanted.shape
     _apply_to_gap(wanted, work, work.hears)
     for u in range(count):
-        own, target, interference = users.group[u], users.target[u], 0.0
+        own = users.group[u]
+        target = users.target[u]
+        interference = 0.0
         if own < 0:
             continue
         for g in range(groups):
             wanted[g, u] += work.dual[g, u]
             interference += squared(wanted[g, u]) * (g != own)
         size = squared(point[own, u]) + TINY
-        shortfall, ratio = target + size - 2 * (conj(point[own, u]) * wanted[own, u]).real, target / (2 * size)
+        shortfall = target + size - 2 * (conj(point[own, u]) * wanted[own, u]).real
+        ratio = target / (2 * size)
         shrink = _cubic_root(1 + ratio * shortfall, ratio * target * interference)
         for g in range(groups):
             work.copy[g, u] = (
@@ -178,7 +186,11 @@ def _sca(work: Subproblem, users: Users, limits: Alternation) -> None:
 
 @helper
 def _multicast_mix(work: Subproblem, warm: Array, users: Users, limits: Alternation) -> None:
-    gram, target, group, demand, heaviest = work.gram, users.target, users.group, 0.0, 0.0
+    gram = work.gram
+    target = users.target
+    group = users.group
+    demand = 0.0
+    heaviest = 0.0
     for u in range(len(gram)):
         demand += users.present[u] * target[u] / (1 + target[u])
         heaviest = max(heaviest, work.load[u] * gram[u, u].real)

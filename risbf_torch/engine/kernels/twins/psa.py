@@ -47,34 +47,49 @@ class Weakest:
     def __init__(self, sizes: Sizes) -> None:
         self.heard = planes(sizes.groups, sizes.users, dtype=complex)  # the input
         self.margins, self.rest = planes(sizes.users), planes(sizes.users)
-        self.margin, self.user = variable(), variable(int)
+        self.margin = variable()
+        self.user = variable(int)
         self.slope = planes(sizes.groups, dtype=complex)
-        self.record, self.idle = variable(), variable(int)
+        self.record = variable()
+        self.idle = variable(int)
 
 
 class Work:
     def __init__(self, sizes: Sizes) -> None:
         users, groups, antennas, elements, _, dtype, _ = sizes
-        self.links, self.users, self.weakest = Links(sizes), Users(sizes), Weakest(sizes)
-        self.precoder, self.offset = planes(groups, antennas, dtype=complex), planes(groups, users, dtype=complex)
-        self.tile, self.sums = planes(groups * users, elements, dtype=dtype), planes(1, groups * users, dtype=complex)
+        self.links = Links(sizes)
+        self.users = Users(sizes)
+        self.weakest = Weakest(sizes)
+        self.precoder = planes(groups, antennas, dtype=complex)
+        self.offset = planes(groups, users, dtype=complex)
+        self.tile = planes(groups * users, elements, dtype=dtype)
+        self.sums = planes(1, groups * users, dtype=complex)
         self.reflection, self.best, self.pull = (planes(1, elements, dtype=dtype) for _ in range(3))
 
 
 @helper
 def find_weakest(weakest: Weakest, users: Users) -> None:
-    heard, count = weakest.heard, len(users.group)
+    heard = weakest.heard
+    count = len(users.group)
     for at in lanes(heard):
-        signal, rest = zero(users.own), zero(users.own) + 1
+        signal = zero(users.own)
+        rest = zero(users.own) + 1
         for g in range(len(heard)):
-            gain, own = squared(heard[g, at]), users.own[g, at]
-            signal, rest = signal + gain * own, rest + gain * (1 - own)
+            gain = squared(heard[g, at])
+            own = users.own[g, at]
+            signal = signal + gain * own
+            rest = rest + gain * (1 - own)
         weakest.margins[at], weakest.rest[at] = signal / (rest * users.target[at]), rest
-    margin, rank, user, tie = math.inf, math.inf, 0, TIE_BREAK / count
+    margin = math.inf
+    rank = math.inf
+    user = 0
+    tie = TIE_BREAK / count
     for u in range(count):
         value = weakest.margins[u] if users.present[u] else math.inf
-        margin, ranked = min(margin, value), value * (1 + tie * u)
-        user, rank = u if ranked < rank else user, min(rank, ranked)
+        margin = min(margin, value)
+        ranked = value * (1 + tie * u)
+        user = u if ranked < rank else user
+        rank = min(rank, ranked)
     weakest.margin, weakest.user, by_rest = margin, user, 1 / weakest.rest[user]
     for g in range(len(heard)):
         factor = 1 / users.target[user] if g == users.group[user] else -weakest.margins[user]
@@ -97,7 +112,8 @@ def is_record(weakest: Weakest, schedule: Array, size: float, rule: Rule, step: 
 @helper
 def reflection_step(reflection: Array, pull: Array, alpha: float, rho: float, relative: int) -> float:
     """Step along `conj(pull)` and the penalty's gradient, then project. Returns the mean squared modulus."""
-    growth, size = 1 + alpha * rho / (1 if relative else reflection.shape[1]), zero(reflection).real
+    growth = 1 + alpha * rho / (1 if relative else reflection.shape[1])
+    size = zero(reflection).real
     if relative:
         alpha /= sqrt(inner(pull.parts, pull.parts) / reflection.shape[1] + TINY)
     for at in lanes(reflection):
@@ -126,7 +142,8 @@ def surface_loop(work: Work, schedule: Array, rule: Rule, max_steps: int, curve:
             for at in lanes(tile):
                 tile[g * users + u, at] = links.outgoing[u, at] * incident[at]
     scale_rows(reflection, work.best, 1.0)
-    size, step = inner(reflection.parts, reflection.parts) / reflection.shape[1], 0
+    size = inner(reflection.parts, reflection.parts) / reflection.shape[1]
+    step = 0
     while True:
         dot_rows(work.sums, reflection, tile)
         for g in range(groups):
@@ -139,11 +156,13 @@ def surface_loop(work: Work, schedule: Array, rule: Rule, max_steps: int, curve:
         if step == max_steps or weakest.idle >= rule.patience or interrupted(stop):
             return step
         for g in range(groups):
-            factor, row = conj(weakest.slope[g]), tile[g * users + weakest.user]
+            factor = conj(weakest.slope[g])
+            row = tile[g * users + weakest.user]
             for at in lanes(tile):
                 work.pull[0, at] = fma(row[at], factor, work.pull[0, at] if g else zero(tile))
         values = schedule[min(step, len(schedule) - 1)]
-        size, step = reflection_step(reflection, work.pull, values[0], values[1], rule.relative), step + 1
+        size = reflection_step(reflection, work.pull, values[0], values[1], rule.relative)
+        step = step + 1
 
 
 @kernel(Work)

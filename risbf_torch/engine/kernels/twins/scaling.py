@@ -60,7 +60,8 @@ class Outward(NamedTuple):
 class InwardWork:
     def __init__(self, sizes: Sizes) -> None:
         users, _, antennas, elements, feeds, dtype, _ = sizes
-        self.direct, self.row_power = planes(users, antennas, dtype=complex), planes(feeds, elements)
+        self.direct = planes(users, antennas, dtype=complex)
+        self.row_power = planes(feeds, elements)
         self.incoming, self.outgoing = (planes(n, elements, dtype=dtype) for n in (antennas, users))
         self.peaks = planes(users)
 
@@ -68,14 +69,18 @@ class InwardWork:
 class OutwardWork:
     def __init__(self, sizes: Sizes) -> None:
         users, groups, antennas, elements, _, _, _ = sizes
-        self.links, self.users = Links(sizes._replace(dtype=torch.cdouble)), Users(sizes)
+        self.links = Links(sizes._replace(dtype=torch.cdouble))
+        self.users = Users(sizes)
         self.links.incoming = Links(sizes).incoming  # it is widened as it is read
         self.sinr = planes(users)
         self.control = PowerControl(sizes)
         self.reflection = planes(1, elements, dtype=complex)
-        self.channel, self.size = planes(users, antennas, dtype=complex), planes(users, antennas)
-        self.precoder, self.beam_size = planes(groups, antennas, dtype=complex), planes(groups, antennas)
-        self.heard, self.error = planes(groups, users, dtype=complex), planes(groups, users)
+        self.channel = planes(users, antennas, dtype=complex)
+        self.size = planes(users, antennas)
+        self.precoder = planes(groups, antennas, dtype=complex)
+        self.beam_size = planes(groups, antennas)
+        self.heard = planes(groups, users, dtype=complex)
+        self.error = planes(groups, users)
 
 
 @helper
@@ -86,7 +91,9 @@ def _store_scaled(out: Array, row: Array, factor: float) -> None:
 
 @kernel(InwardWork)
 def normalise_kernel(call: Inward, work: InwardWork, b: int, _: Stop) -> None:
-    given, users, row_power = call.given.problem, call.given.noise.shape[1], work.row_power
+    given = call.given.problem
+    users = call.given.noise.shape[1]
+    row_power = work.row_power
     load(work.direct, given.direct[b])
     load(work.outgoing, given.outgoing[b])
     for feed in range(len(row_power)):
@@ -110,7 +117,8 @@ def normalise_kernel(call: Inward, work: InwardWork, b: int, _: Stop) -> None:
         power += given.present[b, u] * given.target[b, u] / gain
         work.peaks[u] = gain + aligned_gain
         if given.present[b, u]:
-            strongest, weakest = max(strongest, work.peaks[u]), min(weakest, work.peaks[u])
+            strongest = max(strongest, work.peaks[u])
+            weakest = min(weakest, work.peaks[u])
     power = call.given.power[b] if len(call.given.power) else power if sound else 1.0
     sound = sound and 0 < power < math.inf
     has_ceiling = len(call.given.power) > 0 and sound
@@ -134,7 +142,10 @@ def _sizes_of(out: Array, values: Array) -> None:
 @helper
 def _scale_precoder(work: OutwardWork, unit: float, budget: float, rounding: float) -> None:
     """To the least power that meets the targets whatever the rounding, or to a `budget` above zero."""
-    precoder, control, users, power = work.precoder, work.control, work.users, TINY
+    precoder = work.precoder
+    control = work.control
+    users = work.users
+    power = TINY
     for g in range(len(precoder)):
         served = 0.0
         for u in range(len(users.group)):
@@ -149,7 +160,8 @@ def _scale_precoder(work: OutwardWork, unit: float, budget: float, rounding: flo
         dot_rows(work.error, work.beam_size, work.size)
         for g in range(len(precoder)):
             for at in lanes(work.heard):
-                gain, error = squared(work.heard[g, at] * unit), work.error[g, at] * (rounding * unit)
+                gain = squared(work.heard[g, at] * unit)
+                error = work.error[g, at] * (rounding * unit)
                 control.gain[g, at] = gain + (1 - 2 * users.own[g, at]) * error * (2 * sqrt(gain) + error)
         group_powers(control, users)
     for g in range(len(precoder)):
@@ -174,7 +186,9 @@ def denormalise_kernel(call: Outward, work: OutwardWork, b: int, _: Stop) -> Non
         for at in lanes(work.channel):
             work.channel[u, at] *= 1 / sqrt(call.given.noise[b, u])
     copy(work.precoder, call.precoder[b].T)
-    budget, power, margin = call.given.power[b] if len(call.given.power) else 0.0, 0.0, math.inf
+    budget = call.given.power[b] if len(call.given.power) else 0.0
+    power = 0.0
+    margin = math.inf
     _scale_precoder(work, call.unit[b], budget, call.rounding)
     for g in range(len(heard)):
         for n in range(work.precoder.shape[1]):

@@ -28,14 +28,21 @@ class Station:
 
     def __init__(self, sizes: Sizes) -> None:
         users = sizes.users
-        self.users, self.pools, self.model, self.program = Users(sizes), Pools(sizes), BeamModel(sizes), Balance(sizes)
-        self.worth, self.weight, self.unmet = variable(), variable(), variable()
+        self.users = Users(sizes)
+        self.pools = Pools(sizes)
+        self.model = BeamModel(sizes)
+        self.program = Balance(sizes)
+        self.worth = variable()
+        self.weight = variable()
+        self.unmet = variable()
         self.objective = variable()  # of the present iterate, once it is traced or final
         rows = sizes.elements if by_elements(users, sizes.groups, sizes.elements, sizes.band) else 0
         self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
         self.squares = planes(users, users + 1)  # its Gram matrix
         self.pressure, self.change = planes(1, aligned(users + 1)), planes(1, aligned(users + 1))
-        self.value, self.move, self.gradient = planes(users), planes(users), planes(users)
+        self.value = planes(users)
+        self.move = planes(users)
+        self.gradient = planes(users)
 
 
 class Surroundings:
@@ -88,7 +95,9 @@ def balance_band(after: list[Beams], stations: list[Station], before: list[Beams
     """Set the shares of `after`. The first sweep is a whole move from no shares to those of `before`."""
     for sweep in range(SWEEPS + 1):
         for s in range(len(stations)):
-            station, program, shares = stations[s], stations[s].program, after[s].shares
+            station = stations[s]
+            program = stations[s].program
+            shares = after[s].shares
             for at in lanes(shares):
                 if sweep == 0:
                     station.value[at], station.move[at] = program.value[at], before[s].shares[at]
@@ -101,9 +110,14 @@ def balance_band(after: list[Beams], stations: list[Station], before: list[Beams
         _by_others(stations, blend)
         slope, curvature = 0.0, TINY
         for s in range(len(stations)):
-            station, program, shares, move = stations[s], stations[s].program, after[s].shares, stations[s].move
+            station = stations[s]
+            program = stations[s].program
+            shares = after[s].shares
+            move = stations[s].move
             for u in range(len(move)):
-                row, ridge, factor = program.coupling[u], program.ridge[u], station.weight * move[u]
+                row = program.coupling[u]
+                ridge = program.ridge[u]
+                factor = station.weight * move[u]
                 station.gradient[u] = program.value[u] + weighted_sum(row, shares)
                 station.gradient[u] += ridge * (shares[u] - before[s].shares[u])
                 curvature += factor * (station.change[0, u] + weighted_sum(row, move) + ridge * move[u])

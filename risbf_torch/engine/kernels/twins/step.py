@@ -56,9 +56,13 @@ class Iterate:
 @helper
 def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, goal: int) -> None:
     """On `beams.channel`, from `precoder` unless that is zero. The next two may be empty. `fit_beams` must follow."""
-    users, wanted, whitened, ridge = station.users, station.model.given, station.model.found, beams.inverse_load[0]
+    users = station.users
+    wanted = station.model.given
+    whitened = station.model.found
+    ridge = beams.inverse_load[0]
     set_gram(beams)
-    power, weakest = inner(precoder.parts, precoder.parts), math.inf
+    power = inner(precoder.parts, precoder.parts)
+    weakest = math.inf
     beams.noise = 1 / power if power > 0 and goal == POWER else 1 / BUDGET
     for u in range(len(ridge)):
         weakest = min(weakest, beams.strength[u]) if users.present[u] else weakest
@@ -92,11 +96,16 @@ def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, 
 def steer(beams: list[Beams], stations: list[Station], goal: int) -> None:
     weights = TINY
     for s in range(len(stations)):
-        now, station, margins = beams[s], stations[s], beams[s].margins
-        level, sensitivity = weighted_sum(now.shares, margins.value), weighted_sum(now.shares, margins.noise_share)
-        wanted, least = 1 / BUDGET, now.noise * LEAST_NOISE_SHARE / sensitivity
+        now = beams[s]
+        station = stations[s]
+        margins = beams[s].margins
+        level = weighted_sum(now.shares, margins.value)
+        sensitivity = weighted_sum(now.shares, margins.noise_share)
+        wanted = 1 / BUDGET
+        least = now.noise * LEAST_NOISE_SHARE / sensitivity
         if goal == POWER:
-            wanted, least = now.noise * exp(1.5 * tanh(level / (1.5 * sensitivity))), max(least, LEAST_NOISE)
+            wanted = now.noise * exp(1.5 * tanh(level / (1.5 * sensitivity)))
+            least = max(least, LEAST_NOISE)
         noise, station.unmet = max(wanted, least), abs(level) if goal == POWER and wanted > least else 0.0
         if noise != now.noise:
             now.noise = noise
@@ -168,7 +177,8 @@ def score(beams: list[Beams], stations: list[Station], goal: int) -> float:
     """From each station's `objective`."""
     mean, worth, short = 0.0, TINY, 0.0
     for s in range(len(stations)):
-        value, worth = stations[s].objective, worth + stations[s].worth
+        value = stations[s].objective
+        worth = worth + stations[s].worth
         if goal == POWER and value == math.inf:
             short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].worth > 0)
         else:

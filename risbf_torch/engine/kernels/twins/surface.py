@@ -42,7 +42,9 @@ class TurnSystem:
     def __init__(self, sizes: Sizes) -> None:
         self.by_elements = by_elements(sizes.users, sizes.groups, sizes.elements, sizes.band)
         size, columns = (sizes.elements, 0) if self.by_elements else (2 * sizes.users * sizes.groups, sizes.users + 1)
-        self.system, self.blend, self.ridge = System(size, columns), planes(1, size), gram_ridge(size, sizes.dtype)
+        self.system = System(size, columns)
+        self.blend = planes(1, size)
+        self.ridge = gram_ridge(size, sizes.dtype)
         self.real_gram = planes(2 * sizes.users, 2 * sizes.users)
 
 
@@ -59,23 +61,30 @@ class TurnModel:
         self.pull = planes(1, elements, dtype=dtype)
         self.change = planes(1, elements, dtype=dtype)  # of the reflection
         # The rest is scratch, which the channels of a band use in turn.
-        self.slope, self.root = planes(groups, users, dtype=dtype), planes(users, users, dtype=dtype)
-        self.coefficients, self.heard = planes(1, 2 * groups * users, dtype=real), planes(1, 2 * groups * users)
+        self.slope = planes(groups, users, dtype=dtype)
+        self.root = planes(users, users, dtype=dtype)
+        self.coefficients = planes(1, 2 * groups * users, dtype=real)
+        self.heard = planes(1, 2 * groups * users)
         streams, width = (groups * users, elements) if self.turn_system.by_elements else (1, 1)
-        self.sources, self.rows = planes(streams, users, dtype=dtype), planes(streams, width, dtype=dtype)
+        self.sources = planes(streams, users, dtype=dtype)
+        self.rows = planes(streams, width, dtype=dtype)
         self.gradients = planes(users, width, dtype=real)
 
 
 @helper
 def add_pull(model: TurnModel, around: Surroundings, station: Station, beams: Beams, is_first: bool) -> None:
     """Light the surface with a channel's beams, and add its part of (A8)'s p."""
-    links, pull, groups = around.links, model.pull, len(model.slope)
+    links = around.links
+    pull = model.pull
+    groups = len(model.slope)
     product(links.beams, beams.mix, beams.channel.H.T)
     for g in range(groups):
         for at in lanes(beams.mix):
             model.slope[g, at] = conj(station.model.slope[g, at]) * station.weight
     for feed in range(len(links.incident)):
-        first, last, heard = feed * links.listeners, (feed + 1) * links.listeners, links.reflected[:groups]
+        first = feed * links.listeners
+        last = (feed + 1) * links.listeners
+        heard = links.reflected[:groups]
         illuminate(links, feed, groups)
         product(heard, model.slope[:, first:last], links.outgoing[first:last])
         for at in lanes(pull):
@@ -88,10 +97,12 @@ def add_pull(model: TurnModel, around: Surroundings, station: Station, beams: Be
 @helper
 def set_scale(model: TurnModel, reflection: Array, last_turn: Array, row: Row) -> None:
     """The scale and the momentum in τ. The pull gives way to `∂ reflection / ∂τ`."""
-    pull, strength = model.pull, zero(model.scale)
+    pull = model.pull
+    strength = zero(model.scale)
     for at in lanes(pull):
         strength += squared(pull[0, at])
-    floor, length = row.phase_floor * total(strength) / pull.shape[1] + FLAT, max(row.phase_step, LEAST_VALUE) / 2
+    floor = row.phase_floor * total(strength) / pull.shape[1] + FLAT
+    length = max(row.phase_step, LEAST_VALUE) / 2
     for at in lanes(pull):
         inverse = sqrt(sqrt(squared(pull[0, at]) + floor) * (1 / length))
         scale = model.free[0, at] / inverse
@@ -127,13 +138,17 @@ def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: 
             gram[2 * u + 1, 2 * v], gram[2 * u + 1, 2 * v + 1] = -imag, real
     for g in range(groups):
         for i in range(2 * users):
-            u, part, index = i >> 1, 2 * g + (i & 1), 2 * g * users + i
-            block, diagonal = matrix[index, 2 * g * users :], matrix[index, index]
+            u = i >> 1
+            part = 2 * g + (i & 1)
+            index = 2 * g * users + i
+            block = matrix[index, 2 * g * users :]
+            diagonal = matrix[index, index]
             for at in lanes(gram):
                 block[at] += gram[i, at]
             entry = max(beams.inverse_load[g, u] * factor, turn.ridge * diagonal)
             matrix[index, index] = diagonal + beams.strength[u] * factor + entry
-            size, momentum = 2 * factor * heard[part, u], right[index, users]
+            size = 2 * factor * heard[part, u]
+            momentum = right[index, users]
             for at in lanes(right):
                 right[index, at] = share[at] * size
             right[index, u], right[index, users] = share[u] * size + 2 * factor * source[part, u], -momentum
@@ -142,7 +157,9 @@ def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: 
 @helper
 def _add_to_elements_system(model: TurnModel, response: Array, station: Station, beams: Beams, weight: float) -> None:
     """Add `ω c Rᵀ P R`, and put the margins' gradients and the momentum in `station.solved`."""
-    matrix, (groups, users), elements = matrix_of(model.turn_system.system), beams.mix.shape, response.shape[1]
+    matrix = matrix_of(model.turn_system.system)
+    groups, users = beams.mix.shape
+    elements = response.shape[1]
     for g in range(groups):
         root = beams.root[g, :, beams.root.shape[2] - users :]
         for u in range(users):
@@ -187,9 +204,12 @@ def _couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: 
         matrix[m, m] += max(1.0, turn.ridge * matrix[m, m])
     cholesky(matrix)
     for s in range(len(stations)):
-        station, program, squares = stations[s], stations[s].program, stations[s].squares
+        station = stations[s]
+        program = stations[s].program
+        squares = stations[s].squares
         forward_substitute(matrix, station.solved)
-        solved, users = _solved_of(turn, station), len(squares)
+        solved = _solved_of(turn, station)
+        users = len(squares)
         product(squares, solved[:, :users].T, solved)
         sign, factor = (1.0, 0.0) if turn.by_elements else (-1.0, 4 / _weight_of(beams[s], row))
         for u in range(users):
@@ -204,13 +224,15 @@ def _couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: 
 def turn_model(
     model: TurnModel, around: list[Surroundings], stations: list[Station], beams: list[Beams], row: Row
 ) -> None:
-    turn, matrix = model.turn_system, matrix_of(model.turn_system.system)
+    turn = model.turn_system
+    matrix = matrix_of(model.turn_system.system)
     for m in range(len(matrix) if turn.by_elements else 0):
         for at in lanes(matrix):
             matrix[m, at] = 0.0
     for s in range(len(stations)):
         _respond(model, around[s])
-        response, weight = around[s].response, _weight_of(beams[s], row)
+        response = around[s].response
+        weight = _weight_of(beams[s], row)
         if turn.by_elements:
             _add_to_elements_system(model, response, stations[s], beams[s], weight)
         else:
