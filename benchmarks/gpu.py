@@ -30,7 +30,7 @@ from risbf_torch.engine.kernels import driver
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.targets import gpu
 from risbf_torch.engine.steps import algebra
-from risbf_torch.model import channels as channel_model
+from risbf_torch.model import groups
 from risbf_torch.support import arguments
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -80,7 +80,7 @@ def as_on_a_gpu() -> contextlib.ExitStack:
         id(batches.certain): lambda mask: False,
         id(on_device): by_fills,
         id(algebra.solve_dominant): algebra.eliminate,
-        id(channel_model._cpu_membership): channel_model._cpu_membership.__wrapped__,
+        id(groups._on_cpu): groups._on_cpu.__wrapped__,
     }
     for module in [x for name, x in sys.modules.items() if name.startswith("risbf_torch")]:
         for name, value in list(vars(module).items()):

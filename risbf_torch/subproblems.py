@@ -76,7 +76,7 @@ class _Surface(MaxMinSolver):
     def _loops(self) -> Loops:
         return Loops.AMBF
 
-    def _with_deeper_nulls(self, job: Job, solution: Solution) -> Solution:
+    def _with_deeper_nulls(self, job: Job, aim: Aim, solution: Solution) -> Solution:
         """The precoder is given, and stays."""
         return solution
 

@@ -18,6 +18,8 @@ from risbf_torch.experiments.sweep import read_sweep
 from risbf_torch.io.config import read_config
 from risbf_torch.support.files import bundled
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # as Python does outside pytest
+
 SWEEP = """\
 title: $5 of café_power$ \\frac
 problem: qos

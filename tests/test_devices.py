@@ -63,7 +63,7 @@ def test_unrolled_layers_never_touch_the_host(name):
 
 @pytest.mark.parametrize("name", sorted(EVERY.keys() - {*LAYERS, "ambf-bits"}))
 def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
-    """Each loop is cut to one step, before its first look; the closing count of faults is left out."""
+    """Each loop is cut to one step, before its first look; the closing looks at the answer are left out."""
     iterate = driver.iterate
     for module in ("ambf", "apsa", "accelerated", "precoder"):
         monkeypatch.setattr(
@@ -72,6 +72,7 @@ def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
         )
     monkeypatch.setattr(discrete, "SEARCH_ROUNDS", 1)
     monkeypatch.setattr(base, "_warn_of_faults", lambda status: None)
+    monkeypatch.setattr(base, "with_deeper_nulls", lambda job, goal, solution, *_: solution)
     assert watched(EVERY[name]())[1].is_meta
 
 

@@ -11,7 +11,7 @@ import torch
 from support import Operators, as_cascade, gaussian, phases, solve
 
 import risbf_torch as rb
-from risbf_torch.call.footprint import working_bytes
+from risbf_torch.call.footprint import Loops, working_bytes
 from risbf_torch.call.job import make_job
 from risbf_torch.engine import backends
 from risbf_torch.engine.kernels import KernelError, driver
@@ -61,6 +61,7 @@ def only_compiled(monkeypatch):
     monkeypatch.setattr(driver, "unusable", lambda device: None)
     monkeypatch.setattr(driver, "launch", lambda ptx, *_: launched.append(ptx))
     monkeypatch.setattr("risbf_torch.call.solver._warn_of_faults", lambda status: None)
+    monkeypatch.setattr("risbf_torch.call.solver.with_deeper_nulls", lambda job, goal, solution, *_: solution)
     return launched
 
 
@@ -193,10 +194,10 @@ def test_auto_first_tries_the_very_programs_that_it_launches(call, monkeypatch):
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 1), (6, 2, 32, 100, 1), (6, 2, 32, 100, 6), (16, 16, 16, 400, 1)])
 def test_the_estimate_of_memory_covers_the_workspaces(sizes):
     kernels = {
-        accelerated.accelerated_kernel: "accelerated",
-        ambf.ambf_kernel: "surface",
-        apsa.apsa_kernel: "apsa",
-        scaling.denormalise_kernel: "apsa",
+        accelerated.accelerated_kernel: Loops.ACCELERATED,
+        ambf.ambf_kernel: Loops.AMBF,
+        apsa.apsa_kernel: Loops.APSA,
+        scaling.denormalise_kernel: Loops.APSA,
     }
     for kernel, loop in kernels.items():
-        assert gpu.workspace_bytes(kernel, Sizes(*sizes, torch.cdouble)) <= working_bytes(*sizes, loops=[loop])
+        assert gpu.workspace_bytes(kernel, Sizes(*sizes, torch.cdouble)) <= working_bytes(*sizes, loops=loop)

@@ -252,7 +252,7 @@ def test_no_pickle_runs(tmp_path):
     hostile = Hostile(tmp_path / "ran")
     torch.save({"bs_ris": hostile}, tmp_path / "a.pt")
     np.savez(tmp_path / "a.npz", **arrays_of(gaussian(5)) | {"bs_ris": np.full((5, 6, 4), hostile)})
-    for name, message in (("a.pt", "only running its code would open"), ("a.npz", "not all arrays of numbers")):
+    for name, message in (("a.pt", "a Python object"), ("a.npz", "not all arrays of numbers")):
         with pytest.raises(rb.FileError, match=message):
             io.load_channels(tmp_path / name, **GIVEN)
     assert not hostile.path.exists()

@@ -179,6 +179,7 @@ def test_training_on_ones_own_channels_holds_some_out(config, tmp_path):
     assert json.loads((tmp_path / "run/best.json").read_text())["config"]["data"]["source"]["file"] == str(own)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_console_shows_our_progress_and_counts_what_was_solved(tmp_path, capfd, caplog):
     channels = gaussian(100, direct=False)
     channels.ris_user[::2] = 0

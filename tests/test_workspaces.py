@@ -28,6 +28,7 @@ from risbf_torch.io.formats import list_variables
 CHANNELS = gaussian(5)
 ARRAYS = arrays_of(CHANNELS)
 R = np.array([[1, 2, 3], [4, 5, 6]])
+Pair = collections.namedtuple("Pair", "first second")
 
 FROM_OCTAVE = {
     "G": np.arange(1, 13).reshape(2, 3, 2, order="F") + 1j,
@@ -136,8 +137,10 @@ def test_a_checkpoint_full_of_other_things(tmp_path, is_zip):
         losses=[torch.ones((), requires_grad=True) * 2, torch.tensor(3.0)],
         half=torch.ones(2, dtype=torch.bfloat16),
         gain=1j,
+        arguments=argparse.Namespace(rate=0.1),
+        pair=Pair(np.ones(2), np.zeros(2)),
+        present=None,
         others={
-            "arguments": argparse.Namespace(rate=0.1),
             "model": torch.nn.Linear(2, 2),
             "sparse": torch.eye(2).to_sparse(),
             "hostile": Hostile(tmp_path / "ran"),
@@ -148,9 +151,22 @@ def test_a_checkpoint_full_of_other_things(tmp_path, is_zip):
     torch.save(content, path := tmp_path / "a.pt", _use_new_zipfile_serialization=is_zip)
     assert_same_links(io.load_channels(path), CHANNELS)
     workspace = list_variables(path)
-    assert [workspace[name].numbers().tolist() for name in ("losses", "half", "gain")] == [[2, 3], [1, 1], 1j]
-    assert skipped_in(path).keys() == {f"others.{name}" for name in content["others"]}
+    found = [workspace[name].numbers().tolist() for name in ("losses", "half", "gain", "arguments.rate", "pair")]
+    assert found == [[2, 3], [1, 1], 1j, 0.1, [[1, 1], [0, 0]]]
+    assert skipped_in(path).keys() == {"present", *(f"others.{name}" for name in content["others"])}
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.filterwarnings("ignore:ComplexHalf")
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.float8_e5m2, torch.complex32, torch.half, torch.bool], ids=str)
+def test_torchs_narrow_types(tmp_path, dtype):
+    torch.save({"x": torch.eye(3).to(dtype)[1:]}, tmp_path / "a.pt")
+    np.testing.assert_array_equal(list_variables(tmp_path / "a.pt")["x"].numbers(), np.eye(3)[1:])
+
+
+def test_channels_that_torch_saved(tmp_path):
+    torch.save(CHANNELS, tmp_path / "a.pt")
+    torch.testing.assert_close(vars(io.load_channels(tmp_path / "a.pt")), vars(CHANNELS), rtol=0, atol=0)
 
 
 def test_torchs_own_restriction_is_kept(tmp_path, monkeypatch):

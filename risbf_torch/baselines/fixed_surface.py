@@ -14,6 +14,7 @@ from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
+from risbf_torch.engine.settings import Ceiling
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, imitation, nearest_choice
 from risbf_torch.solvers.ambf import AMBF
@@ -44,6 +45,9 @@ class _SetSurface(Solver):
 
     def _bytes_each(self, job: Job, aim: Aim) -> int:
         return super()._bytes_each(job, aim) if _is_plain(job) else self._joint._bytes_each(job, aim)
+
+    def _ceiling(self, job: Job, aim: Aim) -> Ceiling:
+        return self._joint._ceiling(job, aim)
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         job = job._replace(reflection=self._reflection(job).to(job.problem.direct.dtype))

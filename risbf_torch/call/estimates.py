@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.call.finish import without_faulty_gradients
 from risbf_torch.call.job import in_bands
 from risbf_torch.call.prepare import cleaned
 from risbf_torch.call.settle import Outage, objective_of, settle
@@ -126,7 +127,8 @@ def until_settled(
     def one_round(job: Job, clean: Job, noise: Tensor, fault: Tensor, error: Tensor | None) -> _Round:
         solution = solve(_with_noise(job, noise, fault))
         appraisal = appraise(clean, aim.goal, solution.reflection, solution.precoder, wanted(error), rough)
-        tensors, appraisal = each(lambda tensor: tensor.unflatten(0, (-1, aim.band)), (solution.tensors(), appraisal))
+        tensors = in_bands(solution.tensors(), aim.band)
+        appraisal = in_bands(appraisal, aim.band)
         return _Round(tensors, appraisal, _loss(aim.goal, appraisal.objective, tensors["status"]))
 
     def step(given: tuple[Job, Job, Tensor], rounds: _Rounds, index: int) -> _Rounds:
@@ -151,7 +153,7 @@ def until_settled(
     first = one_round(job, clean, noise, fault, None)
     run = iterate(
         step,
-        (in_bands(job, aim.band), in_bands(clean, aim.band), fault.unflatten(0, (-1, aim.band))),
+        in_bands((job, clean, fault), aim.band),
         _Rounds(first, first, first.solution["iterations"], torch.zeros_like(first.loss, dtype=torch.bool)),
         MOST_ROUNDS,
         finished=lambda rounds: rounds.is_settled,
@@ -215,7 +217,7 @@ def _rescored(job: Job, goal: Goal, solution: Solution, outage: Outage | None = 
     status = torch.where(has_fault, solution.status, status)
     scored = scored._replace(feasible=torch.where(has_fault, solution.feasible, scored.feasible))
     if needs_derivatives(scored):
-        scored = each(lambda values: keep(status < Status.INFEASIBLE, values, values.detach()), scored)
+        scored = without_faulty_gradients(scored, status)
     return dataclasses.replace(solution, **scored._asdict(), status=status, combiners=combiners)
 
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import certain, finite, keep
+from risbf_torch.engine.batches import certain, each, finite, keep
 from risbf_torch.engine.derivatives import needs_derivatives
 from risbf_torch.engine.problem import Goal, Job, Point, Run
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.model.solution import Solution, Status
 
 
@@ -29,16 +30,12 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: 
     elif not flawless:
         reflection = keep(finite(reflection), reflection, 1)  # a faulty channel of a band still shows its surface
     scored = backend.denormalise(job, reflection, kept(precoder, 0), unit, goal)
-    status = (~run.done).long().masked_fill(~scored.feasible, Status.INFEASIBLE)  # 0 and 1 are the two sound statuses
+    status = end_status(run.done, scored.feasible)
     if not flawless:
-        status = torch.where(solved, status, int(Status.SOLVER_FAILED))
-        status = status if fault is None else torch.where(fault > 0, fault, status)
-        scored = scored._replace(
-            feasible=scored.feasible & solved & (status != Status.NON_FINITE) & (status != Status.NO_USER)
-        )
+        status, feasible = with_faults(status, scored.feasible, solved, fault)
+        scored = scored._replace(feasible=feasible)
     if needs_derivatives(scored):
-        sound = status < Status.INFEASIBLE
-        scored = type(scored)(*(keep(sound, values, values.detach()) for values in scored))
+        scored = without_faulty_gradients(scored, status)
 
     curves = dict(run.curves)
     real = scored.sinr.dtype
@@ -52,3 +49,24 @@ def finish(job: Job, run: Run[Point], unit: Tensor, fault: Tensor | None, goal: 
         residual=None if run.residual is None else kept(run.residual, torch.inf).to(real),
         trace={name: kept(curve, torch.nan).to(real) for name, curve in curves.items()} or None,
     )
+
+
+def end_status(done: Tensor, feasible: Tensor) -> Tensor:
+    """For an instance with no fault. `CONVERGED` and `ITERATION_LIMIT` are 0 and 1."""
+    return (~done).long().masked_fill(~feasible, Status.INFEASIBLE)
+
+
+def with_faults(status: Tensor, feasible: Tensor, solved: Tensor, fault: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The status and `feasible`, where the loop has not `solved` an instance or its input has a `fault`.
+
+    With no path, the zero precoder is still within a budget.
+    """
+    status = torch.where(solved, status, int(Status.SOLVER_FAILED))
+    if fault is not None:
+        status = torch.where(fault > 0, fault, status)
+    return status, feasible & ((status <= Status.INFEASIBLE) | (status == Status.NO_PATH))
+
+
+def without_faulty_gradients(scored: Scored, status: Tensor) -> Scored:
+    sound = status < Status.INFEASIBLE
+    return each(lambda values: keep(sound, values, values.detach()), scored)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from risbf_torch.call.prepare import cleaned
 from risbf_torch.call.settle import Outage, settle
-from risbf_torch.engine.batches import each
+from risbf_torch.engine.batches import each, taken
 from risbf_torch.engine.problem import Goal, Job
 from risbf_torch.engine.settings import Ceiling
 from risbf_torch.engine.steps.scaling import lowering, peak_gains, raising, user_gains
@@ -32,8 +32,11 @@ LEAK = 1e-3
 OUTER_CEILING = Ceiling(loudest=1e8, quietest=1e6)
 """The outer loop's. Its gradients rest on how deep each null is, which a precoder's tolerance blurs at a higher SNR."""
 
-LOUD = 1e7
-"""The SNR from which nulls are deepened."""
+HEADROOM = 100
+"""Nulls are deepened from this factor under a ceiling on, since the ceiling is for an estimate of the SNR."""
+
+LEAST_GAIN = 1e-3
+"""In bit/s/Hz, or as a share of the SINR. For less, an instance keeps its precoder, and with that its gradient."""
 
 LOUDEST_OUTAGE = 1e13
 """The SNR up to which the law of an outage is computed well."""
@@ -59,7 +62,7 @@ def under_outer_ceiling(job: Job) -> Job:
     return job._replace(power=job.power / lowered, noise=job.noise + added)
 
 
-def with_deeper_nulls(job: Job, goal: Goal, solution: Solution, outage: float | None) -> Solution:
+def with_deeper_nulls(job: Job, goal: Goal, solution: Solution, ceiling: Ceiling, outage: float | None) -> Solution:
     """Each instance of a high SNR keeps the better of its precoder and the projected one. It reads from the device."""
     if job.power is None or solution.sinr.max() < CLEAR:
         return solution
@@ -67,17 +70,19 @@ def with_deeper_nulls(job: Job, goal: Goal, solution: Solution, outage: float | 
     places = is_clear.nonzero()[:, 0]
     if len(places) == 0:
         return solution
-    job, _ = cleaned(each(lambda tensor: tensor.detach()[places], job._replace(start=None)))
+    job, _ = cleaned(taken(each(Tensor.detach, job._replace(start=None)), places))
     found = solution.map(Tensor.detach)[places]
     channel = _stream_channel(job, found)
     snr = squared(channel).sum(-1).amax(-1) * found.power
-    if snr.max() < LOUD:
+    is_loud = snr >= ceiling.loudest / HEADROOM
+    if not is_loud.any():
         return solution
     _warn_beyond_precision(snr, found.precoder.dtype, outage)
 
     precoder = _without_leaks(channel, found.precoder.to(torch.cdouble), job.problem.own, found.sinr >= SERVED)
     scored, combiners = settle(job, goal, found.reflection, precoder, None if outage is None else Outage(outage))
-    is_better = (snr >= LOUD) & scored.feasible & (scored.objective > found.objective)
+    enough = found.objective + LEAST_GAIN if goal == Goal.RATE else found.objective * (1 + LEAST_GAIN)
+    is_better = is_loud & scored.feasible & (scored.objective > enough)
     changes = scored._asdict() | ({} if combiners is None else {"combiners": combiners})
     tensors = solution.tensors()
     for name, values in changes.items():

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import each
+from risbf_torch.engine.batches import Record, each
 from risbf_torch.engine.problem import Goal, Job, Point, Problem
 from risbf_torch.model.beamformers import warn_of_slips
 from risbf_torch.model.channels import Channels, flat_rows, require_channels
@@ -96,9 +96,9 @@ def rows(job: Job, start: int, stop: int) -> Job:
     return each(lambda tensor: flat_rows(tensor, batch, tensor.shape[len(batch) :], start, stop), job)
 
 
-def in_bands(job: Job, band: int) -> Job:
-    """A flat job with the batch `[bands, band]`."""
-    return each(lambda tensor: tensor.unflatten(0, (-1, band)), job)
+def in_bands(record: Record, band: int) -> Record:
+    """A flat job, or another such record, with the batch `[bands, band]`."""
+    return each(lambda tensor: tensor.unflatten(0, (-1, band)), record)
 
 
 def chunks(job: Job, size: int) -> Iterator[Job]:

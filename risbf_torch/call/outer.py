@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from risbf_torch.call.finish import end_status, with_faults
 from risbf_torch.call.high_snr import under_outer_ceiling
 from risbf_torch.call.job import in_bands
 from risbf_torch.call.prepare import cleaned, first_sound
@@ -67,15 +68,15 @@ def _with_stand_ins(job: Job, sound: Tensor, band: int) -> Job:
 def _finish(job: Job, goal: Goal, run: Run[Probe], fault: Tensor, band: int) -> Solution:
     design, beams = run.state.found
     reflection = design.reflection[:, 0].repeat_interleave(band, 0)
-    precoder, shares, curves = each(lambda tensor: tensor.flatten(0, 1), (beams.precoder, beams.shares, run.curves))
+    precoder = beams.precoder.flatten(0, 1)
+    shares = beams.shares.flatten(0, 1)
+    curves = {name: curve.flatten(0, 1) for name, curve in run.curves.items()}
     steps, done, residual = each(lambda tensor: tensor.repeat_interleave(band), (run.steps, run.done, run.residual))
     solved = finite(precoder, reflection) & run.state.loss.isfinite().repeat_interleave(band)
     usable = solved & (fault == 0)
     scored, combiners = settle(job, goal, keep(finite(reflection), reflection, 1), keep(usable, precoder, 0))
 
-    status = torch.where(scored.feasible, (~done).long(), int(Status.INFEASIBLE))
-    status = torch.where(fault > 0, fault, torch.where(solved, status, int(Status.SOLVER_FAILED)))
-    feasible = scored.feasible & (solved | (fault > 0)) & (status != Status.NON_FINITE) & (status != Status.NO_USER)
+    status, feasible = with_faults(end_status(done, scored.feasible), scored.feasible, solved, fault)
     real = scored.sinr.dtype
     return Solution(
         **scored._replace(feasible=feasible)._asdict(),

@@ -33,7 +33,8 @@ def prepare(job: Job, backend: Backend) -> tuple[Job, Problem, Tensor, Tensor | 
             return job, problem, unit, None
     job, fault = cleaned(job)
     problem, unit, sound = normalised(job)
-    return job, with_stand_ins(problem, sound), unit, torch.where(sound | (fault > 0), fault, int(Status.NO_PATH))
+    fault = torch.where(sound | (fault > 0), fault, int(Status.NO_PATH))
+    return job, with_stand_ins(problem, sound), unit, fault
 
 
 def with_stand_ins(problem: Problem, sound: Tensor) -> Problem:
@@ -59,21 +60,28 @@ def cleaned(job: Job) -> tuple[Job, Tensor]:
     def clean(tensor: Tensor, other: float = 1.0) -> Tensor:
         return guarded(tensor if certain(good) else keep(good, tensor, other))
 
-    direct, incoming, outgoing = (clean(link, 0.0) for link in (given.direct, given.incoming, given.outgoing))
-    problem = Problem(direct, incoming, outgoing, clean(given.target), given.own, given.present)
+    problem = Problem(
+        direct=clean(given.direct, 0.0),
+        incoming=clean(given.incoming, 0.0),
+        outgoing=clean(given.outgoing, 0.0),
+        target=clean(given.target),
+        own=given.own,
+        present=given.present,
+    )
+    others = each(clean, job._replace(problem=None))  # type: ignore[arg-type]
     fault = torch.where(nobody, int(Status.NO_USER), ~good * int(Status.NON_FINITE))
-    return Job(problem, *each(clean, tuple(job[1:]))), fault
+    return others._replace(problem=problem), fault
 
 
 def _without_absent(job: Job, nobody: Tensor) -> Job:
     given = job.problem
     users = given.direct.shape[-2] // job.user_antennas
     is_user_present = given.present.unflatten(-1, (users, -1))[..., 0]
-    links = without_absent(given.direct, given.incoming, given.outgoing, is_user_present)
+    direct, incoming, outgoing = without_absent(given.direct, given.incoming, given.outgoing, is_user_present)
     own = given.own.clone()
     own[:, 0, 0] |= nobody  # a stand-in
     return job._replace(
-        problem=Problem(*links, torch.where(given.present, given.target, 1), own, own.any(-1)),
+        problem=Problem(direct, incoming, outgoing, torch.where(given.present, given.target, 1), own, own.any(-1)),
         noise=torch.where(given.present, job.noise, 1),
         error=None if job.error is None else torch.where(given.present, job.error, 0),
     )
@@ -88,13 +96,14 @@ def first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
         reflection = unit_modulus(start.reflection.to(problem.outgoing.dtype))
     if start is None:
         return Point(reflection)
-    precoder = (
-        None
-        if start.precoder is None
-        else start.precoder.to(torch.cdouble) * (given.own.any(1) / unit[:, None])[:, None]
-    )
-    shares = None if start.shares is None else (start.shares.double().clamp_min(0) + 1e-12) * given.present
-    return Point(reflection, precoder, None if shares is None else shares / shares.sum(-1, keepdim=True))
+    precoder, shares = start.precoder, start.shares
+    if precoder is not None:
+        has_users = given.own.any(1)
+        precoder = precoder.to(torch.cdouble) * (has_users / unit[:, None])[:, None]
+    if shares is not None:
+        shares = (shares.double().clamp_min(0) + 1e-12) * given.present
+        shares = shares / shares.sum(-1, keepdim=True)
+    return Point(reflection, precoder, shares)
 
 
 def share_surface(

@@ -1,12 +1,11 @@
 """Scaling and scoring beamformers under the whole signal model, in torch. The engine has its own for the plain one."""
 
-import operator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import each
+from risbf_torch.engine.batches import each, taken
 from risbf_torch.engine.problem import Goal, Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import sum_rate
@@ -42,12 +41,14 @@ def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: O
     The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
     """
     size = max(1, _SLICE // job.problem.incoming[0].numel())
-    slices = (operator.itemgetter(slice(first, first + size)) for first in range(0, len(precoder), size))
-    parts = [_settle(goal, *each(take, (job, reflection, precoder, outage))) for take in slices]
+    parts = []
+    for first in range(0, len(precoder), size):
+        some = slice(first, first + size)
+        parts.append(_settle(taken(job, some), goal, reflection[some], precoder[some], taken(outage, some)))
     return parts[0] if len(parts) == 1 else each(lambda *tensors: torch.cat(tensors), *parts)
 
 
-def _settle(goal: Goal, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Settled:
+def _settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Settled:
     dtype = job.problem.direct.dtype
     given = job.problem
     system = job.system().double()

@@ -21,6 +21,7 @@ from risbf_torch.engine.derivatives import needs_derivatives
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
+from risbf_torch.engine.settings import CEILING, Ceiling
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.surface import Surface
@@ -134,10 +135,11 @@ class Solver(nn.Module):
             job = with_error_in_noise(job)
         aim = Aim(self.goal, self._band(job))
         size = self._chunk_size(job, aim)
+        parts = []
         with exact_arithmetic(job.noise.device):
-            parts = [
-                self._with_deeper_nulls(chunk, self._solve_chunk(chunk, aim, trace)) for chunk in chunks(job, size)
-            ]
+            for chunk in chunks(job, size):
+                part = self._solve_chunk(chunk, aim, trace)
+                parts.append(self._with_deeper_nulls(chunk, aim, part))
         solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
         if self._may_read(solution.status):
             _warn_of_faults(solution.status)
@@ -161,8 +163,14 @@ class Solver(nn.Module):
     def _may_read(self, result: Tensor) -> bool:
         return (result.is_cpu or self._synchronises) and not is_mapped(result)
 
-    def _with_deeper_nulls(self, job: Job, solution: Solution) -> Solution:
-        return with_deeper_nulls(job, self.goal, solution, self.outage) if self._may_read(solution.sinr) else solution
+    def _with_deeper_nulls(self, job: Job, aim: Aim, solution: Solution) -> Solution:
+        if not self._may_read(solution.sinr):
+            return solution
+        return with_deeper_nulls(job, self.goal, solution, self._ceiling(job, aim), self.outage)
+
+    def _ceiling(self, job: Job, aim: Aim) -> Ceiling:
+        """To which this job's SNRs are held while it is solved."""
+        return CEILING
 
     def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
         return self._result(job, aim, trace, needs_derivatives(job, *self.parameters(), *self.buffers())).solution

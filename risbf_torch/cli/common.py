@@ -31,7 +31,8 @@ def listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
 
 def level(text: str) -> float:
     """The type of a flag in dB."""
-    if not abs(value := float(text)) <= 300:
+    value = float(text)
+    if not abs(value) <= 300:
         raise argparse.ArgumentTypeError(f"expected decibels from -300 to 300, got {text}")
     return value
 

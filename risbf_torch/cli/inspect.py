@@ -36,7 +36,8 @@ def run(options: argparse.Namespace) -> None:
         print(f"A solution for the surface {json.dumps(surface)}" + f", at an outage of {outage}" * bool(outage))
         return
 
-    source, assumed = _with_assumptions(source, files[source.file] if source.file else ())
+    stored = [variable.name for variable in files[source.file].arrays] if source.file else []
+    source, assumed = _with_assumptions(source, stored)
     channels, lines = source.read()
     power = common.power_of(options)
     print("", *assumed, *lines, *common.power_over_noise(options, power, channels), "", sep="\n")

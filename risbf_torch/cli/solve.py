@@ -167,7 +167,8 @@ def _values(options: argparse.Namespace, channels: Channels) -> tuple[Any, ...]:
     if options.problem == "rate":
         if options.target_db:
             raise ValueError("--target-db: the sum rate has no targets; its groups have --weights")
-        if len(weights := options.weights or [1.0]) not in (1, groups):
+        weights = options.weights or [1.0]
+        if len(weights) not in (1, groups):
             raise ValueError(f"--weights: expected one value, or one for each of {groups} groups; got {len(weights)}")
         return common.power_of(options), weights
     if options.weights:

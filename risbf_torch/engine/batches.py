@@ -22,6 +22,11 @@ def each(change: Callable[..., Any], first: Any, *others: Any) -> Any:
     return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
 
 
+def taken(record: Record, places: Tensor | slice) -> Record:
+    """Some of the instances."""
+    return each(lambda tensor: tensor[places], record)
+
+
 def leaves(record: Any) -> list[Tensor]:
     found: list[Tensor] = []
     each(found.append, record)

@@ -39,7 +39,8 @@ def search_grid(
     spent = smooth.steps
     elements = smooth.state.reflection.shape[-1]
     for count in sorted({int(share * elements) for share in FIXED_SHARES} - {0}):
-        rounded = round_phases(reflection := run.state.reflection, bits)
+        reflection = run.state.reflection
+        rounded = round_phases(reflection, bits)
         free = (rounded - reflection).abs().argsort(stable=True).argsort() >= count
         run = refine(problem, run.state._replace(reflection=torch.where(free, reflection, rounded)), free)
         spent = spent + run.steps

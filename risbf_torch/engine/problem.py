@@ -89,9 +89,7 @@ class Point(NamedTuple):
     reflection: Tensor  # [batch, elements]
     precoder: Tensor | None = None  # [batch, antennas, groups]; an all-zero one counts as none
     shares: Tensor | None = None  # [batch, users]: the multipliers y
-    user_phases: Tensor | None = (
-        None  # [batch, users]: with no precoder, how each should hear its beam, in phase and size
-    )
+    user_phases: Tensor | None = None  # [batch, users]: with no precoder, what each should hear of its beam
 
 
 class Job(NamedTuple):

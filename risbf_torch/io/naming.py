@@ -48,7 +48,9 @@ class Finder:
         self.listed = functools.cache(list_variables)
 
     def holds(self, name: str) -> bool:
-        return self.main_file is not None and name in self.listed(self.main_file)
+        """Whether the main file has this variable, and it was meant as an array: a string `groups` does not count."""
+        found = None if self.main_file is None else self.listed(self.main_file).get(name)
+        return found is not None and (found.shape != () or not found.is_skipped)
 
     def variables(self) -> list[Variable]:
         return [variable for file in self.files for variable in self.listed(file).values()]

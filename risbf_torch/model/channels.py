@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,22 +10,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from risbf_torch.model.errors import draw_errors, mean_square_gain
+from risbf_torch.model.groups import group_labels, membership_of
 from risbf_torch.support.arguments import (
     Array,
     Values,
     as_complex,
     as_mask,
     as_positive,
-    as_tensor,
-    on_device,
     positive,
     whole,
     widened,
 )
-from risbf_torch.support.transforms import in_numpy, lasting
 
 LINK_AXES = {
     "direct": ("users", "antennas"),
@@ -90,7 +86,7 @@ class Channels:
         batch = self._check_links()
         if streams is not None:
             self._set_streams(streams)
-        self.groups = _group_labels(groups, self.users)
+        self.groups = group_labels(groups, self.users)
         self.present = None
         if present is not None:
             mask = as_mask("present", present)
@@ -206,9 +202,7 @@ class Channels:
     @property
     def membership(self) -> Tensor:
         """`[users, groups]`, true where the user belongs to the group."""
-        return (
-            _membership(self.groups, self.device) if self.device.type != "cpu" else _cpu_membership(self.groups).clone()
-        )
+        return membership_of(self.groups, self.device)
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some of the constructor's arguments changed."""
@@ -325,7 +319,7 @@ class Channels:
         if self.streams == 1:
             return self.membership
         columns = (group * self.streams + stream for group in self.groups for stream in range(self.streams))
-        return _membership(tuple(columns), self.device)
+        return membership_of(tuple(columns), self.device)
 
     def _map(self, change: Callable[[Tensor, Sequence[int]], Tensor]) -> Channels:
         """Apply `change(tensor, the shape of one instance)` to every tensor."""
@@ -377,43 +371,7 @@ def flat_rows(tensor: Tensor, batch: Sequence[int], tail: Sequence[int], start: 
     return tensor.expand(*batch, *tail)[index]
 
 
-@lasting()
-def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
-    return on_device(groups, torch.int64, device)[:, None] == torch.arange(max(groups) + 1, device=device)
-
-
-_cpu_membership = functools.lru_cache(16)(functools.partial(_membership, device=torch.device("cpu")))
-
-
 def _require_streams(streams: int, user_antennas: int) -> int:
     if whole("streams", streams) > user_antennas:
         raise ValueError(f"streams: expected at most one for each of a user's {user_antennas} antennas, got {streams}")
     return int(streams)
-
-
-def _group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
-    tensor = as_tensor("groups", groups)
-    if tensor.shape != (users,):
-        raise ValueError(f"groups: expected one label for each of {users} users, got shape {list(tensor.shape)}")
-    labels = in_numpy(tensor).tolist()
-    if tensor.is_complex() or not all(0 <= label < math.inf and label == int(label) for label in labels):
-        raise ValueError(f"groups: expected whole numbers from 0 up, got {labels}")
-    empty = min(set(range(users + 1)) - set(labels))
-    if empty < max(labels):
-        raise ValueError(f"groups: expected labels 0, 1, ... with no gap, but group {empty} is empty in {labels}")
-    return tuple(map(int, labels))
-
-
-def _collate(items: Sequence[Channels], **_: Any) -> Channels:
-    first = items[0]
-    if len({(item.groups, item.streams, *item.links) for item in items}) > 1:
-        raise ValueError("channels in one batch must share their groups and streams, and hold the same links")
-    if any(item.error_variance is not None for item in items):
-        items = [item.replace(error_variance=0.0) if item.error_variance is None else item for item in items]
-    if any(item.present is not None for item in items):
-        items = [item.replace(present=True) if item.present is None else item for item in items]
-    tables = [item[...]._tensors() for item in items]
-    return first.replace(**{name: torch.stack([table[name] for table in tables]) for name in tables[0]})
-
-
-default_collate_fn_map[Channels] = _collate

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import each
+from risbf_torch.engine.batches import each, taken
 from risbf_torch.engine.problem import Goal, Run
-from risbf_torch.engine.ranking import better_run
+from risbf_torch.engine.ranking import better_run, with_reruns
 from risbf_torch.outer.beams import Engine
 from risbf_torch.outer.descent import Probe, better_probe
 from risbf_torch.outer.discrete import search_choices
@@ -51,12 +51,9 @@ class Search(NamedTuple):
         run = self._best_start(task)
         # A channel whose targets cannot be met has drawn the surface to itself, so its band starts again without it.
         rest = task.counts & (run.state.found.beams.objective < torch.inf)
-        again = ((rest != task.counts).any(-1) & rest.any(-1)).nonzero()[:, 0]
-        if len(again) == 0:
-            return run
-        second = self._best_start(each(lambda tensor: tensor[again], task._replace(counts=rest)))
-        second = second._replace(steps=second.steps + run.steps[again])
-        return each(lambda whole, part: whole.index_copy(0, again, part), run, second)
+        again = (rest != task.counts).any(-1) & rest.any(-1)
+        without = task._replace(counts=rest)
+        return with_reruns(run, again, lambda places: self._best_start(taken(without, places)))
 
     def _best_start(self, task: Task) -> Run[Probe]:
         return functools.reduce(better_run, (self._start(task, attempt) for attempt in range(self.starts)))

@@ -9,18 +9,19 @@ from torch.nn.functional import pad
 
 from risbf_torch.call.estimates import until_settled
 from risbf_torch.call.footprint import Loops, outer_bytes
+from risbf_torch.call.high_snr import OUTER_CEILING
 from risbf_torch.call.implicit import implicitly
 from risbf_torch.call.job import batch_shape
 from risbf_torch.call.layer import LayerSolver
 from risbf_torch.call.outer import solve_outer
 from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Result
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import each
+from risbf_torch.engine.batches import each, taken
 from risbf_torch.engine.discrete import search_grid
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run
-from risbf_torch.engine.ranking import better_run
-from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
+from risbf_torch.engine.ranking import better_run, with_reruns
+from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE, Ceiling
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.engine.unwrapped import on_plain_tensors
@@ -138,6 +139,9 @@ class JointSolver(LayerSolver):
         is_wide = aim.band > 1 and aim.band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
         return job.surface is not None or job.user_antennas > 1 or (is_wide and self._moving_gradients is None)
 
+    def _ceiling(self, job: Job, aim: Aim) -> Ceiling:
+        return OUTER_CEILING if self._is_outer(job, aim) else super()._ceiling(job, aim)
+
     def _bytes_each(self, job: Job, aim: Aim) -> int:
         if not self._is_outer(job, aim):
             return super()._bytes_each(job, aim)
@@ -188,13 +192,13 @@ class JointSolver(LayerSolver):
         _, serves = group_powers(squared(heard), problem.own, problem.target)
         counted = problem.worth > 0
         band = Band(aim.band)
-        again = band.repeated((band.total(counted & ~serves) > 0) & (band.total(counted & serves) > 0)).nonzero()[:, 0]
-        if len(again) == 0:
-            return run
-        rest = each(lambda tensor: tensor[again], (problem._replace(worth=problem.worth * serves), start))
-        second = self._search(*rest, aim, backend, trace)  # type: ignore[call-arg]
-        second = second._replace(steps=second.steps + run.steps[again])
-        return each(lambda whole, part: whole.index_copy(0, again, part), run, second)
+        again = band.repeated((band.total(counted & ~serves) > 0) & (band.total(counted & serves) > 0))
+        without = problem._replace(worth=problem.worth * serves)
+
+        def rerun(places: Tensor) -> Run[Point]:
+            return self._search(taken(without, places), taken(start, places), aim, backend, trace)
+
+        return with_reruns(run, again, rerun)
 
     def _search(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
         refine = functools.partial(self._refine, backend, aim)

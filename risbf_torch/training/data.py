@@ -128,7 +128,8 @@ class ChannelData(lightning.LightningDataModule):
         self.reading: list[str] = []
         if source is not None:
             channels, self.reading = source.read()
-            self.own = channels.rows(0, count := math.prod(channels.batch_shape))
+            count = math.prod(channels.batch_shape)
+            self.own = channels.rows(0, count)
             held = math.ceil(positive("validation_share", validation_share) * count)
             if held >= count:
                 raise ValueError(f"source: {count} samples leave none to train on once {held} are held out")

@@ -72,10 +72,10 @@ class Kernels:
         self, problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
     ) -> Run[Tensor]:
         best = _maker(problem)(reflection.shape, reflection.dtype)
-        ends = _ends(problem, mode, rule.max_steps, 2)
-        call = psa.Call(problem, precoder, reflection, schedule, rule, best, *ends)
+        steps, done, curve = _ends(problem, mode, rule.max_steps, 2)
+        call = psa.Call(problem, precoder, reflection, schedule, rule, best, steps, done, curve)
         self._launch(psa.surface_kernel, call, problem, rule.max_steps, rule.stops)
-        return Run(best, call.steps, call.done, _psa_curves(call.curve, mode))
+        return Run(best, steps, done, _psa_curves(curve, mode))
 
     def ambf_loop(
         self,
@@ -89,10 +89,10 @@ class Kernels:
     ) -> Run[Point]:
         empty = _maker(problem)
         best = Point(empty(reflection.shape, reflection.dtype), empty(precoder.shape, precoder.dtype))
-        ends = _ends(problem, mode, limits.max_rounds)
-        call = ambf.Call(problem, precoder, reflection, schedule, rule, limits, best, *ends)
+        steps, done, curve = _ends(problem, mode, limits.max_rounds)
+        call = ambf.Call(problem, precoder, reflection, schedule, rule, limits, best, steps, done, curve)
         self._launch(ambf.ambf_kernel, call, problem, rule.max_steps * limits.max_rounds, limits.round_tolerance > 0)
-        return Run(best, call.steps, call.done, {"objective": call.curve} if mode.trace else {})
+        return Run(best, steps, done, {"objective": curve} if mode.trace else {})
 
     def apsa_pass(
         self,
@@ -107,11 +107,14 @@ class Kernels:
         mode: Mode,
     ) -> Run[tuple[Tensor, ...]]:
         empty = _maker(problem)
-        best = empty(reflection.shape, reflection.dtype), empty(weights.shape, weights.dtype)
-        ends = _ends(problem, mode, rule.max_steps, 2)
-        call = apsa.Call(problem, reflection, weights, basis, schedule, rule, move_surface, refresh, *best, *ends)
+        phases = empty(reflection.shape, reflection.dtype)
+        best = empty(weights.shape, weights.dtype)
+        steps, done, curve = _ends(problem, mode, rule.max_steps, 2)
+        call = apsa.Call(
+            problem, reflection, weights, basis, schedule, rule, move_surface, refresh, phases, best, steps, done, curve
+        )
         self._launch(apsa.apsa_kernel, call, problem, rule.max_steps, rule.stops)
-        return Run(best, call.steps, call.done, _psa_curves(call.curve, mode))
+        return Run((phases, best), steps, done, _psa_curves(curve, mode))
 
     def layers_loop(self, problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
         free = problem.direct.new_ones((), dtype=problem.direct.dtype.to_real()).expand(start.reflection.shape)

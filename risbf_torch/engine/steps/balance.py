@@ -70,7 +70,8 @@ class Pools(NamedTuple):
 
 def pools_of(problem: Problem, goal: Goal, margins: Margins) -> Pools:
     if goal != Goal.RATE:
-        return Pools(problem.present[..., None].double(), one := torch.ones_like(margins.value[..., :1]), one[..., 0])
+        one = torch.ones_like(margins.value[..., :1])
+        return Pools(problem.present[..., None].double(), one, one[..., 0])
     weight, sinr = group_levels(problem, margins.signal / margins.rest)
     slopes = weight * sinr / (1 + sinr)
     gain = slopes.sum(-1, keepdim=True) + TINY

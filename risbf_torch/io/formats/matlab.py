@@ -36,7 +36,7 @@ class _Head(NamedTuple):
 
 
 def is_v5(head: bytes) -> bool:
-    return head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI")
+    return head.startswith(b"MATLAB 5.0") or head[124:128] in (b"\0\1IM", b"\1\0MI")
 
 
 def is_v4(head: bytes) -> bool:

@@ -1,7 +1,8 @@
 """Reading a pickle without running it.
 
 A pickle names classes and functions, and calls them. Here each name gives a `Record`, which only notes how it was
-called. Afterwards the records of arrays, tensors and containers are turned into data, and the rest are skipped.
+called. Afterwards the records of arrays, tensors and containers are turned into data. A plain object's
+attributes are fields, and the rest is skipped.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ import torch
 
 from risbf_torch.io.formats.contents import Cells, Leaf, Node, isolated, loaded, skipped, text
 
+Shape = tuple[int, ...]
+
 _TENSORS = ("_rebuild_tensor", "_rebuild_tensor_v2")
 _PARAMETERS = ("_rebuild_parameter", "_rebuild_parameter_with_state")
 _MAPPINGS = ("collections.OrderedDict", "collections.defaultdict")
@@ -25,9 +28,11 @@ class Record:
     """What a pickle asked of the class or function `name`."""
 
     name = ""
+    dtype = torch.uint8  # torch asks this of the class of an untyped storage
     arguments: tuple[Any, ...]
     state: Any
     items: dict[Any, Any]
+    was_called = False  # and not only made, as an object or a named tuple is
 
     def __new__(cls, *arguments: Any, **_: Any) -> Record:
         record = super().__new__(cls)
@@ -35,6 +40,9 @@ class Record:
         record.state = None
         record.items = {}
         return record
+
+    def __init__(self, *_: Any) -> None:
+        self.was_called = True
 
     def __call__(self, *arguments: Any) -> Record:
         return type(self)(*arguments)
@@ -90,6 +98,8 @@ def _record_tree(record: Record, around: tuple[int, ...]) -> Node:
         return _numpy_tree(function, record, around)
     if module == "torch._utils" and function in _TENSORS:
         return tree(_tensor(*arguments))
+    if record.name == "torch._utils._rebuild_tensor_v3":  # for the newer dtypes
+        return tree(_tensor_of_dtype(*arguments))
     if module == "torch._utils" and function in _PARAMETERS:
         return tree(arguments[0], around)
     if record.name == "torch._tensor._rebuild_from_type_v2":  # a subclass, or a tensor with attributes
@@ -97,20 +107,36 @@ def _record_tree(record: Record, around: tuple[int, ...]) -> Node:
         return tree(rebuild(*inner), around)
     if record.name in ("builtins.complex", "__builtin__.complex"):
         return tree(complex(*arguments))
-    return skipped(f"a Python object ({record.name}), which only running its code would open")
+    is_module = isinstance(record.state, dict) and "_modules" in record.state
+    if isinstance(record.state, dict) and not arguments and not is_module:
+        return tree(record.state, around)
+    if arguments and not record.was_called:
+        return tree(arguments, around)
+    return skipped(f"a Python object ({record.name})")
 
 
-def _tensor(storage: Any, offset: int, size: tuple[int, ...], stride: tuple[int, ...], *rest: Any) -> torch.Tensor:
-    """`rest` may end with the bits that say that the stored values are yet to be conjugated or negated."""
+def _tensor(storage: Any, offset: int, size: Shape, stride: Shape, *rest: Any) -> torch.Tensor:
     tensor = torch._utils._rebuild_tensor(storage, offset, size, stride)
-    bits = rest[2] if len(rest) > 2 and rest[2] else {}
+    return _resolved(tensor, rest[2:])
+
+
+def _tensor_of_dtype(storage: Any, offset: int, size: Shape, stride: Shape, *rest: Any) -> torch.Tensor:
+    dtype = vars(torch)[rest[2].name.removeprefix("torch.")]
+    tensor = torch._utils._rebuild_tensor_v3(storage, offset, size, stride, False, {}, dtype)
+    return _resolved(tensor, rest[3:])
+
+
+def _resolved(tensor: torch.Tensor, metadata: tuple[Any, ...]) -> torch.Tensor:
+    """A last argument may say that the stored values are yet to be conjugated or negated."""
+    bits = metadata[0] if metadata and metadata[0] else {}
     tensor = tensor.conj() if bits.get("conj") else tensor
     return -tensor if bits.get("neg") else tensor
 
 
 def _tensor_leaf(tensor: torch.Tensor) -> Leaf:
     """NumPy lacks some of torch's narrow types."""
-    wide = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}.get(tensor.dtype, tensor.dtype)
+    is_narrow = tensor.is_floating_point() and tensor.itemsize < 4
+    wide = torch.complex64 if tensor.dtype == torch.complex32 else torch.float32 if is_narrow else tensor.dtype
     kind = str(tensor.dtype).removeprefix("torch.")
     return Leaf(tuple(tensor.shape), kind, lambda: tensor.to(wide).numpy(force=True).copy())
 

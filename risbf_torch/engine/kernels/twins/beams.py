@@ -33,7 +33,8 @@ class Beams:
         self.channel = planes(users, sizes.antennas, dtype=complex)
         self.gram = planes(users, users, dtype=complex)
         self.mix, self.heard, self.last_move = (planes(groups, users, dtype=complex) for _ in range(3))
-        self.inverse_load, self.strength = planes(groups, users), planes(users)  # the second is Γ's diagonal
+        self.inverse_load = planes(groups, users)
+        self.strength = planes(users)  # Γ's diagonal
         self.root = planes(groups, users, aligned(users) + users, dtype=complex)  # its last columns are conj(V)
         self.inverse = planes(groups, users, users, dtype=complex)
         self.shares = planes(users)
