@@ -99,7 +99,7 @@ def counted(solver: Solver, channels: rb.Channels) -> str:
         seen.reads += stops
         launch(self, kernel, call, problem, steps, stops)
 
-    quiet = contextlib.nullcontext() if solver._synchronises else mock.patch("risbf_torch.call.solver._warn_of_faults")
+    quiet = mock.patch.object(Solver, "_may_read", lambda self, _: self._synchronises)
     with as_on_a_gpu(), quiet, mock.patch.object(Kernels, "_launch", lambda *given: count(*given[:6])), seen:
         solve_either(solver, channels, TARGET, POWER)
     return f"{seen.launches:,} and {seen.reads:,}"
