@@ -146,8 +146,8 @@ class ScheduleLearner(lightning.LightningModule):
         own_totals = torch.cat([sums.flatten(), sums.new_tensor([self._validated])])
         totals = self.trainer.strategy.reduce(own_totals, reduce_op="sum")
         gain, compared, loss, solved, count = totals
-        self.log("val/gain_db", gain / compared.clamp_min(1), prog_bar=True)
-        self.log_dict({"val/loss_db": loss / solved, "val/solved": solved / count})
+        self.log("val/gain_db", gain / compared.clamp_min(1), prog_bar=True, sync_dist=True)
+        self.log_dict({"val/loss_db": loss / solved, "val/solved": solved / count}, sync_dist=True)
 
     def setup(self, stage: str) -> None:
         self._at_start.clear()
