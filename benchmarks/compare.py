@@ -84,7 +84,8 @@ def main() -> None:
             best = merit_db(make_solver("joint", problem, starts=4).to(given.device), channels)
             for name, method in METHODS.items():
                 most, largest = LIMITS.get(name, (count, math.inf))
-                if getattr(method, problem) and elements <= largest and (given.slow or name not in SLOW):
+                applies = getattr(method, problem) and name != "ideal-design"  # which is for other surfaces
+                if applies and elements <= largest and (given.slow or name not in SLOW):
                     rows.append(measure(name, problem, channels[:most], best, given.device))
         write_csv(given.output / "compare.csv", rows)
         draw(rows, elements, given.output / f"compare-{elements}.png")
