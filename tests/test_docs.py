@@ -1,5 +1,6 @@
 """The manual's examples run, and its links and names exist."""
 
+import csv
 import importlib
 import re
 import runpy
@@ -7,6 +8,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+from support import run_python
 
 import risbf_torch as rb
 from risbf_torch import baselines, io, subproblems, training
@@ -63,3 +65,11 @@ def test_the_network_learns_through_the_solver_and_logs_it(tmp_path, monkeypatch
     untrained, trained = map(float, re.findall(r"(-?[\d.]+) dB from", capsys.readouterr().out))
     assert trained > untrained + 0.5
     assert any((tmp_path / "runs/noisy-estimates").rglob("events.*"))
+
+
+@pytest.mark.slow
+def test_the_command_behind_the_readmes_table_runs(tmp_path):
+    run_python(None, ROOT / "benchmarks/compare.py", "--elements", 4, "--count", 8, "--output", tmp_path)
+    rows = list(csv.DictReader((tmp_path / "compare.csv").read_text().splitlines()))
+    assert {"joint", "learned", "learned-paper", "paper", "slsqp"} <= {row["method"] for row in rows}
+    assert {row["failed"] for row in rows} == {"0"}
