@@ -7,6 +7,9 @@ import torch
 from support import gaussian, mimo
 
 import risbf_torch as rb
+from risbf_torch.call import high_snr, settle
+from risbf_torch.call.job import make_job
+from risbf_torch.engine.problem import Goal
 
 
 def unicast(count=3, dtype=torch.cdouble):
@@ -91,3 +94,21 @@ def test_an_snr_beyond_the_precision_is_warned_of_at_the_callers_line(dtype, fin
     with pytest.warns(UserWarning, match="probably in the wrong unit") as caught:
         rb.JointRate()(at(unicast(dtype=dtype), lost), 1.0)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_wide_band_is_never_copied_as_a_whole_and_its_slices_change_nothing(monkeypatch):
+    band = gaussian(8, antennas=16, elements=512, groups=range(2), dtype=torch.cfloat)
+    shallow = rb.APSA.pretrained()(at(band, 50), 1.0)
+    job = make_job(at(band, 70), 1.0, 1.0, None, None, Goal.MARGIN, None)
+
+    def both():
+        deepened = high_snr.with_deeper_nulls(job, Goal.MARGIN, shallow, high_snr.OUTER_CEILING, None)
+        return high_snr.under_outer_ceiling(job).power, deepened.precoder
+
+    whole = both()
+    assert not torch.equal(whole[1], shallow.precoder)
+    monkeypatch.setattr(settle, "_SLICE", 1)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        sliced = both()
+    assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) < band.bs_ris.nbytes
+    torch.testing.assert_close(sliced, whole)

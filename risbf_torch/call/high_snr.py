@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call.prepare import cleaned
-from risbf_torch.call.settle import Outage, settle
+from risbf_torch.call.settle import Outage, by_slices, settle, slice_size
 from risbf_torch.engine.batches import each, taken
 from risbf_torch.engine.problem import Goal, Job
 from risbf_torch.engine.settings import Ceiling
@@ -46,6 +46,13 @@ def under_outer_ceiling(job: Job) -> Job:
     """As `normalise` does for the engine. The job is `cleaned`."""
     if job.power is None:
         return job
+    power, noise = by_slices(_quieter, job)
+    return job._replace(power=power, noise=noise)
+
+
+def _quieter(job: Job) -> tuple[Tensor, Tensor]:
+    """The power and the noise that hold the SNRs to the outer loop's ceiling."""
+    assert job.power is not None
     system = job.system()
 
     def by_stream(gains: Tensor) -> Tensor:
@@ -59,7 +66,7 @@ def under_outer_ceiling(job: Job) -> Job:
     peaks = gains * job.power[..., None] / all_noise
     lowered = lowering(peaks, job.problem.present, OUTER_CEILING)
     added = all_noise * (raising(peaks / lowered[..., None], OUTER_CEILING) - 1)
-    return job._replace(power=job.power / lowered, noise=job.noise + added)
+    return job.power / lowered, job.noise + added
 
 
 def with_deeper_nulls(job: Job, goal: Goal, solution: Solution, ceiling: Ceiling, outage: float | None) -> Solution:
@@ -67,26 +74,40 @@ def with_deeper_nulls(job: Job, goal: Goal, solution: Solution, ceiling: Ceiling
     if job.power is None or solution.sinr.max() < CLEAR:
         return solution
     is_clear = (solution.sinr.amax(-1) >= CLEAR) & (solution.status < Status.INFEASIBLE)
-    places = is_clear.nonzero()[:, 0]
-    if len(places) == 0:
+    if not is_clear.any():
         return solution
-    job, _ = cleaned(taken(each(Tensor.detach, job._replace(start=None)), places))
-    found = solution.map(Tensor.detach)[places]
-    channel = _stream_channel(job, found)
-    snr = squared(channel).sum(-1).amax(-1) * found.power
-    is_loud = snr >= ceiling.loudest / HEADROOM
-    if not is_loud.any():
-        return solution
-    _warn_beyond_precision(snr, found.precoder.dtype, outage)
+    constant = each(Tensor.detach, job._replace(start=None))
+    loudest = 0.0
+    for places in is_clear.nonzero()[:, 0].split(slice_size(job)):
+        part, _ = cleaned(taken(constant, places))
+        found = solution.map(Tensor.detach)[places]
+        channel = _stream_channel(part, found)
+        snr = squared(channel).sum(-1).amax(-1) * found.power
+        is_loud = snr >= ceiling.loudest / HEADROOM
+        if is_loud.any():
+            loudest = max(loudest, float(snr.max()))
+            is_better, deepened = _deepened(part, goal, found, channel, outage)
+            is_taken = is_loud & is_better
+            solution = _with_rows(solution, places[is_taken], taken(deepened, is_taken))
+    _warn_beyond_precision(loudest, solution.precoder.dtype, outage)
+    return solution
 
+
+def _deepened(
+    job: Job, goal: Goal, found: Solution, channel: Tensor, outage: float | None
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Whether the projected precoder is better `[batch]`, and the fields of the solution that it changes."""
     precoder = _without_leaks(channel, found.precoder.to(torch.cdouble), job.problem.own, found.sinr >= SERVED)
     scored, combiners = settle(job, goal, found.reflection, precoder, None if outage is None else Outage(outage))
     enough = found.objective + LEAST_GAIN if goal == Goal.RATE else found.objective * (1 + LEAST_GAIN)
-    is_better = is_loud & scored.feasible & (scored.objective > enough)
-    changes = scored._asdict() | ({} if combiners is None else {"combiners": combiners})
+    is_better = scored.feasible & (scored.objective > enough)
+    return is_better, scored._asdict() | ({} if combiners is None else {"combiners": combiners})
+
+
+def _with_rows(solution: Solution, places: Tensor, changes: dict[str, Tensor]) -> Solution:
     tensors = solution.tensors()
     for name, values in changes.items():
-        tensors[name] = tensors[name].index_copy(0, places[is_better], values[is_better])
+        tensors[name] = tensors[name].index_copy(0, places, values)
     return Solution.from_tensors(tensors)
 
 
@@ -117,12 +138,12 @@ def _without_leaks(channel: Tensor, precoder: Tensor, own: Tensor, is_served: Te
     return (beams - basis.mH @ (is_leak * (basis @ beams)))[..., 0].mT
 
 
-def _warn_beyond_precision(snr: Tensor, dtype: torch.dtype, outage: float | None) -> None:
+def _warn_beyond_precision(snr: float, dtype: torch.dtype, outage: float | None) -> None:
     """Rounding the precoder to its dtype fills the nulls again."""
     limit = 0.1 / torch.finfo(dtype).eps ** 2
     if outage is not None:
         limit = min(limit, LOUDEST_OUTAGE)
-    if snr.max() > limit:
+    if snr > limit:
         remedy = " If it is right, pass channels in double precision." * (dtype == torch.cfloat)
         warn(
             f"noise_power: the SNR is over {to_db(limit):.0f} dB, where rounding is about as loud as the noise. The "

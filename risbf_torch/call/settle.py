@@ -1,11 +1,13 @@
 """Scaling and scoring beamformers under the whole signal model, in torch. The engine has its own for the plain one."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import each, taken
+from risbf_torch.engine.batches import Record, each, taken
 from risbf_torch.engine.problem import Goal, Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import sum_rate
@@ -40,15 +42,23 @@ def settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: O
 
     The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
     """
-    size = max(1, _SLICE // job.problem.incoming[0].numel())
-    parts = []
-    for first in range(0, len(precoder), size):
-        some = slice(first, first + size)
-        parts.append(_settle(taken(job, some), goal, reflection[some], precoder[some], taken(outage, some)))
+    return by_slices(functools.partial(_settle, goal), job, reflection, precoder, outage)
+
+
+def slice_size(job: Job) -> int:
+    """How many instances to take to double precision at a time. All of a wide band would triple its memory."""
+    return max(1, _SLICE // job.problem.incoming[0].numel())
+
+
+def by_slices(work: Callable[..., Record], job: Job, *others: Any) -> Record:
+    """`work(job, *others)`, done on `slice_size` instances at a time."""
+    size = slice_size(job)
+    slices = [slice(first, first + size) for first in range(0, len(job.noise), size)]
+    parts = [work(*taken((job, *others), some)) for some in slices]
     return parts[0] if len(parts) == 1 else each(lambda *tensors: torch.cat(tensors), *parts)
 
 
-def _settle(job: Job, goal: Goal, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Settled:
+def _settle(goal: Goal, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Settled:
     dtype = job.problem.direct.dtype
     given = job.problem
     system = job.system().double()
