@@ -66,7 +66,7 @@ def _simulated(source: ChannelSource, sizes: dict[str, Any], seed: int, is_share
     channels = scenario.sample(count, seed, fadings=fadings)
     if source.noise_power is not None:
         channels = channels.replace(noise_power=source.noise_power)
-    what = f"{count} simulated instances" + f" of {fadings} fadings" * bool(fadings)
+    what = f"{count} simulated instance" + "s" * (count != 1) + f" of {fadings} fadings" * bool(fadings)
     groups = ", ".join(map(str, scenario.group_sizes))
     line = f"{what}: {scenario.antennas} antennas, {elements} elements, groups of {groups}"
     return source.with_streams_and_error(channels), [line]
