@@ -76,11 +76,12 @@ def with_deeper_nulls(job: Job, goal: Goal, solution: Solution, ceiling: Ceiling
     is_clear = (solution.sinr.amax(-1) >= CLEAR) & (solution.status < Status.INFEASIBLE)
     if not is_clear.any():
         return solution
-    constant = each(Tensor.detach, job._replace(start=None))
+    constant_job = each(Tensor.detach, job._replace(start=None))
+    constant_solution = solution.map(Tensor.detach)
     loudest = 0.0
     for places in is_clear.nonzero()[:, 0].split(slice_size(job)):
-        part, _ = cleaned(taken(constant, places))
-        found = solution.map(Tensor.detach)[places]
+        part, _ = cleaned(taken(constant_job, places))
+        found = constant_solution[places]
         channel = _stream_channel(part, found)
         snr = squared(channel).sum(-1).amax(-1) * found.power
         is_loud = snr >= ceiling.loudest / HEADROOM

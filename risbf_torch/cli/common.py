@@ -14,7 +14,7 @@ from risbf_torch.io import ChannelSource
 from risbf_torch.io.naming import Finder, files_named
 from risbf_torch.model.channels import LINK_AXES, Channels
 from risbf_torch.model.units import from_dbm, to_db
-from risbf_torch.support.arguments import positive
+from risbf_torch.support.arguments import flag, positive
 from risbf_torch.support.files import FileError
 
 _NAMING = "A VARIABLE is NAME, FILE:NAME, or a FILE with only one. A field is a.b or a/b; one cell is a{1}, or a[0]."
@@ -54,12 +54,13 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "cascade": "in the place of --bs-ris and --ris-user",
     }
     for link, axes in LINK_AXES.items():
-        flag = link.replace("_", "-")
         extra = "parts" + " or user_antennas" * (link != "bs_ris")
-        group.add_argument(f"--{flag}", metavar="VARIABLE", help=notes.get(link))
-        group.add_argument(f"--{flag}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
+        group.add_argument(flag(link), metavar="VARIABLE", help=notes.get(link))
+        group.add_argument(f"{flag(link)}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
         group.add_argument(
-            f"--{flag}-axes", metavar="AXES", help=f"its stored order, as {','.join(axes)},samples; maybe with {extra}"
+            f"{flag(link)}-axes",
+            metavar="AXES",
+            help=f"its stored order, as {','.join(axes)},samples; maybe with {extra}",
         )
     links = listed(lambda word: word.replace("-", "_"))
     group.add_argument(

@@ -5,10 +5,10 @@ import dataclasses
 from typing import Any
 
 from risbf_torch.cli import common
-from risbf_torch.io.naming import flag
 from risbf_torch.io.source import ChannelSource, describe_span
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
+from risbf_torch.support.arguments import flag
 from risbf_torch.support.memory import require_memory
 
 _SIMULATION = ("fadings", "antennas", "elements", "group_sizes", "user_antennas", "direct_loss_db")

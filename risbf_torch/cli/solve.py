@@ -24,6 +24,7 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import imitation
 from risbf_torch.model.units import from_db
 from risbf_torch.solvers.joint import JointSolver
+from risbf_torch.support.arguments import flag
 from risbf_torch.support.console import progress_bar
 from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
@@ -128,11 +129,11 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
         "shared_surface": "joint",
         "outage": "joint",
     }
-    for flag, owner in owners.items():
-        if (value := getattr(options, flag)) is not None and value is not False:
+    for option, owner in owners.items():
+        if (value := getattr(options, option)) is not None and value is not False:
             if method != owner:
-                raise ValueError(f"--{flag.replace('_', '-')} goes with --method {owner}, not {method}")
-            extra["source" if flag == "checkpoint" else flag] = value
+                raise ValueError(f"{flag(option)} goes with --method {owner}, not {method}")
+            extra["source" if option == "checkpoint" else option] = value
     if (chosen := surface.surface_of(options)) is not None:
         if method not in ON_ANY_SURFACE:
             raise ValueError(f"--surface goes with --method {', '.join(ON_ANY_SURFACE)}, not {method}")

@@ -5,6 +5,7 @@ import argparse
 from risbf_torch.cli import common
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.units import from_dbm
+from risbf_torch.support.arguments import flag
 from risbf_torch.surfaces.records import NAMES, from_record
 
 _FLAGS = {
@@ -44,16 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def surface_of(options: argparse.Namespace) -> Surface | None:
     kind = options.surface or "ideal"
     arguments = {}
-    for flag, (owner, argument) in _FLAGS.items():
-        if (value := getattr(options, flag)) is not None:
+    for option, (owner, argument) in _FLAGS.items():
+        if (value := getattr(options, option)) is not None:
             if kind != owner:
-                raise ValueError(f"{_typed(flag)} goes with --surface {owner}, not {kind}")
-            arguments[argument] = from_dbm(value) if flag.endswith("_dbm") else value
+                raise ValueError(f"{flag(option)} goes with --surface {owner}, not {kind}")
+            arguments[argument] = from_dbm(value) if option.endswith("_dbm") else value
     if kind in _NEEDED and _NEEDED[kind] not in arguments:
-        flags = (_typed(flag) for flag, use in _FLAGS.items() if use == (kind, _NEEDED[kind]))
+        flags = (flag(option) for option, use in _FLAGS.items() if use == (kind, _NEEDED[kind]))
         raise ValueError(f"--surface {kind} needs {' or '.join(flags)}")
     return from_record({"kind": kind, **arguments})
-
-
-def _typed(flag: str) -> str:
-    return f"--{flag.replace('_', '-')}"

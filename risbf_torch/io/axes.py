@@ -9,6 +9,7 @@ import numpy as np
 
 from risbf_torch.io.likelihood import surprise
 from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
+from risbf_torch.support.arguments import flag
 from risbf_torch.support.files import FileError
 
 Axes = tuple[str, ...]
@@ -111,7 +112,7 @@ def _with_several_sample_axes(links: Mapping[str, Stored], users: int | None) ->
     if len(readings) != 1:
         return readings
     inferred = {name: axes for name, axes in readings[0].items() if not links[name].given}
-    return [] if any(_completed(name, axes) != axes for name, axes in inferred.items()) else readings
+    return [] if any(_completed(axes, LINK_AXES[name]) != axes for name, axes in inferred.items()) else readings
 
 
 def _require_named_parts(links: Mapping[str, Stored], readings: list[Reading]) -> None:
@@ -131,20 +132,21 @@ def _require_named_parts(links: Mapping[str, Stored], readings: list[Reading]) -
 
 def arrange(array: np.ndarray, axes: Axes, own_axes: Axes) -> np.ndarray:
     """The array with its sample axes first, and then the link's `own_axes`."""
-    axes = (*axes, *(axis for axis in own_axes if axis not in axes))
+    axes = _completed(axes, own_axes)
     array = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
     order = [i for name in (UNUSED, "parts", "samples", *own_axes) for i, axis in enumerate(axes) if axis == name]
     array = array.transpose(order)[(0,) * axes.count(UNUSED)]
     return array[0] + 1j * array[1] if "parts" in axes else array
 
 
-def _completed(link: str, axes: Axes) -> Axes:
+def _completed(axes: Axes, own_axes: Axes) -> Axes:
     """With the axes of length 1 that were not stored, as MATLAB drops them at the end."""
-    return (*axes, *(axis for axis in LINK_AXES[link] if axis not in axes))
+    return (*axes, *(axis for axis in own_axes if axis not in axes))
 
 
 def _flags(reading: Mapping[str, Axes], links: Collection[str]) -> str:
-    return " ".join(f"--{link.replace('_', '-')}-axes {','.join(_completed(link, reading[link]))}" for link in links)
+    orders = {link: ",".join(_completed(reading[link], LINK_AXES[link])) for link in links}
+    return " ".join(f"{flag(link)}-axes {order}" for link, order in orders.items())
 
 
 def _shapes(links: Mapping[str, Stored]) -> str:

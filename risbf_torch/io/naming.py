@@ -10,16 +10,13 @@ import numpy as np
 from risbf_torch.io.axes import CASCADE_HINT
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.variables import Variable
+from risbf_torch.support.arguments import flag
 from risbf_torch.support.files import FileError
 
 _SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".pt", ".pth")
 
 _MOST_SHOWN = 20
 """Variables of one file in a message."""
-
-
-def flag(option: str) -> str:
-    return "--" + option.replace("_", "-")
 
 
 def split(name: str, main_file: str | None) -> tuple[str | None, str | None]:

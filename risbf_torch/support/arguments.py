@@ -118,3 +118,8 @@ def one_of(name: str, value: str, choices: Sequence[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
+
+
+def flag(option: str) -> str:
+    """An argument's name as it is typed on the command line."""
+    return "--" + option.replace("_", "-")
