@@ -12,6 +12,7 @@ from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.solver import Solver
 from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments import plots
+from risbf_torch.experiments.curves import mean_curve
 from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
@@ -98,7 +99,7 @@ def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, pape
     curves = {}
     for name, found in (("solver", solution), ("paper", paper)):
         if found is not None and found.trace:
-            curves[f"convergence/{name}"] = plots.mean_curve(found, solver.goal).tolist()
+            curves[f"convergence/{name}"] = mean_curve(found, solver.goal).tolist()
             _write_run(Path(writer.get_logdir(), name), curves[f"convergence/{name}"])
     if isinstance(solver, ScheduledSolver):
         curves |= {f"schedule/{name}": values for name, values in solver.schedule.columns().items()}

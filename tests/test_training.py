@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import re
@@ -11,13 +12,14 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from support import as_cascade, gaussian
+from support import as_cascade, gaussian, solve
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.board import log_solve
 from risbf_torch.cli import main
+from risbf_torch.experiments.curves import best_so_far
 from risbf_torch.training import ChannelData, Family, ScheduleLearner
 from risbf_torch.training.run import train
 
@@ -162,6 +164,25 @@ def test_a_single_solve_logs_the_documented_tags(tmp_path):
         assert chart[-1].value == pytest.approx(log.Scalars(f"convergence/{name}")[-1].value)
     assert [events(tmp_path / "solver").Scalars("convergence/against_100_log10_iterations")[-1].step] == [140]
     assert log.Scalars("convergence/solver")[-1].value == pytest.approx(rb.to_dbm(found.power).mean().item(), abs=1e-3)
+
+
+@pytest.mark.parametrize(("family", "value"), [(rb.AMBF, 2.0), (rb.APSA, 5.0)])
+def test_paper_modes_curve_is_its_best_so_far_and_ends_at_its_answer(family, value, tmp_path):
+    channels, sign = gaussian(8, elements=16), -1 if family.qos else 1
+    log_solve(tmp_path, family.pretrained(), channels, value)
+    curve = sign * np.array([event.value for event in events(tmp_path).Scalars("convergence/paper")])
+    answer = family.paper()(channels, value).objective
+    assert (np.diff(curve) >= 0).all()
+    assert sign * curve[-1] == pytest.approx((rb.to_dbm if family.qos else rb.to_db)(answer).mean().item(), abs=1e-4)
+
+
+def test_the_best_so_far_by_hand():
+    nan, inf = torch.nan, torch.inf
+    curves = torch.tensor([[inf, 4, 6, 3, 5], [9, 1, 7, nan, nan]])
+    found = solve(rb.AMBF.unrolled(4), gaussian(2))
+    found = dataclasses.replace(found, objective=torch.tensor([2.5, 2.0]), trace={"objective": curves})
+    expected = torch.tensor([[inf, 4, 4, 3, 2.5], [9, 2, 2, nan, nan]])
+    torch.testing.assert_close(best_so_far(found, rb.AMBF.goal), expected, equal_nan=True)
 
 
 def test_training_on_ones_own_channels_holds_some_out(config, tmp_path):

@@ -18,6 +18,7 @@ from risbf_torch.call.job import make_job
 from risbf_torch.call.solver import Solver, faults_unreported, solve_either
 from risbf_torch.engine.problem import Goal
 from risbf_torch.estimates.outage import outage
+from risbf_torch.experiments.curves import best_so_far
 from risbf_torch.experiments.methods import make_solver
 from risbf_torch.experiments.scales import SCALES
 from risbf_torch.experiments.sweep import NAIVE, Line, Setting, Sweep
@@ -114,7 +115,9 @@ def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Pa
     if sweep.curve is not None:
         if sweep.curve not in (solution.trace or {}):
             raise ValueError(f"curve: {method} records no {sweep.curve}")
-        point["curves"] = solution.tensors()[f"trace_{sweep.curve}"].tolist()
+        is_objective = sweep.curve == "objective"
+        curves = best_so_far(solution, solver.goal) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
+        point["curves"] = curves.tolist()
     with write_atomically(path) as temporary:
         temporary.write_text(json.dumps(point))
     return point

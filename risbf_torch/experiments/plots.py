@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 from risbf_torch.engine.problem import Goal
+from risbf_torch.experiments.curves import mean_curve
 from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.units import to_db
@@ -30,19 +30,6 @@ def save_figure(figure: Figure, path: str | Path) -> None:
         figure.savefig(temporary)
 
 
-def mean_curve(solution: Solution, goal: Goal) -> np.ndarray:
-    """The mean objective on its usual scale by iteration, over the solved instances.
-
-    An instance keeps its last value once it has stopped. The mean is NaN while some instance misses its targets.
-    """
-    if solution.trace is None or "objective" not in solution.trace:
-        raise ValueError("solution: it has no curve; solve with trace=True, and a method that iterates")
-    curves = solution.trace["objective"][solution.solved].detach().cpu()
-    last = ((~curves.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0)
-    curves = curves.gather(1, torch.minimum(torch.arange(curves.shape[1]), last))
-    return SCALES[goal].shown(curves).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
-
-
 def convergence(solutions: Mapping[str, Solution], goal: Goal) -> Figure:
     """One mean curve for each named solution."""
     figure = new_figure()
@@ -52,7 +39,7 @@ def convergence(solutions: Mapping[str, Solution], goal: Goal) -> Figure:
         label = f"{name} (mean of {int(solution.solved.sum())} solved, of {solution.solved.numel()})"
         axes.plot(curve, label=label, marker="." if len(curve) < 50 else None)
     axes.set_xscale("symlog", linthresh=10)
-    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=SCALES[goal].label)
+    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=f"{SCALES[goal].label}, best so far")
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
     axes.legend()

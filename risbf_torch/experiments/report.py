@@ -164,7 +164,7 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
         for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):
             name = None if instance else sweep.name_of(line)
             axes.plot([row["value"] for row in curve], color=styles[line]["color"], linewidth=0.7, label=name)
-    objective = PROBLEMS[sweep.problem].label
+    objective = f"{PROBLEMS[sweep.problem].label}, best so far"
     unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"
     axes.set(xlabel=unit, ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
     axes.legend()
