@@ -21,6 +21,7 @@ SOLVERS = {
     "apsa-paper-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, **k),
     "ambf-relative-layers": lambda **k: rb.AMBF.unrolled(7, "paper", layers_per_round=4, relative=True, knots=3, **k),
     "apsa-relative-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, relative=True, knots=3, **k),
+    "apsa-separate-layers": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, separate_passes=True, **k),
     "ambf-layers": lambda **k: rb.AMBF.unrolled(8, **k),
     "apsa-layers": lambda **k: rb.APSA.unrolled(8, **k),
     "joint-qos": lambda **k: rb.JointQoS(openings=1, **k),

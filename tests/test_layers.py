@@ -108,6 +108,22 @@ def test_the_learned_papers_step_beats_paper_mode_in_a_third_of_its_steps(family
     assert 3 * learned.iterations.sum() < paper.iterations.sum()
 
 
+@pytest.mark.parametrize("relative", [False, True])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@torch.no_grad()
+def test_separate_passes_start_as_the_shared_steps_and_then_move_alone(backend, relative):
+    def objective(**options):
+        layers = rb.APSA.unrolled(6, "paper", weight_steps=4, relative=relative, backend=backend, **options)
+        return solve(layers, gaussian(8), trace=True)
+
+    shared, separate = objective(), objective(separate_passes=True)
+    torch.testing.assert_close(separate.tensors(), shared.tensors())
+    first, last = (objective(separate_passes=True, **{name: 0.03}) for name in ("first_pass_step", "last_pass_step"))
+    assert not torch.equal(first.trace["objective"][:, 0], shared.trace["objective"][:, 0])
+    assert torch.equal(last.trace["objective"], shared.trace["objective"])
+    assert not torch.equal(last.objective, shared.objective)
+
+
 def test_depths(tmp_path):
     with pytest.raises(ValueError, match="shipped with 12 and 24 layers, not 16"):
         rb.APSA.pretrained(layers=16)
@@ -147,7 +163,7 @@ def edited(**changes):
         (lambda path: zipfile.ZipFile(path, "w").close(), "damaged"),
         (lambda path: torch.save({"weights": torch.ones(2)}, path), "not a schedule"),
         (lambda path: torch.save(Hostile(path.with_name("ran")), path), "more than tensors"),
-        (edited(version=3), "format version 3"),
+        (edited(version=4), "format version 4"),
         (edited(solver="AMBF"), "for AMBF, not for APSA"),
         (edited(step="accelerated"), "is no schedule of APSA"),
         (edited(schedule={"rho": [float("nan")]}), "not a finite number"),

@@ -45,6 +45,31 @@ def test_a_models_state_with_a_joint_solver_in_it():
     assert torch.nn.Sequential(rb.JointQoS()).load_state_dict(state).unexpected_keys == []
 
 
+@pytest.mark.parametrize("family", [rb.AMBF, rb.APSA])
+def test_the_state_of_the_formerly_shipped_papers_step_loads_whole(family, tmp_path):
+    stored = torch.load(FOLDERS[2] / "paper-states.pt")[family.__name__]
+    layers = family.pretrained("paper")
+    layers.load_state_dict(stored["state"])
+    layers.save(tmp_path / "again.json")
+    for table in (layers.schedule(), family.pretrained(tmp_path / "again.json").schedule()):
+        torch.testing.assert_close((table[0], table[-1]), (stored["first"], stored["last"]))
+
+
+def test_a_run_that_fine_tuned_the_formerly_shipped_papers_step_carries_on(tmp_path):
+    shutil.copy(FOLDERS[2] / "fine-tune.ckpt", tmp_path / "last.ckpt")
+    before = rb.APSA.pretrained(tmp_path / "last.ckpt").schedule()
+    run.train(str(FOLDERS[2] / "fine-tune.yaml"), tmp_path, ["--trainer.max_epochs=2"])
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 4
+    torch.testing.assert_close(rb.APSA.pretrained(tmp_path / "last.ckpt").schedule(), before, rtol=0.15, atol=0)
+
+
+def test_pickled_solvers_answer_as_they_did():
+    channels = io.load_channels(FOLDERS[2] / "channels.npz")
+    for solver, objective in torch.load(FOLDERS[2] / "solvers.pt", weights_only=False):
+        found = solver.requires_grad_(False)(channels, 3.0 if solver.qos else 0.1)
+        torch.testing.assert_close(found.objective, objective, rtol=1e-3, atol=0)
+
+
 def test_a_stored_config_agrees_with_one_that_has_new_options_unset():
     earlier = {"source": {"file": "a.mat"}}
     assert [run._same(earlier, {"source": {"file": "a.mat", "count": x}}) for x in (None, 5)] == [True, False]

@@ -10,8 +10,9 @@ import torch
 
 from risbf_torch.support.files import FileError, bundled, check_version, read_text, require_file, write_atomically
 
-FORMAT, VERSION = "risbf-schedule", 2
-"""Version 2 adds the options `relative` and `layers`, with which the rows are knots. Version 1 is read as it is."""
+FORMAT, VERSION = "risbf-schedule", 3
+"""Version 2 adds the options `relative` and `layers`, with which the rows are knots. Version 3 adds `separate_passes`
+and its two columns. Earlier versions are read as they are."""
 
 LIGHTNING_KEY = "risbf_schedule"
 """Where a Lightning checkpoint holds the same record as a schedule file."""

@@ -10,6 +10,9 @@ from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
 
+Columns = dict[str, list[float]]
+"""A table by the names of its columns."""
+
 
 class Schedule(nn.Module):
     """A table `[rows, columns]` of `initial · exp(log_gain)`, so that learning cannot change a sign.
@@ -56,15 +59,22 @@ class Schedule(nn.Module):
         """The table `[batch, rows, columns]`, for the batch and device of `like`."""
         return guarded(self.forward().to(like.device).expand(len(like), -1, -1))
 
-    def columns(self) -> dict[str, list[float]]:
+    def columns(self) -> Columns:
         """The current values by name, one a layer."""
         return dict(zip(self.names, self().detach().T.tolist(), strict=True))
+
+    def shrink(self, rows: int, columns: int) -> None:
+        """Keep only the first rows and columns, so that a smaller table can be loaded. An optimiser stays attached."""
+        self.names = self.names[:columns]
+        self.initial = self.initial[:rows, :columns].clone()
+        self.log_gain.data = self.log_gain.data[:rows, :columns].clone()
+        self.log_gain.grad = None
 
     def extra_repr(self) -> str:
         return f"{len(self)} × ({', '.join(self.names)})"
 
 
-def untrained_columns(layers: int) -> dict[str, list[float]]:
+def untrained_columns(layers: int) -> Columns:
     """Constants, with the phase step and the momenta fading over the last layers so that the beams can settle."""
     tail = min(4, layers // 2)
     fade = [0.4 ** max(0, layer + 1 + tail - layers) for layer in range(layers)]

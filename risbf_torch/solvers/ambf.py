@@ -43,6 +43,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         "rho": (2.0, 2.0),
     }
     """Within a round, the step falls from `phase_step` to `exp(-fade)` times that."""
+    _FORMER_KNOTS = 5
 
     @classmethod
     def paper(

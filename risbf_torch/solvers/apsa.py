@@ -1,7 +1,9 @@
 """APSA, the paper's Algorithm 2."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from risbf_torch.call.footprint import Loops
@@ -14,7 +16,7 @@ from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
 from risbf_torch.model.metrics import total_power
-from risbf_torch.schedules.schedule import Schedule
+from risbf_torch.schedules.schedule import Columns, Schedule
 from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stopping_rule
 from risbf_torch.support.arguments import whole
 
@@ -41,6 +43,7 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         "weight_step": (0.1, 0.005),
         "rho": (0.05, 0.5),
     }
+    _FORMER_KNOTS = 8
 
     @classmethod
     def paper(
@@ -72,12 +75,21 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         return cls(cls._constant(phase_step, weight_step, rho), plan, **options)
 
     @classmethod
+    def _paper_columns(cls, rows: int, options: Mapping[str, Any]) -> Columns:
+        columns = super()._paper_columns(rows, options)
+        if options.get("separate_passes"):
+            steps = columns["weight_step"]
+            columns |= {"first_pass_step": steps[:1] * rows, "last_pass_step": steps[-1:] * rows}
+        return columns
+
+    @classmethod
     def _paper_layers(
         cls,
         schedule: Schedule,
         weight_steps: int = 24,
         refresh_basis: bool = True,
         relative: bool = False,
+        separate_passes: bool = False,  # the schedule's columns show it
         **options: Any,
     ) -> Self:
         weight_rule = fixed_length(whole("weight_steps", weight_steps, 0), relative)
@@ -90,6 +102,7 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
             "weight_steps": plan.weight_rule.max_steps,
             "refresh_basis": plan.refresh,
             "relative": plan.rule.relative,
+            "separate_passes": "first_pass_step" in self.schedule.names,
         }
         return super()._structure() | own
 
@@ -102,24 +115,38 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
     ) -> Run[Point]:
         own = problem.own
         alone = plan.rule.max_steps == 0
+        first_pass, layers, last_pass = _by_pass(schedule, plan.weight_rule.max_steps)
 
-        def tune_weights(reflection: Tensor, weights: Tensor, basis: Tensor, row: Tensor, trace: bool) -> Any:
+        def tune_weights(reflection: Tensor, weights: Tensor, basis: Tensor, rows: Tensor, trace: bool) -> Any:
             weights = weights * budget_scale(basis, weights, own)
             traced = mode._replace(trace=trace)
-            return backend.apsa_pass(problem, reflection, weights, basis, row, plan.weight_rule, False, False, traced)
+            return backend.apsa_pass(problem, reflection, weights, basis, rows, plan.weight_rule, False, False, traced)
 
         channel = problem.effective(start.reflection)
         basis = asymptotic_basis(channel, problem.present)
         weights = equalised_weights(channel, basis, problem)
         if start.precoder is not None:
             weights = keep(total_power(start.precoder) > 0, nearest_weights(basis, start.precoder, own), weights)
-        main = tune_weights(start.reflection, weights, basis, schedule[:, :1], mode.trace and alone)
+        main = tune_weights(start.reflection, weights, basis, first_pass, mode.trace and alone)
         if not alone:
-            main = backend.apsa_pass(problem, *main.state, basis, schedule, plan.rule, True, plan.refresh, mode)
+            main = backend.apsa_pass(problem, *main.state, basis, layers, plan.rule, True, plan.refresh, mode)
 
         reflection = round_phases(main.state[0], self.phase_bits)
         weights = main.state[1]
         if plan.refresh:
             basis = asymptotic_basis(problem.effective(reflection), problem.present)
-        _, weights = tune_weights(reflection, weights, basis, schedule[:, -1:], False).state
+        _, weights = tune_weights(reflection, weights, basis, last_pass, False).state
         return main._replace(state=Point(reflection, weighted_precoder(basis, weights, own)))
+
+
+def _by_pass(schedule: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows (α for the phases, α for the weights, ρ) of the first pass on the weights, the layers, and the last.
+
+    A pass with a column of its own walks down that column in its `steps`. Otherwise it repeats the nearest layer's row.
+    """
+    layers, own_steps = schedule[..., :3], schedule[..., 3:]
+    if own_steps.shape[-1] == 0:
+        return layers[:, :1], layers, layers[:, -1:]
+    places = torch.arange(max(steps, 1), device=schedule.device) * (schedule.shape[1] - 1) // max(steps - 1, 1)
+    phase_step, _, rho, first, last = schedule[:, places].unbind(-1)
+    return torch.stack([phase_step, first, rho], -1), layers, torch.stack([phase_step, last, rho], -1)

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -20,7 +20,7 @@ from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.schedules import checkpoint
-from risbf_torch.schedules.schedule import Schedule, untrained_columns
+from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns
 from risbf_torch.support.arguments import on_device, one_of, positive, whole
 from risbf_torch.support.files import FileError
 
@@ -55,6 +55,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     """The columns of the paper's step, with the paper's values."""
     _RELATIVE: ClassVar[dict[str, tuple[float, float]]]
     """Their first and last values before training, where they are relative."""
+    _FORMER_KNOTS: ClassVar[int]
+    """The rows of `pretrained("paper")` in releases 0.2.0 and 0.3.0."""
 
     def __init__(self, schedule: Schedule, plan: Plan | None, *, checkpointing: bool = False, **options: Any) -> None:
         super().__init__(**options)
@@ -79,18 +81,19 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
             knots: learn only this many rows, evenly spaced, and interpolate the layers between them.
             options: those of `LayerSolver`; any column of the schedule, as its first value or as a list of its rows;
-                and for the paper's step, `layers_per_round` (AMBF), or `weight_steps` and `refresh_basis` (APSA), and
-                `relative`. With that, the schedule holds the lengths of steps, which carry from one size and SNR to
-                another.
+                and those of the paper's step, which follow.
+            relative: the schedule holds the lengths of steps, which carry from one size and SNR to another.
+            layers_per_round: AMBF solves for the precoder once in this many layers.
+            weight_steps, refresh_basis: as in `APSA.paper`.
+            separate_passes: APSA's two passes on the weights alone get the columns `first_pass_step` and
+                `last_pass_step`. Without it, they take the first and the last layer's `weight_step`.
         """
         layers = cls._DEPTH if layers is None else layers
         rows = whole("layers", layers, 1, MOST_LAYERS) if knots is None else whole("knots", knots, 2, MOST_LAYERS)
         if one_of("step", step, cls._STEPS) == "accelerated":
             columns = cls._untrained(rows)
-        elif options.get("relative"):
-            columns = {name: np.geomspace(*ends, rows).tolist() for name, ends in cls._RELATIVE.items()}
         else:
-            columns = {name: [value] * rows for name, value in cls._CONSTANTS.items()}
+            columns = cls._paper_columns(rows, options)
         for name in columns.keys() & options.keys():
             columns[name] = _column(name, options.pop(name), columns[name])
         return cls._layers(step, columns, layers, checkpointing=checkpointing, **options)
@@ -111,10 +114,10 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             record = checkpoint.read_record(source, cls._NAME)
         step = record.get("step")
         columns = record["schedule"]
-        relative = isinstance(record.get("options"), dict) and record["options"].get("relative")
+        recorded = record["options"] if isinstance(record.get("options"), dict) else {}
         names: Collection[str] = Row._fields
         if step == "paper" and step in cls._STEPS:
-            names = cls._RELATIVE if relative else cls._CONSTANTS
+            names = cls._paper_columns(1, recorded)
         if step not in cls._STEPS or columns.keys() != set(names):
             raise FileError(f"{source}: step {step!r} with columns {list(columns)} is no schedule of {cls._NAME}")
         columns = {name: columns[name] for name in names}
@@ -122,8 +125,10 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             stored = cls._layers(step, columns, **record["options"])._structure()
         except (KeyError, TypeError, ValueError) as error:
             raise FileError(f"{source}: damaged options ({error})") from None
-        if options.get("relative", stored.get("relative")) != stored.get("relative"):
+        if options.get("relative", relative := stored.get("relative")) != relative:
             raise ValueError(f"relative: the values in {source} are {'relative' if relative else 'absolute'}")
+        if options.get("separate_passes", separate := stored.get("separate_passes")) != separate:
+            raise ValueError(f"separate_passes: {source} has {'' if separate else 'no '}columns for the passes")
         if layers not in (None, depth := checkpoint.depth_of(record)):
             if "layers" not in stored:
                 raise ValueError(f"layers: {source} holds {depth} layers, not {layers}")
@@ -149,12 +154,19 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         return Captured(self, channels, values)
 
     @classmethod
-    def _untrained(cls, rows: int) -> dict[str, list[float]]:
+    def _untrained(cls, rows: int) -> Columns:
         """The accelerated step's first schedule."""
         return untrained_columns(rows)
 
     @classmethod
-    def _layers(cls, step: str, columns: dict[str, list[float]], layers: int | None = None, **options: Any) -> Self:
+    def _paper_columns(cls, rows: int, options: Mapping[str, Any]) -> Columns:
+        """The first schedule of the paper's step, for these options of `unrolled`."""
+        if options.get("relative"):
+            return {name: np.geomspace(*ends, rows).tolist() for name, ends in cls._RELATIVE.items()}
+        return {name: [value] * rows for name, value in cls._CONSTANTS.items()}
+
+    @classmethod
+    def _layers(cls, step: str, columns: Columns, layers: int | None = None, **options: Any) -> Self:
         schedule = Schedule(columns, True, None if layers is None else whole("layers", layers, 1, MOST_LAYERS))
         return cls._paper_layers(schedule, **options) if step == "paper" else cls(schedule, None, **options)
 
@@ -166,6 +178,16 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     def _structure(self) -> dict[str, Any]:
         """The options of `_layers` that a file must keep."""
         return {} if len(self.schedule) == len(self.schedule.initial) else {"layers": len(self.schedule)}
+
+    def _load_from_state_dict(self, state: dict[str, torch.Tensor], prefix: str, *rest: Any) -> None:
+        """Let the shipped schedule of the paper's step take the smaller table that an earlier release's had."""
+        stored, held = state.get(f"{prefix}schedule.initial"), self.schedule.initial
+        structure = self._structure()
+        if stored is not None and structure.get("relative") and "layers" in structure:
+            former = self._FORMER_KNOTS, len(self._RELATIVE)
+            if stored.shape == former and len(held) > len(stored):
+                self.schedule.shrink(*former)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @classmethod
     def _constant(cls, *values: float) -> Schedule:
