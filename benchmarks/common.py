@@ -12,9 +12,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import risbf_torch as rb
-from risbf_torch.call.solver import Solver
 from risbf_torch.experiments.measure import mean_and_margin, scores, timed
-from risbf_torch.experiments.scales import SCALES
+from risbf_torch.solvers.base import Solver
 
 TARGET, POWER = 10.0, 0.01
 """The paper's 10 dB and 10 dBm."""
@@ -51,7 +50,7 @@ def merit_db(solver: Solver, channels: rb.Channels) -> torch.Tensor:
 
 
 def signed(solution: rb.Solution, solver: Solver) -> torch.Tensor:
-    return torch.from_numpy(scores(solution, solver.goal)) * SCALES[solver.goal].sign
+    return torch.from_numpy(scores(solution, solver.objective)) * solver.objective.sign
 
 
 def parts(description: str | None, *functions: Callable[[], None]) -> None:

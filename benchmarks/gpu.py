@@ -24,13 +24,13 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 import risbf_torch as rb
 from risbf_torch.call.footprint import bytes_for
-from risbf_torch.call.solver import Solver, solve_either
 from risbf_torch.engine import batches
 from risbf_torch.engine.kernels import driver
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.targets import gpu
 from risbf_torch.engine.steps import algebra
 from risbf_torch.model import groups
+from risbf_torch.solvers.base import Solver, solve_either
 from risbf_torch.support import arguments
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -77,7 +77,8 @@ def as_on_a_gpu() -> contextlib.ExitStack:
             return on_device(values, dtype, device)
 
     changes = {
-        id(batches.certain): lambda mask: False,
+        id(batches.known_true): lambda mask: False,
+        id(batches.known_finite): lambda *tensors: False,
         id(on_device): by_fills,
         id(algebra.solve_dominant): algebra.eliminate,
         id(groups._on_cpu): groups._on_cpu.__wrapped__,
@@ -99,7 +100,7 @@ def counted(solver: Solver, channels: rb.Channels) -> str:
         seen.reads += stops
         launch(self, kernel, call, problem, steps, stops)
 
-    quiet = mock.patch.object(Solver, "_may_read", lambda self, _: self._synchronises)
+    quiet = mock.patch("risbf_torch.call.solve._may_read", lambda recipe, _: recipe.synchronises)
     with as_on_a_gpu(), quiet, mock.patch.object(Kernels, "_launch", lambda *given: count(*given[:6])), seen:
         solve_either(solver, channels, TARGET, POWER)
     return f"{seen.launches:,} and {seen.reads:,}"
@@ -110,7 +111,9 @@ def launches() -> None:
     for call in SOLVERS:
         counted(make(call, "numba"), channels)  # a first call also draws the random phases, which are then kept
         counts = [counted(make(call, backend), channels) for backend in ("numba", "torch")]
-        rows.append([f"`{call}`", *counts, f"{bytes_for(channels, make(call, 'auto')._loops) / 1e3:.0f}"])
+        rows.append(
+            [f"`{call}`", *counts, f"{bytes_for(channels, make(call, 'auto')._recipe().method.loops) / 1e3:.0f}"]
+        )
     table(["", "launches and waits", "in torch alone", "kB an instance, at most"], rows)
 
 

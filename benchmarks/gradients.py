@@ -14,7 +14,7 @@ import torch
 from common import options, table
 
 import risbf_torch as rb
-from risbf_torch.call.solver import Solver
+from risbf_torch.solvers.base import Solver
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "noisy_estimates.py"))
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}

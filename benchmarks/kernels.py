@@ -11,10 +11,10 @@ import torch
 from common import POWER, TARGET, fastest, parts, peak_memory, table
 
 import risbf_torch as rb
-from risbf_torch.call.solver import solve_either
 from risbf_torch.engine.kernels import simd
 from risbf_torch.engine.kernels.simd.layout import CallTable
 from risbf_torch.engine.kernels.targets import cpu
+from risbf_torch.solvers.base import solve_either
 
 U, G, N = 6, 2, 32
 STEP_FLOPS = {

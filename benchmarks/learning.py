@@ -8,9 +8,9 @@ import torch
 from common import POWER, TARGET, merit_db, parts, signed, table
 
 import risbf_torch as rb
-from risbf_torch.call.solver import Solver
 from risbf_torch.experiments.measure import mean_and_margin, timed
 from risbf_torch.schedules.checkpoint import shipped_files
+from risbf_torch.solvers.base import Solver
 
 SIZES = {100: 256, 400: 128, 1600: 48}
 """The instances for each surface."""

@@ -11,7 +11,7 @@ from common import TARGET, fastest, interval, parts, peak_memory, signed, subcar
 
 import risbf_torch as rb
 from risbf_torch import baselines
-from risbf_torch.solvers import joint
+from risbf_torch.call import route
 
 SHADOWED = rb.Scenario(direct_loss_db=10)
 
@@ -51,7 +51,7 @@ def bands() -> None:
     for size, elements in ((16, 64), (64, 144), (64, 400), (64, 4096), (500, 400), (500, 4096)):
         channels, cells, scores = subcarriers(SHADOWED.with_elements(elements), 1, size), [], []
         for threshold in (0, torch.inf) if size * elements**2 < 2e7 else (0,):
-            with mock.patch.object(joint, "WIDE_BAND", threshold), peak_memory() as used:
+            with mock.patch.object(route, "WIDE_BAND", threshold), peak_memory() as used:
                 found, seconds = fastest(solver, channels, 1)
             cells += [f"{seconds:.2f}", f"{used[0]:.0f}"]
             scores.append(rb.to_db(found.objective).mean().item())

@@ -9,7 +9,7 @@ from common import POWER, TARGET, interval, merit_db, parts, signed, subcarriers
 
 import risbf_torch as rb
 from risbf_torch import baselines
-from risbf_torch.call.solver import solve_either
+from risbf_torch.solvers.base import solve_either
 
 CHANNELS = rb.Scenario().sample(64, seed=41)
 SHADOWED = rb.Scenario(antennas=8, direct_loss_db=20)

@@ -1,7 +1,10 @@
 """Joint base-station and RIS beamforming for multi-group multicast, in PyTorch."""
 
+import importlib
+from types import ModuleType
+
 from risbf_torch import subproblems, surfaces
-from risbf_torch.call.solver import SolverWarning
+from risbf_torch.call.solve import SolverWarning
 from risbf_torch.estimates.outage import outage
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
@@ -39,3 +42,16 @@ __all__ = [
     "to_db",
     "to_dbm",
 ]
+
+_ON_FIRST_USE = ("baselines", "board", "io", "training")
+"""They import SciPy, matplotlib, h5py or Lightning, which a plain solve does not need."""
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ON_FIRST_USE})

@@ -1,6 +1,7 @@
 """A solve in TensorBoard."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +10,20 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from risbf_torch.baselines.external import ExternalSolver
-from risbf_torch.call.solver import Solver
-from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments import plots
 from risbf_torch.experiments.curves import mean_curve
-from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.support.arguments import Values
 
 __all__ = ["log_solve"]
+
+_PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA.paper}
 
 
 def log_solve(
@@ -50,8 +51,8 @@ def log_solve(
         metrics = {"solve/solved": solution.solved.float().mean().item()}
         for name, found in (("objective", solution), ("paper", paper)):
             if found is not None:
-                tag = "solve/rate" if solver.goal == Goal.RATE else f"solve/{name}_db"
-                metrics[tag] = SCALES[solver.goal].shown(found.objective[found.solved]).mean().item()
+                tag = f"solve/{name}_db" if solver.objective.name in _PAPER_MODES else f"solve/{solver.objective.name}"
+                metrics[tag] = solver.objective.shown(found.objective[found.solved]).mean().item()
         writer.add_hparams({"solver": type(solver).__name__, **plain, **sizes}, metrics, run_name=".")
     return solution
 
@@ -59,9 +60,10 @@ def log_solve(
 def paper_twin(solver: Solver) -> Solver | None:
     """Paper mode for the same problem, if it has one."""
     is_shared = isinstance(solver, JointSolver) and solver.shared_surface
-    if solver.goal == Goal.RATE or is_shared or solver.surface is not None or solver.outage is not None:
+    paper = _PAPER_MODES.get(solver.objective.name)
+    if paper is None or is_shared or solver.surface is not None or solver.outage is not None:
         return None
-    return (AMBF if solver.qos else APSA).paper(seed=solver.seed)
+    return paper(seed=solver.seed)
 
 
 def write_pictures(
@@ -77,7 +79,7 @@ def write_pictures(
     first = solution[(0,) * solution.power.ndim]
     traced = {name: x for name, x in ((type(solver).__name__, solution), ("paper mode", paper)) if x and x.trace}
     figures = {
-        "convergence": plots.convergence(traced, solver.goal),
+        "convergence": plots.convergence(traced, solver.objective),
         "user_sinr": plots.user_sinr(first.sinr, np.repeat(channels.groups, channels.streams).tolist()),
         "phase_map": plots.phase_map(_by_element(solver, channels, first.reflection), ris_columns),
     }
@@ -99,7 +101,7 @@ def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, pape
     curves = {}
     for name, found in (("solver", solution), ("paper", paper)):
         if found is not None and found.trace:
-            curves[f"convergence/{name}"] = mean_curve(found, solver.goal).tolist()
+            curves[f"convergence/{name}"] = mean_curve(found, solver.objective).tolist()
             _write_run(Path(writer.get_logdir(), name), curves[f"convergence/{name}"])
     if isinstance(solver, ScheduledSolver):
         curves |= {f"schedule/{name}": values for name, values in solver.schedule.columns().items()}

@@ -2,18 +2,19 @@
 
 import contextlib
 import inspect
-import math
 import os
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch.utils._pytree import tree_map_only
 
-from risbf_torch.call.job import batch_shape, in_bands, make_job, rows
-from risbf_torch.call.solver import Solver
-from risbf_torch.engine.batches import each
+from risbf_torch.call import solve as path
+from risbf_torch.call.route import band_of
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
+from risbf_torch.solvers.base import Solver
+from risbf_torch.stages.job import in_bands, make_job, rows
 
 __all__ = ["solve"]
 
@@ -31,21 +32,22 @@ def solve(
     given = call.arguments
     target = given["target_sinr" if solver.qos else "weights"]
     job = make_job(
-        channels, target, given.get("power"), given["start"], given["reflection"], solver.goal, solver.surface
+        channels, target, given.get("power"), given["start"], given["reflection"], solver.objective, solver.surface
     )
-    band = solver._band(job)
+    recipe = solver._recipe()
+    band = band_of(recipe, job)
     rank = dist.get_rank()
     ranks = dist.get_world_size()
-    start, stop = (math.prod(batch_shape(job)) // band * index // ranks * band for index in (rank, rank + 1))
+    start, stop = (job.batch.numel() // band * index // ranks * band for index in (rank, rank + 1))
     parts: list[Any] = [None] * ranks
     mine = None
     place = torch.device(channels.device if device is None else device)
     if start < stop:
-        part = each(lambda tensor: tensor.to(place), in_bands(rows(job, start, stop), band))
-        mine = solver._solve(part, given["trace"]).to("cpu")
+        part = tree_map_only(torch.Tensor, lambda tensor: tensor.to(place), in_bands(rows(job, start, stop), band))
+        mine = path.solve(recipe, solver._ready(part, given["trace"]), given["trace"]).to("cpu")
     with _gathering_on(place, rank):
         dist.all_gather_object(parts, mine)
-    return Solution.cat([part for part in parts if part is not None]).reshape(batch_shape(job))
+    return Solution.cat([part for part in parts if part is not None]).reshape(job.batch)
 
 
 def _gathering_on(device: torch.device, rank: int) -> contextlib.AbstractContextManager[object]:

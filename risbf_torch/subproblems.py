@@ -5,16 +5,17 @@ from typing import Any
 
 import torch
 
-from risbf_torch.call.footprint import Loops
-from risbf_torch.call.solver import MaxMinSolver
-from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.phases import random_phases, round_phases
-from risbf_torch.engine.problem import Aim, Job, Mode, Point, Problem, Run
+from risbf_torch.call.route import Recipe
+from risbf_torch.engine.phases import random_phases
+from risbf_torch.engine.problem import Job
+from risbf_torch.methods.ambf import PhasesAlone
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import MaxMinSolver
+from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.arguments import Array, Values, as_complex
 from risbf_torch.support.warning import warn
 
@@ -53,7 +54,7 @@ def maxmin_reflection(
     `options` are those of `AMBF.paper`, whose step suits `weights` near the SINRs that the precoder gives.
     """
     _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS, "gradient_steps"))
-    solver = _Surface(AMBF.paper(**options))
+    solver = _PhaseSolver(AMBF.paper(**options))
     precoder = as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
         start = random_phases(channels.elements, solver.seed, channels._incoming)
@@ -65,24 +66,16 @@ def _warn_of_idle(options: Collection[str], idle: Collection[str]) -> None:
         warn(f"{', '.join(found)}: no effect on this subproblem")
 
 
-class _Surface(MaxMinSolver):
+class _PhaseSolver(MaxMinSolver):
     """AMBF's RIS loop alone."""
 
     def __init__(self, ambf: AMBF) -> None:
         super().__init__(**ambf._options)
         self.ambf = ambf
 
-    @property
-    def _loops(self) -> Loops:
-        return Loops.AMBF
-
-    def _with_deeper_nulls(self, job: Job, aim: Aim, solution: Solution) -> Solution:
-        """The precoder is given, and stays."""
-        return solution
-
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
+    def _recipe(self) -> Recipe:
         assert self.ambf._plan is not None
-        schedule = self.ambf.schedule.for_batch(problem.target)
-        rule = self.ambf._plan.rule
-        run = backend.surface_loop(problem, start.precoder, start.reflection, schedule, rule, Mode(trace))
-        return Run(Point(round_phases(run.state, self.phase_bits), start.precoder), run.steps, run.done, run.curves)
+        return self._recipe_for(PhasesAlone(self.ambf._plan.rule, self.phase_bits), keeps_precoder=True)
+
+    def _ready(self, job: Job, trace: bool) -> Job:
+        return with_schedule(job, self.ambf.schedule())

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,9 +11,13 @@ from scipy.linalg import block_diag
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
-from risbf_torch.call.job import make_job
-from risbf_torch.call.solver import faults_unreported, solve_either
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.engine.loops import normalise
+from risbf_torch.solvers.base import solve_either
+from risbf_torch.stages.job import make_job
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
 
 SOLVERS = {
     "ambf-paper": lambda **k: rb.AMBF.paper(max_steps=40, patience=10, max_rounds=3, **k),
@@ -48,6 +53,16 @@ class Operators(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.count += not function.is_view and "empty" not in function.__name__
         return function(*args, **(kwargs or {}))
+
+
+class Hostile:
+    """Unpickling it makes a file."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
 
 
 def run_python(program, *arguments, **environment):

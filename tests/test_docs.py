@@ -5,16 +5,14 @@ import importlib
 import re
 import runpy
 import shlex
-from pathlib import Path
 
 import pytest
-from support import run_python
+from support import ROOT, run_python
 
 import risbf_torch as rb
 from risbf_torch import baselines, io, subproblems, training
 from risbf_torch.cli import main
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 

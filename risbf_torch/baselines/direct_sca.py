@@ -6,9 +6,11 @@ import numpy as np
 import torch
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
-from risbf_torch.call.solver import QoSSolver
+from risbf_torch.call.route import choose_route
+from risbf_torch.call.run import run_method
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.solvers.ambf import AMBF
+from risbf_torch.solvers.base import QoSSolver
 from risbf_torch.support.arguments import positive, whole
 
 
@@ -102,7 +104,11 @@ def _real_map(matrix: np.ndarray) -> np.ndarray:
 
 
 def _restored(instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, float]:
-    problem = Problem(*(torch.from_numpy(x) for x in (*instance, instance.own.any(1))))
-    start = Point(torch.from_numpy(reflection), torch.from_numpy(precoder))
-    again = AMBF.paper(max_rounds=0)._solve(Job(problem, torch.ones_like(problem.target), None, start), False)
-    return instance.least_power(reflection, np.stack([again.precoder.numpy(), precoder]))
+    """The cheaper of this precoder under power control and one that is solved for again; and its power."""
+    problem = Problem(*(torch.from_numpy(x)[None] for x in (*instance, instance.own.any(1))))
+    start = Point(torch.from_numpy(reflection)[None], torch.from_numpy(precoder)[None])
+    solver = AMBF.paper(max_rounds=0)
+    job = solver._ready(Job(problem, torch.ones_like(problem.target), None, start), trace=False)
+    route = choose_route(solver._recipe(), job)
+    again = run_method(route, job, solver.objective, torch.zeros(1, dtype=torch.long), trace=False, derivatives=False)
+    return instance.least_power(reflection, np.stack([again.scores.precoder[0].numpy(), precoder]))

@@ -1,19 +1,23 @@
 """What the baselines on SciPy and CVXPY share: one instance at a time, on the CPU, with failure as a status."""
 
+import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
+from torch import Tensor
 
-from risbf_torch.call.solver import Solver
-from risbf_torch.engine import loops
-from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.problem import Aim, Job, Point, Problem, Run
+from risbf_torch.call.route import Recipe
+from risbf_torch.engine.problem import Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
+from risbf_torch.gradients.rules import NO_GRADIENTS
+from risbf_torch.methods.method import Loops, Method, State
 from risbf_torch.model.metrics import squared
-from risbf_torch.model.solution import Solution
+from risbf_torch.solvers.base import Solver
+from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.warning import warn
 
 
@@ -77,31 +81,45 @@ class ExternalSolver(Solver):
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
         raise NotImplementedError
 
-    def _backend(self, job: Job, aim: Aim, derivatives: bool) -> Backend:
-        """Too little is left to be worth compiling."""
-        return loops if self.backend == "auto" else super()._backend(job, aim, derivatives)
+    def _recipe(self) -> Recipe:
+        backend = "torch" if self.backend == "auto" else self.backend  # too little is left to be worth compiling
+        return self._recipe_for(_OneByOne(self._solve_instance), backend=backend, gradients=NO_GRADIENTS)
 
-    def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
+    def _ready(self, job: Job, trace: bool) -> Job:
         if trace:
             warn(f"trace: {type(self).__name__} records no curve")
-        with threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
-            return self._constant_result(job, aim, trace).solution
+        return with_schedule(job, job.noise.new_zeros(0, 0))
 
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
-        rows = []
-        for index, reflection in enumerate(start.reflection.to(torch.cdouble).numpy(force=True)):
-            precoder = np.zeros((problem.direct.shape[-1], problem.own.shape[-1]), complex)
-            try:
-                with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                    answer = self._solve_instance(Instance.of(problem, index), reflection)
-            except (SolverFailure, np.linalg.LinAlgError):
-                answer = Answer(reflection, np.array(np.nan), 0, False)  # which ends as SOLVER_FAILED
-            precoder[:, problem.own[index].any(0).numpy(force=True)] = answer.precoder
-            rows.append(answer._replace(precoder=precoder))
-        reflections, precoders, steps, done = (
-            torch.from_numpy(np.array(column)).to(problem.target.device) for column in zip(*rows, strict=True)
-        )
-        return Run(Point(reflections, precoders), steps, done, {})
+
+@dataclasses.dataclass(frozen=True)
+class _OneByOne(Method):
+    """Hands each instance, and its first reflection, to an external solver."""
+
+    solve_instance: Callable[[Instance, np.ndarray], Answer]
+
+    @property
+    def loops(self) -> Loops:
+        return Loops.NONE
+
+    def advance(self, state: State, rows: Tensor) -> State:
+        problem = state.inputs.job.problem
+        starts = state.iterate.reflection.to(torch.cdouble).numpy(force=True)
+        with threadpool_limits(1, "blas"):  # at these sizes BLAS threads only slow SciPy down
+            answers = [self._answer(problem, index, reflection) for index, reflection in enumerate(starts)]
+        columns = (torch.from_numpy(np.array(column)) for column in zip(*answers, strict=True))
+        reflections, precoders, steps, done = (column.to(problem.target.device) for column in columns)
+        return state.after(Run(Point(reflections, precoders), steps, done, {}))
+
+    def _answer(self, problem: Problem, index: int, reflection: np.ndarray) -> Answer:
+        """One instance's answer, with a column for every group."""
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                answer = self.solve_instance(Instance.of(problem, index), reflection)
+        except (SolverFailure, np.linalg.LinAlgError):
+            answer = Answer(reflection, np.array(np.nan), 0, False)  # which ends as SOLVER_FAILED
+        precoder = np.zeros((problem.direct.shape[-1], problem.own.shape[-1]), complex)
+        precoder[:, problem.own[index].any(0).numpy(force=True)] = answer.precoder
+        return answer._replace(precoder=precoder)
 
 
 def import_cvxpy() -> Any:

@@ -4,65 +4,59 @@ On the paper's model that is by the paper's method for the subproblem. For the s
 several antennas, it is by the joint solver.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from risbf_torch.call.footprint import Loops
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver, Solver
-from risbf_torch.engine.backends import Backend
+from risbf_torch.call.footprint import chunk_size
+from risbf_torch.call.route import Recipe, choose_route
+from risbf_torch.call.solve import faults_unreported, solve
 from risbf_torch.engine.phases import random_phases, unit_modulus
-from risbf_torch.engine.problem import Aim, Goal, Job, Point, Problem, Run
-from risbf_torch.engine.settings import Ceiling
-from risbf_torch.model.solution import Solution
+from risbf_torch.engine.problem import Job
+from risbf_torch.gradients.rules import NO_GRADIENTS, THROUGH_STEPS
 from risbf_torch.model.surface import Surface, imitation, nearest_choice
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, RateSolver, Solver
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+
+_SOLVERS: dict[str, tuple[Callable[..., Solver], Callable[[], Solver]]] = {
+    "qos": (JointQoS, lambda: AMBF.paper(max_rounds=0)),
+    "mmf": (JointMMF, lambda: APSA.paper(max_steps=0)),
+    "rate": (JointRate, JointRate),
+}
+"""For each objective: the joint solver, and the solver for the precoder on the paper's model."""
 
 
 class _SetSurface(Solver):
+    """It sets the reflection, and has the precoder solved for under it."""
+
     def __init__(self, surface: Surface | None, **options: Any) -> None:
         super().__init__(**options)
+        joint, precoder = _SOLVERS[self.objective.name]
         self.surface = surface
-        self._joint = (JointQoS, JointMMF, JointRate)[self.goal](surface=surface, **self._options)
-        self._precoder: Solver = (
-            JointRate() if self.goal == Goal.RATE else AMBF.paper(max_rounds=0) if self.qos else APSA.paper(max_steps=0)
-        )
-
-    @property
-    def _loops(self) -> Loops:
-        return self._precoder._loops
+        self._joint = joint(surface=surface, **self._options)
+        self._precoder = precoder()
 
     def _reflection(self, job: Job) -> Tensor:
+        """The reflection, which broadcasts with the batch."""
         raise NotImplementedError
 
-    def _refuse(self, job: Job) -> None:
-        self._joint._refuse(job)
+    def _recipe(self) -> Recipe:
+        precoder = self._precoder._recipe()
+        gradients = THROUGH_STEPS if precoder.gradients.through else NO_GRADIENTS
+        return self._recipe_for(precoder.method, gradients=gradients, beyond_paper=self._joint._recipe())
+
+    def _ready(self, job: Job, trace: bool) -> Job:
         if job.reflection is not None:
             raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
-
-    def _bytes_each(self, job: Job, aim: Aim) -> int:
-        return super()._bytes_each(job, aim) if _is_plain(job) else self._joint._bytes_each(job, aim)
-
-    def _ceiling(self, job: Job, aim: Aim) -> Ceiling:
-        return self._joint._ceiling(job, aim)
-
-    def _solve_chunk(self, job: Job, aim: Aim, trace: bool) -> Solution:
-        job = job._replace(reflection=self._reflection(job).to(job.problem.direct.dtype))
-        if not _is_plain(job):
-            return self._joint._solve_chunk(job, aim, trace)
-        if self.goal == Goal.RATE:
-            return self._constant_result(job, aim, trace).solution
-        return super()._solve_chunk(job, aim, trace)
-
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
-        return self._precoder._run(problem, start, aim, backend, trace)
-
-
-def _is_plain(job: Job) -> bool:
-    return job.surface is None and job.user_antennas == 1
+        route = choose_route(self._recipe(), job)
+        chunk_size(route, job)  # which refuses a surface that is too large to set
+        reflection = self._reflection(job).to(job.problem.direct.dtype)
+        axes = 1 if job.surface is None else len(job.surface.shape(job.problem.outgoing.shape[-1]))
+        job = (self._joint if route.is_outer else self._precoder)._ready(job, trace)
+        return job._replace(reflection=reflection.expand(*job.batch, *reflection.shape[-axes:]))
 
 
 class _RandomSurface(_SetSurface):
@@ -74,8 +68,8 @@ class _RandomSurface(_SetSurface):
     def _reflection(self, job: Job) -> Tensor:
         outgoing, surface = job.problem.outgoing, job.surface
         if job.start is None:
-            phases = random_phases(outgoing.shape[-1], self.seed, outgoing).expand_as(outgoing[..., 0, :])
-            return phases if surface is None else imitation(surface, phases)
+            phases = random_phases(outgoing.shape[-1], self.seed, outgoing)
+            return phases if surface is None else imitation(surface, phases[None].clone())[0]
         if surface is None:
             return unit_modulus(job.start.reflection)
         return nearest_choice(surface, surface.reflection(surface.resume(job.start.reflection)))
@@ -86,7 +80,7 @@ class _NoSurface(_SetSurface):
         super().__init__(None, **options)
 
     def _reflection(self, job: Job) -> Tensor:
-        return torch.zeros_like(job.problem.outgoing[..., 0, :])
+        return job.problem.outgoing.new_zeros(job.problem.outgoing.shape[-1])
 
 
 class _IdealDesign(_SetSurface):
@@ -101,8 +95,10 @@ class _IdealDesign(_SetSurface):
         assert job.surface is not None
         if job.start is not None:
             raise ValueError(f"start: {type(self).__name__} makes its own design")
-        design = self._joint._constant_result(job._replace(surface=None), Aim(self.goal), trace=False)
-        return imitation(job.surface, design.solution.reflection)
+        recipe = self._joint._recipe()._replace(gradients=NO_GRADIENTS)
+        with faults_unreported():
+            design = solve(recipe, self._joint._ready(job._replace(surface=None), False), trace=False)
+        return imitation(job.surface, design.reflection)
 
 
 class IdealDesignQoS(QoSSolver, _IdealDesign):

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.optimize
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver, RateSolver
-from risbf_torch.engine.problem import BUDGET, Goal
+from risbf_torch.engine.problem import BUDGET
+from risbf_torch.objectives import Objective
+from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, RateSolver
 from risbf_torch.support.arguments import one_of, whole
 
 
@@ -19,10 +20,10 @@ class _Program:
     For QoS that is the log of the power over `BUDGET`. Each block is scaled to a curvature near 1.
     """
 
-    def __init__(self, instance: Instance, reflection: np.ndarray, goal: Goal) -> None:
+    def __init__(self, instance: Instance, reflection: np.ndarray, objective: Objective) -> None:
         self.instance = instance
-        self.qos = goal == Goal.POWER
-        self.rate = goal == Goal.RATE
+        self.qos = not objective.has_budget
+        self.rate = objective.by_group
         self.elements = len(reflection)
         self.pools = instance.own * 1.0 if self.rate else np.full((len(instance.own), 1), 1.0 - self.qos)
         self.levels = slice(-self.pools.shape[1], None)
@@ -36,9 +37,9 @@ class _Program:
         beams = (2 * precoder / np.linalg.norm(precoder)).ravel()
         self.first = np.concatenate([np.angle(reflection) / self.phase_unit, beams.real, beams.imag, 0 * self.pools[0]])
         self.first[self.levels] = np.clip(self.constraints(self.first).min(), -5, None) * (-1 if self.qos else 1)
-        worth = (instance.own * instance.target[:, None]).max(0) / instance.target.max() if self.rate else 1
+        weights = (instance.own * instance.target[:, None]).max(0) / instance.target.max() if self.rate else 1
         self.slope = np.zeros_like(self.first)
-        self.slope[self.levels] = 1 if self.qos else -worth
+        self.slope[self.levels] = 1 if self.qos else -weights
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The reflection, the precoder, and the factor by which its variables were scaled."""
@@ -76,7 +77,7 @@ class _Nonlinear(ExternalSolver):
         self.max_steps = whole("max_steps", max_steps)
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
-        program = _Program(instance, reflection, self.goal)
+        program = _Program(instance, reflection, self.objective)
         extra: dict[str, Any] = {"options": {"maxiter": self.max_steps, "ftol": 1e-5}}
         if self.method == "trust-constr":
             flat = np.zeros((len(program.first),) * 2)

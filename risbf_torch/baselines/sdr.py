@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
-from risbf_torch.call.job import batch_shape, chunks, make_job
-from risbf_torch.call.prepare import prepare
-from risbf_torch.call.solver import MaxMinSolver, QoSSolver
 from risbf_torch.engine import loops
 from risbf_torch.engine.problem import BUDGET
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Status
+from risbf_torch.solvers.base import MaxMinSolver, QoSSolver
+from risbf_torch.stages.inputs import cleaned, for_engine
+from risbf_torch.stages.job import chunks, make_job
 from risbf_torch.support.arguments import Array, Values, whole
 
 MOST_ELEMENTS = 200
@@ -137,11 +137,11 @@ def sdr_power_bound(channels: Channels, reflection: Array, target_sinr: Values) 
     job = make_job(channels, target_sinr, None, reflection=reflection)
     bounds = []
     for chunk in chunks(job, 1):
-        _, problem, unit, fault = prepare(chunk, loops)
+        scaled, unit, fault = for_engine(*cleaned(chunk), loops, seed=0)
         try:
             with warnings.catch_warnings(action="ignore"):
-                bound = _relax_precoder(Instance.of(problem, 0), np.ones(1))[0] * float(unit) ** 2
+                bound = _relax_precoder(Instance.of(scaled.problem, 0), np.ones(1))[0] * float(unit) ** 2
         except SolverFailure:
             bound = math.nan
-        bounds.append(bound if fault is None or fault == 0 else math.inf if fault == Status.NO_PATH else math.nan)
-    return torch.tensor(bounds, dtype=channels.dtype.to_real(), device=channels.device).reshape(batch_shape(job))
+        bounds.append(bound if fault == 0 else math.inf if fault == Status.NO_PATH else math.nan)
+    return torch.tensor(bounds, dtype=channels.dtype.to_real(), device=channels.device).reshape(job.batch)

@@ -1,1 +1,1 @@
-"""A call's way to the engine and back: checks, units, chunks and the exact finish."""
+"""The one path through a call: `solve.py` walks it, and `route.py` chooses what it does on the way."""

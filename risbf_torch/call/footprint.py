@@ -1,25 +1,58 @@
-"""How much memory an instance needs while it is solved."""
+"""How much memory a call needs: the size of its chunks, and the refusal of what cannot fit."""
 
-import enum
+import functools
+import math
 
-from risbf_torch.engine.problem import Problem
+import torch
+
+from risbf_torch.call.route import Route
+from risbf_torch.engine.problem import Job
+from risbf_torch.methods.method import Loops
+from risbf_torch.methods.outer.descent import PAIRS
+from risbf_torch.methods.outer.examine import parameter_count
 from risbf_torch.model.channels import Channels
-from risbf_torch.outer.descent import PAIRS
+from risbf_torch.model.surface import is_amplifying
+from risbf_torch.support.memory import available_bytes, require_memory
+
+CPU_MEMORY_LIMIT = 2**29
+"""The default `memory_limit` on the CPU. For a batch within it, a GPU is not asked what it has free."""
+
+_SMALL = 2**26
+"""Bytes of one instance for which it is not worth asking the system whether they are free."""
 
 
-class Loops(enum.Flag):
-    """The engine's loops that a solver runs."""
+def chunk_size(route: Route, job: Job) -> int:
+    """How many instances to solve at a time. Raises if the results, or the work on one instance, cannot fit."""
+    device, count = job.noise.device, job.batch.numel()
+    if route.is_outer:
+        _require_room_for_one(_outer_bytes(job, route.band, _reflection_size(job) // 2), job, route.band)
+    if (results := 2 * count * _result_bytes(job)) > CPU_MEMORY_LIMIT:  # the chunks' results, and those joined
+        require_memory(results, f"channels: the solutions of {count:,} instances", device)
+    if route.is_outer:  # only now is there room to try the surface
+        links = job.problem.outgoing
+        parameters = parameter_count(job.system().surface, links.shape[-1], links.dtype, device)
+        needed = _outer_bytes(job, route.band, parameters)
+    else:
+        needed = _engine_bytes(job, route.method.loops, route.band)
+    _require_room_for_one(needed, job, route.band)
+    limit = memory_limit(route.recipe.memory_limit, needed * count // route.band, device)
+    return route.band * max(1, limit // needed)
 
-    NONE = 0
-    ACCELERATED = enum.auto()
-    AMBF = enum.auto()
-    APSA = enum.auto()
+
+def memory_limit(given: int | None, wanted: int, device: torch.device) -> int:
+    """The bytes that a chunk may take, of a batch that takes `wanted`. A GPU's default is half of what is free."""
+    if given is not None:
+        return given
+    if device.type != "cuda" or wanted <= CPU_MEMORY_LIMIT:
+        return CPU_MEMORY_LIMIT
+    return max(available_bytes(device) // 2, 1)
 
 
+@functools.lru_cache(64)
 def working_bytes(
     users: int, groups: int, antennas: int, elements: int, feeds: int = 1, loops: Loops = Loops.ACCELERATED
 ) -> int:
-    """An upper estimate for any back end with no gradients, for a solver that runs these `loops`."""
+    """An upper estimate for one instance on any back end with no gradients, for a method that runs these `loops`."""
     values = elements * (2 * feeds * antennas + users * (6 + 2 * groups)) + 12 * users * antennas + 8 * users**2
     if Loops.ACCELERATED in loops:
         values += 4 * elements * users * groups + 3 * min(2 * users * groups, elements) ** 2
@@ -29,26 +62,49 @@ def working_bytes(
 
 
 def bytes_for(channels: Channels, loops: Loops) -> int:
+    """`working_bytes` for one of these channels."""
     rows = channels.users * channels.user_antennas
     columns = channels.group_count * channels.streams
     feeds = 1 if channels.cascade is None else rows
     return working_bytes(rows, columns, channels.antennas, channels.elements, feeds, loops)
 
 
-def bytes_each(problem: Problem, loops: Loops, band: int = 1) -> int:
-    """For one instance, or for one band with the system in its elements."""
-    users, groups = problem.own.shape[-2:]
-    feeds, elements, antennas = problem.incoming.shape[-3:]
+def _require_room_for_one(needed: int, job: Job, band: int) -> None:
+    if needed > _SMALL:
+        users, groups = job.problem.own.shape[-2:]
+        sizes = f"{users} users, {groups} groups and {job.problem.outgoing.shape[-1]} elements"
+        channels = f"{band} channels, " if band > 1 else ""
+        require_memory(needed, f"channels: one instance of {channels}{sizes}", job.noise.device)
+
+
+def _reflection_size(job: Job) -> int:
+    elements = job.problem.outgoing.shape[-1]
+    return elements if job.surface is None else math.prod(job.surface.shape(elements))
+
+
+def _result_bytes(job: Job) -> int:
+    """The size of one instance's solution, with no curves."""
+    streams, columns = job.problem.own.shape[-2:]
+    direct = job.problem.direct
+    return direct.itemsize * (_reflection_size(job) + direct.shape[-1] * columns + streams * job.user_antennas + 4)
+
+
+def _engine_bytes(job: Job, loops: Loops, band: int) -> int:
+    """The working memory of one instance, or of one band with the system in its elements."""
+    users, groups = job.problem.own.shape[-2:]
+    feeds, elements, antennas = job.problem.incoming.shape[-3:]
     each = working_bytes(users, groups, antennas, elements, feeds, loops)
     return each if band == 1 else band * each + 48 * elements**2
 
 
-def outer_bytes(problem: Problem, band: int, parameters: int) -> int:
-    """For one band in the outer loop, whose surface has that many `parameters`."""
+def _outer_bytes(job: Job, band: int, parameters: int) -> int:
+    """The working memory of one band in the outer loop, whose surface has that many `parameters`."""
+    problem = job.problem
     streams, columns = problem.own.shape[-2:]
     feeds, elements, antennas = problem.incoming.shape[-3:]
     rows = problem.direct.shape[-2]
     links = problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * rows)
-    precoder = working_bytes(streams, columns, antennas + streams, 1) + 64 * antennas**2
+    whitening = 64 * antennas**2 * is_amplifying(job.system().surface)
+    precoder = working_bytes(streams, columns, antennas + streams, 1) + whitening
     descent = 8 * (4 * PAIRS + 32) * (parameters + 2 * band * streams * rows)
     return band * (links + precoder) + descent + working_bytes(rows, columns, antennas, elements, feeds)

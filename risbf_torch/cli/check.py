@@ -11,15 +11,14 @@ from typing import Any
 import torch
 
 from risbf_torch import __version__
-from risbf_torch.call.solver import Solver, faults_unreported, solve_either
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.cli import common
-from risbf_torch.engine.problem import Goal
-from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import Solver, solve_either
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
 from risbf_torch.solvers.rate import RateLayers
 
@@ -84,7 +83,7 @@ def _tried(name: str, where: str, check: Callable[..., tuple[str, str, bool]], *
 
 
 def _solve(solver: Solver, channels: Channels) -> Solution:
-    return solve_either(solver, channels, 1.0 if solver.goal == Goal.RATE else TARGET, POWER)
+    return solve_either(solver, channels, 1.0 if solver.objective.by_group else TARGET, POWER)
 
 
 @torch.no_grad()
@@ -95,10 +94,10 @@ def _compared(
     start = time.perf_counter()
     found = work().to("cpu")
     seconds = (time.perf_counter() - start) / len(found.power)
-    scale = SCALES[solver.goal]
-    apart = (scale.shown(found.objective) - scale.shown(expected.objective)).abs().median().item()
+    objective = solver.objective
+    apart = (objective.shown(found.objective) - objective.shown(expected.objective)).abs().median().item()
     holds = apart <= allowed and torch.equal(found.feasible, expected.feasible)
-    return f"{apart:.4f} {scale.unit.removesuffix('m')} apart", f"{seconds * 1e3:.2f} ms", holds
+    return f"{apart:.4f} {objective.unit.removesuffix('m')} apart", f"{seconds * 1e3:.2f} ms", holds
 
 
 def _back_ends(channels: Channels, device: torch.device) -> Iterator[Row]:

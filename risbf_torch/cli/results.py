@@ -6,48 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from risbf_torch.call.solver import Solver
 from risbf_torch.cli import common
-from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments.measure import mean_and_margin, scores
 from risbf_torch.experiments.methods import METHODS
-from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
+from risbf_torch.objectives import Objective
+from risbf_torch.solvers.base import Solver
 
 
 def print_summary(
     method: str,
-    goal: Goal,
+    objective: Objective,
     solution: Solution,
     baseline: Solution,
     seconds: float,
     weighted: bool,
     outages: np.ndarray | None,
 ) -> None:
-    scale = SCALES[goal]
-    found = scores(solution, goal)
-    gains = scale.sign * (found - scores(baseline, goal))
+    found = scores(solution, objective)
+    gains = objective.sign * (found - scores(baseline, objective))
     (mean, _), (gain, _) = mean_and_margin(found), mean_and_margin(gains)
     solved, compared = np.isfinite(found).sum(), np.isfinite(gains).sum()
-    quantity = ("power", "min SINR" + " / weight" * weighted, "sum rate")[goal]
+    quantity = objective.heading if weighted else objective.heading.removesuffix(" / weight")
     row = [
         method,
-        "-" if math.isnan(mean) else f"{mean:.2f} {scale.unit}",
-        "-" if math.isnan(gain) else f"{gain:+.2f} {scale.unit.removesuffix('m')}",
+        "-" if math.isnan(mean) else f"{mean:.2f} {objective.unit}",
+        "-" if math.isnan(gain) else f"{gain:+.2f} {objective.unit.removesuffix('m')}",
         f"{solved} of {found.size}",
         f"{seconds * 1e3:,.2f} ms",
     ]
     common.print_table(["method", f"mean {quantity}", "over random phases", "solved", "time each"], [row])
     if solved:
-        note = f"The mean is of the {solved} solved, in {scale.unit}."
+        note = f"The mean is of the {solved} solved, in {objective.unit}."
         if 0 < compared < solved:
             note += f" The gain is of the {compared} that random phases solve too."
         print(note)
     if outages is not None and np.isfinite(outages).any():
-        level = ("its target", "the level that is reported", "its group's rate")[goal]
         usual, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))
-        print(f"The worst user's outage at {level}: {usual} on average, and at most {most}")
+        print(f"The worst user's outage at {objective.promise}: {usual} on average, and at most {most}")
     for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
         if count := int((solution.status == status).sum()):
             print(f"{count} of {solution.status.numel()}: {status.advice}")
@@ -64,7 +61,7 @@ def write_views(
     if options.plot:
         from risbf_torch.experiments import plots
 
-        plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.goal), options.plot)
+        plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.objective), options.plot)
     if options.tensorboard:
         from risbf_torch.board import log_solve
 

@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
-from risbf_torch.call.solver import Solver, faults_unreported
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.cli import common, instances, results, surface
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.experiments.measure import warm_up, worst_outages
@@ -23,6 +23,7 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import imitation
 from risbf_torch.model.units import from_db
+from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.support.arguments import flag
 from risbf_torch.support.console import progress_bar
@@ -79,7 +80,7 @@ def run(options: argparse.Namespace) -> None:
     if device.type == "cpu" and torch.cuda.is_available():
         lines.append("Solving on the CPU, though a GPU is visible: add --device cuda to use it.")
     count = math.prod(channels.batch_shape)
-    each = bytes_for(channels, solver._loops)
+    each = bytes_for(channels, solver._recipe().method.loops)
     curves = 16 * 10_000 * count * bool(options.plot)
     require_memory(each + curves + 64 * count * (channels.elements + channels.antennas * channels.users), "this solve")
     if leader:
@@ -95,7 +96,7 @@ def run(options: argparse.Namespace) -> None:
         if leader:
             is_weighted = options.target_db is not None
             outages = worst_outages(solver, channels, values[-1], solution)
-            results.print_summary(method, solver.goal, solution, baseline, seconds / count, is_weighted, outages)
+            results.print_summary(method, solver.objective, solution, baseline, seconds / count, is_weighted, outages)
             first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
             results.write_views(options, method, solver, first, values, solution)
     if several:

@@ -14,8 +14,6 @@ from risbf_torch.engine import loops
 from risbf_torch.engine.kernels import driver
 from risbf_torch.engine.problem import Point, Problem, Run
 from risbf_torch.engine.steps.scaling import Scored
-from risbf_torch.engine.unwrapped import Unwrapped
-from risbf_torch.support.transforms import is_transforming
 
 BACKENDS = ("auto", "torch", "numba", "cuda", "triton")
 """`"triton"` is another name for `"cuda"`."""
@@ -53,11 +51,6 @@ class Backend(Protocol):
 
 def select(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
     """The back end that serves this call. One that is asked for by name, and cannot, raises."""
-    backend = _named(name, problem, band, gradients)
-    return Unwrapped(backend) if backend is not loops and is_transforming() else backend
-
-
-def _named(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
     device = problem.direct.device
     if name == "torch" or (name == "auto" and gradients):
         return loops

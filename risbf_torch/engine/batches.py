@@ -1,36 +1,38 @@
 """Working on the instances of a batch apart from each other."""
 
+import cmath
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
 
-from risbf_torch.support.transforms import is_mapped
+from risbf_torch.support.transforms import in_numpy, is_mapped, is_transforming
 
 Record = TypeVar("Record")
-
-
-def each(change: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """Map over the tensors of nested dictionaries and tuples, which may be named. The rest stays as it is."""
-    if isinstance(first, dict):
-        return {name: each(change, value, *(other[name] for other in others)) for name, value in first.items()}
-    if not isinstance(first, tuple):
-        return change(first, *others) if isinstance(first, Tensor) else first
-    parts = [each(change, *group) for group in zip(first, *others, strict=True)]
-    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+"""A pytree, such as a named tuple, whose tensors have the batch as their first axis."""
 
 
 def taken(record: Record, places: Tensor | slice) -> Record:
     """Some of the instances."""
-    return each(lambda tensor: tensor[places], record)
+    return tree_map_only(Tensor, lambda tensor: tensor[places], record)
 
 
-def leaves(record: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    each(found.append, record)
-    return found
+def replaced(record: Record, places: Tensor, rows: Record) -> Record:
+    """The record with other `rows` at these places."""
+    return _combined(lambda whole, part: whole.index_copy(0, places, part), record, rows)
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """The instances of all the records, in order."""
+    return records[0] if len(records) == 1 else _combined(lambda *parts: torch.cat(parts), *records)
+
+
+def detached(record: Record) -> Record:
+    """The record, cut from the autograd graph."""
+    return tree_map_only(Tensor, Tensor.detach, record)
 
 
 def keep(mask: Tensor, kept: Tensor, other: Tensor | complex) -> Tensor:
@@ -40,12 +42,26 @@ def keep(mask: Tensor, kept: Tensor, other: Tensor | complex) -> Tensor:
 
 def choose(mask: Tensor, kept: Record, other: Record) -> Record:
     """`keep` for whole records."""
-    return each(lambda a, b: a if a is b else keep(mask, a, b), kept, other)
+    if known_true(mask):
+        return kept
+    return _combined(lambda a, b: a if a is b else keep(mask, a, b), kept, other)
 
 
-def certain(mask: Tensor) -> bool:
+def _combined(combine: Callable[..., Tensor], *records: Any) -> Any:
+    """Combine the matching tensors of several records. What is no tensor comes from the first."""
+    return tree_map(lambda first, *rest: combine(first, *rest) if isinstance(first, Tensor) else first, *records)
+
+
+def known_true(mask: Tensor) -> bool:
     """Whether `mask` is known to hold everywhere, so that work can be skipped. Only on the CPU is it free to look."""
-    return mask.is_cpu and not is_mapped(mask) and bool(mask.all())
+    return mask.is_cpu and not is_mapped(mask) and bool(in_numpy(mask).all())
+
+
+def known_finite(*tensors: Tensor) -> bool:
+    """As `known_true(finite(*tensors))`, with one operator a tensor."""
+    if is_transforming() or not tensors[0].is_cpu:
+        return False
+    return cmath.isfinite(sum(tensor.detach().sum().tolist() for tensor in tensors))  # type: ignore[misc]
 
 
 def finite(*tensors: Tensor) -> Tensor:

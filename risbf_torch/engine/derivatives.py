@@ -5,12 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import finite, keep, leaves
-from risbf_torch.support.transforms import is_differentiated, may_be_forward
-
-
-def needs_derivatives(*records: object) -> bool:
-    return (torch.is_grad_enabled() or may_be_forward()) and any(map(is_differentiated, leaves(records)))
+from risbf_torch.engine.batches import finite, keep
+from risbf_torch.support.transforms import is_differentiated
 
 
 def guarded(tensor: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import squared
-from risbf_torch.support.transforms import lasting
+from risbf_torch.support.transforms import outside_transforms
 
 
 def unit_modulus(values: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def random_phases(count: int, seed: int, like: Tensor) -> Tensor:
     return phases
 
 
-@lasting()
+@outside_transforms()
 def _hashed(count: int, seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     mask = 2**32 - 1
     bits = torch.arange(count, device=device)

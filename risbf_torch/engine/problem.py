@@ -11,15 +11,17 @@ from torch import Tensor
 from risbf_torch.model.metrics import by_feed, exact_product
 from risbf_torch.model.surface import Ideal, Surface
 from risbf_torch.model.system import System
+from risbf_torch.support.transforms import is_differentiated
 
 BUDGET = 10.0
 """The paper's 10 mW. APSA's step on the weights depends on the unit of power, so every problem is put in this one."""
 
 State = TypeVar("State")
+Other = TypeVar("Other")
 
 
 class Goal(enum.IntEnum):
-    """What a solver optimises."""
+    """What the steps optimise. `risbf_torch.objectives` has all else that differs between these."""
 
     POWER = 0  # the least power that meets the targets
     MARGIN = 1  # the largest smallest SINR / weight within the budget
@@ -27,6 +29,8 @@ class Goal(enum.IntEnum):
 
 
 class Aim(NamedTuple):
+    """What the accelerated step optimises, and for how many channels at once."""
+
     goal: Goal
     band: int = 1  # this many neighbours in the batch share one surface
 
@@ -45,7 +49,7 @@ class Problem(NamedTuple):
     target: Tensor  # [batch, users]: SINR targets, max-min weights, or the weight of the user's group in the rate
     own: Tensor  # [batch, users, groups]: true at the group of a user who is present
     present: Tensor  # [batch, users]
-    worth: Tensor | None = None  # [batch]: under a shared surface, the unit of the channel's objective; 0 to ignore it
+    base_weight: Tensor | None = None  # [batch]: in a band, the unit of the channel's objective; 0 leaves it out
 
     def reflected(self, reflection: Tensor) -> Tensor:
         """The paths by way of the surface, `[batch, users, antennas]`, in double precision."""
@@ -107,8 +111,22 @@ class Job(NamedTuple):
     error: Tensor | None = None  # [batch, users]: the variance of the channel's error
     surface: Surface | None = None
     user_antennas: int = 1
+    schedule: Tensor | None = None  # [batch, layers, columns]: the values for each layer, if the method takes any
+
+    @property
+    def batch(self) -> torch.Size:
+        return self.noise.shape[:-1]
+
+    def tensors(self) -> list[Tensor]:
+        """The job's tensors. Every call asks several times, and walking a pytree would take a tenth of its time."""
+        return [x for x in (*self.problem, *(self.start or ()), *self[1:]) if isinstance(x, Tensor)]
+
+    def needs_derivatives(self) -> bool:
+        """Whether a derivative may be taken in any of them."""
+        return any(map(is_differentiated, self.tensors()))
 
     def system(self) -> System:
+        """The job's links under the whole signal model."""
         given = self.problem
         surface = self.surface or Ideal()
         links = given.direct, given.incoming, given.outgoing
@@ -124,6 +142,10 @@ class Run(NamedTuple, Generic[State]):
     curves: dict[str, Tensor]  # [batch, steps + 1] each, NaN after an instance's end; empty unless traced
     score: Tensor | None = None  # [batch]: ranks runs on one instance, and higher is better
     residual: Tensor | None = None  # [batch]: the distance from stationarity
+
+    def at(self, state: Other) -> Run[Other]:
+        """The same run, with its end in another form."""
+        return Run(state, *self[1:])
 
 
 class Mode(NamedTuple):

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from risbf_torch.engine.derivatives import needs_derivatives
 from risbf_torch.estimates.quadratic import negative_probability
 from risbf_torch.estimates.roots import reaching
 from risbf_torch.model.beamformers import as_beamformers
@@ -18,6 +17,7 @@ from risbf_torch.model.metrics import signal_and_interference, squared, total_po
 from risbf_torch.model.surface import Surface, is_amplifying
 from risbf_torch.model.system import System
 from risbf_torch.support.arguments import Array, Values, as_positive
+from risbf_torch.support.transforms import is_differentiated, tensors_in
 
 LEAST_OUTAGE, MOST_OUTAGE = 1e-5, 0.5
 
@@ -72,7 +72,7 @@ class Hearing(NamedTuple):
             guess = torch.where(signal > 0, signal / (interference + 1 + near.backoff), guess)
         slope = rough.signal / rough.deviation(guess)
         log_guess = torch.where(rough.is_sent, guess.log(), torch.nan)
-        derivatives = needs_derivatives(self)
+        derivatives = any(map(is_differentiated, tensors_in(self)))
         return reaching(lambda x: self.probability(x.exp()), outage, log_guess, slope, derivatives, near.rough).exp()
 
     def tolerated_noise(self, level: Tensor, outage: float, near: Hint = NO_HINT) -> Tensor:
@@ -87,7 +87,7 @@ class Hearing(NamedTuple):
             guess = signal / level - interference - near.backoff
         guess = torch.where(rough.is_sent, guess, torch.nan)
         slope = level / rough.deviation(level)
-        derivatives = needs_derivatives(self, level)
+        derivatives = any(map(is_differentiated, tensors_in((self, level))))
         return reaching(lambda x: self.probability(level, x), outage, guess, slope, derivatives, near.rough)
 
     @torch.no_grad()

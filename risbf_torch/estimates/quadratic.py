@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import certain, each
-from risbf_torch.engine.derivatives import needs_derivatives
+from risbf_torch.engine.batches import detached, known_true
 from risbf_torch.model.metrics import squared
+from risbf_torch.support.transforms import is_differentiated
 
 MOST_SEGMENTS = 24
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -76,9 +76,9 @@ def negative_probability(matrix: Tensor, vector: Tensor, constant: Tensor, varia
     turned = (basis.mH @ vector[..., None])[..., 0]
     terms = (variance[..., None] * x for x in (values, squared(turned)))
     form = _Form(constant, *(x.movedim(-1, 0)[:, None].contiguous() for x in terms))
-    points, steps = _path(each(Tensor.detach, form))
+    points, steps = _path(detached(form))
     integrand = form.integrand(points)
-    if needs_derivatives(matrix):
+    if is_differentiated(matrix):
         change = basis.mH @ (matrix - matrix.detach()) @ basis
         inverse = form.inverse(points).detach().movedim(0, -1)
         integrand = integrand * (1 + _first_order(points, variance.detach(), inverse, change, turned.detach()))
@@ -114,7 +114,7 @@ def _path(form: _Form) -> tuple[Tensor, Tensor]:
     for _ in range(MOST_SEGMENTS - 1):
         here = corners[-1]
         is_spent = ~(form.integrand(here).abs() * here.imag > least)
-        if certain(is_spent):
+        if known_true(is_spent):
             break
         slope = form.slope(here)
         tilt = torch.atan2(slope.real, slope.imag).clamp(-MOST_TILT, MOST_TILT)

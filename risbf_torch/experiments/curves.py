@@ -5,12 +5,11 @@ import math
 import numpy as np
 import torch
 
-from risbf_torch.engine.problem import Goal
-from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.solution import Solution
+from risbf_torch.objectives import Objective
 
 
-def best_so_far(solution: Solution, goal: Goal) -> torch.Tensor:
+def best_so_far(solution: Solution, objective: Objective) -> torch.Tensor:
     """Each instance's best objective up to each iteration, `[..., iterations]`, and NaN after its end.
 
     A subgradient method swings, and returns its best iterate, so this is what solvers are compared by. A curve ends at
@@ -18,7 +17,7 @@ def best_so_far(solution: Solution, goal: Goal) -> torch.Tensor:
     """
     if solution.trace is None or "objective" not in solution.trace:
         raise ValueError("solution: it has no curve; solve with trace=True, and a method that iterates")
-    sign = SCALES[goal].sign
+    sign = objective.sign
     merit = sign * solution.trace["objective"].detach().cpu()
     answer = sign * solution.objective.detach().cpu()[..., None]
     has_ended = merit.isnan()
@@ -29,11 +28,11 @@ def best_so_far(solution: Solution, goal: Goal) -> torch.Tensor:
     return torch.where(has_ended, torch.nan, sign * best)
 
 
-def mean_curve(solution: Solution, goal: Goal) -> np.ndarray:
+def mean_curve(solution: Solution, objective: Objective) -> np.ndarray:
     """The mean of `best_so_far` on its usual scale, over the solved instances.
 
     An instance keeps its answer once it has stopped. The mean is NaN while some instance misses its targets.
     """
-    curves = best_so_far(solution, goal)
+    curves = best_so_far(solution, objective)
     curves = torch.where(curves.isnan(), solution.objective.detach().cpu()[..., None], curves)
-    return SCALES[goal].shown(curves[solution.solved.cpu()]).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
+    return objective.shown(curves[solution.solved.cpu()]).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()

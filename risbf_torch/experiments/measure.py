@@ -14,17 +14,18 @@ import torch
 
 from risbf_torch import __version__
 from risbf_torch.baselines.external import ExternalSolver
-from risbf_torch.call.job import make_job
-from risbf_torch.call.solver import Solver, faults_unreported, solve_either
-from risbf_torch.engine.problem import Goal
+from risbf_torch.call.route import choose_route
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.estimates.outage import outage
 from risbf_torch.experiments.curves import best_so_far
 from risbf_torch.experiments.methods import make_solver
-from risbf_torch.experiments.scales import SCALES
 from risbf_torch.experiments.sweep import NAIVE, Line, Setting, Sweep
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.units import from_db, from_dbm
+from risbf_torch.objectives import Objective
+from risbf_torch.solvers.base import Solver, solve_either
+from risbf_torch.stages.job import make_job
 from risbf_torch.support.files import write_atomically
 from risbf_torch.support.memory import require_memory
 from risbf_torch.surfaces.records import to_record
@@ -41,9 +42,9 @@ def mean_and_margin(values: Any) -> tuple[float, float]:
     return float(finite.mean()), float(scipy.stats.t.ppf(0.975, len(finite) - 1) * scipy.stats.sem(finite))
 
 
-def scores(solution: Solution, goal: Goal) -> np.ndarray:
+def scores(solution: Solution, objective: Objective) -> np.ndarray:
     """Each instance's objective in dBm, dB or bit/s/Hz; NaN where it was not solved."""
-    shown = SCALES[goal].shown(solution.objective.double())
+    shown = objective.shown(solution.objective.double())
     return torch.where(solution.solved & shown.isfinite(), shown, torch.nan).numpy(force=True)
 
 
@@ -74,12 +75,8 @@ def worst_outages(solver: Solver, channels: Channels, target: Any, solution: Sol
     for start in range(0, count, _OUTAGE_BATCH):
         some = channels.rows(start, start + _OUTAGE_BATCH).to("cpu")
         found = solution.reshape([count])[start : start + _OUTAGE_BATCH]
-        level = torch.as_tensor(target, dtype=torch.double)
-        if solver.goal == Goal.MARGIN:
-            level = level * found.objective[:, None]
-        if solver.goal == Goal.RATE:
-            is_member = some.membership & (found.sinr > 0)[..., None]
-            level = torch.where(is_member, found.sinr[..., None], torch.inf).amin(-2)[:, list(some.groups)]
+        wanted = torch.as_tensor(target, dtype=torch.double)
+        level = solver.objective.promised_sinr(wanted, some.membership, found.sinr, found.objective)
         missed = outage(some, found.precoder, found.reflection, level.nan_to_num(0, 0), surface=solver.surface)
         parts.append(torch.where(found.status < Status.INFEASIBLE, missed.amax(-1), torch.nan))
     return torch.cat(parts).double().numpy(force=True)
@@ -89,7 +86,8 @@ def check_point(sweep: Sweep, line: Line, value: float | None) -> None:
     """Raise if this line's solver cannot be made, or would refuse these channels."""
     solver = make_solver(line.solver_name, sweep.problem, **line.options)
     channels = _instances(sweep.at(value), 1, sweep.seed)
-    solver._refuse(make_job(channels, 1.0, None if solver.qos else 1.0, goal=solver.goal, surface=solver.surface))
+    power = 1.0 if solver.objective.has_budget else None
+    choose_route(solver._recipe(), make_job(channels, 1.0, power, objective=solver.objective, surface=solver.surface))
 
 
 def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
@@ -103,20 +101,20 @@ def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Pa
         return json.loads(path.read_text())
     solver = make_solver(line.solver_name, sweep.problem, **line.options).to(device)
     trace = sweep.curve is not None
-    target = 1.0 if solver.goal == Goal.RATE else from_db(setting.target_db)
+    target = 1.0 if solver.objective.by_group else from_db(setting.target_db)
     channels = _instances(setting, count, sweep.seed).to(device)
     seen = channels.replace(error_variance=None) if method == NAIVE else channels
     call = seen, target, from_dbm(setting.power_dbm)
     warm_up(solver, *call)
     solution, seconds = timed(solver, *call, trace)
-    point = {"scores": scores(solution, solver.goal).tolist(), "seconds": seconds / count}
+    point = {"scores": scores(solution, solver.objective).tolist(), "seconds": seconds / count}
     if (outages := worst_outages(solver, channels, target, solution)) is not None:
         point["outages"] = outages.tolist()
     if sweep.curve is not None:
         if sweep.curve not in (solution.trace or {}):
             raise ValueError(f"curve: {method} records no {sweep.curve}")
         is_objective = sweep.curve == "objective"
-        curves = best_so_far(solution, solver.goal) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
+        curves = best_so_far(solution, solver.objective) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
         point["curves"] = curves.tolist()
     with write_atomically(path) as temporary:
         temporary.write_text(json.dumps(point))

@@ -5,40 +5,42 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from risbf_torch import baselines
-from risbf_torch.call.solver import Solver
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.arguments import one_of
 
 
-class Method(NamedTuple):
+class Entry(NamedTuple):
+    """A method's label, and what makes its solver for each problem."""
+
     label: str
     qos: Callable[..., Solver] | None
     mmf: Callable[..., Solver] | None
     rate: Callable[..., Solver] | None = None
 
 
-def _both(label: str, qos: Callable[..., Solver], mmf: Callable[..., Solver], first: str) -> Method:
-    return Method(label, functools.partial(qos, first), functools.partial(mmf, first))
+def _both(label: str, qos: Callable[..., Solver], mmf: Callable[..., Solver], first: str) -> Entry:
+    return Entry(label, functools.partial(qos, first), functools.partial(mmf, first))
 
 
 METHODS = {
-    "joint": Method("Joint", JointQoS, JointMMF, JointRate),
-    "learned": Method("Learned layers", AMBF.pretrained, APSA.pretrained, RateLayers.pretrained),
-    "paper": Method("Paper mode", AMBF.paper, APSA.paper),
+    "joint": Entry("Joint", JointQoS, JointMMF, JointRate),
+    "learned": Entry("Learned layers", AMBF.pretrained, APSA.pretrained, RateLayers.pretrained),
+    "paper": Entry("Paper mode", AMBF.paper, APSA.paper),
     "learned-paper": _both("Learned α and ρ", AMBF.pretrained, APSA.pretrained, "paper"),
     "slsqp": _both("SLSQP", baselines.NonlinearQoS, baselines.NonlinearMMF, "slsqp")._replace(
         rate=baselines.NonlinearRate
     ),
     "trust-constr": _both("Interior point", baselines.NonlinearQoS, baselines.NonlinearMMF, "trust-constr"),
-    "direct-sca": Method("DirectSCA", baselines.DirectSCA, None),
-    "random-ris": Method("Random RIS", baselines.RandomRISQoS, baselines.RandomRISMMF, baselines.RandomRISRate),
-    "direct-ao": Method("DirectAO", baselines.DirectAO, None),
-    "qos2mmf": Method("QoS2MMF", None, baselines.QoS2MMF),
-    "no-ris": Method("No RIS", baselines.NoRISQoS, baselines.NoRISMMF, baselines.NoRISRate),
-    "ideal-design": Method(
+    "direct-sca": Entry("DirectSCA", baselines.DirectSCA, None),
+    "random-ris": Entry("Random RIS", baselines.RandomRISQoS, baselines.RandomRISMMF, baselines.RandomRISRate),
+    "direct-ao": Entry("DirectAO", baselines.DirectAO, None),
+    "qos2mmf": Entry("QoS2MMF", None, baselines.QoS2MMF),
+    "no-ris": Entry("No RIS", baselines.NoRISQoS, baselines.NoRISMMF, baselines.NoRISRate),
+    "ideal-design": Entry(
         "Ideal design", baselines.IdealDesignQoS, baselines.IdealDesignMMF, baselines.IdealDesignRate
     ),
 }

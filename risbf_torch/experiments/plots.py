@@ -7,11 +7,10 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from risbf_torch.engine.problem import Goal
 from risbf_torch.experiments.curves import mean_curve
-from risbf_torch.experiments.scales import SCALES
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.units import to_db
+from risbf_torch.objectives import Objective
 from risbf_torch.support.files import FileError, write_atomically
 
 
@@ -30,16 +29,16 @@ def save_figure(figure: Figure, path: str | Path) -> None:
         figure.savefig(temporary)
 
 
-def convergence(solutions: Mapping[str, Solution], goal: Goal) -> Figure:
+def convergence(solutions: Mapping[str, Solution], objective: Objective) -> Figure:
     """One mean curve for each named solution."""
     figure = new_figure()
     axes = figure.subplots()
     for name, solution in solutions.items():
-        curve = mean_curve(solution, goal)
+        curve = mean_curve(solution, objective)
         label = f"{name} (mean of {int(solution.solved.sum())} solved, of {solution.solved.numel()})"
         axes.plot(curve, label=label, marker="." if len(curve) < 50 else None)
     axes.set_xscale("symlog", linthresh=10)
-    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=f"{SCALES[goal].label}, best so far")
+    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=f"{objective.label}, best so far")
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
     axes.legend()

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from risbf_torch.experiments import plots
 from risbf_torch.experiments.measure import mean_and_margin
 from risbf_torch.experiments.methods import METHODS
-from risbf_torch.experiments.scales import PROBLEMS
 from risbf_torch.experiments.sweep import AXES, Line, Sweep
+from risbf_torch.objectives import OBJECTIVES
 from risbf_torch.support.files import write_atomically
 from risbf_torch.surfaces.records import label
 
@@ -94,7 +94,7 @@ def _rows(sweep: Sweep, points: Points) -> Rows:
         if sweep.problem == "mmf":
             found = found + sweep.at(value).target_db  # the paper plots the SINR itself
         pairs = zip(point["scores"], points.get((Line("paper"), value), {"scores": []})["scores"], strict=False)
-        gain = [(ours - paper) * PROBLEMS[sweep.problem].sign for ours, paper in pairs]
+        gain = [(ours - paper) * OBJECTIVES[sweep.problem].sign for ours, paper in pairs]
         row = {
             **_named(sweep, line),
             str(sweep.vary): value,
@@ -129,7 +129,7 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
         if count >= min(most, 8):  # fewer give bands that hide the figure; the CSV has them
             axes.fill_between(x, mean - margin, mean + margin, color=styles[line]["color"], alpha=0.13, linewidth=0)
     axes.set(
-        xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else PROBLEMS[sweep.problem].label
+        xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else OBJECTIVES[sweep.problem].label
     )
     figure.legend(loc="outside right center", fontsize=7.5, frameon=False)
     return figure
@@ -148,7 +148,7 @@ def _curve_rows(sweep: Sweep, points: Points) -> Rows:
     rows: Rows = {}
     for (line, _), point in points.items():
         curves = torch.tensor(point["curves"])
-        curves = PROBLEMS[sweep.problem].shown(curves) if sweep.curve == "objective" else curves
+        curves = OBJECTIVES[sweep.problem].shown(curves) if sweep.curve == "objective" else curves
         for instance, curve in enumerate(curves):
             values = curve[~curve.isnan()].tolist()
             named = _named(sweep, line) | {"instance": instance}
@@ -164,7 +164,7 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
         for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):
             name = None if instance else sweep.name_of(line)
             axes.plot([row["value"] for row in curve], color=styles[line]["color"], linewidth=0.7, label=name)
-    objective = f"{PROBLEMS[sweep.problem].label}, best so far"
+    objective = f"{OBJECTIVES[sweep.problem].label}, best so far"
     unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"
     axes.set(xlabel=unit, ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
     axes.legend()

@@ -1,3 +1,3 @@
 """What users hold: channels, scenarios and solutions, with their metrics and units."""
 
-from risbf_torch.model import collation as collation
+from risbf_torch.model import registration as registration

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.support.arguments import Array, as_tensor, on_device
-from risbf_torch.support.transforms import in_numpy, lasting
+from risbf_torch.support.transforms import in_numpy, outside_transforms
 
 
 def group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
@@ -29,7 +29,7 @@ def membership_of(groups: tuple[int, ...], device: torch.device) -> Tensor:
     return _on_cpu(groups).clone() if device.type == "cpu" else _membership(groups, device)
 
 
-@lasting()
+@outside_transforms()
 def _membership(groups: tuple[int, ...], device: torch.device) -> Tensor:
     return on_device(groups, torch.int64, device)[:, None] == torch.arange(max(groups) + 1, device=device)
 

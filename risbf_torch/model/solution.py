@@ -40,7 +40,7 @@ class Status(enum.IntEnum):
 
 @dataclasses.dataclass(eq=False)
 class Solution:
-    """Beamformers for a batch of channels, and what they achieve.
+    """Beamformers for a batch of channels, and what they achieve. It is a pytree of its `tensors`.
 
     Attributes:
         precoder: `[..., antennas, groups]`, or a column for each stream of each group.
@@ -107,6 +107,10 @@ class Solution:
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Solution:
         """The same solution on another device."""
         return self.map(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))
+
+    def detach(self) -> Solution:
+        """The same solution, cut from the autograd graph."""
+        return self.map(Tensor.detach)
 
     def reshape(self, batch: Sequence[int]) -> Solution:
         """The same solution with other batch axes."""

@@ -32,7 +32,7 @@ class Reception(NamedTuple):
 
     heard: Tensor  # [..., rows, columns]
     white: Tensor | None  # [..., streams]: the power of the noise and of the channel's error, if that is not 1
-    hiss: Tensor | None  # [..., rows, elements]: the amplitude of each element's noise
+    element_noise: Tensor | None  # [..., rows, elements]: the amplitude of each element's noise
 
     def through(self, combiners: Tensor | None) -> Tensor:
         """What each stream hears after its combiner, over the amplitude of all its noise: `[..., streams, columns]`."""
@@ -40,8 +40,8 @@ class Reception(NamedTuple):
         if combiners is not None:
             gain = squared(combiners).sum(-1).flatten(-2)
             noise = (gain if noise is None else gain * noise) + _SILENT
-        if self.hiss is not None:
-            noise = (1 if noise is None else noise) + squared(combined(combiners, self.hiss)).sum(-1)
+        if self.element_noise is not None:
+            noise = (1 if noise is None else noise) + squared(combined(combiners, self.element_noise)).sum(-1)
         heard = combined(combiners, self.heard)
         return heard if noise is None else heard * noise.rsqrt()[..., None]
 
@@ -103,7 +103,7 @@ class System(NamedTuple):
         gain = by_user.rsqrt().repeat_interleave(self.user_antennas, -1)
         return rows * gain.to(rows.dtype.to_real())[..., None]
 
-    def hiss(self, leaving: Tensor) -> Tensor | None:
+    def element_noise(self, leaving: Tensor) -> Tensor | None:
         power = self.surface.noise()
         return None if power is None else self.over_noise(leaving) * power**0.5
 
@@ -116,7 +116,7 @@ class System(NamedTuple):
     def reception(self, precoder: Tensor, reflection: Tensor) -> Reception:
         leaving = self.leaving(reflection)
         heard = exact_product(self.over_noise(self.channel(leaving)), precoder)
-        return Reception(heard, self.white(precoder), self.hiss(leaving))
+        return Reception(heard, self.white(precoder), self.element_noise(leaving))
 
     def best_combiners(self, reception: Reception) -> Tensor | None:
         """The linear MMSE ones, `[..., users, streams a user, user_antennas]`; `None` for users with one antenna."""
@@ -126,9 +126,9 @@ class System(NamedTuple):
         noise = torch.eye(self.user_antennas, dtype=heard.dtype, device=heard.device)
         if reception.white is not None:
             noise = noise * reception.white.unflatten(-1, (self.users, -1))[..., :1, None]
-        if reception.hiss is not None:
-            hiss = reception.hiss.to(torch.cdouble).unflatten(-2, (self.users, -1))
-            noise = noise + hiss @ hiss.mH
+        if reception.element_noise is not None:
+            element_noise = reception.element_noise.to(torch.cdouble).unflatten(-2, (self.users, -1))
+            noise = noise + element_noise @ element_noise.mH
         wanted = heard @ self.own.unflatten(-2, (self.users, -1)).mT.to(heard.dtype)
         covariance = heard @ heard.mH + noise
         ridge = _COVARIANCE_RIDGE * covariance.diagonal(dim1=-2, dim2=-1).detach()

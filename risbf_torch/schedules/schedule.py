@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
 
@@ -54,10 +53,6 @@ class Schedule(nn.Module):
         logs = rows.clamp_min(TINY).log().mT
         spread = interpolate(logs.reshape(-1, *logs.shape[-2:]), self.layers, mode="linear", align_corners=True)
         return spread.exp().mT.reshape(*rows.shape[:-2], self.layers, -1)
-
-    def for_batch(self, like: Tensor) -> Tensor:
-        """The table `[batch, rows, columns]`, for the batch and device of `like`."""
-        return guarded(self.forward().to(like.device).expand(len(like), -1, -1))
 
     def columns(self) -> Columns:
         """The current values by name, one a layer."""

@@ -3,18 +3,14 @@
 import math
 from typing import Any, ClassVar, NamedTuple, Self
 
-import torch
-from torch import Tensor
-
-from risbf_torch.call.footprint import Loops
-from risbf_torch.call.solver import QoSSolver
-from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point, Problem, Run
-from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
-from risbf_torch.model.metrics import total_power
+from risbf_torch.engine.settings import Alternation, Rule
+from risbf_torch.methods.ambf import PaperAMBF
+from risbf_torch.methods.apsa import PaperAPSA
+from risbf_torch.methods.layers import Layers
+from risbf_torch.methods.method import Method
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import QoSSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stopping_rule
 from risbf_torch.support.arguments import positive, whole
 
@@ -89,7 +85,7 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
 
     def __init__(self, schedule: Schedule, plan: Plan | None, **options: Any) -> None:
         super().__init__(schedule, plan, **options)
-        self._apsa = None if plan is None else plan.opening  # as a submodule, it follows `to`
+        self._apsa = None if plan is None else plan.opening  # a saved `state_dict` has keys for this submodule
 
     @classmethod
     def _paper_layers(
@@ -107,46 +103,9 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
             return super()._structure()
         return super()._structure() | {"layers_per_round": plan.rule.max_steps, "relative": plan.rule.relative}
 
-    @property
-    def _loops(self) -> Loops:
+    def _method(self) -> Method:
         if self._plan is None:
-            return Loops.ACCELERATED
-        return Loops.AMBF if self._apsa is None else Loops.AMBF | Loops.APSA
-
-    def _run_paper(
-        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode
-    ) -> Run[Point]:
-        (rule, limits, closing, opening), reflection, precoder = plan, start.reflection, start.precoder
-
-        def best_precoder(reflection: Tensor, warm: Tensor) -> Tensor:
-            once = closing._replace(max_rounds=0)
-            return backend.ambf_loop(problem, warm, reflection, schedule, rule, once, Mode()).state.precoder
-
-        if rule.relative:
-            length, fade, rho = schedule.unbind(-1)
-            place = (
-                torch.arange(schedule.shape[1], device=schedule.device) % rule.max_steps / max(1, rule.max_steps - 1)
-            )
-            schedule = torch.stack([length * (-fade * place).exp(), rho], -1)
-        if precoder is None:
-            shape = len(reflection), problem.direct.shape[2], problem.own.shape[2]
-            precoder = reflection.new_zeros(shape, dtype=torch.complex128)
-        if opening is not None:
-            precoder = best_precoder(reflection, precoder)
-            unit = (total_power(precoder) / BUDGET + TINY).sqrt()[:, None, None]
-            scaled = problem.scaled(unit[..., 0])
-            reflection = opening._run(
-                scaled, Point(reflection, precoder / unit), Aim(opening.goal), backend, False
-            ).state.reflection
-
-        run = backend.ambf_loop(problem, precoder, reflection, schedule, rule, limits, mode)
-        curves = {}
-        if mode.trace:
-            first = best_precoder(reflection, precoder)
-            rows = schedule[:, : max(1, rule.max_steps)]
-            costs = run.curves["objective"]
-            curves = backend.surface_loop(problem, first, reflection, rows, rule, mode).curves
-            curves["objective"] = torch.where(costs >= UNMET / 1e3, torch.inf, costs)
-        reflection = round_phases(run.state.reflection, self.phase_bits)
-        point = Point(reflection, best_precoder(reflection, run.state.precoder))
-        return Run(point, run.steps, run.done | (limits.max_rounds == 0), curves)
+            return Layers(self.phase_bits)
+        rule, limits, closing, apsa = self._plan
+        opening = None if apsa is None or apsa._plan is None else PaperAPSA(*apsa._plan)
+        return PaperAMBF(rule, limits, closing, opening, self.phase_bits)

@@ -3,20 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-import torch
-from torch import Tensor
-
-from risbf_torch.call.footprint import Loops
-from risbf_torch.call.solver import MaxMinSolver
-from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import keep
-from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Rule
-from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
-from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
-from risbf_torch.model.metrics import total_power
+from risbf_torch.methods.apsa import PaperAPSA
+from risbf_torch.methods.layers import Layers
+from risbf_torch.methods.method import Method
 from risbf_torch.schedules.schedule import Columns, Schedule
+from risbf_torch.solvers.base import MaxMinSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver, fixed_length, stopping_rule
 from risbf_torch.support.arguments import whole
 
@@ -106,47 +98,5 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         }
         return super()._structure() | own
 
-    @property
-    def _loops(self) -> Loops:
-        return Loops.ACCELERATED if self._plan is None else Loops.APSA
-
-    def _run_paper(
-        self, plan: Plan, problem: Problem, start: Point, schedule: Tensor, backend: Backend, mode: Mode
-    ) -> Run[Point]:
-        own = problem.own
-        alone = plan.rule.max_steps == 0
-        first_pass, layers, last_pass = _by_pass(schedule, plan.weight_rule.max_steps)
-
-        def tune_weights(reflection: Tensor, weights: Tensor, basis: Tensor, rows: Tensor, trace: bool) -> Any:
-            weights = weights * budget_scale(basis, weights, own)
-            traced = mode._replace(trace=trace)
-            return backend.apsa_pass(problem, reflection, weights, basis, rows, plan.weight_rule, False, False, traced)
-
-        channel = problem.effective(start.reflection)
-        basis = asymptotic_basis(channel, problem.present)
-        weights = equalised_weights(channel, basis, problem)
-        if start.precoder is not None:
-            weights = keep(total_power(start.precoder) > 0, nearest_weights(basis, start.precoder, own), weights)
-        main = tune_weights(start.reflection, weights, basis, first_pass, mode.trace and alone)
-        if not alone:
-            main = backend.apsa_pass(problem, *main.state, basis, layers, plan.rule, True, plan.refresh, mode)
-
-        reflection = round_phases(main.state[0], self.phase_bits)
-        weights = main.state[1]
-        if plan.refresh:
-            basis = asymptotic_basis(problem.effective(reflection), problem.present)
-        _, weights = tune_weights(reflection, weights, basis, last_pass, False).state
-        return main._replace(state=Point(reflection, weighted_precoder(basis, weights, own)))
-
-
-def _by_pass(schedule: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows (α for the phases, α for the weights, ρ) of the first pass on the weights, the layers, and the last.
-
-    A pass with a column of its own walks down that column in its `steps`. Otherwise it repeats the nearest layer's row.
-    """
-    layers, own_steps = schedule[..., :3], schedule[..., 3:]
-    if own_steps.shape[-1] == 0:
-        return layers[:, :1], layers, layers[:, -1:]
-    places = torch.arange(max(steps, 1), device=schedule.device) * (schedule.shape[1] - 1) // max(steps - 1, 1)
-    phase_step, _, rho, first, last = schedule[:, places].unbind(-1)
-    return torch.stack([phase_step, first, rho], -1), layers, torch.stack([phase_step, last, rho], -1)
+    def _method(self) -> Method:
+        return Layers(self.phase_bits) if self._plan is None else PaperAPSA(*self._plan, self.phase_bits)

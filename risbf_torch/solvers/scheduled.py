@@ -1,5 +1,6 @@
 """What AMBF, APSA and the rate's layers share: one class is both the paper's solver and an unrolled layer."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -9,28 +10,25 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import torch
 
-from risbf_torch.call.layer import LayerSolver
-from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import leaves
-from risbf_torch.engine.discrete import with_fixed_surface
-from risbf_torch.engine.phases import round_phases
-from risbf_torch.engine.problem import Aim, Job, Mode, Point, Problem, Run
+from risbf_torch.call.route import Recipe
+from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import Rule
-from risbf_torch.engine.steps.row import UNTRAINED, Row
+from risbf_torch.engine.steps.row import Row
+from risbf_torch.gradients.rules import THROUGH_STEPS
+from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.schedules import checkpoint
 from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns
-from risbf_torch.support.arguments import on_device, one_of, positive, whole
+from risbf_torch.solvers.base import LayerSolver
+from risbf_torch.stages.job import with_schedule
+from risbf_torch.support.arguments import one_of, positive, whole
 from risbf_torch.support.files import FileError
 
 MOST_LAYERS = 100_000
 
 SHALLOW = 12
 """The most layers through which a gradient is still of use."""
-
-SETTLING_LAYERS = 12
-"""Accelerated layers that move only the beams, after the phases are rounded to a grid."""
 
 Plan = TypeVar("Plan")
 
@@ -147,7 +145,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         Pass what you would pass to a call, by position. The result takes the same arguments, with the same
         shapes, and replays the graph on them.
         """
-        from risbf_torch.call.graphs import Captured
+        from risbf_torch.solvers.graphs import Captured
 
         if self._synchronises:
             raise RuntimeError("only unrolled or pretrained layers can be captured: paper mode stops on convergence")
@@ -206,38 +204,25 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     def _synchronises(self) -> bool:
         return not self.schedule.learnable
 
-    def _solve(self, job: Job, trace: bool) -> Solution:
+    def _method(self) -> Method:
+        """The algorithm of this step rule."""
+        raise NotImplementedError
+
+    def _recipe(self) -> Recipe:
+        return self._recipe_for(
+            self._method(),
+            gradients=self._gradients(THROUGH_STEPS),
+            checkpointing=self._checkpointing,
+            synchronises=self._synchronises,
+        )
+
+    def _ready(self, job: Job, trace: bool) -> Job:
         is_deep = self._synchronises or len(self.schedule) > SHALLOW
         is_frozen = not self.schedule.log_gain.requires_grad
         if self.gradient_steps is None and is_deep and is_frozen and _will_backpropagate(job):
             _hint_at_gradient_steps()
-        return super()._solve(job, trace)
-
-    def _run(self, problem: Problem, start: Point, aim: Aim, backend: Backend, trace: bool) -> Run[Point]:
-        schedule = self.schedule.for_batch(problem.target)
-        mode = Mode(trace, self._checkpointing)
-        if self._plan is not None:
-            return self._run_paper(self._plan, problem, start, schedule, backend, mode)
-        run = self._run_layers(problem, start, schedule, aim, backend, mode)
-        point = run.state
-        if self.phase_bits is not None:
-            rows = on_device(UNTRAINED, torch.float64, schedule.device).expand(len(schedule), SETTLING_LAYERS, -1)
-            point = with_fixed_surface(
-                lambda fixed, start: backend.layers_loop(fixed, start, rows, aim, Mode()),
-                problem,
-                point._replace(reflection=round_phases(point.reflection, self.phase_bits)),
-            ).state
-        return run._replace(state=point)
-
-    def _run_layers(
-        self, problem: Problem, start: Point, schedule: torch.Tensor, aim: Aim, backend: Backend, mode: Mode
-    ) -> Run[Point]:
-        return backend.layers_loop(problem, start, schedule, aim, mode)
-
-    def _run_paper(
-        self, plan: Plan, problem: Problem, start: Point, schedule: torch.Tensor, backend: Backend, mode: Mode
-    ) -> Run[Point]:
-        raise NotImplementedError
+        with contextlib.nullcontext() if self.gradient_steps is None else torch.no_grad():
+            return with_schedule(job, self.schedule())
 
     def extra_repr(self) -> str:
         return f"step={self.step!r}, backend={self.backend!r}"
@@ -253,12 +238,12 @@ def _column(name: str, given: float | Sequence[float], default: list[float]) -> 
 
 
 def _will_backpropagate(job: Job) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in leaves(job))
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in job.tensors())
 
 
 @functools.cache
 def _hint_at_gradient_steps() -> None:
-    """Once in a process."""
+    """Suggest `gradient_steps`, once in a process."""
     logging.getLogger("risbf_torch").warning(
         "Gradients through many frozen layers are slow, and too noisy to train on. Try gradient_steps=2."
     )

@@ -79,6 +79,8 @@ def as_positive(
     Tensors keep their dtype, and the rest becomes float64. Reading a GPU tensor would synchronise, so there a bad
     value flags its instance instead. So does a NaN among other values.
     """
+    if type(value) is float and 0 < value < math.inf:  # the usual case needs no more checks
+        return torch.full((), value, dtype=torch.float64, device=device)
     tensor = as_tensor(name, value)
     if tensor.is_complex() or tensor.dtype == torch.bool:
         raise TypeError(f"{name}: expected real numbers, got {tensor.dtype}")

@@ -1,13 +1,19 @@
 """Seeing through `torch.func`, whose transforms wrap tensors. torch has no public way to ask these things."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.utils._pytree import tree_leaves
+
+
+def tensors_in(record: object) -> list[Tensor]:
+    """The tensors in a pytree, in order."""
+    return [leaf for leaf in tree_leaves(record) if isinstance(leaf, Tensor)]
 
 
 def is_transforming() -> bool:
@@ -38,14 +44,28 @@ def may_be_forward() -> bool:
 
 
 @contextlib.contextmanager
-def lasting() -> Iterator[None]:
-    """For making tensors that are kept between calls: they belong to no transform, and not to inference mode."""
+def outside_transforms() -> Iterator[None]:
+    """Leave all transforms and inference mode, as for making tensors that are kept between calls."""
     with torch._C._DisableFuncTorch(), torch.inference_mode(False):
         yield
 
 
+def expanded(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """`tensor.expand(shape)`, unseen by any transform that has not wrapped `tensor`, and may be about to."""
+    left = []
+    try:
+        while (top := _functorch.peek_interpreter_stack()) and top.level() > _functorch.maybe_get_level(tensor):
+            left.append(_functorch.pop_dynamic_layer_stack())
+        return tensor if tensor.shape == tuple(shape) else tensor.expand(shape)
+    finally:
+        for layer in reversed(left):
+            _functorch.push_dynamic_layer_stack(layer)
+
+
 def in_numpy(tensor: Tensor) -> np.ndarray:
     """The values of a tensor that is not mapped."""
+    if not is_transforming():
+        return tensor.numpy(force=True)
     *_, plain = _layers(tensor)
     with torch._C._DisableFuncTorch():
         return plain.numpy(force=True)

@@ -8,8 +8,9 @@ import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from risbf_torch import board
-from risbf_torch.call.solver import Solver, faults_unreported
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.model.solution import Solution
+from risbf_torch.solvers.base import Solver
 from risbf_torch.training.data import Batch
 
 
@@ -62,7 +63,7 @@ class LogPictures(lightning.Callback):
             return
         first = slice(self.instances)
         channels = batch.channels[first]
-        values = [x[first] for x in batch.values(module.solver.goal)]
+        values = [x[first] for x in batch.values(module.solver.objective)]
 
         def solve(solver: Solver) -> Solution:
             with faults_unreported():

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import Goal
 from risbf_torch.io import ChannelSource
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.units import from_db, from_dbm
+from risbf_torch.objectives import Objective
 from risbf_torch.support.arguments import positive, whole
 
 Item = TypeVar("Item")
@@ -25,12 +25,12 @@ class Batch(NamedTuple):
     target: Tensor  # [batch, users]: SINR targets, or max-min weights
     power: Tensor  # [batch]: the budget
 
-    def values(self, goal: Goal) -> tuple[Tensor, ...]:
+    def values(self, objective: Objective) -> tuple[Tensor, ...]:
         """The arguments of a solver's call. In the sum rate, a group's weight is its first user's target."""
-        if goal == Goal.RATE:
-            firsts = [self.channels.groups.index(group) for group in range(self.channels.group_count)]
-            return self.power, self.target[:, firsts]
-        return (self.target,) if goal == Goal.POWER else (self.power, self.target)
+        target = self.target
+        if objective.by_group:
+            target = target[:, [self.channels.groups.index(group) for group in range(self.channels.group_count)]]
+        return objective.arguments(target, self.power)
 
 
 @dataclasses.dataclass

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.call.solver import faults_unreported
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.model.units import to_db, to_dbm
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
@@ -65,8 +65,7 @@ class ScheduleLearner(lightning.LightningModule):
         super().__init__()
         self.save_hyperparameters(logger=False)
         family = _FAMILIES[one_of("problem", problem, list(_FAMILIES))]
-        # Each instance carries its own copy of the schedule, so a batch must not be cut into chunks.
-        options = {**(options or {}), "memory_limit": 2**62}
+        options = options or {}
         self.solver: ScheduledSolver = family.unrolled(layers, step, **options)
         if start_from is not None:
             depth = layers if start_from in STEPS else None
@@ -92,7 +91,7 @@ class ScheduleLearner(lightning.LightningModule):
     def losses(self, batch: Batch, log_gain: Tensor) -> Tensor:
         """Each instance's power in dBm, or minus its smallest SINR / weight or its sum rate in dB; infinite where it
         is unsolved."""
-        values = batch.values(self.solver.goal)
+        values = batch.values(self.solver.objective)
         with faults_unreported():
             solution = torch.func.functional_call(
                 self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values)

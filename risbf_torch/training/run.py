@@ -104,9 +104,9 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
 def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
     solver = model.solver
     if data.own is None:
-        each = max(working_bytes(*sizes, loops=solver._loops) for sizes in _largest_sizes(data))
+        each = max(working_bytes(*sizes, loops=solver._recipe().method.loops) for sizes in _largest_sizes(data))
     else:
-        each = bytes_for(data.own, solver._loops)
+        each = bytes_for(data.own, solver._recipe().method.loops)
     keeps_layers = model.estimator == "backprop" and not solver._checkpointing
     copies = 1 + len(solver.schedule) / 2 * keeps_layers
     require_memory(data.batch_size * copies * each, "a training batch")

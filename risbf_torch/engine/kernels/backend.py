@@ -153,8 +153,8 @@ class Kernels:
         user_phases = empty([count, 0], torch.cdouble) if start.user_phases is None else start.user_phases
         steps, done, curve = _ends(problem, mode, max_steps)
         call = accelerated.Call(
-            problem._replace(worth=None),
-            worth=empty([0]) if problem.worth is None else problem.worth,
+            problem._replace(base_weight=None),
+            base_weight=empty([0]) if problem.base_weight is None else problem.base_weight,
             start=given,
             user_phases=user_phases.to(torch.cdouble),
             free=free,

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine import loops
-from risbf_torch.engine.batches import each, leaves
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
@@ -19,6 +19,7 @@ from risbf_torch.engine.settings import Alternation, Rule
 from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
+from risbf_torch.support.transforms import tensors_in
 
 _INSTANCES, _STEPS = 2, 2
 
@@ -59,8 +60,9 @@ def mismatch(backend: Kernels, kernel: Kernel, sizes: Sizes, device: torch.devic
         return exact._replace(problem=problem._replace(**links), reflection=exact.reflection.to(dtype))
 
     expected = _TRIALS[kernel](loops, exact, sizes.band)
-    found = _TRIALS[kernel](backend, each(lambda tensor: tensor.to(device), in_precision(sizes.dtype)), sizes.band)
-    errors = [_error(ours.cpu(), theirs) for ours, theirs in zip(leaves(found), leaves(expected), strict=True)]
+    case = tree_map_only(Tensor, lambda tensor: tensor.to(device), in_precision(sizes.dtype))
+    found = _TRIALS[kernel](backend, case, sizes.band)
+    errors = [_error(ours.cpu(), theirs) for ours, theirs in zip(tensors_in(found), tensors_in(expected), strict=True)]
     return float(torch.stack(errors).max())
 
 
@@ -119,7 +121,7 @@ def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
     problem = case.problem
     start = Point(case.reflection)
     if band > 1:
-        problem = problem._replace(worth=torch.ones_like(problem.target[:, 0]))
+        problem = problem._replace(base_weight=torch.ones_like(problem.target[:, 0]))
     schedule = problem.target.new_tensor(UNTRAINED).expand(len(problem.target), _STEPS, -1)
     runs = [backend.layers_loop(problem, start, schedule, Aim(goal, band), _TRACED) for goal in (Goal.POWER, Goal.RATE)]
     warm = start._replace(precoder=case.precoder)

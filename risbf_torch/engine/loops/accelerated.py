@@ -13,7 +13,7 @@ from risbf_torch.engine.steps.accelerated import Iterate, advance, first_iterate
 from risbf_torch.engine.steps.row import JOINT, Row
 
 
-class _Search(NamedTuple):
+class _Safeguarded(NamedTuple):
     """The joint solvers' state."""
 
     now: Iterate
@@ -51,11 +51,11 @@ def joint_loop(
     An instance also ends once its step is too short to matter.
     """
 
-    def step(given: tuple[Problem, Tensor], search: _Search, index: int) -> _Search:
-        (problem, free), length, streak = given, search.length, search.streak
-        now, stakes = steer(problem, search.now, aim)
-        trial, gain = advance(problem, now, stakes, _joint_row(length, streak), free)
-        (pools, band, unmet), before, after = stakes, now.margins.value, trial.margins.value
+    def step(given: tuple[Problem, Tensor], state: _Safeguarded, index: int) -> _Safeguarded:
+        (problem, free), length, streak = given, state.length, state.streak
+        now, weighting = steer(problem, state.now, aim)
+        trial, gain = advance(problem, now, weighting, _joint_row(length, streak), free)
+        (pools, band, unmet), before, after = weighting, now.margins.value, trial.margins.value
         residual = gain.abs() / length**2 + band.mean(unmet)
         slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
         rise = band.mean((trial.shares * (after - before)).sum(-1))
@@ -63,17 +63,19 @@ def joint_loop(
         accept = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
         now = now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares))
         length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))
-        return _Search(choose(accept, trial, now), length, torch.where(accept & (rise > 0), streak + 1, 0), residual)
+        return _Safeguarded(
+            choose(accept, trial, now), length, torch.where(accept & (rise > 0), streak + 1, 0), residual
+        )
 
     one = torch.ones_like(problem.target[..., 0])
     rounding = ROUNDING[problem.direct.dtype]
     run = iterate(
         step,
         (problem, free),
-        _Search(first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one)), one, 0 * one, torch.inf * one),
+        _Safeguarded(first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one)), one, 0 * one, torch.inf * one),
         max_steps,
-        finished=lambda search: (search.residual <= tolerance) | (search.length < SHORTEST_STEP),
-        measure=(lambda given, search: {"objective": search.now.assessed(given[0], aim)[0]}) if mode.trace else None,
+        finished=lambda state: (state.residual <= tolerance) | (state.length < SHORTEST_STEP),
+        measure=(lambda given, state: {"objective": state.now.assessed(given[0], aim)[0]}) if mode.trace else None,
     )
     now, residual = run.state.now, run.state.residual
     return Run(now.point(), run.steps, residual <= tolerance, run.curves, now.assessed(problem, aim)[1], residual)

@@ -7,9 +7,10 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, each, keep, leaves
+from risbf_torch.engine.batches import choose, detached, joined, keep, taken
 from risbf_torch.engine.problem import Run, State
 from risbf_torch.engine.settings import Rule
+from risbf_torch.support.transforms import tensors_in
 
 Given = TypeVar("Given")
 
@@ -33,12 +34,12 @@ def iterate(
     An instance freezes at the step where `finished` first holds, and leaves the batch at the next look. With no
     `finished`, nothing synchronises.
     """
-    like = leaves(state)[0]
+    like = tensors_in(state)[0]
     place = torch.arange(len(like), device=like.device)
     steps = torch.zeros_like(place)
     done = place < 0
     left = []
-    points = [] if measure is None else [each(Tensor.detach, measure(given, state))]
+    points = [] if measure is None else [detached(measure(given, state))]
     for index in range(limit):
         if checkpointing and torch.is_grad_enabled():
             moved = torch.utils.checkpoint.checkpoint(
@@ -46,12 +47,13 @@ def iterate(
             )
         else:
             moved = step(given, state, index)
-        state = moved if finished is None else choose(done, state, moved)
-        steps = steps + ~done
+        runs = ~done
+        state = moved if finished is None else choose(runs, moved, state)
+        steps = steps + runs
         if measure is not None:
             point = measure(given, state)
             for name, first in points[0].items():
-                running = keep(~done, point[name].detach(), torch.nan)
+                running = keep(runs, point[name].detach(), torch.nan)
                 point[name] = torch.full_like(first, torch.nan).index_copy(0, place, running)
             points.append(point)
         if finished is None:
@@ -63,15 +65,14 @@ def iterate(
             left.append(_rows((place, state, steps, done), done))
             given, place, state, steps, done = _rows((given, place, state, steps, done), ~done)
     if left:
-        joined = each(lambda *parts: torch.cat(parts), (place, state, steps, done), *left)
-        order = joined[0].argsort()
-        state, steps, done = each(lambda tensor: tensor[order], joined[1:])
-    return Run(state, steps, done, each(lambda *values: torch.stack(values, -1), *points) if points else {})
+        place, state, steps, done = joined([(place, state, steps, done), *left])
+        state, steps, done = taken((state, steps, done), place.argsort())
+    names = points[0] if points else ()
+    return Run(state, steps, done, {name: torch.stack([point[name] for point in points], -1) for name in names})
 
 
-def _rows(tensors: Any, mask: Tensor) -> Any:
-    index = mask.nonzero()[:, 0]
-    return each(lambda tensor: tensor[index], tensors)
+def _rows(record: Any, mask: Tensor) -> Any:
+    return taken(record, mask.nonzero()[:, 0])
 
 
 def schedule_row(schedule: Tensor, index: int) -> tuple[Tensor, ...]:

@@ -52,11 +52,11 @@ def _multipliers(gram: Tensor, target: Tensor, limits: Alternation) -> Tensor:
     def step(given: tuple[Tensor, Tensor], state: tuple[Tensor, Tensor], _: int) -> tuple[Tensor, Tensor]:
         return multiplier_step(*given, state[0]), state[0]
 
-    def settled(state: tuple[Tensor, Tensor]) -> Tensor:
+    def has_converged(state: tuple[Tensor, Tensor]) -> Tensor:
         return ((state[0] - state[1]).abs() <= limits.precoder_tolerance * state[0]).all(-1)
 
     first = 1 / (diagonal(gram) + TINY)
-    finished = settled if limits.precoder_tolerance else None
+    finished = has_converged if limits.precoder_tolerance else None
     return iterate(step, (gram, target), (first, first), limits.multiplier_steps, finished=finished).state[0]
 
 

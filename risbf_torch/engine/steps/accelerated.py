@@ -52,7 +52,7 @@ class Iterate(NamedTuple):
         return Point(self.reflection, self.beams.precoder * self.noise.rsqrt()[..., None, None], self.shares)
 
 
-class Stakes(NamedTuple):
+class Weighting(NamedTuple):
     """How the users and the channels count in one step."""
 
     pools: Pools
@@ -87,7 +87,7 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
     return Iterate(start.reflection, shares, noise, beams, margins, still, torch.zeros_like(mix))
 
 
-def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Stakes]:
+def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Weighting]:
     """(A4): set the working power to the budget, or take a bounded Newton step toward the power that meets the targets.
 
     It is held back where interference alone limits the users. Then (A13) and (A14) weigh users and channels.
@@ -107,15 +107,15 @@ def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Stakes]:
     pools = pools_of(problem, aim.goal, margins)
     shares = pools.filled(now.shares) if aim.goal == Goal.RATE else now.shares
     band = weigh_channels(problem, aim, 1 / noise, (shares * margins.noise_share).sum(-1), pools)
-    return now._replace(shares=shares, noise=noise, margins=margins), Stakes(pools, band, left)
+    return now._replace(shares=shares, noise=noise, margins=margins), Weighting(pools, band, left)
 
 
-def advance(problem: Problem, now: Iterate, stakes: Stakes, row: Row, free: Tensor) -> tuple[Iterate, Tensor]:
+def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free: Tensor) -> tuple[Iterate, Tensor]:
     """The next iterate, and the gain in the smallest log margin that the model predicts.
 
     Only the elements where `free` `[batch, elements]` is 1 turn.
     """
-    beams, margins, (pools, band, _) = now.beams, now.margins, stakes
+    beams, margins, (pools, band, _) = now.beams, now.margins, weighting
     sources = beam_side.margin_sources(beams, margins)
     slopes = beams.inverse @ sources
     overlap = (sources.mH @ slopes).real.sum(-3)
@@ -150,14 +150,14 @@ def advance(problem: Problem, now: Iterate, stakes: Stakes, row: Row, free: Tens
 
 def assess(problem: Problem, mix: Tensor, heard: Tensor, noise: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
     """Each channel's objective, which is an infinite power where none meets the targets; and its band's score."""
-    band = Band() if problem.worth is None else band_of(aim.band, problem.worth)
+    band = Band() if problem.base_weight is None else band_of(aim.band, problem.base_weight)
     if aim.goal != Goal.POWER:
         margins = log_margins(problem, heard, torch.full_like(noise, 1 / BUDGET))
         level = sum_rate(problem, margins.signal / margins.rest) if aim.goal == Goal.RATE else margins.value.amin(-1)
         return level if aim.goal == Goal.RATE else level.exp(), band.mean(level)
     powers, serves = group_powers(squared(heard.mT), problem.own, problem.target)
     power = (powers * (mix.conj() * heard).real.sum(-1)).sum(-1)
-    counts = ~serves if problem.worth is None else ~serves & (problem.worth > 0)
+    counts = ~serves if problem.base_weight is None else ~serves & (problem.base_weight > 0)
     short = band.repeated(
         band.total(torch.where(counts, log_margins(problem, heard, noise).value.amin(-1) - UNSERVED, 0))
     )

@@ -90,17 +90,6 @@ def sum_rate(problem: Problem, sinr: Tensor) -> Tensor:
     return (weight * least.log1p()).sum(-1) / math.log(2)
 
 
-def envelope(problem: Problem, margins: Margins, shares: Tensor, goal: Goal) -> Tensor:
-    """It has the Lagrangian's gradient at fixed shares: that of the rate, or of the objective's logarithm."""
-    level = (shares * margins.value).sum(-1)
-    if goal == Goal.RATE:
-        weight, sinr = group_levels(problem, (margins.signal / margins.rest).detach())
-        by_sinr = pools_of(problem, goal, margins).gain.detach() * (level + (shares * problem.target.log()).sum(-1))
-        return (by_sinr + (weight * sinr.log1p()).sum(-1)) / math.log(2)
-    sensitivity = (shares * margins.noise_share).sum(-1).detach()
-    return level if goal == Goal.MARGIN else -level / torch.where(sensitivity > 0, sensitivity, 1)
-
-
 def proximal_ridge(coupling: Tensor, rho: Tensor) -> Tensor:
     return rho[..., None] * diagonal(coupling).abs() + 1e-9
 

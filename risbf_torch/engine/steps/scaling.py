@@ -89,7 +89,8 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, go
     real = dtype.to_real()
     rounding = rounding_of(dtype)
     target = given.target.double()
-    reflection = (unit_modulus(reflection.to(torch.cdouble)) if job.reflection is None else reflection).to(dtype)
+    reflection = unit_modulus(reflection.to(torch.cdouble)) if job.reflection is None else reflection
+    reflection = reflection.to(dtype, copy=True)  # a given one is the caller's, or cached
     channel = given.double().effective(reflection.to(torch.cdouble)) * job.noise.double().rsqrt()[..., None]
     precoder = precoder * given.own.any(-2, keepdim=True)
     if job.power is None:

@@ -53,8 +53,8 @@ def weigh_channels(problem: Problem, aim: Aim, power: Tensor, sensitivity: Tenso
     """(A14): ω is what the band's objective gains as a channel's `y·f` rises."""
     if aim.band == 1:
         return Band()
-    assert problem.worth is not None
-    return band_of(aim.band, problem.worth * (power / sensitivity if aim.goal == Goal.POWER else pools.gain))
+    assert problem.base_weight is not None
+    return band_of(aim.band, problem.base_weight * (power / sensitivity if aim.goal == Goal.POWER else pools.gain))
 
 
 def balance_band(

@@ -41,7 +41,7 @@ class Arrays(NamedTuple):
 
 class Call(NamedTuple):
     problem: Problem
-    worth: Array  # empty unless the surface is shared
+    base_weight: Array  # empty unless the surface is shared
     start: Arrays
     user_phases: Array
     free: Array
@@ -132,7 +132,7 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
         b = first + s
         station = work.stations[s]
         links = work.around[s].links
-        station.worth = call.worth[b] if len(call.worth) else 1.0
+        station.base_weight = call.base_weight[b] if len(call.base_weight) else 1.0
         load_users(station.users, call.problem, b)
         load_links(links, call.problem, b)
         copy(work.precoder, start.precoder[b].T)

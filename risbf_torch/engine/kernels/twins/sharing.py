@@ -32,7 +32,7 @@ class Station:
         self.pools = Pools(sizes)
         self.model = BeamModel(sizes)
         self.program = Balance(sizes)
-        self.worth = variable()
+        self.base_weight = variable()
         self.weight = variable()
         self.unmet = variable()
         self.objective = variable()  # of the present iterate, once it is traced or final

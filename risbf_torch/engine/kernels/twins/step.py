@@ -114,7 +114,7 @@ def steer(beams: list[Beams], stations: list[Station], goal: int) -> None:
             set_pools(station.pools, station.users, margins, goal)
             fill_pools(now.shares, station.pools)
         gain = 1 / (noise * weighted_sum(now.shares, margins.noise_share)) if goal == POWER else station.pools.gain
-        station.weight = station.worth * gain
+        station.weight = station.base_weight * gain
         weights += station.weight
     for s in range(len(stations)):
         stations[s].weight = stations[s].weight / weights if len(stations) > 1 else 1.0
@@ -175,12 +175,12 @@ def objective(beams: Beams, station: Station, control: PowerControl, goal: int) 
 @helper
 def score(beams: list[Beams], stations: list[Station], goal: int) -> float:
     """From each station's `objective`."""
-    mean, worth, short = 0.0, TINY, 0.0
+    mean, total, short = 0.0, TINY, 0.0
     for s in range(len(stations)):
         value = stations[s].objective
-        worth = worth + stations[s].worth
+        total = total + stations[s].base_weight
         if goal == POWER and value == math.inf:
-            short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].worth > 0)
+            short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].base_weight > 0)
         else:
-            mean += stations[s].worth * (log(value) if goal == MARGIN else value)
-    return short - log(mean / worth + TINY) if goal == POWER else mean / worth
+            mean += stations[s].base_weight * (log(value) if goal == MARGIN else value)
+    return short - log(mean / total + TINY) if goal == POWER else mean / total

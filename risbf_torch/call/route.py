@@ -1,0 +1,100 @@
+"""What a solver asks for, and the route that a call then takes."""
+
+from typing import NamedTuple
+
+from risbf_torch.call.combinations import refuse_call
+from risbf_torch.engine.problem import Job
+from risbf_torch.gradients.rules import THROUGH_STEPS, GradientRule
+from risbf_torch.methods.joint import Joint
+from risbf_torch.methods.method import Method
+from risbf_torch.methods.outer.loop import OuterLoop
+from risbf_torch.objectives import Objective
+from risbf_torch.rounds.bisection import Bisection
+from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
+from risbf_torch.rounds.loop import Rounds
+
+WIDE_BAND = 2**21
+"""Channels × elements², from which a shared surface goes to the outer loop.
+
+The band inside the step factors a matrix in the elements, on one thread. Below this size it is the faster of the two,
+by 20 times for 16 channels of 64 elements, and it ends nearer to a stationary point. It also serves both kinds of
+gradient that move the beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses
+all threads.
+"""
+
+
+class Recipe(NamedTuple):
+    """All that a solver has to say about a call."""
+
+    name: str  # of the solver, for messages
+    objective: Objective
+    method: Method  # for the paper's model: an ideal surface, and one antenna a user
+    seed: int
+    backend: str
+    phase_bits: int | None
+    memory_limit: int | None
+    gradients: GradientRule = THROUGH_STEPS
+    checkpointing: bool = False
+    synchronises: bool = True  # whether a call may read from the device
+    starts: int = 1
+    shared_surface: bool = False
+    outage: float | None = None
+    bisection_steps: int | None = None  # if given, the method finds the least power, in a bisection
+    keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
+    beyond_paper: "Recipe | None" = None  # takes over for another surface, or users with several antennas
+
+
+class Route(NamedTuple):
+    """A recipe, and what follows from it for one job."""
+
+    recipe: Recipe
+    method: Method
+    band: int  # this many neighbours in the batch share one surface
+    rounds: Rounds | None
+
+    @property
+    def is_outer(self) -> bool:
+        return isinstance(self.method, OuterLoop)
+
+
+def choose_route(recipe: Recipe, job: Job) -> Route:
+    """Choose a job's method and its rounds, or refuse the job. Every route is here."""
+    is_papers_model = job.surface is None and job.user_antennas == 1
+    if not is_papers_model and recipe.beyond_paper is not None:
+        recipe = recipe.beyond_paper
+    band = band_of(recipe, job)
+
+    method = recipe.method
+    joint = method if isinstance(method, Joint) else None
+    if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
+        raise ValueError(f"channels: users with several antennas need a joint solver, not {recipe.name}")
+    if joint is not None:
+        refuse_call(job, recipe.outage, recipe.gradients.option, band)
+        is_wide = band > 1 and band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
+        if not is_papers_model or (is_wide and recipe.gradients.move is None):
+            method = OuterLoop(joint)
+
+    rounds: Rounds | None
+    if recipe.bisection_steps is not None:
+        rounds = Bisection(recipe.bisection_steps, band, recipe.seed, recipe.phase_bits)
+    elif job.error is None or error_is_noise(recipe, job):
+        rounds = None
+    elif joint is not None:
+        rounds = UntilSettled(recipe.objective, band, joint.tolerance, recipe.outage)
+    else:
+        rounds = TwoRounds()
+    return Route(recipe, method, band, rounds)
+
+
+def band_of(recipe: Recipe, job: Job) -> int:
+    """How many neighbours in the batch share one surface that is optimised."""
+    if recipe.shared_surface and not job.batch:
+        raise ValueError(
+            "shared_surface: expected a last batch axis of channels that share the surface, got one channel"
+        )
+    return job.batch[-1] if recipe.shared_surface and job.reflection is None else 1
+
+
+def error_is_noise(recipe: Recipe, job: Job) -> bool:
+    """Whether the channel's error is a known amount of noise, as it is under a budget and with no outage."""
+    return job.power is not None and recipe.outage is None

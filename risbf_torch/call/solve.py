@@ -1,0 +1,123 @@
+"""The path of every call, from a job to its `Solution`."""
+
+import contextlib
+import functools
+import warnings
+
+import torch
+from torch import Tensor
+
+from risbf_torch.call.devices import exact_arithmetic
+from risbf_torch.call.footprint import chunk_size
+from risbf_torch.call.route import Recipe, Route, choose_route, error_is_noise
+from risbf_torch.call.run import run_method
+from risbf_torch.engine.problem import Job
+from risbf_torch.engine.settings import CEILING
+from risbf_torch.gradients.attach import with_gradients
+from risbf_torch.gradients.constant import as_constant
+from risbf_torch.model.solution import Solution, Status
+from risbf_torch.rounds.estimates import with_error_as_noise
+from risbf_torch.rounds.loop import in_rounds
+from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
+from risbf_torch.stages.inputs import cleaned, on_grid
+from risbf_torch.stages.job import chunks
+from risbf_torch.stages.results import Outcome
+from risbf_torch.support.transforms import is_mapped
+from risbf_torch.support.warning import warn
+
+
+class SolverWarning(UserWarning):
+    """Some instances of a call were not solved; `Solution.status` says which and why."""
+
+
+def faults_unreported() -> contextlib.AbstractContextManager[object]:
+    """Silence `SolverWarning`, for callers that count the statuses themselves."""
+    return warnings.catch_warnings(action="ignore", category=SolverWarning)
+
+
+def solve(recipe: Recipe, whole: Job, trace: bool) -> Solution:
+    """Solve every instance of a job."""
+    route = choose_route(recipe, whole)
+    recipe = route.recipe
+    parts = []
+    with exact_arithmetic(whole.noise.device):
+        for job in chunks(whole, chunk_size(route, whole)):
+            job, fault = cleaned(on_grid(job, recipe.phase_bits))
+            if job.error is not None and job.power is not None and error_is_noise(recipe, job):
+                job = with_error_as_noise(job, job.error, job.power)
+
+            if recipe.gradients.through and job.needs_derivatives():
+                outcome = _optimise(route, job, fault, trace, derivatives=True)
+            else:
+                outcome = as_constant(functools.partial(_optimise, route), job, fault, trace)
+            if recipe.gradients.attached:
+                outcome = _with_gradients(route, job, outcome)
+
+            if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
+                ceiling = OUTER_CEILING if route.is_outer else CEILING
+                outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
+            parts.append(_as_solution(outcome))
+
+    solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
+    if _may_read(recipe, solution.status):
+        _warn_of_faults(solution.status)
+        solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
+    return solution if len(whole.batch) == 1 else solution.reshape(whole.batch)
+
+
+def _optimise(route: Route, job: Job, fault: Tensor, trace: bool, derivatives: bool = False) -> Outcome:
+    """Run the method on a chunk: once, or in rounds."""
+    run = functools.partial(run_method, route, derivatives=derivatives)
+    if route.rounds is None:
+        return run(job, route.recipe.objective, fault, trace)
+    return in_rounds(route.rounds, run, job, fault, trace)
+
+
+def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
+    """Attach gradients, if the job needs any. A start and a schedule get none."""
+    recipe = route.recipe
+    job = job._replace(start=None, schedule=None)
+    if not job.needs_derivatives():
+        return outcome
+    if recipe.phase_bits is not None and job.reflection is None:
+        job = job._replace(reflection=outcome.scores.reflection)  # rounded phases do not move
+    if route.rounds is not None:
+        job = route.rounds.for_gradients(job, outcome)
+    return outcome._replace(scores=with_gradients(recipe.gradients, job, recipe.objective, outcome, route.band))
+
+
+def _may_read(recipe: Recipe, result: Tensor) -> bool:
+    """Whether Python may look at a result. Layers never wait for a GPU, and `vmap` hides the values."""
+    return (result.is_cpu or recipe.synchronises) and not is_mapped(result)
+
+
+def _is_loud(recipe: Recipe, job: Job, outcome: Outcome) -> bool:
+    """Whether some precoder under a budget may gain from deeper nulls."""
+    return job.power is not None and not recipe.keeps_precoder and not float(outcome.scores.sinr.detach().max()) < CLEAR
+
+
+def _as_solution(outcome: Outcome) -> Solution:
+    """The shares count as multipliers only beside a residual: short of a stationary point they are none."""
+    scores, status, steps, shares, residual, curves = outcome
+    real = scores.sinr.dtype
+    return Solution(
+        **scores._asdict(),
+        status=status,
+        iterations=steps,
+        multipliers=None if shares is None or residual is None else shares.to(real),
+        residual=None if residual is None else residual.to(real),
+        trace={name: curve.to(real) for name, curve in curves.items()} or None,
+    )
+
+
+def _trimmed(curve: Tensor) -> Tensor:
+    """A curve without the steps that no instance took."""
+    return curve[:, : max(1, int((~curve.isnan()).any(0).sum()))].clone()
+
+
+def _warn_of_faults(status: Tensor) -> None:
+    if int(status.max()) < Status.INFEASIBLE:
+        return
+    counts = torch.bincount(status, minlength=len(Status)).tolist()
+    faults = [f"{counts[kind]} with {kind.advice}" for kind in Status if kind >= Status.INFEASIBLE and counts[kind]]
+    warn(f"of {len(status)} instances, {'; '.join(faults)}. See Solution.status.", SolverWarning)

@@ -1,0 +1,1 @@
+"""How a call gets its gradients. `rules.py` lists the ways."""

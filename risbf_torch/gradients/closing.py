@@ -1,0 +1,36 @@
+"""How an answer moves with the inputs, from a few accelerated steps taken after it.
+
+Through a whole solve a gradient follows every accident of the path. Near the answer, a Gauss-Newton step goes most of
+the way to where a changed input would put it.
+"""
+
+import torch
+
+from risbf_torch.engine import loops
+from risbf_torch.engine.batches import keep
+from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.row import UNTRAINED
+from risbf_torch.gradients.movement import Movement, UnitAnswer
+from risbf_torch.model.metrics import total_power
+from risbf_torch.objectives import Objective
+from risbf_torch.stages.inputs import with_stand_ins
+from risbf_torch.support.arguments import on_device
+
+
+def after_steps(answer: UnitAnswer, objective: Objective, band: int, steps: int, mode: Mode) -> Movement:
+    """Move the beamformers as some steps from them do.
+
+    The steps set the beams' direction. Their power is the budget, or what the envelope theorem says is needed.
+    """
+    problem = with_stand_ins(answer.problem.scaled((answer.budget / BUDGET).sqrt()[:, None]), answer.sound)
+    start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.shares, 1.0))
+    rows = on_device(UNTRAINED, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
+    reflection, precoder, shares, _ = loops.layers_loop(problem, start, rows, Aim(objective.goal, band), mode).state
+    assert precoder is not None
+    assert shares is not None
+    direction = precoder * (total_power(precoder) + TINY).rsqrt()[:, None, None]
+    moved = answer._replace(reflection=reflection, beams=direction, shares=shares.detach())
+    change = moved.change(objective)
+    power = answer.budget if objective.has_budget else 1 + (change - change.detach())
+    return Movement(moved._replace(beams=direction * power.sqrt()[:, None, None]), change)

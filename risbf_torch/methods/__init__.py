@@ -1,0 +1,1 @@
+"""The algorithms. Each is a `Method` on a scaled batch, and knows nothing of chunks, statuses or warnings."""

@@ -1,0 +1,94 @@
+"""Phases and precoder together, to a stationary point: openings by the layers, then safeguarded steps."""
+
+import dataclasses
+import functools
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.phases import random_phases, unit_modulus
+from risbf_torch.engine.problem import Mode, Point, Problem, Run
+from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
+from risbf_torch.methods.grid import search_grid
+from risbf_torch.methods.method import Inputs, Method, State, at_full_length, better_run
+
+FAINT = 1e-3
+"""The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Joint(Method):
+    """One start of a joint solver. The schedule is for its openings; the later steps choose their own lengths."""
+
+    openings: int
+    tolerance: float
+    max_steps: int
+    seed: int = 0
+    phase_bits: int | None = None
+
+    def init(self, inputs: Inputs) -> State:
+        """The best that the layers reach from this attempt's points. A warm start with a precoder needs none."""
+        problem, start = inputs.job.problem, inputs.start
+        if inputs.attempt == 0 and start.precoder is not None:
+            return State(inputs, start)
+        numbers = self.numbers_of(inputs.attempt)
+        points = (self.drawn(inputs, problem, number) if number else start for number in numbers)
+        best = functools.reduce(better_run, (self.opened(inputs, problem, point) for point in points))
+        return State(inputs, start).after(best, inputs.schedule.shape[1])
+
+    def advance(self, state: State, rows: Tensor) -> State:
+        inputs = state.inputs
+        return state.after(self.refined(inputs, inputs.job.problem, state.iterate, trace=inputs.mode.trace))
+
+    def finish(self, state: State) -> Run[Point]:
+        inputs, run = state.inputs, state.ended_at(state.iterate)
+        if self.phase_bits is None:
+            return run
+        refine = functools.partial(self.refined, inputs)
+        return search_grid(self.precise(inputs.job.problem), run, self.phase_bits, inputs.aim, refine)
+
+    def numbers_of(self, attempt: int) -> range:
+        """The numbers of an attempt's openings."""
+        return range(attempt * self.openings, (attempt + 1) * self.openings)
+
+    def drawn(self, inputs: Inputs, problem: Problem, number: int, all_on: bool = False) -> Point:
+        """The random point of an opening. In the very first, all users start in phase.
+
+        For the sum rate, most points leave some groups out, unless `all_on`.
+        """
+        count, users, groups = problem.own.shape
+        elements = problem.outgoing.shape[-1]
+        phases = random_phases(elements + users, self.seed + (number << 32), problem.outgoing).expand(count, -1)
+        reflection, heard = phases[:, :elements], phases[:, elements:]
+        if inputs.objective.by_group and not all_on:
+            is_on = (problem.own & _groups_on(number, groups, self.seed, heard)).any(-1)
+            heard = heard * torch.where(is_on, 1, FAINT)
+        return Point(reflection, user_phases=heard if number else None)
+
+    def opened(self, inputs: Inputs, problem: Problem, start: Point) -> Run[Point]:
+        """Run the opening's layers, which are the same for every instance, on any normalised problem."""
+        rows = inputs.schedule[:1].expand(len(problem.target), -1, -1)
+        return inputs.backend.layers_loop(problem, start, rows, inputs.aim, Mode(score=True))
+
+    def refined(
+        self, inputs: Inputs, problem: Problem, start: Point, free: Tensor | None = None, trace: bool = False
+    ) -> Run[Point]:
+        """Take safeguarded steps until no gain is left. Only the elements that are `free` turn; by default all."""
+        problem = self.precise(problem)
+        reflection = unit_modulus(start.reflection.to(problem.direct.dtype))
+        free = torch.ones_like(reflection.real) if free is None else free.to(reflection.real.dtype)
+        start = start._replace(reflection=reflection)
+        run = inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.tolerance, Mode(trace))
+        return at_full_length(run, self.max_steps)
+
+    def precise(self, problem: Problem) -> Problem:
+        """The problem in the precision that the tolerance needs."""
+        return problem.double() if self.tolerance < FINEST_SINGLE_TOLERANCE else problem
+
+
+def _groups_on(number: int, groups: int, seed: int, like: Tensor) -> Tensor:
+    """Which groups an opening starts with, `[groups]`."""
+    labels = torch.arange(groups, device=like.device)
+    if number % 2 == 1:
+        return labels != number // 2 % groups
+    return (labels == number // 2 % groups) | (random_phases(groups, seed + (number << 40), like).real > 0.5)

@@ -1,0 +1,116 @@
+"""What every method is: `init`, `advance` and `finish` on a state that never changes in place."""
+
+import enum
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.batches import choose
+from risbf_torch.engine.problem import Aim, Job, Mode, Point, Run
+from risbf_torch.objectives import Objective
+
+End = TypeVar("End")
+
+
+class Loops(enum.Flag):
+    """The engine's loops that a method runs, which decide its memory."""
+
+    NONE = 0
+    ACCELERATED = enum.auto()
+    AMBF = enum.auto()
+    APSA = enum.auto()
+
+
+class Inputs(NamedTuple):
+    """What a method holds constant."""
+
+    job: Job  # flat, cleaned and scaled
+    objective: Objective
+    band: int  # this many neighbours in the batch share one surface
+    backend: Backend
+    mode: Mode
+    attempt: int = 0  # which of a joint solver's starts this is
+
+    @property
+    def aim(self) -> Aim:
+        return Aim(self.objective.goal, self.band)
+
+    @property
+    def start(self) -> Point:
+        """The warm start, or random phases. Only the outer loop can be without."""
+        assert self.job.start is not None
+        return self.job.start
+
+    @property
+    def schedule(self) -> Tensor:
+        assert self.job.schedule is not None
+        return self.job.schedule
+
+
+class State(NamedTuple):
+    """A method between two layers."""
+
+    inputs: Inputs
+    iterate: Any  # a `Point`, or the method's own form of one
+    layer: int = 0  # the rows of the schedule that are used up
+    run: Run[Any] | None = None  # the steps and curves so far
+
+    def after(self, run: Run[Any], layers: int = 0) -> "State":
+        """The state once a loop has carried on from this one, through that many layers."""
+        if self.run is not None:
+            earlier = self.run.curves
+            curves = {name: torch.cat([earlier[name], run.curves[name][:, 1:]], -1) for name in earlier}
+            run = run._replace(steps=self.run.steps + run.steps, curves=run.curves | curves)
+        return State(self.inputs, run.state, self.layer + layers, run)
+
+    def ended_at(self, point: Point) -> Run[Point]:
+        """The whole run, with `point` as its answer."""
+        assert self.run is not None
+        return self.run.at(point)
+
+
+class Method:
+    """An algorithm. It holds its options, and keeps nothing of a batch."""
+
+    @property
+    def loops(self) -> Loops:
+        return Loops.ACCELERATED
+
+    def init(self, inputs: Inputs) -> State:
+        """The state before the main loop."""
+        return State(inputs, inputs.start)
+
+    def advance(self, state: State, rows: Tensor) -> State:
+        """Take a layer for each of the `rows` `[batch, layers, columns]`, or go on until the method's own end.
+
+        A loop's momentum and its best iterate last for one such call.
+        """
+        raise NotImplementedError
+
+    def finish(self, state: State) -> Run[Point]:
+        """The beamformers to return, and how the loops ended."""
+        return state.ended_at(state.iterate)
+
+
+def run_through(method: Method, inputs: Inputs) -> Run[Point]:
+    """Run a method from its start to its end, on the job's schedule."""
+    state = method.init(inputs)
+    state = method.advance(state, inputs.schedule[:, state.layer :] if state.layer else inputs.schedule)
+    return method.finish(state)
+
+
+def better_run(held: Run[End], challenger: Run[End]) -> Run[End]:
+    """Each instance's run with the higher score, with the steps of both."""
+    assert held.score is not None
+    assert challenger.score is not None
+    wins = (challenger.score > held.score + 1e-9) | torch.isnan(held.score)
+    return choose(wins, challenger, held)._replace(steps=held.steps + challenger.steps)
+
+
+def at_full_length(run: Run[End], limit: int) -> Run[End]:
+    """Pad a run's curves with NaN to `limit` steps, so that runs which ended apart can be compared."""
+    curves = {name: pad(curve, (0, limit + 1 - curve.shape[-1]), value=torch.nan) for name, curve in run.curves.items()}
+    return run._replace(curves=curves)

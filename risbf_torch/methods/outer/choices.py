@@ -1,0 +1,127 @@
+"""From a reflection that lies between a surface's choices to one that is made of them."""
+
+import cmath
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import choose
+from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.problem import Run
+from risbf_torch.methods.outer.descent import Probe, better_probe
+from risbf_torch.methods.outer.loss import descend_on, probe
+from risbf_torch.methods.outer.precoder import Engine
+from risbf_torch.methods.outer.task import Task, split_parameters
+from risbf_torch.model.surface import Surface, nearest_choice
+from risbf_torch.support.progress import report
+from risbf_torch.surfaces.common import as_parameters, as_values
+
+HELD_SHARES = (0.5, 0.75, 0.9)
+"""The share of the elements that is on its choices after each stage of the gradual rounding."""
+
+STAGE_STEPS = 8
+
+TURNS = ((0.6, 1.2), (-0.6, -1.2), (1.9, 2.7, -1.9, -2.7))
+"""Radians by which all elements turn together before they are rounded. The best of each set starts a search too:
+such a turn costs little where the direct path is weak, and single changes cannot make it."""
+
+PATIENCE, MOST_TRIALS = 16, 200
+"""The local search ends after this many single changes in a row have failed, or this many trials in all."""
+
+
+class _Free(Surface):
+    """Another surface, whose parameters are the real and imaginary parts of its reflection."""
+
+    def __init__(self, surface: Surface) -> None:
+        vars(self).update({name: getattr(surface, name) for name in ("leaving", "noise", "drawn", "choices")})
+
+    def reflection(self, parameters: Tensor) -> Tensor:
+        return as_values(parameters, -1)
+
+
+class _Trials(NamedTuple):
+    now: Probe
+    width: Tensor  # how many of the most promising changes the next trial makes at once
+    misses: Tensor  # the single changes that have failed since the last success
+    left: Tensor  # how many there are to try
+
+
+def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe]:
+    """The better of plain and gradual rounding, and a local search from there. It keeps the run's other fields."""
+    run, steps = relaxed, relaxed.steps
+    for share in HELD_SHARES:
+        holding = task._replace(held=_nearest_share(task.surface, run.state.found.design.reflection, share))
+        first = probe(engine, holding, run.state.parameters, run.state.found.beams)
+        run = descend_on(engine, holding, first, STAGE_STEPS)
+        steps = steps + run.steps
+
+    free = task._replace(job=task.job._replace(surface=_Free(task.surface)))
+
+    def rounded(now: Probe, turn: float = 0.0) -> Probe:
+        turned = now.found.design.reflection * cmath.exp(1j * turn)
+        return _probe_at(engine, free, now, nearest_choice(task.surface, turned))
+
+    firsts = [better_probe(rounded(relaxed.state), rounded(run.state))]
+    for turns in TURNS:
+        firsts.append(functools.reduce(better_probe, (rounded(relaxed.state, turn) for turn in turns)))
+    searches = [_search_locally(engine, free, first) for first in firsts]
+    best = functools.reduce(better_probe, (search.state.now for search in searches))
+    steps = steps + sum(search.steps for search in searches)
+    if task.job.user_antennas > 1:
+        holding = free._replace(held=best.found.design.reflection)
+        best = descend_on(engine, holding, probe(engine, holding, best.parameters, best.found.beams), MOST_TRIALS).state
+    return relaxed._replace(state=best, steps=steps, score=-best.loss)
+
+
+def _nearest_share(surface: Surface, reflection: Tensor, share: float) -> Tensor:
+    """That share of the elements which is nearest to its choices, at them; NaN for the others."""
+    nearest = nearest_choice(surface, reflection)
+    rank = (nearest - reflection).abs().argsort(stable=True).argsort()
+    return torch.where(rank < share * reflection.shape[-1], nearest, torch.nan)
+
+
+def _probe_at(engine: Engine, free: Task, near: Probe, reflection: Tensor) -> Probe:
+    parts = as_parameters(reflection, 2)
+    _, combiners = split_parameters(free, near.parameters)
+    return probe(engine, free, torch.cat([parts, combiners.to(parts.dtype)], 1), near.found.beams)
+
+
+def _search_locally(engine: Engine, free: Task, first: Probe) -> Run[_Trials]:
+    """Try the changes that the gradient favours: many at once, then fewer, and then one by one."""
+
+    def step(task: Task, trials: _Trials, _: int) -> _Trials:
+        proposal, width, singles = _proposal(task.surface, trials)
+        trial = _probe_at(engine, task, trials.now, proposal)
+        accept = trial.loss < trials.now.loss - engine.joint.tolerance
+        misses = torch.where(accept, 0, trials.misses + (width == 1))
+        width = torch.where(accept, width, width // 2).clamp_min(1)
+        report()
+        return _Trials(choose(accept, trial, trials.now), width, misses, singles.clamp_max(PATIENCE) - misses)
+
+    none = torch.zeros_like(first.loss, dtype=torch.long)
+    start = _Trials(first, none + first.found.design.reflection.shape[-1], none, none)
+    return iterate(step, free, start, MOST_TRIALS, finished=lambda trials: trials.left <= 0, look_every=2)
+
+
+def _proposal(surface: Surface, trials: _Trials) -> tuple[Tensor, Tensor, Tensor]:
+    """The next reflection to try, how many elements it changes, and how many single changes there are."""
+    reflection = trials.now.found.design.reflection
+    choices = surface.choices(reflection)
+    elements = reflection.shape[-1]
+    assert choices is not None
+    slope = surface.reflection(trials.now.gradient[:, None, : 2 * elements])
+    moves = choices - reflection[..., None]
+    is_change = moves.abs() > 1e-6
+    promise = torch.where(is_change, -(slope.conj()[..., None] * moves).real, -torch.inf)
+
+    best, best_choice = promise.max(-1)
+    width = torch.minimum(trials.width, (best > 0).sum((1, 2))).clamp_min(1)
+    is_among_best = best.argsort(descending=True, stable=True).argsort() < width[:, None, None]
+    several = torch.where(is_among_best, choices.gather(-1, best_choice[..., None])[..., 0], reflection)
+
+    order = promise.flatten(1).argsort(descending=True, stable=True)
+    place = order.gather(1, trials.misses[:, None].clamp_max(order.shape[1] - 1))
+    single = reflection[:, 0].scatter(1, place // choices.shape[-1], choices.flatten(1).gather(1, place))
+    return torch.where(width[:, None, None] > 1, several, single[:, None]), width, is_change.flatten(1).sum(1)

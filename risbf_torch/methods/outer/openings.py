@@ -1,0 +1,155 @@
+"""Where a descent begins: at the engine's design for an ideal surface, or at a warm start."""
+
+import functools
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from risbf_torch.engine.phases import random_phases
+from risbf_torch.engine.problem import Job, Problem
+from risbf_torch.methods.outer.descent import Probe, better_probe
+from risbf_torch.methods.outer.loss import descend_on, probe
+from risbf_torch.methods.outer.precoder import Engine, Precoding
+from risbf_torch.methods.outer.task import Task
+from risbf_torch.model.system import System, combined
+from risbf_torch.surfaces.common import as_parameters
+
+RACE_STEPS = (3, 40)
+RACE_WORK = 10**8
+"""A band's openings descend before they are compared, since each was made for only one of its channels.
+
+Each takes from 3 to 40 steps: as many as let all of them together read this many values of the links.
+"""
+
+ALTERNATIONS = 2
+"""Turns that an opening takes between the combiners and the ideal surface."""
+
+
+def opened(engine: Engine, task: Task, numbers: range) -> Probe:
+    """The best of these openings. The very first is the call's `start`, if it has one."""
+
+    race = _race_steps(engine, task)
+    at = functools.partial(probe_surface, engine, task)
+
+    def opening(number: int) -> Probe:
+        if number == 0 and task.job.start is not None:
+            return at(_given_parameters(task), None)
+        ideal, beams = _ideal_design(engine, task, number)
+        parameters = task.surface.start(ideal)
+        first = at(parameters, beams)
+        for variant in task.surface.variants(parameters):
+            first = better_probe(first, at(variant, beams))
+        return descend_on(engine, task, first, race).state if race else first
+
+    if task.job.reflection is not None:
+        return at(_given_parameters(task), None)
+    return functools.reduce(better_probe, map(opening, numbers))
+
+
+def probe_surface(engine: Engine, task: Task, surface_parameters: Tensor, near: Precoding | None) -> Probe:
+    """Probe at the surface's parameters `[instances, 1, P]`, with combiners that suit them."""
+    return probe(engine, task, _with_combiners(task, surface_parameters), near)
+
+
+def _race_steps(engine: Engine, task: Task) -> int:
+    """How far each opening descends before they are compared. Those of a single stream lead to like optima."""
+    band, streams = task.job.noise.shape[1:]
+    if band == 1 or streams == 1:
+        return 0
+    fewest, most = RACE_STEPS
+    return max(fewest, min(most, RACE_WORK // (engine.joint.openings * task.job.problem.incoming[0].numel())))
+
+
+def resumed(engine: Engine, task: Task) -> Probe:
+    """Probe at a warm start that holds a precoder."""
+    users, start = task.job.problem, task.job.start
+    assert start is not None
+    assert start.precoder is not None
+    precoder = start.precoder.to(torch.cdouble) * users.own.any(-2, keepdim=True)
+    shares = users.present.double() if start.shares is None else (start.shares.clamp_min(0) + 1e-12) * users.present
+    parameters = _with_combiners(task, _given_parameters(task), precoder)
+    return probe(engine, task, parameters, Precoding.start(precoder, shares.double()))
+
+
+def _given_parameters(task: Task) -> Tensor:
+    """The surface's parameters at the warm start; none where the call has fixed the reflection."""
+    if task.job.reflection is not None:
+        return task.job.problem.direct.real.new_zeros(len(task.counts), 1, 0)
+    assert task.job.start is not None
+    return task.surface.resume(task.job.start.reflection[:, :1])
+
+
+def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Precoding]:
+    """An ideal surface's reflection `[instances, 1, elements]` from one opening, and beams to start from.
+
+    A band's opening is designed for one of its channels, and the beams are zero, which stands for none.
+    """
+    instances, band = task.counts.shape
+    place = (2 * number + 1) * band // (2 * engine.joint.openings) % band
+    chosen = (task.counts.roll(-place, 1).int().argmax(1) + place) % band
+    everyone = torch.arange(instances, device=chosen.device)
+    job = task.job._replace(surface=None, start=None)
+    job = tree_map_only(Tensor, lambda tensor: tensor[:, 0] if band == 1 else tensor[everyone, chosen], job)
+    reflection = None
+    for _ in range(1 if job.user_antennas == 1 else ALTERNATIONS):
+        problem, unit, _ = engine.inputs.backend.normalise(_by_streams(job, reflection, number))
+        reflection, precoder, shares, _ = engine.opening(problem, reflection, number).state
+    assert reflection is not None
+    assert precoder is not None
+    assert shares is not None
+    precoder = (precoder * unit[:, None, None])[:, None]
+    if band == 1:
+        return reflection[:, None], Precoding.start(precoder, shares[:, None])
+    nothing = torch.zeros_like(precoder).expand(-1, band, -1, -1)
+    return reflection[:, None], Precoding.start(nothing, task.job.problem.present.double())
+
+
+def _by_streams(job: Job, reflection: Tensor | None, number: int) -> Job:
+    """Each stream as a user with one antenna, who listens along a singular vector of its channel."""
+    if job.user_antennas == 1:
+        return job
+    given = job.problem
+    if reflection is None:
+        reflection = random_phases(given.outgoing.shape[-1], number, given.outgoing)
+    combiners = _singular_combiners(job.system(), reflection)
+    if given.incoming.shape[-3] == 1:
+        incoming = given.incoming
+        outgoing = combined(combiners, given.outgoing)
+    else:
+        paths = given.outgoing[..., None] * given.incoming
+        incoming = combined(combiners, paths.flatten(-2)).unflatten(-1, paths.shape[-2:])
+        outgoing = incoming.new_ones(()).expand(incoming.shape[:-1])
+    problem = Problem(combined(combiners, given.direct), incoming, outgoing, given.target, given.own, given.present)
+    return job._replace(problem=problem, user_antennas=1)
+
+
+def _singular_combiners(system: System, reflection: Tensor) -> Tensor:
+    """Each user's strongest directions, one for each of its streams."""
+    rows = system.channel(system.leaving(reflection)).to(torch.cdouble)
+    by_user = rows.unflatten(-2, (system.users, -1))
+    directions = torch.linalg.eigh((by_user @ by_user.mH).nan_to_num(0, 0, 0)).eigenvectors.flip(-1)
+    streams = system.own.shape[-2] // system.users
+    return directions[..., :streams].mH.to(system.direct.dtype)
+
+
+def _with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | None = None) -> Tensor:
+    """All the parameters: the surface's `[instances, 1, P]`, and combiners that suit them and any `precoder`."""
+    job = task.job
+    system = task.job.system()
+    parameters = surface_parameters[:, 0]
+    if job.user_antennas == 1:
+        return parameters
+    reflection = job.reflection
+    if reflection is None:
+        reflection = task.surface.reflection(surface_parameters).to(system.direct.dtype)
+    combiners = _singular_combiners(system, reflection)
+    if precoder is not None:
+        best = system.best_combiners(system.reception(precoder.to(system.direct.dtype), reflection))
+        assert best is not None
+        size = best.norm(dim=-1, keepdim=True)
+        combiners = torch.where(size > 1e-6, best / size, combiners)
+    # At this size a combiner's entry bends the loss about as much as an element's phase does.
+    size = (system.outgoing.shape[-1] / job.noise[0].numel()) ** 0.5
+    parts = as_parameters(size * combiners, 4)
+    return torch.cat([parameters, parts.to(parameters.dtype)], 1)

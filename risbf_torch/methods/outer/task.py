@@ -1,0 +1,123 @@
+"""What a descent holds constant, and the channel that its parameters give."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from risbf_torch.engine.problem import Job
+from risbf_torch.model.metrics import exact_product
+from risbf_torch.model.surface import Surface
+from risbf_torch.model.system import Reception
+from risbf_torch.surfaces.common import as_values
+
+
+class Task(NamedTuple):
+    job: Job  # with a noise of 1
+    counts: Tensor  # [instances, band]: whether a channel counts for its surface
+    table: Tensor | None = None  # [instances, elements, band · rows · antennas]: every path, where that is quicker
+    spare: Tensor | None = None  # [instances, band, streams]: the gain of a spare antenna that only this stream hears
+    held: Tensor | None = None  # [instances, 1, elements]: values of the reflection that stand; NaN where it is free
+
+    @property
+    def surface(self) -> Surface:
+        assert self.job.surface is not None
+        return self.job.surface
+
+
+class Design(NamedTuple):
+    """All but the precoder."""
+
+    reflection: Tensor  # [instances, 1, ...]
+    combiners: Tensor | None  # [instances, band, users, streams a user, user_antennas], at any scale
+
+
+def make_task(job: Job, counts: Tensor) -> Task:
+    """The task for a job in bands, whose noise is 1."""
+    system = job.system()
+    direct, outgoing = system.direct, system.outgoing
+    is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
+    if not (_is_diagonal(system.surface) and job.reflection is None and (is_cascade or direct.shape[-1] == 1)):
+        return Task(job, counts)
+    paths = outgoing[..., None] * system.incoming
+    return Task(job, counts, table=paths.movedim(-2, 1).flatten(2))
+
+
+def thinned(task: Task, step: int) -> Task:
+    """The task for every so many channels of each band."""
+    some = tree_map_only(Tensor, lambda tensor: tensor[:, step // 2 :: step].contiguous(), (task.job, task.counts))
+    return make_task(*some)
+
+
+def _is_diagonal(surface: Surface) -> bool:
+    """Whether each element only multiplies what falls on it."""
+    return getattr(surface.leaving, "__func__", None) is Surface.leaving and surface.noise() is None
+
+
+def design_of(task: Task, parameters: Tensor) -> Design:
+    """The reflection and the combiners that the parameters stand for."""
+    job, combiners = task.job, None
+    if job.user_antennas > 1:
+        parameters, rest = split_parameters(task, parameters)
+        combiners = as_values(rest, job.noise.shape[1], job.system().users, -1, job.user_antennas)
+    if job.reflection is not None:
+        return Design(job.reflection, combiners)
+    reflection = task.surface.reflection(parameters[:, None]).to(job.problem.direct.dtype)
+    if task.held is not None:
+        reflection = torch.where(task.held.isnan(), reflection, task.held)
+    return Design(reflection, combiners)
+
+
+def split_parameters(task: Task, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    """Split the parameters into the surface's and the combiners'."""
+    user_antennas = task.job.user_antennas
+    count = 0 if user_antennas == 1 else 2 * task.job.noise[0].numel() * user_antennas
+    border = parameters.shape[1] - count
+    return parameters[:, :border], parameters[:, border:]
+
+
+def stream_channel(task: Task, design: Design) -> Tensor:
+    """The channel from the antennas to the streams, over the amplitude of their noise. Spare antennas come last."""
+    system = task.job.system()
+    element_noise = None
+    if task.table is not None:
+        reflected = _TimesConstant.apply(design.reflection, task.table)
+    elif _is_diagonal(task.surface) and task.job.reflection is None:
+        reflected = _ByElements.apply(design.reflection, system.outgoing, system.incoming[..., 0, :, :])
+    else:
+        leaving = system.leaving(design.reflection)
+        by_feed = leaving.unflatten(-2, (system.incoming.shape[-3], -1))
+        reflected = _TimesConstant.apply(by_feed, system.incoming)
+        element_noise = system.element_noise(leaving)
+    rows = system.direct + reflected.reshape(system.direct.shape)
+    channel = Reception(rows, None, element_noise).through(design.combiners)
+    return channel if task.spare is None else torch.cat([channel, torch.diag_embed(task.spare)], -1)
+
+
+class _TimesConstant(torch.autograd.Function):
+    """`left @ right`. torch's own backward pass would copy `right`, which is large, to conjugate it."""
+
+    @staticmethod
+    def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
+        context.right = right
+        return exact_product(left, right)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return exact_product(gradient.conj(), context.right.mT).conj(), None
+
+
+class _ByElements(torch.autograd.Function):
+    """`ris_user @ diag(reflection) @ bs_ris` for constant links, with one large array made in each direction."""
+
+    @staticmethod
+    def forward(context: Any, reflection: Tensor, ris_user: Tensor, bs_ris: Tensor) -> Tensor:
+        context.links = ris_user, bs_ris
+        return exact_product(ris_user * reflection[..., None, :], bs_ris)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        ris_user, bs_ris = context.links
+        by_path = exact_product(gradient.conj(), bs_ris.mT).mul_(ris_user)
+        return by_path.flatten(1, 2).sum(1, keepdim=True).conj(), None, None

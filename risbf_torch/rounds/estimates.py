@@ -1,0 +1,196 @@
+"""Solving on an estimate, by rounds of an ordinary solve in which each user has more noise.
+
+A user with an error of variance e has the noise `σ² + e·P` at the power P. An outage acts as another variance, which
+depends on the beams. So each round takes the power and that variance from the round before.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import keep
+from risbf_torch.engine.derivatives import with_derivative_of
+from risbf_torch.engine.problem import Job, Point
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.estimates.outage import Hearing
+from risbf_torch.model.metrics import signal_and_interference, total_power
+from risbf_torch.objectives import LEAST_POWER, Objective
+from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
+from risbf_torch.stages.results import Outcome, Scores
+from risbf_torch.stages.scoring import Outage, score
+
+MOST_ROUNDS = 30
+
+LEAP = 1e3
+"""Where no power serves the present beams, the next round is for up to this many times theirs, at which nearly all
+noise is error."""
+
+CAPPED_ROUNDS = 3
+"""If no power has served after this many rounds, the error caps the SINR under the target."""
+
+SETTLED, ROUGH = 300, 3000
+"""Multiples of the solver's tolerance: the change at which the rounds end, and the accuracy of their quantiles.
+
+Each round's change is about a tenth of the one before.
+"""
+
+
+class Appraisal(NamedTuple):
+    """What the error does to some beamformers."""
+
+    error: Tensor  # [batch, users]: the variance that, counted as noise, does as much
+    value: Tensor  # [batch]: the objective; for QoS the least power that serves in this direction, or infinity
+    signal: Tensor  # [batch, users]: over the user's own noise, as is the next
+    rest: Tensor  # [batch, users]: interference, noise and error
+
+
+def with_error_as_noise(job: Job, error: Tensor, power: Tensor) -> Job:
+    """The job with no error, in which a variance of `error` at this power has become noise."""
+    return job._replace(noise=job.noise + error * power[:, None], error=None)
+
+
+def appraise(
+    job: Job, objective: Objective, found: Point, outage: Outage | None, rough: float | None = None
+) -> Appraisal:
+    """What a `cleaned` job's error does to some beamformers. `rough` is that of `estimates.roots.reaching`."""
+    reflection, precoder, *_ = found
+    assert precoder is not None
+    system = job.system().double()
+    target = job.problem.target.double()
+    reflection, precoder = reflection.to(torch.cdouble), precoder.to(torch.cdouble)
+    reception = system.reception(precoder, reflection)
+    power = total_power(precoder)
+    heard = reception._replace(white=None).through(system.best_combiners(reception))
+    signal, interference = signal_and_interference(heard, system.own)
+    assert system.error is not None
+    backoff = system.error / system.noise * power[:, None]
+    if job.power is None:
+        if outage is not None:
+            hint = outage.hint(system.noise, precoder, rough)
+            tolerated = Hearing.of(system, precoder, reflection).tolerated_noise(target, outage.probability, hint)
+            backoff = torch.where(tolerated.isfinite(), signal / target - interference - tolerated, backoff)
+        room = torch.where(job.problem.present, signal / target - interference - backoff, torch.inf).amin(-1)
+        value = torch.where(room > 0, power / torch.where(room > 0, room, 1), torch.inf)
+    else:
+        assert outage is not None
+        hint = outage.hint(system.noise, precoder, rough)
+        level = Hearing.of(system, precoder, reflection).level(outage.probability, hint)
+        backoff = torch.where(level > 0, signal / torch.where(level > 0, level, 1) - interference - 1, backoff)
+        value = objective.value(job.problem, level, power)
+    backoff = backoff.clamp_min(0)
+    error = backoff * system.noise / (power[:, None] + TINY**2)
+    return Appraisal(error, value, signal, interference + 1 + backoff)
+
+
+class _OnEstimate(Rounds):
+    """Rounds whose memory is an `Appraisal`."""
+
+    outage: float | None = None
+
+    def for_gradients(self, job: Job, outcome: Outcome) -> Job:
+        reflection = outcome.scores.reflection if job.reflection is None else job.reflection
+        precoder = keep(outcome.is_sound, outcome.scores.precoder.to(torch.cdouble), 0)
+        if job.power is not None:
+            power = job.power.double()
+            precoder = precoder * (power / power.detach()).sqrt()[:, None, None]
+        appraisal = appraise(job, self.objective, Point(reflection, precoder), self._outage())
+        if job.power is None:  # the power moves so that the margins stay as they are
+            shares = outcome.shares_or_even(job.problem.present)
+            margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
+            sensitivity = (shares / appraisal.rest.detach()).sum(-1)
+            power = total_power(precoder)
+            power = with_derivative_of(power, -power * (shares * margins).sum(-1) / (sensitivity + TINY))
+        return with_error_as_noise(job, appraisal.error, power)
+
+    def _outage(self, error: Tensor | None = None) -> Outage | None:
+        return None if self.outage is None else Outage(self.outage, error)
+
+
+class TwoRounds(_OnEstimate):
+    """The least power at a fixed cost, and differentiable: the first round only finds the power for the second."""
+
+    objective, limit, has_curve = LEAST_POWER, 1, False
+
+    def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
+        outcome = solve(job._replace(error=None), LEAST_POWER, fault, False)
+        return Round(
+            outcome, appraise(job, LEAST_POWER, _point(outcome), None), torch.ones_like(fault, dtype=torch.bool)
+        )
+
+    def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
+        appraisal = last.memory
+        power = torch.where(appraisal.value < torch.inf, appraisal.value, LEAP * last.outcome.scores.power)
+        return with_error_as_noise(job, appraisal.error, power), LEAST_POWER
+
+    def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
+        return last._replace(outcome=outcome)
+
+
+@dataclasses.dataclass
+class UntilSettled(_OnEstimate):
+    """For the joint solvers: warm starts, until the objective stays as it is."""
+
+    objective: Objective
+    band: int
+    tolerance: float
+    outage: float | None = None
+    limit = MOST_ROUNDS
+    stops = True
+
+    def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
+        assert job.error is not None
+        plain = job._replace(error=None) if job.power is None else with_error_as_noise(job, job.error, job.power)
+        return self._appraised(job, solve(plain, self.objective, fault, False), None)
+
+    def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
+        start = _point(last.outcome)
+        if job.power is not None:
+            return with_error_as_noise(job, last.memory.error, job.power)._replace(start=start), self.objective
+        return _at_next_power(job, last, self.band, gives_up=index + 1 >= CAPPED_ROUNDS), self.objective
+
+    def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
+        now = self._appraised(job, outcome, last.memory.error)
+        assert now.loss is not None
+        assert last.loss is not None
+        band = Band(self.band)
+        short = band.repeated(band.total(((now.value == torch.inf) & (outcome.fault == 0)).long()))
+        is_capped = (short == self.band) & (index + 2 >= CAPPED_ROUNDS)
+        is_calm = (now.loss - last.loss).abs() <= SETTLED * self.tolerance
+        return now._replace(is_settled=is_capped | (is_calm & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
+
+    def scores(self, job: Job, best: Round) -> Scores:
+        found = best.outcome.scores
+        return score(job, self.objective, found.reflection, found.precoder, self._outage(best.memory.error))
+
+    def _appraised(self, job: Job, outcome: Outcome, last_error: Tensor | None) -> Round:
+        rough = min(max(ROUGH * self.tolerance, 1e-7), 0.1)
+        appraisal = appraise(job, self.objective, _point(outcome), self._outage(last_error), rough)
+        loss = band_loss(self.objective, appraisal.value, outcome, self.band)
+        return Round(outcome, appraisal, torch.zeros_like(loss, dtype=torch.bool), appraisal.value, loss)
+
+
+def _point(outcome: Outcome) -> Point:
+    return Point(outcome.scores.reflection, outcome.scores.precoder, outcome.shares)
+
+
+def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
+    """The next round of the least power: at the power that the last beams need, or far over it if none serves."""
+    found, appraisal = last.outcome.scores, last.memory
+    is_served = appraisal.value < torch.inf
+    spent = found.power.double() + TINY**2
+    break_even = torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
+    leapt = (LEAP * break_even).clamp(spent, LEAP * spent)
+    power = torch.where(is_served, appraisal.value, leapt)
+    noise = job.noise + appraisal.error * power[:, None]
+    weight = torch.ones_like(power)
+    if band > 1:
+        # In the mean power, a channel counts more by what its error feeds back, and a capped one hardly at all.
+        pressure = last.outcome.shares / appraisal.rest
+        weight = ((pressure * noise / job.noise).sum(-1) + TINY) / (pressure.sum(-1) + TINY)
+        weight = torch.where(is_served, weight, spent / power / LEAP**gives_up)
+    precoder = found.precoder * (weight * power / spent).sqrt().to(found.power)[:, None, None]
+    start = _point(last.outcome)._replace(precoder=precoder)
+    return job._replace(noise=noise * weight[:, None], error=None, start=start)

@@ -1,0 +1,107 @@
+"""The one loop for rounds: reduce the job to a plainer one, solve that, and update."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import choose, keep
+from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.problem import Job, Point, Run
+from risbf_torch.methods.method import at_full_length
+from risbf_torch.model.solution import Status
+from risbf_torch.objectives import Objective
+from risbf_torch.stages.results import Outcome, Scores, concluded
+from risbf_torch.stages.scoring import score
+
+SolvePlain: TypeAlias = Callable[[Job, Objective, Tensor, bool], Outcome]
+"""`solve(job, objective, fault, trace)` runs the call's method on a job that it can take."""
+
+
+class Round(NamedTuple):
+    """What one round has found. What belongs to a band is repeated for each of its channels."""
+
+    outcome: Outcome  # of the plainer job
+    memory: Any  # whatever else the next round is made from
+    is_settled: Tensor  # whether more rounds would change little
+    value: Tensor | None = None  # the true job's objective under these beamformers, for the curve
+    loss: Tensor | None = None  # ranks the rounds, and less is better; with none, the last round is the answer
+
+
+class Rounds:
+    """A way to solve a `cleaned` job through plainer ones. It holds its options, and keeps nothing of a batch."""
+
+    objective: Objective
+    """Of the true job."""
+    limit: int
+    """The most rounds after the first."""
+    stops: ClassVar[bool] = False
+    """Whether an instance ends once it is settled. Looking for that waits for the device."""
+    has_curve: ClassVar[bool] = True
+    """Whether a trace has a point for each round. Otherwise it is that of the last round's method."""
+
+    def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
+        """The round that the others start from."""
+        raise NotImplementedError
+
+    def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
+        """The plainer job of the next round, with its warm start; and what to optimise in it."""
+        raise NotImplementedError
+
+    def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
+        """Judge the plainer job's outcome by the true job."""
+        raise NotImplementedError
+
+    def scores(self, job: Job, best: Round) -> Scores:
+        """Scale and score the best round's beamformers for the true job."""
+        found = best.outcome.scores
+        return score(job, self.objective, found.reflection, found.precoder)
+
+    def for_gradients(self, job: Job, outcome: Outcome) -> Job:
+        """A job with no error that has the same answer, and the same derivatives there."""
+        return job
+
+
+class _Progress(NamedTuple):
+    last: Round
+    best: Round
+    steps: Tensor
+
+
+def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace: bool) -> Outcome:
+    """Solve a job in rounds. Each instance gets its best round, and the steps of all."""
+
+    def one_round(given: tuple[Job, Tensor], progress: _Progress, index: int) -> _Progress:
+        (job, fault), (last, best, steps) = given, progress
+        outcome = solve(*rounds.reduce(job, last, index), fault, trace and not rounds.has_curve)
+        now = rounds.update(job, last, outcome, index)
+        best = now if now.loss is None or best.loss is None else choose(now.loss <= best.loss, now, best)
+        return _Progress(now, best, steps + outcome.steps)
+
+    def measure(_: object, progress: _Progress) -> dict[str, Tensor]:
+        assert progress.best.value is not None
+        return {"objective": keep(progress.best.outcome.fault == 0, progress.best.value, torch.nan)}
+
+    first = rounds.first(job, fault, solve)
+    run = iterate(
+        one_round,
+        (job, first.outcome.fault),
+        _Progress(first, first, first.outcome.steps),
+        rounds.limit,
+        finished=(lambda progress: progress.last.is_settled) if rounds.stops else None,
+        measure=measure if trace and rounds.has_curve else None,
+        look_every=1,
+    )
+    last, best, steps = run.state
+    found, scores = best.outcome, rounds.scores(job, best)
+    done = last.is_settled & (found.status == Status.CONVERGED)
+    curves = at_full_length(run, rounds.limit).curves if rounds.has_curve else found.curves
+    point = Point(scores.reflection, scores.precoder, found.shares)
+    return concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)
+
+
+def band_loss(objective: Objective, values: Tensor, outcome: Outcome, band: int) -> Tensor:
+    """The `loss` of a round whose channels have these objectives. One with a fault does not count."""
+    counts = outcome.fault == 0
+    return objective.band_loss(values.unflatten(0, (-1, band)), counts.unflatten(0, (-1, band))).repeat_interleave(band)

@@ -1,0 +1,200 @@
+"""What all solvers share: their options, and the call for each objective."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import nn
+
+from risbf_torch.call.route import Recipe
+from risbf_torch.call.solve import solve
+from risbf_torch.engine import backends
+from risbf_torch.engine.problem import Job
+from risbf_torch.gradients.rules import GradientRule, closing_steps
+from risbf_torch.methods.method import Method
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import Surface
+from risbf_torch.objectives import LEAST_POWER, MAX_MIN, SUM_RATE, Objective
+from risbf_torch.stages.job import WarmStart, make_job
+from risbf_torch.support.arguments import Array, Values, one_of, whole
+
+MOST_GRADIENT_STEPS = 1000
+
+
+class Solver(nn.Module):
+    """The base of all solvers. They keep nothing between calls.
+
+    Args:
+        seed: picks the random start, which is the same for every instance.
+        backend: `"torch"`, the kernels for the CPU (`"numba"`) or a GPU (`"cuda"`, or `"triton"`), or `"auto"`
+            for the fastest that can serve the call.
+        phase_bits: if given, phases lie on the grid of `2**phase_bits` values.
+        memory_limit: bytes of working memory; a larger batch is solved in chunks. The default is 512 MiB, and on a
+            GPU half of what is free.
+    """
+
+    objective: ClassVar[Objective]
+    qos: ClassVar[bool]
+    """Whether this solves for the least power, and not for the largest smallest SINR."""
+
+    def __init__(
+        self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int | None = None
+    ) -> None:
+        super().__init__()
+        self.seed = whole("seed", seed, 0)
+        self.backend = one_of("backend", backend, backends.BACKENDS)
+        self.phase_bits = None if phase_bits is None else whole("phase_bits", phase_bits, 1, 16)
+        self.memory_limit = None if memory_limit is None else whole("memory_limit", memory_limit)
+        self.surface: Surface | None = None
+        self.outage: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Add what a solver from an earlier release lacks. A default on the class would hide a module's value."""
+        super().__setstate__(state)
+        for name in ("surface", "outage"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("seed", "backend", "phase_bits", "memory_limit")}
+
+    def _recipe(self) -> Recipe:
+        """What this solver asks of a call."""
+        raise NotImplementedError
+
+    def _ready(self, job: Job, trace: bool) -> Job:
+        """The job with what this solver adds to it, such as its schedule."""
+        raise NotImplementedError
+
+    def _recipe_for(self, method: Method, **fields: Any) -> Recipe:
+        """A recipe with this solver's objective and options."""
+        return Recipe(type(self).__name__, self.objective, method, **self._options | fields)
+
+    def _call(
+        self,
+        channels: Channels,
+        target: Values,
+        power: Values | None,
+        start: WarmStart,
+        reflection: Array | None,
+        trace: bool,
+    ) -> Solution:
+        """Check the arguments, and solve. `torch.compile` steps around this: complex code is slower compiled."""
+
+        def call() -> Solution:
+            job = make_job(channels, target, power, start, reflection, self.objective, self.surface)
+            return solve(self._recipe(), self._ready(job, trace), trace)
+
+        return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
+
+
+class LayerSolver(Solver):
+    """The base of all solvers but the baselines.
+
+    Args:
+        gradient_steps: if given, the answer is the one that the call gives under `no_grad`, and its gradient is that
+            of this many accelerated steps taken from there. Two is a good choice. A schedule and a warm start then get
+            no gradient, and neither does an instance with a fault.
+        options: those of `Solver`.
+    """
+
+    gradient_steps: int | None = None
+    _checkpointing = False
+
+    def __init__(self, *, gradient_steps: int | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        if gradient_steps is not None:
+            self.gradient_steps = whole("gradient_steps", gradient_steps, 1, MOST_GRADIENT_STEPS)
+
+    def _gradients(self, otherwise: GradientRule) -> GradientRule:
+        """The rule for `gradient_steps`, if that is set."""
+        return otherwise if self.gradient_steps is None else closing_steps(self.gradient_steps, self._checkpointing)
+
+
+class QoSSolver(Solver):
+    """A solver for the least transmit power under SINR targets: problem (2)."""
+
+    objective, qos = LEAST_POWER, True
+
+    def forward(
+        self,
+        channels: Channels,
+        target_sinr: Values,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        """Solve every instance.
+
+        Args:
+            target_sinr: linear; broadcasts with `[..., users]`.
+            start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
+            reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
+            trace: record convergence curves.
+        """
+        return self._call(channels, target_sinr, None, start, reflection, trace)
+
+
+class MaxMinSolver(Solver):
+    """A solver for the largest smallest SINR / weight within a power budget: problem (26)."""
+
+    objective, qos = MAX_MIN, False
+
+    def forward(
+        self,
+        channels: Channels,
+        power: Values,
+        weights: Values = 1.0,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        """Solve every instance.
+
+        Args:
+            power: the budget, linear and in the unit of the noise power; broadcasts with `[...]`.
+            weights: the paper's γ, linear; broadcasts with `[..., users]`.
+            start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
+            reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
+            trace: record convergence curves.
+        """
+        return self._call(channels, weights, _budget(power), start, reflection, trace)
+
+
+class RateSolver(Solver):
+    """A solver for the largest `Σ_g weights_g · log2(1 + the smallest SINR in group g)` within a power budget."""
+
+    objective, qos = SUM_RATE, False
+
+    def forward(
+        self,
+        channels: Channels,
+        power: Values,
+        weights: Values = 1.0,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        """Solve every instance. The arguments are those of a max-min solver, but for the weights.
+
+        Args:
+            weights: broadcasts with `[..., groups]`. A group of weight 0 gets no power.
+        """
+        return self._call(channels, weights, _budget(power), start, reflection, trace)
+
+
+def _budget(power: Values | None) -> Values:
+    if power is None:
+        raise TypeError("power: expected a positive budget, got None")
+    return power
+
+
+def solve_either(
+    solver: Solver, channels: Channels, target: Values, power: Values | None, **options: object
+) -> Solution:
+    """Call a solver of any kind: `target` is the targets or the weights, and QoS ignores `power`."""
+    return solver(channels, *solver.objective.arguments(target, power), **options)

@@ -1,0 +1,70 @@
+"""Unrolled layers as a CUDA graph: one launch in the place of thousands."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
+from risbf_torch.solvers.base import Solver
+from risbf_torch.support.arguments import Values, as_tensor
+
+
+class Captured:
+    """A solver's call, recorded on buffers of its own. Calling it copies new inputs in and replays it."""
+
+    def __init__(self, solver: Solver, channels: Channels, values: Sequence[Values]) -> None:
+        _require_one_gpu(solver, channels.device)
+        self._buffers = GraphInputs(channels, values)
+        self._device = channels.device
+        # The graph reads the schedule at these addresses, even if the solver is dropped or moved.
+        self._held = solver, [tensor.detach() for tensor in (*solver.parameters(), *solver.buffers())]
+        self._graph = torch.cuda.CUDAGraph()
+        side = torch.cuda.Stream(channels.device)
+        with torch.no_grad(), torch.cuda.device(channels.device):
+            side.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(side):  # libraries and kernels load on first use, which must not be recorded
+                for _ in range(2):
+                    solver(self._buffers.channels, *self._buffers.values)
+            torch.cuda.current_stream().wait_stream(side)
+            with torch.cuda.graph(self._graph, stream=side):
+                self._solution = solver(self._buffers.channels, *self._buffers.values)
+
+    def __call__(self, channels: Channels, *values: Values) -> Solution:
+        with torch.cuda.device(self._device):
+            self._buffers.load(channels, values)
+            self._graph.replay()
+            return self._solution.map(Tensor.clone)
+
+
+def _require_one_gpu(solver: Solver, device: torch.device) -> None:
+    if device.type != "cuda":
+        raise ValueError(f"channels: a CUDA graph needs them on a CUDA device, got {device}")
+    if any(parameter.device != device for parameter in solver.parameters()):
+        raise ValueError(f"move the solver to {device} first: a graph cannot copy from the host")
+
+
+class GraphInputs:
+    """Copies of a call's inputs at fixed addresses."""
+
+    def __init__(self, channels: Channels, values: Sequence[Values]) -> None:
+        self.channels = channels._map(lambda tensor, _: tensor.detach().clone(memory_format=torch.contiguous_format))
+        self.values = [as_tensor("values", x).detach().to(channels.device, torch.float64, copy=True) for x in values]
+
+    @torch.no_grad()
+    def load(self, channels: Channels, values: Sequence[Values]) -> None:
+        def table(channels: Channels, values: Sequence[Values]) -> dict[str, Tensor]:
+            rest = {f"argument {index + 2}": as_tensor("values", value) for index, value in enumerate(values)}
+            return channels._tensors() | rest
+
+        held = table(self.channels, self.values)
+        given = table(channels, values)
+        shapes = [{name: list(tensor.shape) for name, tensor in side.items()} for side in (held, given)]
+        if shapes[0] != shapes[1] or channels.groups != self.channels.groups:
+            raise ValueError(
+                f"expected the captured groups and shapes, {self.channels.groups} and {shapes[0]}; "
+                f"got {channels.groups} and {shapes[1]}"
+            )
+        for name, buffer in held.items():
+            buffer.copy_(given[name])

@@ -1,0 +1,135 @@
+"""Answers at an SNR beyond the one that the loops are given, which a `Ceiling` holds down.
+
+Up there the best phases and beams no longer change, but for the depth of the nulls. So the answer for a lower power
+serves, once each beam has lost the little that still reaches the other groups. An orthogonal projection does that to
+the last digit, where the loops' Gram matrices have only half of them.
+"""
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import detached, replaced, taken
+from risbf_torch.engine.problem import Job
+from risbf_torch.engine.settings import Ceiling
+from risbf_torch.engine.steps.scaling import lowering, peak_gains, raising, user_gains
+from risbf_torch.model.metrics import squared
+from risbf_torch.model.system import Reception
+from risbf_torch.model.units import to_db
+from risbf_torch.objectives import Objective
+from risbf_torch.stages.results import Outcome, Scores
+from risbf_torch.stages.scoring import Outage, by_slices, score, slice_size
+from risbf_torch.support.warning import warn
+
+CLEAR = 1e5
+"""An instance with no SINR as large as this is limited by noise or by interference that no beam can avoid."""
+
+SERVED = 1e2
+"""The SINR from which a user is taken to lie in the nulls of the other beams."""
+
+LEAK = 1e-3
+"""The part of a beam's power up to which a component is a leak, and is taken out."""
+
+OUTER_CEILING = Ceiling(loudest=1e8, quietest=1e6)
+"""The outer loop's. Its gradients rest on how deep each null is, which a precoder's tolerance blurs at a higher SNR."""
+
+HEADROOM = 100
+"""Nulls are deepened from this factor under a ceiling on, since the ceiling is for an estimate of the SNR."""
+
+LOUDEST_OUTAGE = 1e13
+"""The SNR up to which the law of an outage is computed well."""
+
+
+def under_outer_ceiling(job: Job) -> Job:
+    """Hold a `cleaned` job's SNRs to the outer loop's ceiling, as `normalise` does for the engine."""
+    if job.power is None:
+        return job
+    power, noise = by_slices(_quieter, job)
+    return job._replace(power=power, noise=noise)
+
+
+def _quieter(job: Job) -> tuple[Tensor, Tensor]:
+    """The power and the noise that hold the SNRs to the outer loop's ceiling."""
+    assert job.power is not None
+    system = job.system()
+
+    def by_stream(gains: Tensor) -> Tensor:
+        """The gain of each stream's user, over all of its antennas."""
+        by_user = gains.unflatten(-1, (system.users, -1)).sum(-1)
+        return by_user.repeat_interleave(job.noise.shape[-1] // system.users, -1)
+
+    gains = by_stream(peak_gains(*user_gains(job.problem), system.outgoing.shape[-1]))
+    element_noise = by_stream(squared(system.outgoing).sum(-1)) * (system.surface.noise() or 0.0)
+    all_noise = job.noise + element_noise
+    peaks = gains * job.power[..., None] / all_noise
+    lowered = lowering(peaks, job.problem.present, OUTER_CEILING)
+    added = all_noise * (raising(peaks / lowered[..., None], OUTER_CEILING) - 1)
+    return job.power / lowered, job.noise + added
+
+
+def with_deeper_nulls(
+    job: Job, objective: Objective, outcome: Outcome, ceiling: Ceiling, outage: float | None
+) -> Outcome:
+    """Project the precoders of the instances with a high SNR, where that gains. It reads from the device.
+
+    Any other instance keeps its precoder, and with that its gradient.
+    """
+    scores = outcome.scores
+    is_clear = (scores.sinr.amax(-1) >= CLEAR) & outcome.is_sound
+    if not is_clear.any():
+        return outcome
+    constants = detached((job._replace(start=None, schedule=None), scores))
+    loudest = 0.0
+    for places in is_clear.nonzero()[:, 0].split(slice_size(job)):
+        part, found = taken(constants, places)
+        channel = _stream_channel(part, found)
+        snr = squared(channel).sum(-1).amax(-1) * found.power
+        is_loud = snr >= ceiling.loudest / HEADROOM
+        if not is_loud.any():
+            continue
+        loudest = max(loudest, float(snr.max()))
+        precoder = _without_leaks(channel, found.precoder.to(torch.cdouble), part.problem.own, found.sinr >= SERVED)
+        deepened = score(part, objective, found.reflection, precoder, None if outage is None else Outage(outage))
+        gains = is_loud & deepened.feasible & (deepened.objective > objective.clearly_above(found.objective))
+        scores = replaced(scores, places[gains], taken(deepened, gains))
+    _warn_beyond_precision(loudest, scores.precoder.dtype, outage)
+    return outcome._replace(scores=scores)
+
+
+def _stream_channel(job: Job, scores: Scores) -> Tensor:
+    """The channel from the antennas to the streams, over the amplitude of their noise."""
+    system = job.system().double()
+    leaving = system.leaving(scores.reflection.to(torch.cdouble))
+    rows = system.over_noise(system.channel(leaving))
+    element_noise = system.element_noise(leaving)
+    combiners = system.best_combiners(Reception(rows @ scores.precoder.to(torch.cdouble), None, element_noise))
+    if combiners is not None:
+        combiners = torch.nn.functional.normalize(combiners, dim=-1, eps=torch.finfo(torch.double).tiny)
+    return Reception(rows, None, element_noise).through(combiners)
+
+
+def _without_leaks(channel: Tensor, precoder: Tensor, own: Tensor, is_served: Tensor) -> Tensor:
+    """Each beam without its small components along the channels of the other groups' served users.
+
+    A beam that serves nobody loses all of those components.
+    """
+    directions = torch.nn.functional.normalize(channel, dim=-1, eps=torch.finfo(torch.double).tiny)
+    is_disturbed = (is_served[..., None] & ~own).mT  # [batch, beams, users]
+    _, strengths, basis = torch.linalg.svd(directions[:, None] * is_disturbed[..., None], full_matrices=False)
+    beams = precoder.mT[..., None]  # [batch, beams, antennas, 1]
+    is_small = squared(basis @ beams) <= LEAK * squared(beams).sum(-2, keepdim=True)
+    is_idle = ~(own & is_served[..., None]).any(-2)[..., None, None]
+    is_leak = (is_small | is_idle) & (strengths[..., None] > 1e-12)
+    return (beams - basis.mH @ (is_leak * (basis @ beams)))[..., 0].mT
+
+
+def _warn_beyond_precision(snr: float, dtype: torch.dtype, outage: float | None) -> None:
+    """Warn of an SNR at which rounding the precoder to its dtype fills the nulls again."""
+    limit = 0.1 / torch.finfo(dtype).eps ** 2
+    if outage is not None:
+        limit = min(limit, LOUDEST_OUTAGE)
+    if snr > limit:
+        remedy = " If it is right, pass channels in double precision." * (dtype == torch.cfloat)
+        warn(
+            f"noise_power: the SNR is over {to_db(limit):.0f} dB, where rounding is about as loud as the noise. The "
+            f"noise is probably in the wrong unit: it must be linear, and in that of the power.{remedy}"
+        )

@@ -1,0 +1,182 @@
+"""From a chunk of a job to what a method takes, with nothing in it that could harm another instance.
+
+A *fault* is the `Status` that says why an instance cannot be solved, or 0.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from risbf_torch.engine import loops
+from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.batches import finite, keep, known_finite, known_true
+from risbf_torch.engine.derivatives import guarded
+from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
+from risbf_torch.engine.problem import Job, Point, Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.model.metrics import has_fast_products, without_absent
+from risbf_torch.model.solution import Status
+from risbf_torch.stages.high_snr import under_outer_ceiling
+from risbf_torch.support.transforms import in_numpy
+
+
+def on_grid(job: Job, bits: int | None) -> Job:
+    """Round the phases of a fixed reflection, which keeps its amplitudes."""
+    if job.reflection is None or bits is None:
+        return job
+    return job._replace(reflection=job.reflection.abs() * round_phases(job.reflection, bits))
+
+
+def cleaned(job: Job) -> tuple[Job, Tensor]:
+    """Zero the links of absent users and of instances with bad input. Returns the job, and each instance's fault.
+
+    From here on, an instance whose gradient is not finite passes back none.
+    """
+    if _known_good(job):
+        fault = torch.zeros(len(job.noise), dtype=torch.long, device=job.noise.device)
+    else:
+        nobody = ~job.problem.present.any(-1)
+        job = job if known_true(job.problem.present) else _without_absent(job, nobody)
+        is_good = _has_good_input(job)
+        job = job if known_true(is_good) else _without_bad(job, is_good)
+        fault = torch.where(nobody, int(Status.NO_USER), ~is_good * int(Status.NON_FINITE))
+    return tree_map_only(Tensor, guarded, job) if job.needs_derivatives() else job, fault
+
+
+def _known_good(job: Job) -> bool:
+    """Whether nothing needs cleaning. This is the usual case, so on the CPU it is found with few operators."""
+    arrays, positive = _numbers(job)
+    if not (known_true(job.problem.present) and known_finite(*arrays)):
+        return False
+    if job.error is not None and job.error.min() < 0:
+        return False
+    return all(values.min() > 0 and values.max() < math.inf for values in (in_numpy(x.double()) for x in positive))
+
+
+def _numbers(job: Job) -> tuple[list[Tensor], list[Tensor]]:
+    """A job's numbers that must only be finite, and those that must also be positive."""
+    given = job.problem
+    arrays = *given[:3], job.reflection, job.error, *(job.start or ())
+    return [x for x in arrays if x is not None], [x for x in (given.target, job.noise, job.power) if x is not None]
+
+
+def _without_absent(job: Job, nobody: Tensor) -> Job:
+    given = job.problem
+    direct, incoming, outgoing = without_absent(given.direct, given.incoming, given.outgoing, _users_present(job))
+    own = given.own.clone()
+    own[:, 0, 0] |= nobody  # a stand-in
+    return job._replace(
+        problem=Problem(direct, incoming, outgoing, torch.where(given.present, given.target, 1), own, own.any(-1)),
+        noise=torch.where(given.present, job.noise, 1),
+        error=None if job.error is None else torch.where(given.present, job.error, 0),
+    )
+
+
+def _users_present(job: Job) -> Tensor:
+    """`[batch, users]`, where `present` is for each stream."""
+    users = job.problem.direct.shape[-2] // job.user_antennas
+    return job.problem.present.unflatten(-1, (users, -1))[..., 0]
+
+
+def _has_good_input(job: Job) -> Tensor:
+    """Whether all of an instance's numbers are finite, and positive where they must be."""
+    arrays, positive = _numbers(job)
+    is_good = finite(*arrays, *positive)
+    for values in positive:
+        is_good = is_good & ((values.amin(-1) if values.ndim > 1 else values) > 0)
+    return is_good if job.error is None else is_good & (job.error.amin(-1) >= 0)
+
+
+def _without_bad(job: Job, is_good: Tensor) -> Job:
+    """Give an instance with bad input zero links, and ones for its other numbers."""
+    given = job.problem
+    links = (keep(is_good, link, 0.0) for link in given[:3])
+    problem = Problem(*links, keep(is_good, given.target, 1.0), given.own, given.present)  # type: ignore[call-arg]
+    rest = job._replace(problem=None, schedule=None)  # type: ignore[arg-type]
+    rest = tree_map_only(Tensor, lambda tensor: keep(is_good, tensor, 1.0), rest)
+    return rest._replace(problem=problem, schedule=job.schedule)
+
+
+def for_engine(job: Job, fault: Tensor, backend: Backend, seed: int) -> tuple[Job, Tensor, Tensor]:
+    """Normalise a `cleaned` job for the engine. Returns it with a start, the unit of its precoders, and the faults.
+
+    A fixed reflection becomes part of the direct path. The engine reads neither the noise nor the power of the result.
+    """
+    seen = job if job.reflection is None else job._replace(problem=job.problem.under(job.reflection))
+    problem, unit, has_paths = backend.normalise(seen)
+    if backend is loops and has_fast_products():
+        problem = problem.double()  # which TF32 leaves alone, in the backward pass too
+    problem, fault = _without_unreached(problem, fault, has_paths)
+    return job._replace(problem=problem, start=_first_point(job, problem, unit, seed), reflection=None), unit, fault
+
+
+def for_outer_loop(job: Job, fault: Tensor) -> tuple[Job, Tensor, Tensor]:
+    """As `for_engine`, but only the noise is scaled, to 1. The surface stays apart, and there may be no start."""
+    quieter = under_outer_ceiling(job)
+    system = quieter.system()
+    direct, outgoing = system.over_noise(system.direct), system.over_noise(system.outgoing)
+    problem = job.problem._replace(direct=direct, outgoing=outgoing, target=job.problem.target.double())
+    problem, fault = _without_unreached(problem, fault, _has_paths(job))
+    noise = torch.ones_like(problem.target)
+    return quieter._replace(problem=problem, noise=noise), noise[:, 0], fault
+
+
+def _has_paths(job: Job) -> Tensor:
+    """Whether every user who is present has some path."""
+    system = job.system()
+    if job.reflection is None:
+        by_surface = (system.outgoing != 0) & system.incoming.any(-1)
+        has_path = system.direct.any(-1) | by_surface.any(-1)
+    else:
+        has_path = system.channel(system.leaving(job.reflection)).any(-1)
+    return (has_path.unflatten(-1, (system.users, -1)).any(-1) | ~_users_present(job)).all(-1)
+
+
+def _without_unreached(problem: Problem, fault: Tensor, has_paths: Tensor) -> tuple[Problem, Tensor]:
+    """Put stand-ins where a user has no path, and flag that. An instance that has a fault already has none."""
+    if known_true(has_paths):
+        return problem, fault
+    return with_stand_ins(problem, has_paths), torch.where(has_paths | (fault > 0), fault, int(Status.NO_PATH))
+
+
+def with_stand_ins(problem: Problem, sound: Tensor) -> Problem:
+    """Give each instance that is not `sound` a direct path on which any loop stays finite."""
+    stand_in = random_phases(problem.direct[0].numel(), 0, problem.direct).reshape(problem.direct.shape[1:])
+    return problem._replace(direct=keep(sound, problem.direct, stand_in))
+
+
+def _first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
+    """The warm start in the problem's units, or random phases."""
+    given, start = job.problem, job.start
+    if start is None or job.reflection is not None:
+        reflection = random_phases(problem.outgoing.shape[-1], seed, problem.outgoing).expand(len(unit), -1)
+    else:
+        reflection = unit_modulus(start.reflection.to(problem.outgoing.dtype))
+    if start is None:
+        return Point(reflection)
+    precoder, shares = start.precoder, start.shares
+    if precoder is not None:
+        has_users = given.own.any(1)
+        precoder = precoder.to(torch.cdouble) * (has_users / unit[:, None])[:, None]
+    if shares is not None:
+        shares = (shares.double().clamp_min(0) + 1e-12) * given.present
+        shares = shares / shares.sum(-1, keepdim=True)
+    return Point(reflection, precoder, shares)
+
+
+def sharing_surface(job: Job, unit: Tensor, fault: Tensor, band: int) -> Job:
+    """Tie each `band` neighbours of a scaled job to one surface, which starts as that of their first sound channel.
+
+    A channel with a fault does not count for the surface.
+    """
+    if band == 1:
+        return job
+    sound = fault == 0
+    band_starts = torch.arange(0, len(sound), band, device=sound.device)
+    first = (band_starts + sound.unflatten(0, (-1, band)).int().argmax(1)).repeat_interleave(band)
+    weight = keep(sound, unit.square() if job.power is None else torch.ones_like(unit), 0)
+    problem = job.problem._replace(base_weight=weight / (weight[first] + TINY**2))
+    start = job.start and job.start._replace(reflection=job.start.reflection[first])
+    return job._replace(problem=problem, start=start)

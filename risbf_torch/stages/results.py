@@ -1,0 +1,79 @@
+"""From a method's end to what a call returns, with a status for each instance."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from risbf_torch.engine.batches import finite, keep, known_finite, known_true
+from risbf_torch.engine.problem import Point, Run
+from risbf_torch.model.solution import Status
+from risbf_torch.support.transforms import is_differentiated
+
+
+class Scores(NamedTuple):
+    """The beamformers as they are returned, and the fields of a `Solution` that follow from them."""
+
+    precoder: Tensor
+    reflection: Tensor
+    sinr: Tensor
+    power: Tensor
+    objective: Tensor
+    feasible: Tensor
+    combiners: Tensor | None = None
+
+
+class Outcome(NamedTuple):
+    """All that is known of a chunk once it is solved, in the caller's units."""
+
+    scores: Scores
+    status: Tensor
+    steps: Tensor
+    shares: Tensor | None  # [batch, users]: where the accelerated step ended
+    residual: Tensor | None
+    curves: dict[str, Tensor]
+
+    @property
+    def is_sound(self) -> Tensor:
+        """Whether each instance is feasible, and has no fault."""
+        return self.status < Status.INFEASIBLE
+
+    @property
+    def fault(self) -> Tensor:
+        return self.status * (self.status > Status.INFEASIBLE)
+
+    def shares_or_even(self, present: Tensor) -> Tensor:
+        """The shares, or even ones after a method that has none."""
+        return present.double() / present.sum(-1, keepdim=True) if self.shares is None else self.shares
+
+
+def blanked(run: Run[Point], fault: Tensor) -> tuple[Run[Point], Tensor]:
+    """Flag the instances on which the method broke down, and blank the results of all that have a fault."""
+    reflection, precoder, shares, _ = run.state
+    assert precoder is not None
+    if known_finite(precoder, reflection) and known_true(fault == 0):
+        return run, fault
+    usable = finite(precoder, reflection) & (fault == 0)
+    reflection = keep(finite(reflection), reflection, 1)  # a faulty channel of a band still shows its surface
+    blank = run._replace(
+        state=Point(reflection, keep(usable, precoder, 0), None if shares is None else keep(usable, shares, 0)),
+        steps=keep(usable, run.steps, 0),
+        curves={name: keep(usable, curve, torch.nan) for name, curve in run.curves.items()},
+        residual=None if run.residual is None else keep(usable, run.residual, torch.inf),
+    )
+    return blank, torch.where(usable | (fault > 0), fault, int(Status.SOLVER_FAILED))
+
+
+def concluded(run: Run[Point], scores: Scores, fault: Tensor) -> Outcome:
+    """Set each instance's status. One that is infeasible, or has a fault, passes back no gradient."""
+    status = torch.where(scores.feasible, ~run.done, int(Status.INFEASIBLE))  # CONVERGED is 0, and ITERATION_LIMIT 1
+    is_faultless = fault == 0
+    if not known_true(is_faultless):
+        status = torch.where(is_faultless, status, fault)
+        may_be_feasible = is_faultless | (fault == Status.NO_PATH)  # whose zero precoder is within any budget
+        scores = scores._replace(feasible=scores.feasible & may_be_feasible)
+    if is_differentiated(scores.sinr) or is_differentiated(scores.objective):
+        is_sound = status < Status.INFEASIBLE
+        scores = tree_map_only(Tensor, lambda values: keep(is_sound, values, values.detach()), scores)
+    return Outcome(scores, status, run.steps, run.state.shares, run.residual, run.curves)

@@ -1,0 +1,71 @@
+"""What cannot fit is refused before it is allocated, and what can fit is not."""
+
+import pytest
+import torch
+from support import gaussian
+
+import risbf_torch as rb
+from risbf_torch.support import memory
+
+GIB = 2**30
+
+
+@pytest.fixture
+def one_gib(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda device=None: GIB)
+
+
+class Untouchable(rb.surfaces.Connected):
+    def start(self, ideal):
+        raise AssertionError("the surface was tried before the refusal")
+
+
+@pytest.mark.parametrize("make", [rb.JointMMF, rb.baselines.RandomRISMMF, rb.baselines.IdealDesignMMF])
+def test_a_surface_that_is_too_large_is_refused_untried(make, one_gib):
+    with pytest.raises(MemoryError, match=r"one instance of .* 4000 elements"):
+        make(surface=Untouchable(4000))(gaussian(1, elements=4000), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("solver", "count"), [(rb.JointMMF(surface=Untouchable(100)), 10**4), (rb.APSA.unrolled(1), 10**6)]
+)
+def test_results_that_are_too_large_are_refused(solver, count, one_gib):
+    with pytest.raises(MemoryError, match=f"the solutions of {count:,} instances"):
+        solver(gaussian(1, elements=100), torch.ones(count))
+
+
+def test_only_a_surface_that_amplifies_is_charged_for_the_square_of_the_antennas(one_gib):
+    channels = gaussian(1, antennas=5000, elements=2, groups=[0])
+    assert rb.JointMMF(surface=rb.surfaces.Practical())(channels, 1.0).solved.all()
+    with pytest.raises(MemoryError):
+        rb.JointMMF(surface=rb.surfaces.Active(0.1))(channels, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("files", "left"),
+    [
+        ({"memory.max": 9000, "memory.current": 7000, "memory.stat": "anon 6500\ninactive_file 500"}, 2500),
+        ({"memory.max": 9000}, 9000),
+        (
+            {
+                "memory/memory.limit_in_bytes": 9000,
+                "memory/memory.usage_in_bytes": 8000,
+                "memory/memory.stat": "inactive_file 1\ntotal_inactive_file 300",
+            },
+            1300,
+        ),
+    ],
+    ids=["version-2", "only-a-limit", "version-1"],
+)
+def test_what_a_container_uses_counts_but_not_its_idle_cache(files, left, tmp_path, monkeypatch):
+    (tmp_path / "memory").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "CGROUP", tmp_path)
+    assert memory.available_bytes() == left
+
+
+def test_a_container_with_no_limit_has_the_systems_memory(tmp_path, monkeypatch):
+    (tmp_path / "memory.max").write_text("max\n")
+    monkeypatch.setattr(memory, "CGROUP", tmp_path)
+    assert memory.available_bytes() > 2**24

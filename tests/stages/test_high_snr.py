@@ -1,0 +1,117 @@
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from support import gaussian, mimo
+
+import risbf_torch as rb
+from risbf_torch.objectives import MAX_MIN
+from risbf_torch.stages import high_snr, scoring
+from risbf_torch.stages.job import make_job
+from risbf_torch.stages.results import Outcome, Scores
+
+
+def unicast(count=3, dtype=torch.cdouble):
+    return gaussian(count, antennas=4, elements=12, groups=range(4), dtype=dtype)
+
+
+def at(channels, decibels):
+    return channels.replace(noise_power=rb.from_db(-decibels))
+
+
+def forcing_sinr(channels, reflection):
+    """What zero forcing gives every user at a power of 1."""
+    inverse = np.linalg.inv(rb.effective_channel(channels, reflection).numpy())
+    return 1 / (np.abs(inverse) ** 2).sum((-2, -1)) / channels.noise_power.item()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("decibels", [90, 140, 200, 250])
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_a_high_snr_is_solved_as_well_as_by_zero_forcing(decibels, backend):
+    channels = at(unicast(), decibels)
+    fair = rb.JointMMF(backend=backend, max_steps=60)(channels, 1.0)
+    assert (fair.objective.numpy() >= 0.99 * forcing_sinr(channels, fair.reflection)).all()
+    rate = rb.RateLayers.pretrained(backend=backend)(channels, 1.0)
+    assert (rate.objective.numpy() >= 4 * np.log2(forcing_sinr(channels, rate.reflection)) - 0.1).all()
+    torch.testing.assert_close(rb.sinr(channels, fair.precoder, fair.reflection), fair.sinr, rtol=0.01, atol=0)
+    assert (fair.feasible & rate.feasible).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda noise: {"surface": rb.surfaces.Practical()},
+        lambda noise: {"surface": rb.surfaces.Active(noise)},
+        lambda noise: {"phase_bits": 2},
+        lambda noise: {"shared_surface": True},
+    ],
+    ids=["practical", "active", "bits", "shared"],
+)
+def test_the_sinr_keeps_growing_with_the_snr(options):
+    def gain(decibels):
+        solver = rb.JointMMF(**options(rb.from_db(-decibels)))
+        return rb.to_db(solver(at(unicast(), decibels), 1.0).objective).mean().item() - decibels
+
+    assert gain(220) > gain(35) - 0.7
+
+
+def test_so_it_does_for_users_with_several_antennas():
+    channels = mimo(streams=1)
+    low, high = (rb.to_db(rb.JointMMF()(at(channels, db), 1.0).objective).mean().item() - db for db in (35, 200))
+    assert high > low - 0.7
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_one_very_strong_user_does_not_spoil_the_others(backend):
+    def level(strongest):
+        channels = unicast().replace(noise_power=[1e-2, 1e-2, 1e-2, strongest])
+        return rb.to_db(rb.APSA.pretrained(backend=backend)(channels, 1.0).objective).mean().item()
+
+    assert level(1e-22) == pytest.approx(level(1e-7), abs=0.3)
+
+
+def test_more_users_than_antennas_reach_the_bound_that_interference_sets():
+    channels = at(gaussian(3, antennas=2, elements=12, groups=range(4)), 160)
+    assert rb.JointMMF(max_steps=100)(channels, 1.0).objective.tolist() == pytest.approx([1, 1, 1], rel=0.02)
+    assert (rb.JointRate()(channels, 1.0).objective > 2 * math.log2(1e16)).all()
+
+
+def test_a_loud_instance_leaves_its_neighbours_alone():
+    channels = unicast().replace(noise_power=torch.tensor([[1.0], [1e-20], [1.0]], dtype=torch.double))
+    power = torch.ones(3, dtype=torch.double, requires_grad=True)
+    together, alone = rb.JointMMF()(channels, power), rb.JointMMF()(channels[::2], 1.0)
+    assert torch.equal(together.precoder[::2], alone.precoder)
+    (slope,) = torch.autograd.grad(together.objective.sum(), power)
+    assert (slope > 0).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(("dtype", "fine", "lost"), [(torch.cfloat, 90, 140), (torch.cdouble, 260, 310)])
+def test_an_snr_beyond_the_precision_is_warned_of_at_the_callers_line(dtype, fine, lost):
+    with warnings.catch_warnings(action="error"):
+        rb.JointRate()(at(unicast(dtype=dtype), fine), 1.0)
+    with pytest.warns(UserWarning, match="probably in the wrong unit") as caught:
+        rb.JointRate()(at(unicast(dtype=dtype), lost), 1.0)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_wide_band_is_never_copied_as_a_whole_and_its_slices_change_nothing(monkeypatch):
+    band = gaussian(8, antennas=16, elements=512, groups=range(2), dtype=torch.cfloat)
+    shallow = rb.APSA.pretrained()(at(band, 50), 1.0)
+    job = make_job(at(band, 70), 1.0, 1.0)
+    scores = Scores(*(getattr(shallow, name) for name in Scores._fields))
+    outcome = Outcome(scores, shallow.status, shallow.iterations, None, None, {})
+
+    def both():
+        deepened = high_snr.with_deeper_nulls(job, MAX_MIN, outcome, high_snr.OUTER_CEILING, None)
+        return high_snr.under_outer_ceiling(job).power, deepened.scores.precoder
+
+    whole = both()
+    assert not torch.equal(whole[1], shallow.precoder)
+    monkeypatch.setattr(scoring, "_SLICE", 1)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        sliced = both()
+    assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) < band.bs_ris.nbytes
+    torch.testing.assert_close(sliced, whole)
