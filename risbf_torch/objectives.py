@@ -25,24 +25,16 @@ class Objective:
     the mean of the users' log SINRs under their shares y.
     """
 
-    goal: ClassVar[Goal]
-    """The number by which the engine's steps and kernels know it."""
-    name: ClassVar[str]
-    """On the command line and in configs."""
-    heading: ClassVar[str]
-    """In a table."""
-    quantity: ClassVar[str]
-    """On an axis."""
+    goal: ClassVar[Goal]  # by which the engine's steps and kernels know it
+    name: ClassVar[str]  # on the command line and in configs
+    heading: ClassVar[str]  # in a table
+    quantity: ClassVar[str]  # on an axis
     unit: ClassVar[str]
-    promise: ClassVar[str]
-    """What `promised_sinr` is, in words."""
-    sign: ClassVar[int] = 1
-    """1 where more is better, and -1 where less is."""
-    has_budget: ClassVar[bool] = True
-    by_group: ClassVar[bool] = False
-    """Whether its weights are for whole groups, which it may then switch off."""
-    openings: ClassVar[int] = 3
-    """The joint solver's default."""
+    promise: ClassVar[str]  # what `promised_sinr` is, in words
+    sign = 1  # -1 where less is better
+    has_budget = True
+    by_group = False  # whether its weights are for whole groups, which it may then switch off
+    openings = 3  # the joint solver's default
 
     def value(self, problem: Problem, sinr: Tensor, power: Tensor) -> Tensor:
         """The objective of beamformers that give these SINRs at this power."""

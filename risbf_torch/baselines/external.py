@@ -13,7 +13,7 @@ from torch import Tensor
 from risbf_torch.call.route import Recipe
 from risbf_torch.engine.problem import Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
-from risbf_torch.gradients.rules import NO_GRADIENTS
+from risbf_torch.gradients.attach import NO_GRADIENTS
 from risbf_torch.methods.method import Loops, Method, State
 from risbf_torch.model.metrics import squared
 from risbf_torch.solvers.base import Solver

@@ -14,7 +14,7 @@ from risbf_torch.call.route import Recipe, choose_route
 from risbf_torch.call.solve import faults_unreported, solve
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Job
-from risbf_torch.gradients.rules import NO_GRADIENTS, THROUGH_STEPS
+from risbf_torch.gradients.attach import NO_GRADIENTS, THROUGH_STEPS
 from risbf_torch.model.surface import Surface, imitation, nearest_choice
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA

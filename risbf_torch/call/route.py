@@ -1,13 +1,14 @@
-"""What a solver asks for, and the route that a call then takes."""
+"""What a solver asks for, and the route that a call then takes. `docs/solvers.md` has the refusals as a table."""
 
 from typing import NamedTuple
 
-from risbf_torch.call.combinations import refuse_call
 from risbf_torch.engine.problem import Job
-from risbf_torch.gradients.rules import THROUGH_STEPS, GradientRule
+from risbf_torch.estimates.outage import require_outage_model
+from risbf_torch.gradients.attach import THROUGH_STEPS, GradientRule
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Method
 from risbf_torch.methods.outer.loop import OuterLoop
+from risbf_torch.model.surface import Surface, is_amplifying
 from risbf_torch.objectives import Objective
 from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
@@ -69,7 +70,7 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
         raise ValueError(f"channels: users with several antennas need a joint solver, not {recipe.name}")
     if joint is not None:
-        refuse_call(job, recipe.outage, recipe.gradients.option, band)
+        _refuse_call(job, recipe.outage, recipe.gradients.option, band)
         is_wide = band > 1 and band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
         if not is_papers_model or (is_wide and recipe.gradients.move is None):
             method = OuterLoop(joint)
@@ -77,7 +78,7 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     rounds: Rounds | None
     if recipe.bisection_steps is not None:
         rounds = Bisection(recipe.bisection_steps, band, recipe.seed, recipe.phase_bits)
-    elif job.error is None or error_is_noise(recipe, job):
+    elif job.error is None or (job.power is not None and recipe.outage is None):  # an error is then plain noise
         rounds = None
     elif joint is not None:
         rounds = UntilSettled(recipe.objective, band, joint.tolerance, recipe.outage)
@@ -95,6 +96,31 @@ def band_of(recipe: Recipe, job: Job) -> int:
     return job.batch[-1] if recipe.shared_surface and job.reflection is None else 1
 
 
-def error_is_noise(recipe: Recipe, job: Job) -> bool:
-    """Whether the channel's error is a known amount of noise, as it is under a budget and with no outage."""
-    return job.power is not None and recipe.outage is None
+def refuse_options(surface: Surface | None, outage: float | None, phase_bits: int | None, moving: str | None) -> None:
+    """Raise if two options clash. `moving` names the one that makes the beamformers differentiable, if one is set."""
+    if surface is not None and phase_bits is not None:
+        raise ValueError("surface and phase_bits do not go together: for a grid of values, see surfaces.States")
+    if surface is not None:
+        _refuse_moving(moving, "surface")
+    if outage is not None:
+        _refuse_moving(moving, "outage")
+
+
+def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) -> None:
+    """Raise if an option clashes with the channels."""
+    system = job.system()
+    if job.user_antennas > 1:
+        _refuse_moving(moving, "users with several antennas")
+    if outage is not None:
+        require_outage_model(system)
+        if job.error is None:
+            raise ValueError("outage: the channels have no error_variance, so there is nothing to guard against")
+    if job.error is not None and is_amplifying(system.surface):
+        raise ValueError(f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies")
+    if job.error is not None and job.power is None and band > 1:
+        _refuse_moving(moving, "the least power with error_variance under a shared_surface")
+
+
+def _refuse_moving(moving: str | None, other: str) -> None:
+    if moving is not None:
+        raise ValueError(f"{moving} and {other} do not go together; without it, the objective has a gradient")

@@ -3,16 +3,13 @@
 import cmath
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
-from risbf_torch.support.transforms import in_numpy, is_mapped, is_transforming
-
-Record = TypeVar("Record")
-"""A pytree, such as a named tuple, whose tensors have the batch as their first axis."""
+from risbf_torch.support.transforms import Record, in_numpy, is_mapped, is_transforming
 
 
 def taken(record: Record, places: Tensor | slice) -> Record:

@@ -1,1 +1,1 @@
-"""How a call gets its gradients. `rules.py` lists the ways."""
+"""How a call gets its gradients. `attach.py` lists the ways."""

@@ -1,4 +1,7 @@
-"""Giving gradients to an answer that was found with none. No value changes."""
+"""The ways in which a call gets its gradients, and giving them to an answer that was found with none."""
+
+import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -7,22 +10,49 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.derivatives import first_order, with_derivative_of
 from risbf_torch.engine.phases import unit_modulus
-from risbf_torch.engine.problem import Job
+from risbf_torch.engine.problem import Job, Mode
 from risbf_torch.engine.settings import TINY
-from risbf_torch.gradients.envelope import Optimum, objective_change
-from risbf_torch.gradients.movement import UnitAnswer
-from risbf_torch.gradients.rules import GradientRule
+from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.gradients.closing import after_steps
+from risbf_torch.gradients.envelope import Move, Optimum, UnitAnswer, objective_change
+from risbf_torch.gradients.implicit import implicitly
 from risbf_torch.model.metrics import has_fast_products, total_power
 from risbf_torch.model.solution import Status
 from risbf_torch.model.system import Reception
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.results import Outcome, Scores
+from risbf_torch.stages.results import Outcome
 
 
-def with_gradients(rule: GradientRule, job: Job, objective: Objective, outcome: Outcome, band: int) -> Scores:
+class GradientRule(NamedTuple):
+    """Autograd goes `through` the method's steps; or the method runs without it, and gradients are `attached` after.
+
+    Attached gradients cost the same however many steps found the answer. With neither, there are none.
+    """
+
+    through: bool = False
+    attached: bool = False
+    move: Move | None = None  # says how the beamformers move; without it only the objective and the power do
+    option: str | None = None  # the solver's option that asks for that
+    in_double: bool = True
+    only_converged: bool = False
+
+
+NO_GRADIENTS = GradientRule()
+THROUGH_STEPS = GradientRule(through=True)
+ENVELOPE = GradientRule(attached=True)
+IMPLICIT = GradientRule(attached=True, move=implicitly, option="implicit_gradients", only_converged=True)
+
+
+def closing_steps(steps: int, checkpointing: bool) -> GradientRule:
+    """The rule that takes this many accelerated steps from the answer, with autograd."""
+    move = functools.partial(after_steps, steps=steps, mode=Mode(checkpointing=checkpointing))
+    return GradientRule(attached=True, move=move, option="gradient_steps", in_double=False)
+
+
+def with_gradients(rule: GradientRule, job: Job, objective: Objective, outcome: Outcome, band: int) -> Scored:
     """Give the objective and the power their gradients, and the beamformers and SINRs too if the rule moves them.
 
-    The job is `cleaned`, has no error, and holds the reflection if that cannot move.
+    The job is `cleaned`, has no error, and holds the reflection if that cannot move. No value changes.
     """
     job = tree_map_only(Tensor, first_order, job)
     if rule.in_double or has_fast_products():  # TF32 would spoil single precision
@@ -75,7 +105,7 @@ def _in_units_of(power: Tensor, job: Job, optimum: Optimum, sound: Tensor, band:
     return UnitAnswer(problem, budget, reflection, beams, optimum.shares, optimum.value, sound)
 
 
-def _moved(scores: Scores, moved: UnitAnswer, power: Tensor, fixed: Tensor | None) -> Scores:
+def _moved(scores: Scored, moved: UnitAnswer, power: Tensor, fixed: Tensor | None) -> Scored:
     """Give the beamformers and SINRs the derivatives of `moved`, turned back by what its phases have drifted."""
     margins = moved.margins()
     beam_turn = unit_modulus((scores.precoder * moved.beams.detach().conj()).sum(-2, keepdim=True))

@@ -11,7 +11,7 @@ from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
-from risbf_torch.gradients.movement import Movement, UnitAnswer
+from risbf_torch.gradients.envelope import Movement, UnitAnswer
 from risbf_torch.model.metrics import total_power
 from risbf_torch.objectives import Objective
 from risbf_torch.stages.inputs import with_stand_ins

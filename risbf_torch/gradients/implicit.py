@@ -23,7 +23,7 @@ from risbf_torch.engine.steps.balance import Margins, log_margins, pools_of
 from risbf_torch.engine.steps.sharing import Band, weigh_channels
 from risbf_torch.engine.steps.surface import as_rows, real_blocks
 from risbf_torch.gradients.bordered import Bordered, solve_bordered
-from risbf_torch.gradients.movement import Movement, UnitAnswer
+from risbf_torch.gradients.envelope import Movement, UnitAnswer
 from risbf_torch.objectives import Objective
 
 SWITCHED_OFF = 1e-6

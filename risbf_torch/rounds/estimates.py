@@ -14,12 +14,13 @@ from risbf_torch.engine.batches import keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.estimates.outage import Hearing
 from risbf_torch.model.metrics import signal_and_interference, total_power
 from risbf_torch.objectives import LEAST_POWER, Objective
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
-from risbf_torch.stages.results import Outcome, Scores
+from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, score
 
 MOST_ROUNDS = 30
@@ -161,7 +162,7 @@ class UntilSettled(_OnEstimate):
         is_calm = (now.loss - last.loss).abs() <= SETTLED * self.tolerance
         return now._replace(is_settled=is_capped | (is_calm & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
 
-    def scores(self, job: Job, best: Round) -> Scores:
+    def scores(self, job: Job, best: Round) -> Scored:
         found = best.outcome.scores
         return score(job, self.objective, found.reflection, found.precoder, self._outage(best.memory.error))
 

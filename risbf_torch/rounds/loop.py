@@ -9,10 +9,11 @@ from torch import Tensor
 from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Job, Point, Run
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.methods.method import at_full_length
 from risbf_torch.model.solution import Status
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.results import Outcome, Scores, concluded
+from risbf_torch.stages.results import Outcome, concluded
 from risbf_torch.stages.scoring import score
 
 SolvePlain: TypeAlias = Callable[[Job, Objective, Tensor, bool], Outcome]
@@ -53,7 +54,7 @@ class Rounds:
         """Judge the plainer job's outcome by the true job."""
         raise NotImplementedError
 
-    def scores(self, job: Job, best: Round) -> Scores:
+    def scores(self, job: Job, best: Round) -> Scored:
         """Scale and score the best round's beamformers for the true job."""
         found = best.outcome.scores
         return score(job, self.objective, found.reflection, found.precoder)

@@ -9,7 +9,7 @@ from risbf_torch.call.route import Recipe
 from risbf_torch.call.solve import solve
 from risbf_torch.engine import backends
 from risbf_torch.engine.problem import Job
-from risbf_torch.gradients.rules import GradientRule, closing_steps
+from risbf_torch.gradients.attach import GradientRule, closing_steps
 from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
@@ -137,10 +137,8 @@ class QoSSolver(Solver):
         return self._call(channels, target_sinr, None, start, reflection, trace)
 
 
-class MaxMinSolver(Solver):
-    """A solver for the largest smallest SINR / weight within a power budget: problem (26)."""
-
-    objective, qos = MAX_MIN, False
+class _BudgetSolver(Solver):
+    qos = False
 
     def forward(
         self,
@@ -156,41 +154,27 @@ class MaxMinSolver(Solver):
 
         Args:
             power: the budget, linear and in the unit of the noise power; broadcasts with `[...]`.
-            weights: the paper's γ, linear; broadcasts with `[..., users]`.
+            weights: for max-min the paper's γ, linear, which broadcasts with `[..., users]`. For the sum rate it
+                broadcasts with `[..., groups]`, and a group of weight 0 gets no power.
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
         """
-        return self._call(channels, weights, _budget(power), start, reflection, trace)
+        if power is None:
+            raise TypeError("power: expected a positive budget, got None")
+        return self._call(channels, weights, power, start, reflection, trace)
 
 
-class RateSolver(Solver):
+class MaxMinSolver(_BudgetSolver):
+    """A solver for the largest smallest SINR / weight within a power budget: problem (26)."""
+
+    objective = MAX_MIN
+
+
+class RateSolver(_BudgetSolver):
     """A solver for the largest `Σ_g weights_g · log2(1 + the smallest SINR in group g)` within a power budget."""
 
-    objective, qos = SUM_RATE, False
-
-    def forward(
-        self,
-        channels: Channels,
-        power: Values,
-        weights: Values = 1.0,
-        *,
-        start: WarmStart = None,
-        reflection: Array | None = None,
-        trace: bool = False,
-    ) -> Solution:
-        """Solve every instance. The arguments are those of a max-min solver, but for the weights.
-
-        Args:
-            weights: broadcasts with `[..., groups]`. A group of weight 0 gets no power.
-        """
-        return self._call(channels, weights, _budget(power), start, reflection, trace)
-
-
-def _budget(power: Values | None) -> Values:
-    if power is None:
-        raise TypeError("power: expected a positive budget, got None")
-    return power
+    objective = SUM_RATE
 
 
 def solve_either(

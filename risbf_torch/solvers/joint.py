@@ -4,11 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from risbf_torch.call.combinations import refuse_options
-from risbf_torch.call.route import Recipe
+from risbf_torch.call.route import Recipe, refuse_options
 from risbf_torch.engine.problem import Job
 from risbf_torch.estimates.outage import require_outage
-from risbf_torch.gradients.rules import ENVELOPE, IMPLICIT
+from risbf_torch.gradients.attach import ENVELOPE, IMPLICIT
 from risbf_torch.methods.joint import Joint
 from risbf_torch.model.surface import Surface, require_surface
 from risbf_torch.solvers.ambf import AMBF

@@ -14,7 +14,7 @@ from risbf_torch.call.route import Recipe
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.row import Row
-from risbf_torch.gradients.rules import THROUGH_STEPS
+from risbf_torch.gradients.attach import THROUGH_STEPS
 from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution

@@ -11,12 +11,12 @@ from torch import Tensor
 from risbf_torch.engine.batches import detached, replaced, taken
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import Ceiling
-from risbf_torch.engine.steps.scaling import lowering, peak_gains, raising, user_gains
+from risbf_torch.engine.steps.scaling import Scored, peak_gains, under_ceiling, user_gains
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.system import Reception
 from risbf_torch.model.units import to_db
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.results import Outcome, Scores
+from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, by_slices, score, slice_size
 from risbf_torch.support.warning import warn
 
@@ -61,9 +61,8 @@ def _quieter(job: Job) -> tuple[Tensor, Tensor]:
     element_noise = by_stream(squared(system.outgoing).sum(-1)) * (system.surface.noise() or 0.0)
     all_noise = job.noise + element_noise
     peaks = gains * job.power[..., None] / all_noise
-    lowered = lowering(peaks, job.problem.present, OUTER_CEILING)
-    added = all_noise * (raising(peaks / lowered[..., None], OUTER_CEILING) - 1)
-    return job.power / lowered, job.noise + added
+    lowered, raised = under_ceiling(peaks, job.problem.present, OUTER_CEILING)
+    return job.power / lowered, job.noise + all_noise * (raised - 1)
 
 
 def with_deeper_nulls(
@@ -95,7 +94,7 @@ def with_deeper_nulls(
     return outcome._replace(scores=scores)
 
 
-def _stream_channel(job: Job, scores: Scores) -> Tensor:
+def _stream_channel(job: Job, scores: Scored) -> Tensor:
     """The channel from the antennas to the streams, over the amplitude of their noise."""
     system = job.system().double()
     leaving = system.leaving(scores.reflection.to(torch.cdouble))

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from risbf_torch.engine.batches import Record
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.model.beamformers import warn_of_slips
 from risbf_torch.model.channels import Channels, flat_rows, require_channels
@@ -15,6 +14,7 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, imitation
 from risbf_torch.objectives import Objective
 from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, as_tensor, widened
+from risbf_torch.support.transforms import Record
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
 """An earlier solution, a reflection, or a (reflection, precoder) pair."""

@@ -8,26 +8,15 @@ from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.batches import finite, keep, known_finite, known_true
 from risbf_torch.engine.problem import Point, Run
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.model.solution import Status
 from risbf_torch.support.transforms import is_differentiated
-
-
-class Scores(NamedTuple):
-    """The beamformers as they are returned, and the fields of a `Solution` that follow from them."""
-
-    precoder: Tensor
-    reflection: Tensor
-    sinr: Tensor
-    power: Tensor
-    objective: Tensor
-    feasible: Tensor
-    combiners: Tensor | None = None
 
 
 class Outcome(NamedTuple):
     """All that is known of a chunk once it is solved, in the caller's units."""
 
-    scores: Scores
+    scores: Scored
     status: Tensor
     steps: Tensor
     shares: Tensor | None  # [batch, users]: where the accelerated step ended
@@ -65,7 +54,7 @@ def blanked(run: Run[Point], fault: Tensor) -> tuple[Run[Point], Tensor]:
     return blank, torch.where(usable | (fault > 0), fault, int(Status.SOLVER_FAILED))
 
 
-def concluded(run: Run[Point], scores: Scores, fault: Tensor) -> Outcome:
+def concluded(run: Run[Point], scores: Scored, fault: Tensor) -> Outcome:
     """Set each instance's status. One that is infeasible, or has a fault, passes back no gradient."""
     status = torch.where(scores.feasible, ~run.done, int(Status.INFEASIBLE))  # CONVERGED is 0, and ITERATION_LIMIT 1
     is_faultless = fault == 0

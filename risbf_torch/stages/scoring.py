@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import Record, joined, taken
+from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.power import group_powers
-from risbf_torch.engine.steps.scaling import rounding_of, worst_gain
+from risbf_torch.engine.steps.scaling import Scored, rounding_of, worst_gain
 from risbf_torch.estimates.outage import Hearing, Hint
 from risbf_torch.model.metrics import squared, total_power
 from risbf_torch.model.system import Reception, System
 from risbf_torch.objectives import Objective, smallest_margin
-from risbf_torch.stages.results import Scores
+from risbf_torch.support.transforms import Record
 
 OUTAGE_MARGIN = 1e-4
 """The share by which a design for an outage aims over its targets, to cover rounding and the quantile's tolerance."""
@@ -33,7 +33,7 @@ class Outage(NamedTuple):
         return Hint(None if self.error is None else self.error / noise * total_power(precoder)[:, None], rough)
 
 
-def score(job: Job, objective: Objective, reflection: Tensor, precoder: Tensor, outage: Outage | None = None) -> Scores:
+def score(job: Job, objective: Objective, reflection: Tensor, precoder: Tensor, outage: Outage | None = None) -> Scored:
     """Scale the precoder exactly, round it to the caller's precision, and score it in double on the caller's links.
 
     The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
@@ -55,7 +55,7 @@ def by_slices(work: Callable[..., Record], job: Job, *others: Any) -> Record:
     return joined([work(*taken((job, *others), some)) for some in slices])
 
 
-def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Scores:
+def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Scored:
     given = job.problem
     dtype = given.direct.dtype
     system = job.system().double()
@@ -102,7 +102,7 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
     feasible = feasible & system.surface.holds(reflection)
     value = objective.value(given, sinr, power)
     real = dtype.to_real()
-    return Scores(rounded, reflection, sinr.to(real), power.to(real), value.to(real), feasible, combiners)
+    return Scored(rounded, reflection, sinr.to(real), power.to(real), value.to(real), feasible, combiners)
 
 
 def _least_factors(system: System, channel: Tensor, precoder: Tensor, target: Tensor, rounding: float) -> Tensor:

@@ -7,10 +7,11 @@ import torch
 from support import gaussian, mimo
 
 import risbf_torch as rb
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.objectives import MAX_MIN
 from risbf_torch.stages import high_snr, scoring
 from risbf_torch.stages.job import make_job
-from risbf_torch.stages.results import Outcome, Scores
+from risbf_torch.stages.results import Outcome
 
 
 def unicast(count=3, dtype=torch.cdouble):
@@ -101,7 +102,7 @@ def test_a_wide_band_is_never_copied_as_a_whole_and_its_slices_change_nothing(mo
     band = gaussian(8, antennas=16, elements=512, groups=range(2), dtype=torch.cfloat)
     shallow = rb.APSA.pretrained()(at(band, 50), 1.0)
     job = make_job(at(band, 70), 1.0, 1.0)
-    scores = Scores(*(getattr(shallow, name) for name in Scores._fields))
+    scores = Scored(*(getattr(shallow, name) for name in Scored._fields))
     outcome = Outcome(scores, shallow.status, shallow.iterations, None, None, {})
 
     def both():

@@ -23,6 +23,7 @@ class Scored(NamedTuple):
     power: Tensor
     objective: Tensor
     feasible: Tensor
+    combiners: Tensor | None = None
 
 
 def rounding_of(dtype: torch.dtype) -> float:
@@ -50,9 +51,8 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     sound = sound & (power > 0) & ((power + target.sum(-1)) < torch.inf)
     if job.power is not None:
         peaks = peak_gains(direct, through, given.outgoing.shape[-1]) / noise * power[..., None]
-        lowered = lowering(peaks, given.present & sound[..., None], CEILING)
-        power = power / lowered
-        noise = noise * raising(peaks / lowered[..., None], CEILING)
+        lowered, raised = under_ceiling(peaks, given.present & sound[..., None], CEILING)
+        power, noise = power / lowered, noise * raised
     unit = (power / BUDGET).sqrt()
     return given.scaled(unit[..., None] * noise.rsqrt())._replace(target=target), unit, sound
 
@@ -68,16 +68,13 @@ def peak_gains(direct: Tensor, through: Tensor, elements: int) -> Tensor:
     return direct + elements * through
 
 
-def lowering(peaks: Tensor, counts: Tensor, ceiling: Ceiling) -> Tensor:
-    """The factor `[batch]` by which the power falls, for the peak SNRs `[batch, users]` of the users that count."""
-    strongest = torch.where(counts, peaks.detach(), 0).amax(-1)
-    weakest = torch.where(counts, peaks.detach(), torch.inf).amin(-1)
-    return torch.minimum(strongest / ceiling.loudest, weakest / ceiling.quietest).clamp_min(1)
-
-
-def raising(peaks: Tensor, ceiling: Ceiling) -> Tensor:
-    """The factor on each user's noise."""
-    return (peaks.detach() / ceiling.loudest).clamp_min(1)
+def under_ceiling(peaks: Tensor, counts: Tensor, ceiling: Ceiling) -> tuple[Tensor, Tensor]:
+    """The factors by which the power falls and each user's noise rises, for the peak SNRs of the users that count."""
+    peaks = peaks.detach()
+    strongest = torch.where(counts, peaks, 0).amax(-1)
+    weakest = torch.where(counts, peaks, torch.inf).amin(-1)
+    lowered = torch.minimum(strongest / ceiling.loudest, weakest / ceiling.quietest).clamp_min(1)
+    return lowered, (peaks / lowered[..., None] / ceiling.loudest).clamp_min(1)
 
 
 def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
