@@ -1,24 +1,25 @@
-"""Quality against depth, trained and untrained, for both step rules and the sum rate, on seeds that training never saw.
+"""What the relative step, the accelerated step and training each gain, on seeds that training never saw.
 
 python benchmarks/learning.py [--only ambf apsa rate]
 """
 
 import numpy as np
 import torch
-from common import POWER, TARGET, merit_db, parts, signed, table
+from common import fastest, merit_db, parts, table
 
 import risbf_torch as rb
 from risbf_torch.experiments.measure import mean_and_margin, timed
-from risbf_torch.schedules.checkpoint import shipped_files
+from risbf_torch.schedules.checkpoint import read_shipped
 from risbf_torch.solvers.base import Solver
 
-SIZES = {100: 256, 400: 128, 1600: 48}
+SIZES = {100: 512, 400: 128, 1600: 48}
 """The instances for each surface."""
 
-DEPTHS = {rb.AMBF: (256, 512, 1024, 2048), rb.APSA: (80, 160, 320, 640)}
-"""Of the paper's step. The shipped schedule is stretched to each."""
+DEPTHS = {rb.AMBF: (512, 2048), rb.APSA: (80, 320)}
+"""Of the shipped schedules for the paper's step."""
 
-LAYERS = (8, 12, 16, 24, 32, 48)
+LAYERS = (12, 16, 24, 32, 48, 64)
+"""The untrained accelerated stacks that the trained ones are compared with."""
 
 RATES = {
     "the paper's set-up": (rb.Scenario(), 10),
@@ -29,22 +30,20 @@ RATES = {
 """Set-ups for the sum rate, and their budgets."""
 
 
-def families(family: type) -> dict[str, dict[int, Solver]]:
-    path = shipped_files(family.__name__)["paper"]
-    structure = {
-        name: x for name, x in family.pretrained(path)._structure().items() if name not in ("layers", "relative")
-    }
-    return {
-        "paper's step, published α and ρ": {
-            n: family.unrolled(n, "paper", knots=2, **structure) for n in DEPTHS[family]
-        },
-        "paper's step, relative, untrained": {
-            n: family.unrolled(n, "paper", knots=2, relative=True, **structure) for n in DEPTHS[family]
-        },
-        "paper's step, trained": {n: family.pretrained(path, layers=n) for n in DEPTHS[family]},
-        "accelerated, untrained": {n: family.unrolled(n) for n in LAYERS},
-        "accelerated, trained": {n: family.pretrained(layers=n) for n in (12, 24)},
-    }
+def variants(family: type) -> dict[str, Solver]:
+    """Each shipped schedule, beside the very start that it was trained from."""
+    solvers = {"paper mode, converged": family.paper()}
+    for depth in DEPTHS[family]:
+        options = read_shipped("paper", family.__name__, depth)["config"]["model"]["options"]
+        solvers |= {
+            f"{depth:,} layers, published α and ρ": family.unrolled(depth, "paper", **options | {"relative": False}),
+            f"{depth:,} layers, plain start": family.unrolled(depth, "paper", **options),
+            f"{depth:,} layers, **trained**": family.pretrained("paper", layers=depth),
+        }
+    for depth in (12, 24):
+        solvers[f"{depth} accelerated layers, plain start"] = family.unrolled(depth)
+        solvers[f"{depth} accelerated layers, **trained**"] = family.pretrained(layers=depth)
+    return solvers
 
 
 def depth_for(gaps: dict[int, float], wanted: float) -> str:
@@ -55,30 +54,29 @@ def depth_for(gaps: dict[int, float], wanted: float) -> str:
     return f"{np.exp(np.interp(-wanted, -values, np.log(depths))):,.0f}"
 
 
+def speeds(solvers: dict[str, Solver]) -> list[float]:
+    """Each solver's speed over the first one's, at M = 100. They take turns, so that drift meets them alike."""
+    channels = rb.Scenario().sample(128, seed=32)
+    seconds = np.min([[fastest(solver, channels, 1)[1] for solver in solvers.values()] for _ in range(4)], 0)
+    return list(seconds[0] / seconds)
+
+
 def depths(family: type, joint: type) -> None:
-    solvers, columns, margins = families(family), {}, []
+    solvers, columns, margins = variants(family), [], []
     for size, count in SIZES.items():
         channels = rb.Scenario().with_elements(size).sample(count, seed=32)
-        best, paper = merit_db(joint(starts=3), channels), timed(family.paper(), channels, TARGET, POWER)[0]
-
-        def behind(found: torch.Tensor, best: torch.Tensor = best) -> float:
-            gap, margin = mean_and_margin(best - found)
-            margins.append(margin / gap)
-            return gap
-
-        gaps = {name: {n: behind(merit_db(x, channels)) for n, x in stack.items()} for name, stack in solvers.items()}
-        column = {
-            f"{name}: {', '.join(map(str, x))}": ", ".join(f"{gap:.2f}" for gap in x.values())
-            for name, x in gaps.items()
-        }
-        converged = behind(signed(paper, family))
-        column["paper mode, converged"] = f"{converged:.2f}"
-        column["*its mean steps*"] = f"{paper.iterations.float().mean():,.0f}"
-        column["*trained paper's steps that equal it*"] = depth_for(gaps["paper's step, trained"], converged)
-        equal = (depth_for(gaps["accelerated, untrained"], gap) for gap in gaps["accelerated, trained"].values())
-        columns[size] = column | {"*untrained layers that equal 12 and 24 trained*": ", ".join(equal)}
-    header = [f"{family.__name__}, dB behind at each depth", *(f"M = {size:,}" for size in columns)]
-    table(header, ([name, *(column[name] for column in columns.values())] for name in columns[100]))
+        best = merit_db(joint(starts=3), channels)
+        gaps = {}
+        for name, solver in solvers.items():
+            gaps[name], margin = mean_and_margin(best - merit_db(solver, channels))
+            margins.append(margin / gaps[name])
+        untrained = {n: mean_and_margin(best - merit_db(family.unrolled(n), channels))[0] for n in LAYERS}
+        equal = (depth_for(untrained, gaps[f"{n} accelerated layers, **trained**"]) for n in (12, 24))
+        columns.append([*(f"{gap:.2f}" for gap in gaps.values()), ", ".join(equal)])
+    columns.append([*(f"{speed:.1f}×" for speed in speeds(solvers)), ""])
+    names = [*solvers, "*untrained accelerated layers that equal 12 and 24 trained*"]
+    header = [f"{family.__name__}, dB behind", *(f"M = {size:,}" for size in SIZES), "speed"]
+    table(header, zip(names, *columns, strict=True))
     print(f"The median 95% interval is ±{np.median(margins):.0%} of its gap.\n")
 
 

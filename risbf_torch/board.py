@@ -97,7 +97,7 @@ def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tenso
 
 
 def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution | None) -> None:
-    """Scalars whose step is the iteration or the layer; and the two curves as runs of their own, on one chart."""
+    """Write the curves and the schedule as scalars; and the two curves as runs of their own, on one chart."""
     curves = {}
     for name, found in (("solver", solution), ("paper", paper)):
         if found is not None and found.trace:
@@ -112,8 +112,10 @@ def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, pape
 
 
 def _write_run(folder: Path, curve: list[float]) -> None:
-    """TensorBoard's x axis is linear, so the step is `100 log10(1 + iteration)`. A point at each one keeps the chart's
-    smoothing from bending a short curve."""
+    """Write a curve as a run of its own. TensorBoard's x axis is linear, so the step is `100 log10(1 + iteration)`.
+
+    A point at each step keeps the chart's smoothing from bending a short curve.
+    """
     steps = 100 * np.log10(1 + np.arange(len(curve)))
     with SummaryWriter(str(folder)) as writer:
         for step, value in enumerate(np.interp(np.arange(math.ceil(steps[-1]) + 1), steps, curve)):

@@ -113,7 +113,7 @@ class LeastPower(Objective):
         return mean.log(), share / mean[..., None]
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
-        """Where no power meets the targets, minus the level stands for the power."""
+        """Minus the inverse price. Where no power meets the targets, minus the level stands for the power."""
         return -1 / torch.where((value < torch.inf) & (price > 0), price, 1)
 
     def promised_sinr(self, target: Tensor, membership: Tensor, sinr: Tensor, value: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from pathlib import Path
 from risbf_torch.training.run import train
 
 ROOT = Path(__file__).parents[1]
-NAMES = sorted(path.stem for path in (ROOT / "checkpoints").glob("*.json"))
+NAMES = sorted(path.stem for path in (ROOT / "configs" / "train").glob("*.yaml") if path.stem != "quick")
+"""`quick` is the example that the manual trains, and is not shipped as a schedule."""
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:

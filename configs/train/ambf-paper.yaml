@@ -5,26 +5,25 @@ model:
   problem: qos
   step: paper
   layers: 2048
-  options:
-    relative: true
-    knots: 5
-    layers_per_round: 32
-    # AMBF keeps its best round, so the last ones can afford long steps. The prior would smooth that away.
-    phase_step: [0.2, 0.14, 0.11, 0.14, 0.5]
-    fade: [2.3, 2.3, 2.3, 1.6, 1.0]
-    rho: 0.8
-  learning_rate: 0.02
+  options: {relative: true, knots: 9, layers_per_round: 32}
+  learning_rate: 0.05
   clip: 0.8
-  spread: 0.25
-  knots: 5
-  smoothness: 0.004
-  pull: 0.012
-trainer: {max_epochs: 4, devices: 1}
+  spread: 0.3
+  knots: 9
+  smoothness: 0.0003
+trainer: {max_epochs: 8, devices: 1}
 data:
-  batch_size: 24
+  batch_size: 64
   batches_per_epoch: 300
-  validation_batches: 40
+  validation_batches: 50
   mixture:
+    - weight: 10  # around the paper's set-up, but never its sizes
+      antennas: [24, 28, 36, 40]
+      elements: [72, 120, 196, 324, 324, 480, 480]
+      group_sizes: [[3, 3], [3, 3], [3, 3], [2, 4], [2, 2, 2], [4, 3]]
+      rician: [6, 10, 10, 15]
+      target_db: [5, 15]
+      target_spread_db: 1
     - weight: 5  # a useful direct path, at low and high targets
       antennas: [16, 24, 40]
       elements: [48, 120, 196, 324, 480]

@@ -5,24 +5,26 @@ model:
   problem: mmf
   step: paper
   layers: 320
-  options:
-    relative: true
-    knots: 8
-    weight_steps: 32
-    # The two ends also serve the steps on the weights alone, so they begin off the curve, and the prior lets them stay.
-    weight_step: [4.0, 0.6, 0.42, 0.3, 0.2, 0.14, 0.1, 0.005]
-  learning_rate: 0.03
-  clip: 1.0
-  spread: 0.4
-  knots: 8
-  smoothness: 0.004
-  pull: 0.012
+  options: {relative: true, knots: 16, weight_steps: 96, separate_passes: true}
+  learning_rate: 0.07
+  clip: 0.8
+  spread: 0.35
+  knots: 16
+  smoothness: 0.0003
 trainer: {max_epochs: 8, devices: 1}
 data:
-  batch_size: 16
-  batches_per_epoch: 300
-  validation_batches: 40
+  batch_size: 96
+  batches_per_epoch: 360
+  validation_batches: 60
   mixture:
+    - weight: 6  # around the paper's set-up, but never its sizes
+      antennas: [24, 28, 36, 40]
+      elements: [48, 72, 120, 120, 196, 324, 480]
+      group_sizes: [[3, 3], [3, 3], [3, 3], [2, 4], [2, 2, 2], [4, 3]]
+      rician: [6, 10, 10, 15]
+      target_db: [5, 15]
+      target_spread_db: 1
+      power_dbm: [5, 15]
     - weight: 5  # a useful direct path, at low and high targets
       antennas: [16, 24, 40]
       elements: [48, 120, 196, 324, 480]

@@ -9,12 +9,11 @@ model:
   clip: 0.08
   spread: 0.25
   knots: 16
-  smoothness: 0.00001
-  pull: 0.00002
-trainer: {max_epochs: 10, devices: 1}
+  smoothness: 0.000003
+trainer: {max_epochs: 8, devices: 1}
 data:
-  batch_size: 48
-  batches_per_epoch: 250
+  batch_size: 192
+  batches_per_epoch: 600
   validation_batches: 60
   mixture:
     - weight: 3  # multicast, with antennas to spare

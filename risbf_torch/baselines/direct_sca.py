@@ -15,7 +15,7 @@ from risbf_torch.support.arguments import positive, whole
 
 
 class DirectSCA(QoSSolver, ExternalSolver):
-    """Each step is a second-order cone program, solved by Clarabel, whose points all meet the targets.
+    """Successive convex approximation: each step is a cone program, solved by Clarabel, that meets the targets.
 
     It starts from the best precoder for random phases. At the end the phases are projected onto the unit circle,
     and feasibility is restored by power control or by solving for the precoder again, whichever costs less.

@@ -71,7 +71,7 @@ class Answer(NamedTuple):
 
 
 class ExternalSolver(Solver):
-    """It has no gradients, no curves and no `phase_bits`; of a warm start it takes the reflection."""
+    """A solver on SciPy or CVXPY, with no gradients, curves or `phase_bits`. It reads only a start's reflection."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)

@@ -30,7 +30,7 @@ _SOLVERS: dict[str, tuple[Callable[..., Solver], Callable[[], Solver]]] = {
 
 
 class _SetSurface(Solver):
-    """It sets the reflection, and has the precoder solved for under it."""
+    """A solver that sets the reflection, and optimises only the precoder."""
 
     def __init__(self, surface: Surface | None, **options: Any) -> None:
         super().__init__(**options)
@@ -60,7 +60,7 @@ class _SetSurface(Solver):
 
 
 class _RandomSurface(_SetSurface):
-    """Its reflection is a warm start's, if there is one. Another `surface` is set as near to the phases as it can."""
+    """Sets random phases, or a warm start's reflection. Another `surface` comes as near to them as it can."""
 
     def __init__(self, *, surface: Surface | None = None, **options: Any) -> None:
         super().__init__(surface, **options)

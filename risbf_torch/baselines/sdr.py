@@ -44,7 +44,7 @@ def _relax_precoder(instance: Instance, reflection: np.ndarray) -> tuple[float, 
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
-    """Its last column is the dominant one."""
+    """A square root of the covariance, whose last column is the dominant one."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(values.clip(0))
 

@@ -51,7 +51,7 @@ def _columns(variable: Variable) -> list[str]:
 
 
 def _with_assumptions(source: ChannelSource, stored: Collection[str]) -> tuple[ChannelSource, list[str]]:
-    """With groups and a noise, if neither the flags nor the `stored` variables have them; and lines that say so."""
+    """Assume groups and a noise if neither the flags nor the `stored` variables have them. The lines say so."""
     assumed = []
     if source.groups is None and "groups" not in stored:
         source = dataclasses.replace(source, groups="unicast")

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def channels_of(options: argparse.Namespace) -> tuple[Channels, list[str]]:
-    """And lines that say what they are."""
+    """Read or simulate the channels. Also returns lines that say what they are."""
     source = common.source_of(options)
     sizes = {name: value for name in _SIMULATION if (value := getattr(options, name)) is not None}
     if not source.files():

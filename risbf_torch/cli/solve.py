@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_power_arguments(parser, "the budget")
     add("--weights", type=common.listed(float), help="the groups' weights in the sum rate (default 1)")
     add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
-    add("--layers", type=int, help="for `learned`: 12, or 24 (the default); the rate has 16")
+    add("--layers", type=int, help="a shorter schedule: 12 for `learned`; for `learned-paper` 512 (qos) or 80 (mmf)")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
     add("--starts", type=int, help="for `joint`: keep the best of this many")
     add("--outage", type=float, help="for `joint` on an estimate: how often a user may miss, from 1e-5 to 0.5")
@@ -112,7 +112,7 @@ def _on_random_phases(
     device: torch.device,
     shown: bool,
 ) -> Solution:
-    """By the same solver where it can, so that no other kernel is compiled for this."""
+    """Solve under random phases, by the same solver where it can, so that no other kernel is compiled."""
     if method not in _OWN_METHODS:
         solver = make_solver("joint", options.problem, phase_bits=options.phase_bits, surface=solver.surface)
     phases = random_phases(channels.elements, options.seed, channels._incoming)
@@ -124,16 +124,16 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
     method = options.method or ("learned" if options.checkpoint or options.layers else "joint")
     extra: dict[str, Any] = {}
     owners = {
-        "checkpoint": "learned",
-        "layers": "learned",
-        "starts": "joint",
-        "shared_surface": "joint",
-        "outage": "joint",
+        "checkpoint": ("learned",),
+        "layers": ("learned", "learned-paper"),
+        "starts": ("joint",),
+        "shared_surface": ("joint",),
+        "outage": ("joint",),
     }
-    for option, owner in owners.items():
+    for option, methods in owners.items():
         if (value := getattr(options, option)) is not None and value is not False:
-            if method != owner:
-                raise ValueError(f"{flag(option)} goes with --method {owner}, not {method}")
+            if method not in methods:
+                raise ValueError(f"{flag(option)} goes with --method {' or '.join(methods)}, not {method}")
             extra["source" if option == "checkpoint" else option] = value
     if (chosen := surface.surface_of(options)) is not None:
         if method not in ON_ANY_SURFACE:

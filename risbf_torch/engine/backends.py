@@ -75,7 +75,7 @@ def _fastest(device: torch.device, band_size: int) -> Backend:
 
 
 def abandon(device: torch.device, cause: str) -> None:
-    """From now on `auto` takes torch on this device."""
+    """Make `auto` take torch on this device from now on, and warn once."""
     if device not in _abandoned:
         _abandoned.add(device)
         warnings.warn(f"using the slower torch back end on {device}, and not the kernels: {cause}", RuntimeWarning, 2)
@@ -101,7 +101,7 @@ def _import_obstacle(target: str) -> str | None:
 
 @functools.cache
 def _kernels(target: str, guarded: bool) -> Backend:
-    """Only here is numba imported."""
+    """Load a target's kernels. Only here is numba imported."""
     from risbf_torch.engine.kernels.backend import Kernels
     from risbf_torch.engine.kernels.trust import Guard
 

@@ -75,7 +75,7 @@ class Problem(NamedTuple):
         )
 
     def scaled(self, gain: Tensor) -> Problem:
-        """With each user's channel times `gain` `[batch, users]`. `incoming`, the largest array, is not copied."""
+        """Multiply each user's channel by `gain` `[batch, users]`. `incoming`, the largest array, is not copied."""
         factor = gain.to(self.direct.real.dtype)[..., None]
         return self._replace(direct=self.direct * factor, outgoing=self.outgoing * factor)
 

@@ -45,7 +45,7 @@ class Hearing(NamedTuple):
 
     @staticmethod
     def of(system: System, precoder: Tensor, reflection: Tensor) -> Hearing:
-        """All three are in double precision."""
+        """What the users hear under these beamformers. All three arguments are in double precision."""
         mean = system.reception(precoder, reflection).heard
         power = total_power(precoder)[..., None]
         beams = precoder * (power[..., None] + 1e-100).rsqrt()
@@ -55,7 +55,7 @@ class Hearing(NamedTuple):
         return Hearing(mean, span.mH @ beams, variance, system.own)
 
     def probability(self, level: Tensor, noise: Tensor | float = 1.0) -> Tensor:
-        """That `signal < level · (interference + noise)`, for each user."""
+        """Each user's probability that `signal < level · (interference + noise)`."""
         signs = torch.where(self.own, 1.0, -level[..., None])
         signed = self.root[..., None, :, :] * signs[..., None, :]
         matrix = signed @ self.root[..., None, :, :].mH

@@ -54,13 +54,13 @@ class _Form(NamedTuple):
         return torch.complex(size * angle.cos(), size * angle.sin()) * s.conj() * functools.reduce(torch.mul, inverse)
 
     def slope(self, s: Tensor) -> Tensor:
-        """Of the integrand's logarithm."""
+        """The derivative of the integrand's logarithm."""
         inverse = self.inverse(s)
         terms = inverse * (s * self.weights * (1 + inverse) - self.values)
         return terms.sum(0) - self.constant - s.reciprocal()
 
     def bend(self, s: Tensor) -> Tensor:
-        """Its second derivative."""
+        """The second derivative of the integrand's logarithm."""
         inverse = self.inverse(s)
         return (2 * self.weights * inverse**3 + (self.values * inverse) ** 2).sum(0) + s**-2
 
@@ -94,7 +94,7 @@ def _first_order(s: Tensor, variance: Tensor, inverse: Tensor, change: Tensor, t
 
 
 def _saddle(form: _Form) -> Tensor:
-    """By bisection on the logarithm of `1 / s`'s distance from the first pole."""
+    """Find the saddle point, by bisection on the logarithm of `1 / s`'s distance from the first pole."""
     pole = (-form.values.amin(0)).clamp_min(0)
     size = form.constant.abs() + form.values.abs().sum(0) + form.weights.sum(0).sqrt() + 1e-100
     place = torch.full_like(size, -16.0)

@@ -66,7 +66,7 @@ def _by_surface(system: Bordered, band: Band) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Of symmetric matrices, scaled to rows of like size; zero where one is degenerate."""
+    """Invert symmetric matrices, after scaling their rows to like size. A degenerate one gives zero."""
     scale = torch.ones_like(matrix[:, 0])
     for _ in range(6):
         largest = (matrix * scale[:, None]).abs().amax(-1) * scale

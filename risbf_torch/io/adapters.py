@@ -28,7 +28,7 @@ def from_sionna(
     drop_unreachable: bool = False,
     streams: int = 1,
 ) -> Channels:
-    """From `Paths.cfr()` of Sionna RT, or from an OFDM channel of Sionna PHY.
+    """Make channels from `Paths.cfr()` of Sionna RT, or from an OFDM channel of Sionna PHY.
 
     Each link is `[..., rx, rx_ant, tx, tx_ant, time, frequency]`, complex or a (real, imaginary) pair. The batch axes
     of the result are `[..., time, frequency]`. Call `cfr(normalize_delays=False)`: the default shifts each link's
@@ -57,7 +57,7 @@ def from_deepmimo(
     drop_unreachable: bool = False,
     streams: int = 1,
 ) -> Channels:
-    """From DeepMIMO 4's frequency-domain channels, `[receivers, rx_ant, tx_ant, selected subcarriers]`.
+    """Make channels from DeepMIMO 4's frequency-domain ones, `[receivers, rx_ant, tx_ant, selected subcarriers]`.
 
     The batch axis of the result is the selected subcarriers. `subcarriers` is the total, `ofdm.subcarriers`:
     DeepMIMO divides each path's power by it, which a cascade of two links would suffer twice, so this undoes it.
@@ -82,7 +82,7 @@ def from_deepmimo(
 def _assemble(
     link: Callable[[str, Any], Tensor], direct: Any, bs_ris: Any, ris_user: Any, drop: bool, **rest: Any
 ) -> Channels:
-    """`link` gives `[..., receivers, their antennas, the transmitter's antennas]`."""
+    """Make channels of three links. `link` gives `[..., receivers, their antennas, the transmitter's antennas]`."""
     channels = Channels.from_mimo(
         direct=None if direct is None else link("direct", direct),
         bs_ris=link("bs_ris", bs_ris).flatten(-3, -2),

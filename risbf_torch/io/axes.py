@@ -62,7 +62,7 @@ def parse_axes(link: str, text: str) -> Axes:
 
 
 def as_samples(axes: Axes) -> Axes:
-    """Subcarriers are samples, which `subcarrier_axis` puts last."""
+    """Rename subcarriers as samples, which `subcarrier_axis` puts last."""
     return tuple("samples" if axis == "subcarriers" else axis for axis in axes)
 
 
@@ -107,7 +107,7 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> Reading:
 
 
 def _with_several_sample_axes(links: Mapping[str, Stored], users: int | None) -> list[Reading]:
-    """A single reading that needs a missing axis as well is none: these are more likely not the links at all."""
+    """The readings with several sample axes. A lone one that lacks an axis too is dropped: these are hardly links."""
     readings = _readings(links, users, several=True)
     if len(readings) != 1:
         return readings
@@ -116,7 +116,7 @@ def _with_several_sample_axes(links: Mapping[str, Stored], users: int | None) ->
 
 
 def _require_named_parts(links: Mapping[str, Stored], readings: list[Reading]) -> None:
-    """The readings are in the order of their likelihood."""
+    """Raise if real and imaginary parts would be guessed. The readings are in the order of their likelihood."""
 
     def inferred_parts(reading: Reading) -> int:
         return sum("parts" in axes and not links[name].given for name, axes in reading.items())
@@ -140,7 +140,7 @@ def arrange(array: np.ndarray, axes: Axes, own_axes: Axes) -> np.ndarray:
 
 
 def _completed(axes: Axes, own_axes: Axes) -> Axes:
-    """With the axes of length 1 that were not stored, as MATLAB drops them at the end."""
+    """Add the axes of length 1 that were not stored, as MATLAB drops them at the end."""
     return (*axes, *(axis for axis in own_axes if axis not in axes))
 
 
@@ -175,7 +175,7 @@ def _surprise(links: Mapping[str, Stored], reading: Reading) -> float:
 
 
 def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> list[Reading]:
-    """Those that differ in an axis longer than 1."""
+    """The readings that fit all links, and that differ in an axis longer than 1."""
     partial: list[tuple[Reading, dict[str, object]]] = [({}, {} if users is None else {"users": users})]
     for name, link in links.items():
         orders = _named(link) if link.given else _inferred(name, link, several)
@@ -201,7 +201,7 @@ def _sizes(name: str, link: Stored, axes: Axes) -> dict[str, object]:
 
 
 def _named(link: Stored) -> Iterator[Axes]:
-    """The given names on the stored axes. Surplus axes of length 1 are passed over."""
+    """Put the given names on the stored axes. Surplus axes of length 1 are passed over."""
     given = link.given or ()
     shape = link.shape
     units = [index for index, size in enumerate(shape) if size == 1]

@@ -67,7 +67,7 @@ def _link_variable(link: str, name: str, options: LinkOptions, finder: Finder) -
 
 
 def _require_no_spare(finder: Finder, used: list[Variable], taken: list[str]) -> None:
-    """With no word from the user, a direct link is absent only if nothing in the files could be one."""
+    """Raise if the user has named no direct link, and something in the files could be one."""
     spare = [variable for variable in finder.variables() if variable not in used and math.prod(variable.shape) > 1]
     if any(not any(name.replace("/", ".").endswith(variable.name) for name in taken) for variable in spare):
         raise FileError(f"direct: name its variable with --direct, or say `--direct none`. {finder.inventory()}")
@@ -126,7 +126,7 @@ def _description(link: str, variables: list[Variable], axes: Axes, options: Link
 
 
 def _on_one_batch(links: dict[str, np.ndarray], own_axes: Mapping[str, Axes]) -> dict[str, np.ndarray]:
-    """In one complex dtype. Of several sample axes those of length 1 go, as the links need not agree in them."""
+    """Cast the links to one complex dtype. Of several sample axes, drop those of length 1, in which they may differ."""
     dtype = np.result_type(*links.values(), np.complex64)
     batches = {name: link.shape[: -len(own_axes[name])] for name, link in links.items()}
     if max(map(len, batches.values())) > 1:

@@ -78,7 +78,7 @@ class Finder:
         return np.asarray(value)
 
     def inventory(self) -> str:
-        """For a message: what there is to choose from."""
+        """What there is to choose from, for a message."""
         found = "; ".join(f"{_listing(list(self.listed(file).values()))} in {file}" for file in self.files)
         has_four_axes = any(long_axes(variable) > 3 for variable in self.variables())
         return f"Found: {found}" + f". {CASCADE_HINT}" * (has_four_axes and self.suggests_cascade)
@@ -94,7 +94,7 @@ def long_axes(variable: Variable) -> int:
 
 
 def _listing(variables: list[Variable]) -> str:
-    """In the file's order; but of a whole workspace, only the largest."""
+    """List variables in the file's order; but of a whole workspace, only the largest."""
     largest = sorted(variables, key=lambda variable: -math.prod(variable.shape))[:_MOST_SHOWN]
     shown = [f"{x.name} (skipped)" if x.is_skipped else str(x) for x in variables if x in largest]
     hidden = len(variables) - len(shown)

@@ -189,7 +189,7 @@ class ChannelSource:
         return channels, [f"{self.file}: saved by risbf_torch"]
 
     def _labels(self, finder: Finder) -> list[Any] | None:
-        """From 0; `None` for one user a group."""
+        """The users' groups, from 0; `None` for one user a group."""
         if isinstance(self.groups, str) and self.groups == "unicast":
             return None
         remedy = "give `--groups 1,1,2,2`, a variable, or `--groups unicast`"
@@ -256,7 +256,7 @@ def _by_user(values: np.ndarray, channels: Channels) -> np.ndarray | None:
 
 
 def _with_axis_last(channels: Channels, axis: int | None) -> Channels:
-    """`axis` is one of the batch's, counted from their end."""
+    """Move an axis of the batch, counted from their end, to the last place."""
     axes = len(channels.batch_shape)
     if axis is None or axes < -axis:
         return channels

@@ -53,7 +53,7 @@ class Layers(Method):
 
 @dataclasses.dataclass(frozen=True)
 class OpenedLayers(Layers):
-    """For the sum rate: the first layers run from three openings, and the rest carry on from the best."""
+    """The sum rate's layers: the first run from three openings, and the rest carry on from the best."""
 
     seed: int = 0
 

@@ -16,7 +16,7 @@ _LARGEST_REAL = 1 + 1e-5
 
 
 def as_reflection(channels: Channels, surface: Surface, value: Array, dtype: torch.dtype) -> Tensor:
-    """On the channels' device. Real values are taken as they are."""
+    """Check a reflection, and bring it to the channels' device. Real values are taken as they are."""
     reflection = as_tensor("reflection", value)
     shape = tuple(surface.shape(channels.elements))
     if tuple(reflection.shape[-len(shape) :]) != shape:
@@ -43,7 +43,7 @@ def as_beamformers(
 
 
 def warn_of_slips(name: str, reflection: Tensor, channels: Channels, surface: Surface | None) -> None:
-    """Of angles in the place of a reflection, and of the matrix `diag(reflection)` in the place of its diagonal."""
+    """Warn of angles in the place of a reflection, and of the matrix `diag(reflection)` in that of its diagonal."""
     elements = channels.elements
     is_vector = surface is None or tuple(surface.shape(elements)) == (elements,)
     is_square = is_vector and elements > 1 and reflection.shape[-2:] == (elements, elements)

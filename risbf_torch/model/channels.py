@@ -110,9 +110,10 @@ class Channels:
         present: Sequence[bool] | Array | None = None,
         error_variance: Values | None = None,
     ) -> Channels:
-        """From `cascade` `[..., users, elements, antennas]`: user `u` hears `direct[u] + reflection @ cascade[u]`.
+        """Channels from `cascade` `[..., users, elements, antennas]`.
 
-        It is the paper's `G_ik`, and all that a channel estimator can see. It need not have factors.
+        User `u` hears `direct[u] + reflection @ cascade[u]`. The cascade is the paper's `G_ik`, and all that a channel
+        estimator can see. It need not have factors.
         """
         return cls(
             direct=direct,
@@ -125,7 +126,7 @@ class Channels:
 
     @classmethod
     def from_mimo(cls, *, streams: int = 1, **arguments: Any) -> Channels:
-        """For users with several antennas. The other `arguments` are the constructor's.
+        """Channels for users with several antennas. The other `arguments` are the constructor's.
 
         `direct` is `[..., users, user_antennas, antennas]`, `ris_user` is `[..., users, user_antennas, elements]`, and
         a `cascade` is `[..., users, user_antennas, elements, antennas]`. Each group gets `streams` signals, and group
@@ -144,7 +145,7 @@ class Channels:
         noise_power: Values,
         error_variance: Values | None = None,
     ) -> Channels:
-        """From the paper's column vectors, where user `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`.
+        """Channels from the paper's columns: user `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`.
 
         `h_d` is `[..., antennas, users]`, `H_r` is `[..., elements, antennas]` and `h_r` is `[..., elements, users]`.
         The paper's `e` is the conjugate of a solution's `reflection`.
@@ -330,7 +331,7 @@ class Channels:
         return changed
 
     def _check_links(self) -> tuple[int, ...]:
-        """Returns their batch shape."""
+        """Check that the links fit each other, and return their batch shape."""
         sizes = {axis: getattr(self, axis) for axis in ("users", "user_antennas", "elements", "antennas")}
         batches = {}
         first, source = ("bs_ris", " and the rows of ris_user") if self.cascade is None else ("cascade", "")

@@ -10,7 +10,7 @@ from risbf_torch.support.memory import require_memory
 
 
 def mean_square_gain(direct: Tensor, incoming: Tensor, outgoing: Tensor) -> Tensor:
-    """Of the entries of each end-to-end row, over random phases of the surface: `[..., rows]`."""
+    """The mean square of each end-to-end row's entries, over random phases of the surface: `[..., rows]`."""
     by_element = _mean_square(outgoing[..., None]) * _mean_square(incoming)
     return _mean_square(direct) + by_element.sum(-1)
 
@@ -24,5 +24,5 @@ def draw_errors(variance: Tensor, shape: Sequence[int], dtype: torch.dtype, seed
 
 
 def _mean_square(link: Tensor) -> Tensor:
-    """Over the last axis; in double precision, since the squares of small single-precision links vanish."""
+    """The mean square over the last axis; in double, since the squares of small single-precision links vanish."""
     return torch.linalg.vector_norm(link, dim=-1, dtype=torch.cdouble).square() / link.shape[-1]

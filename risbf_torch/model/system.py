@@ -94,7 +94,7 @@ class System(NamedTuple):
         return self.surface.leaving(self.outgoing, reflection)
 
     def channel(self, leaving: Tensor) -> Tensor:
-        """From the base station's antennas to the rows."""
+        """The channel from the base station's antennas to the rows."""
         return self.direct + by_feed(leaving, self.incoming)
 
     def over_noise(self, rows: Tensor) -> Tensor:

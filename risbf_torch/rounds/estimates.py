@@ -132,7 +132,7 @@ class TwoRounds(_OnEstimate):
 
 @dataclasses.dataclass
 class UntilSettled(_OnEstimate):
-    """For the joint solvers: warm starts, until the objective stays as it is."""
+    """The joint solvers' rounds: warm starts, until the objective stays as it is."""
 
     objective: Objective
     band: int

@@ -29,7 +29,7 @@ def write_record(path: str | Path, record: dict[str, Any]) -> None:
 
 
 def shipped_files(solver: str | None) -> dict[str, Path]:
-    """By name: a step rule, followed by the depth where that is not the rule's default."""
+    """A solver's shipped files by name: a step rule, followed by the depth where that is not the rule's default."""
     prefix = str(solver).lower().removesuffix("layers")
     return {path.stem.partition("-")[2]: path for path in bundled("checkpoints").glob(f"{prefix}-*.json")}
 
@@ -43,7 +43,7 @@ def read_shipped(name: str, solver: str, layers: int) -> dict[str, Any]:
     records = (read_record(found, solver) for found in shipped_files(solver) if found.partition("-")[0] == name)
     by_depth = {depth_of(record): record for record in records}
     if layers not in by_depth:
-        depths = " and ".join(map(str, sorted(by_depth)))
+        depths = " and ".join(", ".join(map(str, sorted(by_depth))).rsplit(", ", 1))
         raise ValueError(
             f"layers: the {name} schedule is shipped with {depths} layers, not {layers}; `risbf train` makes others"
         )

@@ -102,7 +102,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
         Args:
             source: a shipped schedule (`"accelerated"` or `"paper"`), a file from `save`, or a Lightning checkpoint.
-            layers: which of the shipped depths; AMBF's and APSA's accelerated step has 12, and 24 by default. A saved
+            layers: which of the shipped depths. AMBF's and APSA's accelerated step has 24 (the default) and 12. The
+                paper's step has 2,048 and 512 for AMBF, and 320 and 80 for APSA; the longer is the default. A saved
                 schedule on knots is stretched to any depth.
             options: those of `LayerSolver`, and `checkpointing`.
         """

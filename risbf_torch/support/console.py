@@ -5,7 +5,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 
 def progress_bar(shown: bool = True) -> Progress:
-    """It shows only on a terminal, and leaves no trace."""
+    """A progress bar that shows only on a terminal, and leaves no trace."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     return Progress(*columns, console=console, transient=True, disable=not (shown and console.is_terminal))

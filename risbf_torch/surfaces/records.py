@@ -18,7 +18,7 @@ NAMES = ("ideal", *KINDS)
 
 
 def to_record(surface: Surface | None) -> dict[str, Any]:
-    """Of a user's own surface, only the name of its class."""
+    """A surface as plain values. Of a user's own surface, it keeps only the name of the class."""
     if surface is None:
         return {"kind": "ideal"}
     kind = type(surface)
@@ -29,7 +29,7 @@ def to_record(surface: Surface | None) -> dict[str, Any]:
 
 
 def from_record(record: str | Mapping[str, Any]) -> Surface | None:
-    """A kind alone takes its defaults. The ideal surface is `None`."""
+    """Make a surface from its record. A kind alone takes its defaults, and the ideal surface is `None`."""
     arguments: dict[str, Any] = {"kind": record} if isinstance(record, str) else dict(record)
     name = one_of("a surface's kind", str(arguments.pop("kind", None)).strip().lower(), NAMES)
     fields = dataclasses.fields(KINDS[name]) if name in KINDS else ()
@@ -50,7 +50,7 @@ def from_record(record: str | Mapping[str, Any]) -> Surface | None:
 
 
 def label(surface: Surface | None) -> str:
-    """For one of the `KINDS`: its class, with the arguments that differ from the defaults."""
+    """The name of one of the `KINDS`: its class, with the arguments that differ from the defaults."""
     if surface is None:
         return "Ideal"
     shown = []

@@ -13,7 +13,7 @@ from risbf_torch.support.console import progress_bar
 
 @contextlib.contextmanager
 def without_lightnings_notices() -> Iterator[None]:
-    """Its warnings still show."""
+    """Silence Lightning's notices. Its warnings still show."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

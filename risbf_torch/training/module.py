@@ -140,7 +140,7 @@ class ScheduleLearner(lightning.LightningModule):
         self._validated = 0
 
     def on_validation_epoch_end(self) -> None:
-        """A mean is of the solved instances of all batches and ranks together."""
+        """Log the means, which are of the solved instances of all batches and ranks together."""
         sums = torch.stack(self._validation).sum(0)
         own_totals = torch.cat([sums.flatten(), sums.new_tensor([self._validated])])
         totals = self.trainer.strategy.reduce(own_totals, reduce_op="sum")
@@ -162,6 +162,6 @@ class ScheduleLearner(lightning.LightningModule):
 
 
 def _sum_and_count(values: Tensor) -> Tensor:
-    """Of those that are finite."""
+    """The sum and the number of the finite values."""
     finite = values.isfinite()
     return torch.stack([torch.where(finite, values, 0).sum(), finite.sum()])

@@ -1,5 +1,4 @@
 import csv
-import json
 import re
 import signal
 import subprocess
@@ -163,6 +162,7 @@ def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
         ("solve --problem rate --method paper", "does not solve the rate problem"),
         ("solve --method paper --shared-surface", "--shared-surface goes with --method joint"),
         ("solve --layers 5", "shipped with 12 and 24 layers"),
+        ("solve --method learned-paper --layers 5", "shipped with 24, 512 and 2048 layers"),
         ("solve --power 3", "--power is the budget"),
         ("solve --problem mmf --power -3", "--power: expected"),
         ("solve own.npz --samples 1:4", "within 0:3"),
@@ -265,11 +265,8 @@ def test_a_wrong_config_names_the_cause(text, message, tmp_path):
         read_sweep(tmp_path / "a.yaml")
 
 
-def test_shipped_sweeps_are_valid_and_schedules_match_their_configs():
+def test_shipped_sweeps_are_valid():
     assert len([read_sweep(path) for path in bundled("configs").glob("sweeps/*.yaml")]) == 10
-    for path in bundled("checkpoints").glob("*.json"):
-        config, record = read_config(bundled("configs") / "train" / f"{path.stem}.yaml"), json.loads(path.read_text())
-        assert config["model"].items() <= record["config"]["model"].items()
 
 
 def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):

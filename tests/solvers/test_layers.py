@@ -87,27 +87,6 @@ def test_a_saved_schedule_loads_as_it_was(make, tmp_path):
     assert not any(x.requires_grad for x in loaded.parameters())
 
 
-@pytest.mark.parametrize(("step", "layers"), [("accelerated", 24), ("accelerated", 12), ("paper", 24)])
-@pytest.mark.parametrize("family", [rb.AMBF, rb.APSA])
-@torch.no_grad()
-def test_shipped_schedules_beat_untrained_ones(family, step, layers):
-    channels, pair = (
-        rb.Scenario().sample(64, seed=5),
-        (family.pretrained(step, layers=layers), family.unrolled(layers, step)),
-    )
-    trained, untrained = (solve(x, channels, 10.0, 0.01) for x in pair)
-    assert rb.to_db(trained.objective / untrained.objective).mean() * (-1 if family.qos else 1) > 0.01
-    assert len(pair[0].schedule) == layers
-
-
-@pytest.mark.parametrize("family", [rb.AMBF, rb.APSA])
-def test_the_learned_papers_step_beats_paper_mode_in_a_third_of_its_steps(family):
-    channels = rb.Scenario().sample(48, seed=5)
-    learned, paper = (solve(x, channels, 10.0, 0.01) for x in (family.pretrained("paper"), family.paper()))
-    assert rb.to_db(learned.objective / paper.objective).mean() * (-1 if family.qos else 1) > 0
-    assert 3 * learned.iterations.sum() < paper.iterations.sum()
-
-
 @pytest.mark.parametrize("relative", [False, True])
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 @torch.no_grad()

@@ -44,7 +44,7 @@ def skipped(what: str, shape: tuple[int, ...] = ()) -> Leaf:
 
 
 def text(reader: Callable[[], Any] = lambda: None) -> Leaf:
-    """It is no link, but the header of our own files is read from one."""
+    """A leaf for text. It is no link, but the header of our own files is read from one."""
     return Leaf((), "text", reader, is_skipped=True)
 
 
@@ -64,7 +64,7 @@ def isolated(make: Callable[..., Node], *arguments: Any) -> Node:
 
 
 def struct_array(fields: dict[str, Cells]) -> Node:
-    """From the form in which Octave and MATLAB 7.3 store one: cells for each field."""
+    """Make a struct array from the form in which Octave and MATLAB 7.3 store one: cells for each field."""
     if not fields:
         return {}
     columns = [cells.entries for cells in fields.values()]

@@ -21,14 +21,14 @@ def contents(path: Path) -> Struct:
 
 
 class _Reader:
-    """It outlines an open file. Each array opens the file again when it is read."""
+    """Outlines an open file. Each array opens the file again when it is read."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.around: list[Any] = []  # the items that the present one lies in
 
     def members(self, group: h5py.Group) -> Struct:
-        """MATLAB keeps the insides of its cells and objects in groups whose names begin with `#`."""
+        """A group's members, but for those with a `#`, in which MATLAB keeps the insides of cells and objects."""
         return {name: isolated(self._member, group, name) for name in group if not name.startswith("#")}
 
     def _member(self, group: h5py.Group, name: str) -> Node:
@@ -76,13 +76,13 @@ class _Reader:
         return self._array(item, kind, is_reversed=True)
 
     def _matlab_struct(self, group: h5py.Group) -> Node:
-        """The fields of a struct array are references, with no class of their own."""
+        """Read a struct. The fields of a struct array are references, with no class of their own."""
         if any(_is_references(field) and "MATLAB_class" not in field.attrs for field in group.values()):
             return struct_array({name: self._references(group[name]) for name in group})
         return self.members(group)
 
     def _octave(self, group: h5py.Group) -> Node:
-        """A variable is a group of its `type` and its `value`."""
+        """Read one of Octave's variables, which is a group of its `type` and its `value`."""
         name = _as_text(group["type"][()])
         value = group["value"]
         if "OCTAVE_EMPTY_MATRIX" in group.attrs:
@@ -103,7 +103,7 @@ class _Reader:
         return skipped(f"an Octave {name}") if kind is None else self._array(value, kind, is_reversed=True)
 
     def _octave_cells(self, value: h5py.Group) -> Cells:
-        """The entries are `_0`, `_1` and so on, with zeros in front to make one length."""
+        """Read Octave's cells. The entries are `_0`, `_1` and so on, with zeros in front to make one length."""
         names = sorted((name for name in value if name != "dims"), key=lambda name: int(name[1:]))
         return Cells([isolated(self._node, value[name]) for name in names], tuple(value["dims"][()][::-1].tolist()))
 

@@ -40,7 +40,7 @@ def is_v5(head: bytes) -> bool:
 
 
 def is_v4(head: bytes) -> bool:
-    """It has no signature. It begins with a type code, two sizes, a flag, and a name that ends in a zero."""
+    """Whether a file begins as version 4 does: a type code, two sizes, a flag, and a name that ends in a zero."""
     for order in "<>":
         code, rows, columns, is_complex, length = struct.unpack_from(f"{order}5I", head.ljust(20, b"\xff"))
         name = head[20 : 20 + length]
@@ -56,7 +56,7 @@ def v4_contents(path: Path) -> Struct:
 
 
 def v5_contents(path: Path) -> Struct:
-    """SciPy is given one variable at a time, since one that it cannot list would stop it."""
+    """Outline a file, one variable at a time: one that SciPy cannot list would otherwise stop it."""
     contents = {}
     for head, start, stop in _heads(path):
         if head.name:  # the one with no name holds the insides of the opaque ones
@@ -94,7 +94,7 @@ def _head(matrix: bytes, order: str) -> _Head:
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
-    """Each has a type and a length. Up to four bytes share a word of eight with those; more are padded to words."""
+    """Split data into its elements. Up to four bytes share a word with their type and length; more are padded."""
     place = 0
     while True:
         first, length = struct.unpack_from(f"{order}2I", data, place)
@@ -130,7 +130,7 @@ def _load(path: Path, head: _Head, start: int, stop: int) -> Any:
 
 
 def _tree(value: Any) -> Node:
-    """Of what SciPy has read."""
+    """The tree of what SciPy has read."""
     if value is None:  # a struct with no fields
         return {}
     if scipy.sparse.issparse(value):

@@ -37,12 +37,12 @@ def contents(path: Path) -> Struct:
 
 
 def _plain(data: bytes) -> bytes:
-    """Without what an editor on Windows adds."""
+    """Remove what an editor on Windows adds."""
     return data.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
 
 
 class _Reader:
-    """It goes through the text once, and leaves the numbers until they are asked for."""
+    """Goes through the text once, and leaves the numbers until they are asked for."""
 
     def __init__(self, data: bytes) -> None:
         self.data = data
@@ -112,7 +112,7 @@ class _Reader:
         return memoryview(self.data)[start : self.place]
 
     def _string(self) -> Leaf:
-        """It is passed over by its length, since it may hold lines that look like ours."""
+        """Pass over a string by its length, since it may hold lines that look like ours."""
         settings = self._settings()
         if b"ndims" in settings:
             characters = math.prod(self._sizes())
@@ -123,7 +123,7 @@ class _Reader:
         return text()
 
     def _other(self, type_name: str) -> Leaf:
-        """An object or a function may hold variables of its own, which are not the file's."""
+        """Pass over an object or a function, with any variables of its own, which are not the file's."""
         following = _VARIABLE.search(self.data, self.place)
         if following and _LENGTH.search(self.data, self.place, following.start()):
             for _ in range(self._length()):

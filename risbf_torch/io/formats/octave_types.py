@@ -19,6 +19,6 @@ def array_kind(name: str) -> str | None:
 
 
 def range_leaf(base: float, limit: float, increment: float) -> Leaf:
-    """Octave keeps `1:4` as these three numbers."""
+    """A leaf for a range such as `1:4`, which Octave keeps as these three numbers."""
     count = max(math.floor((limit - base) / increment + 1e-10) + 1, 0)
     return Leaf((1, count), "double", lambda: base + increment * np.arange(count)[None])

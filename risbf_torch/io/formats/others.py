@@ -10,7 +10,7 @@ _READ = "MATLAB's .mat, Octave's text and HDF5, .npy, .npz, HDF5 and .pt"
 
 
 def refusal(path: Path, head: bytes, members: Sequence[str] = ()) -> FileError:
-    """`head` is the file's first bytes, and `members` are those of a zip archive."""
+    """The error for a format that is not read. `head` is its first bytes, and `members` those of a zip archive."""
     what, remedy = _advice(repr(str(path)), head, members)
     return FileError(f"{path}: {what}. We read {_READ}. {remedy}")
 

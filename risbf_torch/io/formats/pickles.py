@@ -65,12 +65,12 @@ class Unpickler(pickle.Unpickler):
 
 
 def load(file: IO[bytes], **options: Any) -> Any:
-    """With `Unpickler`, this is what `torch.load` takes of a `pickle_module`."""
+    """Unpickle with no code run. With `Unpickler`, this is what `torch.load` takes of a `pickle_module`."""
     return Unpickler(file, **options).load()
 
 
 def tree(value: Any, around: tuple[int, ...] = ()) -> Node:
-    """Of what `load` gave. `around` has the identities of the containers that it lies in."""
+    """The tree of what `load` gave. `around` has the identities of the containers that it lies in."""
     if id(value) in around:
         return skipped("a reference to what holds it")
     around = (*around, id(value))
@@ -127,7 +127,7 @@ def _tensor_of_dtype(storage: Any, offset: int, size: Shape, stride: Shape, *res
 
 
 def _resolved(tensor: torch.Tensor, metadata: tuple[Any, ...]) -> torch.Tensor:
-    """A last argument may say that the stored values are yet to be conjugated or negated."""
+    """Conjugate or negate the stored values, if a last argument says so."""
     bits = metadata[0] if metadata and metadata[0] else {}
     tensor = tensor.conj() if bits.get("conj") else tensor
     return -tensor if bits.get("neg") else tensor
@@ -168,7 +168,7 @@ def _numpy_tree(function: str, record: Record, around: tuple[int, ...]) -> Node:
 
 
 def _bytes(data: Any) -> Any:
-    """torch's protocol has no bytes, and writes a call that encodes text, or that makes empty bytes."""
+    """Recover bytes. torch's protocol has none, and writes a call that encodes text or makes empty bytes."""
     if not isinstance(data, Record):
         return data
     return data.arguments[0].encode("latin-1") if data.arguments else b""

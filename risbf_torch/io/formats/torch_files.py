@@ -23,7 +23,7 @@ def is_legacy(head: bytes) -> bool:
 
 
 def is_archive(members: Sequence[str]) -> bool:
-    """A TorchScript program is not one: `torch.load` would compile it."""
+    """Whether a zip is from `torch.save`. A TorchScript program is not: `torch.load` would compile it."""
     names = {member.partition("/")[2] for member in members}
     return "data.pkl" in names and "constants.pkl" not in names
 

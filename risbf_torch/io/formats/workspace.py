@@ -18,7 +18,7 @@ _INDEX = re.compile(r"([{(\[])\s*(\d+(?:\s*,\s*\d+)*)\s*[})\]]")
 
 
 class Workspace(Mapping[str, Variable]):
-    """It lists each array once. `find` takes other spellings too, and single cells."""
+    """A file's arrays, each listed once. `find` takes other spellings too, and single cells."""
 
     def __init__(self, path: Path, contents: Struct) -> None:
         self.path = path

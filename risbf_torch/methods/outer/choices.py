@@ -76,7 +76,7 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
 
 
 def _nearest_share(surface: Surface, reflection: Tensor, share: float) -> Tensor:
-    """That share of the elements which is nearest to its choices, at them; NaN for the others."""
+    """Round that share of the elements which is nearest to its choices. The others are NaN."""
     nearest = nearest_choice(surface, reflection)
     rank = (nearest - reflection).abs().argsort(stable=True).argsort()
     return torch.where(rank < share * reflection.shape[-1], nearest, torch.nan)
