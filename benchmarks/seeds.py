@@ -67,7 +67,7 @@ def main() -> None:
             scaled = (with_scaled_column(seeds[0], index, factor) for factor in (0.5, 2))
             losses = (interval(shipped - merit_db(solver, sets[0])) for solver in scaled)
             column_rows.append([f"{name}, `{column}`", f"{np.median(apart):.1f}", f"{apart.max():.1f}", *losses])
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(PICTURE, dpi=110)
     table(["dB gained on the plain start", "M = 100: seed 1", "seed 2", "M = 400: seed 1", "seed 2"], gain_rows)
     table(["column", "factor between the seeds: median", "largest", "dB lost if halved", "if doubled"], column_rows)

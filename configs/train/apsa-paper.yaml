@@ -5,7 +5,7 @@ model:
   problem: mmf
   step: paper
   layers: 320
-  options: {relative: true, knots: 16, weight_steps: 96, separate_passes: true}
+  options: {relative: true, knots: 16, weight_steps: 32, separate_passes: true}
   learning_rate: 0.07
   clip: 0.8
   spread: 0.35

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from risbf_torch.call.devices import exact_arithmetic
 from risbf_torch.call.footprint import chunk_size
 from risbf_torch.call.route import Recipe, choose_route
 from risbf_torch.call.solve import faults_unreported, solve
@@ -53,7 +54,8 @@ class _SetSurface(Solver):
             raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
         route = choose_route(self._recipe(), job)
         chunk_size(route, job)  # which refuses a surface that is too large to set
-        reflection = self._reflection(job).to(job.problem.direct.dtype)
+        with exact_arithmetic(job.noise.device):
+            reflection = self._reflection(job).to(job.problem.direct.dtype)
         axes = 1 if job.surface is None else len(job.surface.shape(job.problem.outgoing.shape[-1]))
         job = (self._joint if route.is_outer else self._precoder)._ready(job, trace)
         return job._replace(reflection=reflection.expand(*job.batch, *reflection.shape[-axes:]))

@@ -43,7 +43,8 @@ def blanked(run: Run[Point], fault: Tensor) -> tuple[Run[Point], Tensor]:
     assert precoder is not None
     if known_finite(precoder, reflection) and known_true(fault == 0):
         return run, fault
-    usable = finite(precoder, reflection) & (fault == 0)
+    fault = torch.where(finite(precoder, reflection) | (fault > 0), fault, int(Status.SOLVER_FAILED))
+    usable = fault == 0
     reflection = keep(finite(reflection), reflection, 1)  # a faulty channel of a band still shows its surface
     blank = run._replace(
         state=Point(reflection, keep(usable, precoder, 0), None if shares is None else keep(usable, shares, 0)),
@@ -51,7 +52,7 @@ def blanked(run: Run[Point], fault: Tensor) -> tuple[Run[Point], Tensor]:
         curves={name: keep(usable, curve, torch.nan) for name, curve in run.curves.items()},
         residual=None if run.residual is None else keep(usable, run.residual, torch.inf),
     )
-    return blank, torch.where(usable | (fault > 0), fault, int(Status.SOLVER_FAILED))
+    return blank, fault
 
 
 def concluded(run: Run[Point], scores: Scored, fault: Tensor) -> Outcome:
