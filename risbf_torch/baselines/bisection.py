@@ -40,4 +40,6 @@ class QoS2MMF(MaxMinSolver):
         return self.solver._recipe()._replace(**own, synchronises=True, beyond_paper=None)  # type: ignore[arg-type]
 
     def _ready(self, job: Job, trace: bool) -> Job:
-        return self.solver._ready(job, trace=False)
+        """Add what the solver adds. A reflection that the call fixes goes before one that the solver would set."""
+        ready = self.solver._ready(job._replace(reflection=None), trace=False)
+        return ready if job.reflection is None else ready._replace(reflection=job.reflection)

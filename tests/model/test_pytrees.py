@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import as_cascade, gaussian, mimo
+from support import as_cascade, bands, gaussian, mimo
 from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 import risbf_torch as rb
@@ -32,6 +32,13 @@ def test_vmap_takes_channels_and_returns_a_solution(channels):
     mapped = torch.func.vmap(lambda one: solver(one, 1.0))(channels)
     assert isinstance(mapped, rb.Solution)
     torch.testing.assert_close(mapped.tensors(), solver(channels, 1.0).tensors())
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_vmap_over_bands_whose_loops_stop_by_themselves(backend):
+    channels, solver = bands(2, 2), rb.JointQoS(shared_surface=True, openings=1, max_steps=20, backend=backend)
+    mapped = torch.func.vmap(lambda band: solver(band, 2.0))(channels)
+    torch.testing.assert_close(mapped.tensors(), solver(channels, 2.0).tensors())
 
 
 def test_the_gradient_in_channels_is_channels():

@@ -24,6 +24,8 @@ def test_around_no_surface_it_finds_the_max_min_precoder_of_the_direct_path():
     assert not found.reflection.any()
     exact = rb.JointMMF()(channels, 1.0, reflection=found.reflection)
     torch.testing.assert_close(found.objective, exact.objective, rtol=2e-3, atol=0)
+    fixed = torch.full((6,), 0.5 + 0j, dtype=torch.cdouble)
+    assert (QoS2MMF(NoRISQoS(), steps=1)(channels, 1.0, reflection=fixed).reflection == fixed).all()
     assert (found.objective >= 0.998 * NoRISMMF()(channels, 1.0).objective).all()
 
 
