@@ -82,7 +82,7 @@ def test_a_bad_channel_is_flagged_and_does_not_spoil_the_surface(joint, backend)
     [(rb.JointQoS, lambda x: x, None), (rb.JointRate, as_cascade, None), (rb.JointMMF, lambda x: x, 2)],
 )
 def test_the_outer_loop_for_wide_bands_agrees_with_the_band_in_the_step(joint, form, bits, monkeypatch):
-    channels, solver = bands(2, 4), joint(shared_surface=True, phase_bits=bits, tolerance=1e-7, openings=2)
+    channels, solver = bands(2, 4), joint(2, shared_surface=True, phase_bits=bits, tolerance=1e-7, openings=2)
     channels.bs_ris[0, 0, 0, 0] = torch.nan
     channels.direct[1, 1], channels.ris_user[1, 1] = (
         channels.direct[1, 1, 0].clone(),

@@ -64,9 +64,9 @@ def test_a_capped_instance_ends_quickly():
 
 def test_least_power_is_the_inverse_of_max_min():
     channels = gaussian().replace(error_variance=3 * VARIANCE)
-    least = rb.JointQoS(tolerance=1e-8)(channels, 2.0)
+    least = rb.JointQoS(starts=4, tolerance=1e-8)(channels, 2.0)  # both must reach the same one of the local optima
     torch.testing.assert_close(
-        rb.JointMMF(tolerance=1e-8)(channels, least.power).objective, 2 + 0 * least.power, rtol=1e-4, atol=0
+        rb.JointMMF(starts=4, tolerance=1e-8)(channels, least.power).objective, 2 + 0 * least.power, rtol=1e-4, atol=0
     )
 
 

@@ -86,11 +86,11 @@ def test_a_simulation_meets_the_outage_of_a_design(joint, outage, surface):
 def test_a_design_beats_the_best_common_margin():
     estimate = gaussian(4, antennas=6).replace(error_variance=[0.005, 0.02, 0.06])
     margins = torch.linspace(1, 4, 60).double()[:, None, None]
-    common = solve(rb.JointQoS(), estimate.replace(error_variance=None), 2 * margins)
+    common = solve(rb.JointQoS(starts=4), estimate.replace(error_variance=None), 2 * margins)
     meets = rb.outage(estimate, common.precoder, common.reflection, 2.0).amax(-1) <= 0.05
     assert meets.any(0).all()
     best = torch.where(meets, common.power, torch.inf).amin(0)
-    assert (solve(rb.JointQoS(outage=0.05), estimate).power < 0.97 * best).all()
+    assert (solve(rb.JointQoS(starts=4, outage=0.05), estimate).power < 0.97 * best).all()
 
 
 def test_groups_that_are_off_absent_users_and_an_outage_that_no_power_meets():
