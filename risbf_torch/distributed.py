@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch.utils._pytree import tree_map_only
 
 from risbf_torch.call import solve as path
-from risbf_torch.call.route import band_of
+from risbf_torch.call.route import band_size
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
@@ -35,7 +35,7 @@ def solve(
         channels, target, given.get("power"), given["start"], given["reflection"], solver.objective, solver.surface
     )
     recipe = solver._recipe()
-    band = band_of(recipe, job)
+    band = band_size(recipe, job)
     rank = dist.get_rank()
     ranks = dist.get_world_size()
     start, stop = (job.batch.numel() // band * index // ranks * band for index in (rank, rank + 1))

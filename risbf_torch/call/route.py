@@ -63,7 +63,7 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     is_papers_model = job.surface is None and job.user_antennas == 1
     if not is_papers_model and recipe.beyond_paper is not None:
         recipe = recipe.beyond_paper
-    band = band_of(recipe, job)
+    band = band_size(recipe, job)
 
     method = recipe.method
     joint = method if isinstance(method, Joint) else None
@@ -87,7 +87,7 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     return Route(recipe, method, band, rounds)
 
 
-def band_of(recipe: Recipe, job: Job) -> int:
+def band_size(recipe: Recipe, job: Job) -> int:
     """How many neighbours in the batch share one surface that is optimised."""
     if recipe.shared_surface and not job.batch:
         raise ValueError(

@@ -8,15 +8,12 @@ from torch import Tensor
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Run
 from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
-from risbf_torch.methods.apsa import PaperAPSA
+from risbf_torch.methods.apsa import PUBLISHED, PaperAPSA
 from risbf_torch.methods.method import Inputs, Loops, Method, State, run_through
 from risbf_torch.model.metrics import total_power
 from risbf_torch.objectives import MAX_MIN
 from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.arguments import on_device
-
-PAPER_APSA_ROW = 1.5, 1.5, 1.0
-"""The paper's two α̃ and its ρ̃."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +84,7 @@ def _opened(apsa: PaperAPSA, inputs: Inputs, reflection: Tensor, precoder: Tenso
     """The phases that APSA finds at this precoder's power."""
     unit = (total_power(precoder) / BUDGET + TINY).sqrt()[:, None, None]
     job = inputs.job._replace(problem=inputs.job.problem.scaled(unit[..., 0]), start=Point(reflection, precoder / unit))
-    job = with_schedule(job, on_device(PAPER_APSA_ROW, torch.float64, unit.device)[None])
+    job = with_schedule(job, on_device(list(PUBLISHED.values()), torch.float64, unit.device)[None])
     return run_through(apsa, inputs._replace(job=job, objective=MAX_MIN, mode=Mode())).state.reflection
 
 

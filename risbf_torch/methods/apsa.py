@@ -15,6 +15,9 @@ from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weigh
 from risbf_torch.methods.method import Inputs, Loops, Method, State
 from risbf_torch.model.metrics import total_power
 
+PUBLISHED = {"phase_step": 1.5, "weight_step": 1.5, "rho": 1.0}
+"""The paper's two α̃ and its ρ̃, in the order of the schedule's columns."""
+
 
 class _Iterate(NamedTuple):
     reflection: Tensor

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 from risbf_torch.engine.settings import Rule
-from risbf_torch.methods.apsa import PaperAPSA
+from risbf_torch.methods.apsa import PUBLISHED, PaperAPSA
 from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Method
 from risbf_torch.schedules.schedule import Columns, Schedule
@@ -29,7 +29,7 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
     """
 
     _NAME = "APSA"
-    _CONSTANTS: ClassVar[dict[str, float]] = {"phase_step": 1.5, "weight_step": 1.5, "rho": 1.0}
+    _CONSTANTS: ClassVar[dict[str, float]] = PUBLISHED
     _RELATIVE: ClassVar[dict[str, tuple[float, float]]] = {
         "phase_step": (0.5, 0.02),
         "weight_step": (0.1, 0.005),

@@ -60,6 +60,7 @@ def test_training_gains_on_its_own_start(name):
     start = ScheduleLearner(**config_of(name)["model"]).solver
     trained = type(start).pretrained(start.step, layers=len(start.schedule))
     assert trained.schedule.columns() == type(start).pretrained(SHIPPED[name]).schedule.columns()
+    assert len(trained.schedule) == config_of(name)["model"]["layers"]
     least = -0.05 if name == "ambf-paper" else 0.01  # the manual says that this one only ties
     assert gain_db(trained, start, rb.Scenario().sample(192, seed=5)) > least
 
