@@ -5,7 +5,9 @@ from types import ModuleType
 
 from risbf_torch import subproblems, surfaces
 from risbf_torch.call.solve import SolverWarning
+from risbf_torch.call.stepping import LayerState
 from risbf_torch.estimates.outage import outage
+from risbf_torch.gradients.smoothing import smoothed
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution, Status
@@ -27,6 +29,7 @@ __all__ = [
     "JointMMF",
     "JointQoS",
     "JointRate",
+    "LayerState",
     "RateLayers",
     "Scenario",
     "Solution",
@@ -37,6 +40,7 @@ __all__ = [
     "from_dbm",
     "outage",
     "sinr",
+    "smoothed",
     "subproblems",
     "surfaces",
     "to_db",

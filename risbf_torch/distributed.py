@@ -1,7 +1,6 @@
 """Solving one large set on several processes, as under `torchrun`."""
 
 import contextlib
-import inspect
 import os
 from typing import Any
 
@@ -14,7 +13,7 @@ from risbf_torch.call.route import band_size
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
-from risbf_torch.stages.job import in_bands, make_job, rows
+from risbf_torch.stages.job import in_bands, rows
 
 __all__ = ["solve"]
 
@@ -27,13 +26,8 @@ def solve(
 
     Every rank passes the whole set, which may stay on the CPU, and gets the whole solution on the CPU, in order.
     """
-    call = inspect.signature(solver.forward).bind(channels, *values, **named)
-    call.apply_defaults()
-    given = call.arguments
-    target = given["target_sinr" if solver.qos else "weights"]
-    job = make_job(
-        channels, target, given.get("power"), given["start"], given["reflection"], solver.objective, solver.surface
-    )
+    trace = named.pop("trace", False)
+    job = solver._job(channels, *values, **named)
     recipe = solver._recipe()
     band = band_size(recipe, job)
     rank = dist.get_rank()
@@ -44,7 +38,7 @@ def solve(
     place = torch.device(channels.device if device is None else device)
     if start < stop:
         part = tree_map_only(torch.Tensor, lambda tensor: tensor.to(place), in_bands(rows(job, start, stop), band))
-        mine = path.solve(recipe, solver._ready(part, given["trace"]), given["trace"]).to("cpu")
+        mine = path.solve(recipe, solver._ready(part, trace), trace).to("cpu")
     with _gathering_on(place, rank):
         dist.all_gather_object(parts, mine)
     return Solution.cat([part for part in parts if part is not None]).reshape(job.batch)

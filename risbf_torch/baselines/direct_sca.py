@@ -7,7 +7,7 @@ import torch
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
 from risbf_torch.call.route import choose_route
-from risbf_torch.call.solve import run_method
+from risbf_torch.call.run import run_method
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.base import QoSSolver

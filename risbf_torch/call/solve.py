@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import warnings
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,24 +11,17 @@ from torch import Tensor
 from risbf_torch.call.devices import exact_arithmetic
 from risbf_torch.call.footprint import chunk_size
 from risbf_torch.call.route import Recipe, Route, choose_route
-from risbf_torch.engine import backends, loops
-from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import replaced, taken
-from risbf_torch.engine.kernels import KernelError
-from risbf_torch.engine.problem import Job, Mode, Point, Run
+from risbf_torch.call.run import run_method
+from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
-from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import with_gradients
-from risbf_torch.methods.method import Inputs, better_run, run_through
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.objectives import Objective
 from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.rounds.loop import in_rounds
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
-from risbf_torch.stages.inputs import cleaned, for_engine, for_outer_loop, on_grid, sharing_surface
+from risbf_torch.stages.inputs import cleaned, on_grid
 from risbf_torch.stages.job import chunks
-from risbf_torch.stages.results import Outcome, blanked, concluded
-from risbf_torch.stages.scoring import score
+from risbf_torch.stages.results import Outcome
 from risbf_torch.support.transforms import as_constant, is_mapped
 from risbf_torch.support.warning import warn
 
@@ -44,31 +38,46 @@ def faults_unreported() -> contextlib.AbstractContextManager[object]:
 def solve(recipe: Recipe, whole: Job, trace: bool) -> Solution:
     """Solve every instance of a job."""
     route = choose_route(recipe, whole)
-    recipe = route.recipe
     parts = []
     with exact_arithmetic(whole.noise.device):
-        for job in chunks(whole, chunk_size(route, whole)):
-            job, fault = cleaned(on_grid(job, recipe.phase_bits))
-            if job.error is not None and job.power is not None and recipe.outage is None:
-                job = with_error_as_noise(job, job.error, job.power)
-
-            if recipe.gradients.through and job.needs_derivatives():
+        for job, fault in cleaned_chunks(route, whole):
+            if route.recipe.gradients.through and job.needs_derivatives():
                 outcome = _optimise(route, job, fault, trace, derivatives=True)
             else:
                 outcome = as_constant(functools.partial(_optimise, route), job, fault, trace)
-            if recipe.gradients.attached:
-                outcome = _with_gradients(route, job, outcome)
+            parts.append(completed(route, job, outcome))
+    return as_solution(route.recipe, parts, whole.batch)
 
-            if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
-                ceiling = OUTER_CEILING if route.is_outer else CEILING
-                outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
-            parts.append(_as_solution(outcome))
 
+def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
+    """The parts of a job that fit in the memory, each with its faults. Where it can, an error becomes noise."""
+    recipe = route.recipe
+    for job in chunks(whole, chunk_size(route, whole)):
+        job, fault = cleaned(on_grid(job, recipe.phase_bits))
+        if job.error is not None and job.power is not None and recipe.outage is None:
+            job = with_error_as_noise(job, job.error, job.power)
+        yield job, fault
+
+
+def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
+    """A chunk's outcome with its attached gradients, and with deeper nulls where the SNR is very high."""
+    recipe = route.recipe
+    if recipe.gradients.attached:
+        outcome = _with_gradients(route, job, outcome)
+    if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
+        ceiling = OUTER_CEILING if route.is_outer else CEILING
+        outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
+    return outcome
+
+
+def as_solution(recipe: Recipe, outcomes: Sequence[Outcome], batch: Sequence[int]) -> Solution:
+    """Join the chunks, and warn once of any faults."""
+    parts = [_solution_of(outcome) for outcome in outcomes]
     solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
     if _may_read(recipe, solution.status):
         _warn_of_faults(solution.status)
         solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
-    return solution if len(whole.batch) == 1 else solution.reshape(whole.batch)
+    return solution if len(batch) == 1 else solution.reshape(batch)
 
 
 def _optimise(route: Route, job: Job, fault: Tensor, trace: bool, derivatives: bool = False) -> Outcome:
@@ -79,74 +88,10 @@ def _optimise(route: Route, job: Job, fault: Tensor, trace: bool, derivatives: b
     return in_rounds(route.rounds, run, job, fault, trace)
 
 
-def run_method(route: Route, job: Job, objective: Objective, fault: Tensor, trace: bool, derivatives: bool) -> Outcome:
-    """Solve a `cleaned` job that has no error. If kernels that were not asked for by name fail, torch takes over."""
-    name = route.recipe.backend
-    backend = backends.select(name, job.problem, 1 if route.is_outer else route.band, derivatives)
-    try:
-        return _run_on(backend, route, job, objective, fault, trace)
-    except KernelError as error:
-        if name != "auto":
-            raise
-        backends.abandon(job.noise.device, str(error))
-    return _run_on(loops, route, job, objective, fault, trace)
-
-
-def _run_on(backend: Backend, route: Route, job: Job, objective: Objective, fault: Tensor, trace: bool) -> Outcome:
-    recipe = route.recipe
-    scaled, unit, fault = for_outer_loop(job, fault) if route.is_outer else for_engine(job, fault, backend, recipe.seed)
-    scaled = sharing_surface(scaled, unit, fault, route.band)
-    inputs = Inputs(scaled, objective, route.band, backend, Mode(trace, recipe.checkpointing))
-
-    def outcome_of(run: Run[Point]) -> Outcome:
-        run, faults = blanked(run, fault)
-        reflection, precoder, *_ = run.state
-        assert precoder is not None
-        if route.is_outer:
-            return concluded(run, score(job, objective, reflection, precoder), faults)
-        reflection = reflection if job.reflection is None else job.reflection
-        scores = backend.denormalise(job, reflection, precoder, unit, objective.goal)
-        if job.power is None and "objective" in run.curves:
-            run = run._replace(curves=run.curves | {"objective": run.curves["objective"] * unit.detach()[:, None] ** 2})
-        return concluded(run, scores, faults)
-
-    run = _best_start(route, inputs)
-    outcome = outcome_of(run)
-    if route.band == 1 or objective.has_budget:
-        return outcome
-    second = _without_unserved(route, inputs, run, outcome.scores.feasible)
-    return outcome if second is None else outcome_of(second)
-
-
-def _best_start(route: Route, inputs: Inputs) -> Run[Point]:
-    """Each instance's best run from the recipe's starts."""
-    best = run_through(route.method, inputs)
-    for attempt in range(1, route.recipe.starts):
-        best = better_run(best, run_through(route.method, inputs._replace(attempt=attempt)))
-    return best
-
-
-def _without_unserved(route: Route, inputs: Inputs, run: Run[Point], is_served: Tensor) -> Run[Point] | None:
-    """Run those bands again in which only some channels meet their targets, without the others. `None` if none is so.
-
-    A channel whose targets cannot be met has drawn the surface to itself.
-    """
-    problem, band = inputs.job.problem, Band(route.band)
-    assert problem.base_weight is not None
-    counts = problem.base_weight > 0
-    is_mixed = (band.total(counts & ~is_served) > 0) & (band.total(counts & is_served) > 0)
-    (places,) = torch.nonzero(band.repeated(is_mixed), as_tuple=True)
-    if len(places) == 0:
-        return None
-    job = inputs.job._replace(problem=problem._replace(base_weight=problem.base_weight * is_served))
-    second = _best_start(route, inputs._replace(job=taken(job, places)))
-    return replaced(run, places, second._replace(steps=second.steps + run.steps[places]))
-
-
 def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """Attach gradients, if the job needs any. A start and a schedule get none."""
     recipe = route.recipe
-    job = job._replace(start=None, schedule=None)
+    job = job._replace(start=None, schedule=None, columns=None)
     if not job.needs_derivatives():
         return outcome
     if recipe.phase_bits is not None and job.reflection is None:
@@ -166,7 +111,7 @@ def _is_loud(recipe: Recipe, job: Job, outcome: Outcome) -> bool:
     return job.power is not None and not recipe.keeps_precoder and not float(outcome.scores.sinr.detach().max()) < CLEAR
 
 
-def _as_solution(outcome: Outcome) -> Solution:
+def _solution_of(outcome: Outcome) -> Solution:
     """The shares count as multipliers only beside a residual: short of a stationary point they are none."""
     scores, status, steps, shares, residual, curves = outcome
     real = scores.sinr.dtype

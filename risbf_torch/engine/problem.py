@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -112,6 +112,7 @@ class Job(NamedTuple):
     surface: Surface | None = None
     user_antennas: int = 1
     schedule: Tensor | None = None  # [batch, layers, columns]: the values for each layer, if the method takes any
+    columns: dict[int, Tensor] | None = None  # [batch, layers] each: the call's own values for the schedule's columns
 
     @property
     def batch(self) -> torch.Size:
@@ -119,7 +120,8 @@ class Job(NamedTuple):
 
     def tensors(self) -> list[Tensor]:
         """The job's tensors. Every call asks several times, and walking a pytree would take a tenth of its time."""
-        return [x for x in (*self.problem, *(self.start or ()), *self[1:]) if isinstance(x, Tensor)]
+        nested = *self.problem, *(self.start or ()), *(self.columns or {}).values()
+        return [x for x in (*nested, *self[1:]) if isinstance(x, Tensor)]
 
     def needs_derivatives(self) -> bool:
         """Whether a derivative may be taken in any of them."""
@@ -142,6 +144,7 @@ class Run(NamedTuple, Generic[State]):
     curves: dict[str, Tensor]  # [batch, steps + 1] each, NaN after an instance's end; empty unless traced
     score: Tensor | None = None  # [batch]: ranks runs on one instance, and higher is better
     residual: Tensor | None = None  # [batch]: the distance from stationarity
+    memory: Any = None  # what the loop needs to carry on from its end, if the `Mode` is resumable
 
     def at(self, state: Other) -> Run[Other]:
         """The same run, with its end in another form."""
@@ -154,3 +157,4 @@ class Mode(NamedTuple):
     trace: bool = False
     checkpointing: bool = False
     score: bool = False  # of the layers; the joint loop always gives it
+    resumable: bool = False  # keep the `memory` that a later call carries on from

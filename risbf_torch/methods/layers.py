@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import detached
-from risbf_torch.engine.phases import random_phases, round_phases
+from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
 from risbf_torch.engine.steps.balance import group_levels
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.methods.grid import with_fixed_surface
-from risbf_torch.methods.method import Inputs, Method, State, better_run
+from risbf_torch.methods.method import Inputs, State, Stepwise, better_run
 from risbf_torch.model.metrics import squared
 from risbf_torch.support.arguments import on_device
 
@@ -27,15 +27,34 @@ FAINT = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
-class Layers(Method):
+class Layers(Stepwise):
     """The accelerated step from one start. The schedule's columns are those of `engine.steps.row.Row`."""
 
     phase_bits: int | None = None
 
+    def init(self, inputs: Inputs) -> State:
+        return _started(inputs, inputs.start)
+
     def advance(self, state: State, rows: Tensor) -> State:
-        inputs = state.inputs
-        run = inputs.backend.layers_loop(inputs.job.problem, state.iterate, rows, inputs.aim, inputs.mode)
+        job, _, _, backend, mode, _ = inputs = state.inputs
+        run = backend.layers_loop(job.problem, state.iterate, rows, inputs.aim, mode, state.memory)
         return state.after(run, rows.shape[1])
+
+    def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
+        """The reflection goes onto the unit circle, and the beams into the span of the users' channels.
+
+        The momentum and the users' shares are kept, so that a small move changes the later layers little.
+        """
+        point = state.iterate
+        if reflection is not None:
+            point = point._replace(reflection=unit_modulus(reflection))
+        if precoder is not None:
+            point = point._replace(precoder=precoder)
+        run = _first_iterate(state.inputs, point, max(state.layer - 1, 0))
+        memory = state.memory and run.memory._replace(
+            last_turn=state.memory.last_turn, last_move=state.memory.last_move
+        )
+        return state._replace(iterate=run.state, memory=memory)
 
     def finish(self, state: State) -> Run[Point]:
         inputs, point = state.inputs, state.iterate
@@ -58,14 +77,28 @@ class OpenedLayers(Layers):
     seed: int = 0
 
     def init(self, inputs: Inputs) -> State:
-        problem, start = inputs.job.problem, inputs.start
-        depth = inputs.schedule.shape[1] // OPENING_SHARE
-        points = [start] if start.precoder is not None else self._openings(problem, start)
-        if depth == 0:
-            return State(inputs, points[0])
-        rows, scored = inputs.schedule[:, :depth], inputs.mode._replace(score=True)
-        runs = (inputs.backend.layers_loop(problem, point, rows, inputs.aim, scored) for point in points)
-        return State(inputs, start).after(functools.reduce(better_run, runs), depth)
+        """Until the best opening is chosen, the memory is a list of their states."""
+        start = inputs.start
+        points = [start] if start.precoder is not None else self._openings(inputs.job.problem, start)
+        if _opening_layers(inputs) == 0:
+            return _started(inputs, points[0])
+        return _led_by_best(inputs, [_started(_scored(inputs), point) for point in points])
+
+    def advance(self, state: State, rows: Tensor) -> State:
+        inputs = state.inputs
+        left = _opening_layers(inputs) - state.layer
+        if left > 0:
+            openings = (opening._replace(inputs=_scored(inputs)) for opening in state.memory)
+            state = _led_by_best(inputs, [Layers.advance(self, opening, rows[:, :left]) for opening in openings])
+            rows = rows[:, left:]
+        return super().advance(state, rows) if rows.shape[1] else state
+
+    def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
+        """A move ends the race between the openings: the moved iterate is the only one, and starts from rest."""
+        if state.layer >= _opening_layers(state.inputs):
+            return super().moved(state, reflection, precoder)
+        state = super().moved(state._replace(memory=None), reflection, precoder)
+        return state._replace(memory=[state])
 
     def _openings(self, problem: Problem, start: Point) -> list[Point]:
         """Three starts: amplitudes that fall with a group's rank gently, steeply, and only for the last.
@@ -86,6 +119,36 @@ class OpenedLayers(Layers):
             reflection = phases[:, :elements] if index else start.reflection
             points.append(Point(reflection, user_phases=phases[:, elements:] * amplitude))
         return points
+
+
+def _started(inputs: Inputs, start: Point) -> State:
+    """The state before the first layer. If it can be looked at, it holds the beams that this layer starts from."""
+    state = State(inputs, start)
+    return state.after(_first_iterate(inputs, start, 0)._replace(memory=None)) if inputs.mode.resumable else state
+
+
+def _first_iterate(inputs: Inputs, start: Point, layer: int) -> Run[Point]:
+    """A run of no step, with the metric of that layer."""
+    row = inputs.schedule[:, layer : layer + 1]
+    return inputs.backend.layers_loop(inputs.job.problem, start, row, inputs.aim, inputs.mode, layers=0)
+
+
+def _opening_layers(inputs: Inputs) -> int:
+    return inputs.schedule.shape[1] // OPENING_SHARE
+
+
+def _scored(inputs: Inputs) -> Inputs:
+    return inputs._replace(mode=inputs.mode._replace(score=True))
+
+
+def _led_by_best(inputs: Inputs, openings: list[State]) -> State:
+    """The state that shows each instance's best opening. After their last layer it carries on alone, from rest."""
+    layer = openings[0].layer
+    runs = [opening.run._replace(memory=None) for opening in openings if opening.run is not None]
+    state = State(inputs, inputs.start)
+    if runs:
+        state = state.after(functools.reduce(better_run, runs), layer)
+    return state._replace(memory=openings if layer < _opening_layers(inputs) else None)
 
 
 def _ranks(problem: Problem) -> Tensor:

@@ -57,6 +57,7 @@ class State(NamedTuple):
     iterate: Any  # a `Point`, or the method's own form of one
     layer: int = 0  # the rows of the schedule that are used up
     run: Run[Any] | None = None  # the steps and curves so far
+    memory: Any = None  # what else the next layer needs, such as momentum or the best iterate
 
     def after(self, run: Run[Any], layers: int = 0) -> "State":
         """The state once a loop has carried on from this one, through that many layers."""
@@ -64,7 +65,7 @@ class State(NamedTuple):
             earlier = self.run.curves
             curves = {name: torch.cat([earlier[name], run.curves[name][:, 1:]], -1) for name in earlier}
             run = run._replace(steps=self.run.steps + run.steps, curves=run.curves | curves)
-        return State(self.inputs, run.state, self.layer + layers, run)
+        return State(self.inputs, run.state, self.layer + layers, run, run.memory)
 
     def ended_at(self, point: Point) -> Run[Point]:
         """The whole run, with `point` as its answer."""
@@ -84,15 +85,34 @@ class Method:
         return State(inputs, inputs.start)
 
     def advance(self, state: State, rows: Tensor) -> State:
-        """Take a layer for each of the `rows` `[batch, layers, columns]`, or go on until the method's own end.
-
-        A loop's momentum and its best iterate last for one such call.
-        """
+        """Take a layer for each of the `rows` `[batch, layers, columns]`, or go on until the method's own end."""
         raise NotImplementedError
 
     def finish(self, state: State) -> Run[Point]:
         """The beamformers to return, and how the loops ended."""
         return state.ended_at(state.iterate)
+
+    def stepwise(self) -> "Stepwise":
+        """The same algorithm, one layer at a time. Only those with a fixed number of layers have that form."""
+        raise NotImplementedError
+
+
+class Stepwise(Method):
+    """A method that can be taken one layer at a time, with the same result, if its mode is resumable.
+
+    Its state has beamformers from `init` on, and it can `finish` after any layer.
+    """
+
+    def stepwise(self) -> "Stepwise":
+        return self
+
+    def point(self, state: State) -> Point:
+        """The present iterate's beamformers."""
+        return state.iterate
+
+    def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
+        """The state with other beamformers, projected into the step's feasible set. What is `None` stays."""
+        raise NotImplementedError
 
 
 def run_through(method: Method, inputs: Inputs) -> Run[Point]:
@@ -108,6 +128,16 @@ def better_run(held: Run[End], challenger: Run[End]) -> Run[End]:
     assert challenger.score is not None
     wins = (challenger.score > held.score + 1e-9) | torch.isnan(held.score)
     return choose(wins, challenger, held)._replace(steps=held.steps + challenger.steps)
+
+
+def higher_scoring(held: Run[End] | None, challenger: Run[End]) -> Run[End]:
+    """Each instance's run with the better best iterate, where one carries on from the other."""
+    if held is None:
+        return challenger
+    assert held.score is not None
+    assert challenger.score is not None
+    best = choose(challenger.score > held.score, (challenger.state, challenger.score), (held.state, held.score))
+    return challenger._replace(state=best[0], score=best[1])
 
 
 def at_full_length(run: Run[End], limit: int) -> Run[End]:

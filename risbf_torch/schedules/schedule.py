@@ -8,6 +8,8 @@ from torch.nn.functional import interpolate
 
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
+from risbf_torch.support.arguments import Values, as_positive, within
+from risbf_torch.support.transforms import is_mapped
 
 Columns = dict[str, list[float]]
 """A table by the names of its columns."""
@@ -48,15 +50,36 @@ class Schedule(nn.Module):
     def forward(self) -> Tensor:
         """The table with a row for each layer."""
         rows = self.rows()
-        if self.layers == len(self.initial):
-            return rows
-        logs = rows.clamp_min(TINY).log().mT
-        spread = interpolate(logs.reshape(-1, *logs.shape[-2:]), self.layers, mode="linear", align_corners=True)
-        return spread.exp().mT.reshape(*rows.shape[:-2], self.layers, -1)
+        return rows if self.layers == len(self.initial) else self._between_knots(rows.mT).mT
 
     def columns(self) -> Columns:
         """The current values by name, one a layer."""
         return dict(zip(self.names, self().detach().T.tolist(), strict=True))
+
+    def for_call(self, given: Mapping[str, Values], device: torch.device) -> dict[int, Tensor]:
+        """Check a call's own columns. Returns each as `[..., layers]`, by its place in the table."""
+        if not isinstance(given, Mapping):
+            raise TypeError(f"schedule: expected a dict such as {{'rho': values}}, got {type(given).__name__}")
+        columns = {}
+        for name, value in given.items():
+            place, values = self._checked(name, value, device)
+            length = values.shape[-1] if values.ndim else 1
+            if length in (1, self.layers):
+                columns[place] = values.expand(*values.shape[:-1], self.layers)
+            elif length == len(self.initial):
+                columns[place] = self._between_knots(values)
+            else:
+                knots = f" or {len(self.initial)} knots" * (len(self.initial) != self.layers)
+                raise ValueError(
+                    f"{name}: expected a last axis of {self.layers} layers{knots}, or of 1 for a value that holds in "
+                    f"all of them; got {list(values.shape)}"
+                )
+        return columns
+
+    def for_layer(self, given: Mapping[str, Values], batch: Sequence[int], device: torch.device) -> dict[int, Tensor]:
+        """Check one layer's own values. Returns each on the whole `batch`, by its place in the table."""
+        checked = {name: self._checked(name, value, device) for name, value in given.items()}
+        return {place: within(name, values, batch) for name, (place, values) in checked.items()}
 
     def shrink(self, rows: int, columns: int) -> None:
         """Keep only the first rows and columns, so that a smaller table can be loaded. An optimiser stays attached."""
@@ -64,6 +87,20 @@ class Schedule(nn.Module):
         self.initial = self.initial[:rows, :columns].clone()
         self.log_gain.data = self.log_gain.data[:rows, :columns].clone()
         self.log_gain.grad = None
+
+    def _checked(self, name: str, value: Values, device: torch.device) -> tuple[int, Tensor]:
+        """A column's place and its values. A negative one that cannot be read becomes NaN, which flags its instance."""
+        if name not in self.names:
+            raise ValueError(f"{name}: this schedule has no such column; it has {', '.join(self.names)}")
+        values = as_positive(name, value, (), device, axes=0, zero=True).double()
+        is_unread = isinstance(value, Tensor) and (not value.is_cpu or is_mapped(value))
+        return self.names.index(name), torch.where(values >= 0, values, torch.nan) if is_unread else values
+
+    def _between_knots(self, values: Tensor) -> Tensor:
+        """From a last axis of knots to one of layers."""
+        logs = values.clamp_min(TINY).log().reshape(-1, 1, values.shape[-1])
+        spread = interpolate(logs, self.layers, mode="linear", align_corners=True)
+        return spread.exp().reshape(*values.shape[:-1], self.layers)
 
     def extra_repr(self) -> str:
         return f"{len(self)} × ({', '.join(self.names)})"

@@ -1,9 +1,10 @@
 """What all solvers share: their options, and the call for each objective."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from risbf_torch.call.route import Recipe
 from risbf_torch.call.solve import solve
@@ -11,12 +12,14 @@ from risbf_torch.engine import backends
 from risbf_torch.engine.problem import Job
 from risbf_torch.gradients.attach import GradientRule, closing_steps
 from risbf_torch.methods.method import Method
-from risbf_torch.model.channels import Channels
+from risbf_torch.model.channels import Channels, require_channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface
 from risbf_torch.objectives import LEAST_POWER, MAX_MIN, SUM_RATE, Objective
 from risbf_torch.stages.job import WarmStart, make_job
 from risbf_torch.support.arguments import Array, Values, one_of, whole
+from risbf_torch.support.transforms import eager, is_differentiated, tensors_in
+from risbf_torch.support.warning import warn
 
 MOST_GRADIENT_STEPS = 1000
 
@@ -71,22 +74,33 @@ class Solver(nn.Module):
         """A recipe with this solver's objective and options."""
         return Recipe(type(self).__name__, self.objective, method, **self._options | fields)
 
-    def _call(
+    def _targets_and_budget(self, *values: Any, **named: Any) -> tuple[Values, Values | None]:
+        """Read a call's values."""
+        raise NotImplementedError
+
+    def _columns(self, schedule: Mapping[str, Values], device: torch.device) -> dict[int, Tensor]:
+        """Check a call's `schedule`, and give its columns by their place."""
+        raise ValueError(f"schedule: {type(self).__name__} has none to set; AMBF, APSA and RateLayers do")
+
+    def _job(
         self,
         channels: Channels,
-        target: Values,
-        power: Values | None,
-        start: WarmStart,
-        reflection: Array | None,
-        trace: bool,
-    ) -> Solution:
-        """Check the arguments, and solve. `torch.compile` steps around this: complex code is slower compiled."""
+        *values: Any,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        schedule: Mapping[str, Values] | None = None,
+        **named: Any,
+    ) -> Job:
+        """Check a call's arguments."""
+        require_channels(channels)
+        target, power = self._targets_and_budget(*values, **named)
+        columns = None if schedule is None else self._columns(schedule, channels.device)
+        return make_job(channels, target, power, start, reflection, self.objective, self.surface, columns)
 
-        def call() -> Solution:
-            job = make_job(channels, target, power, start, reflection, self.objective, self.surface)
-            return solve(self._recipe(), self._ready(job, trace), trace)
-
-        return (torch.compiler.disable(call) if torch.compiler.is_compiling() else call)()
+    @eager
+    def _call(self, *arguments: Any, trace: bool, **named: Any) -> Solution:
+        job = self._job(*arguments, **named)
+        return solve(self._recipe(), self._ready(job, trace), trace)
 
 
 class LayerSolver(Solver):
@@ -95,7 +109,7 @@ class LayerSolver(Solver):
     Args:
         gradient_steps: if given, the answer is the one that the call gives under `no_grad`, and its gradient is that
             of this many accelerated steps taken from there. Two is a good choice. A schedule and a warm start then get
-            no gradient, and neither does an instance with a fault.
+            no gradient, and neither does an instance with a fault; `smoothed` can train the first two.
         options: those of `Solver`.
     """
 
@@ -106,6 +120,17 @@ class LayerSolver(Solver):
         super().__init__(**options)
         if gradient_steps is not None:
             self.gradient_steps = whole("gradient_steps", gradient_steps, 1, MOST_GRADIENT_STEPS)
+
+    def _job(self, *arguments: Any, **named: Any) -> Job:
+        job = super()._job(*arguments, **named)
+        if self.gradient_steps is not None:
+            for name, given in (("start", job.start), ("schedule", job.columns)):
+                if given is not None and any(map(is_differentiated, tensors_in(given))):
+                    warn(
+                        f"{name}: with gradient_steps it gets no gradient. Train what makes it through "
+                        "risbf_torch.smoothed, or detach it"
+                    )
+        return job
 
     def _gradients(self, otherwise: GradientRule) -> GradientRule:
         """The rule for `gradient_steps`, if that is set."""
@@ -125,6 +150,7 @@ class QoSSolver(Solver):
         start: WarmStart = None,
         reflection: Array | None = None,
         trace: bool = False,
+        schedule: Mapping[str, Values] | None = None,
     ) -> Solution:
         """Solve every instance.
 
@@ -133,8 +159,13 @@ class QoSSolver(Solver):
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
+            schedule: for AMBF, APSA and `RateLayers`, values in the place of the schedule's, by the column's name. Each
+                broadcasts with `[..., layers]`, or has a last axis of the knots.
         """
-        return self._call(channels, target_sinr, None, start, reflection, trace)
+        return self._call(channels, target_sinr, start=start, reflection=reflection, trace=trace, schedule=schedule)
+
+    def _targets_and_budget(self, target_sinr: Values) -> tuple[Values, None]:
+        return target_sinr, None
 
 
 class _BudgetSolver(Solver):
@@ -149,6 +180,7 @@ class _BudgetSolver(Solver):
         start: WarmStart = None,
         reflection: Array | None = None,
         trace: bool = False,
+        schedule: Mapping[str, Values] | None = None,
     ) -> Solution:
         """Solve every instance.
 
@@ -159,10 +191,15 @@ class _BudgetSolver(Solver):
             start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
             reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
             trace: record convergence curves.
+            schedule: for AMBF, APSA and `RateLayers`, values in the place of the schedule's, by the column's name. Each
+                broadcasts with `[..., layers]`, or has a last axis of the knots.
         """
+        return self._call(channels, power, weights, start=start, reflection=reflection, trace=trace, schedule=schedule)
+
+    def _targets_and_budget(self, power: Values, weights: Values = 1.0) -> tuple[Values, Values]:
         if power is None:
             raise TypeError("power: expected a positive budget, got None")
-        return self._call(channels, weights, power, start, reflection, trace)
+        return weights, power
 
 
 class MaxMinSolver(_BudgetSolver):

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from risbf_torch.call.route import Recipe
+from risbf_torch.call.stepping import LayerState, first_state, last_solution, next_state
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.row import Row
@@ -22,8 +23,10 @@ from risbf_torch.schedules import checkpoint
 from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns
 from risbf_torch.solvers.base import LayerSolver
 from risbf_torch.stages.job import with_schedule
-from risbf_torch.support.arguments import one_of, positive, whole
+from risbf_torch.support.arguments import Values, as_tensor, one_of, positive, whole
 from risbf_torch.support.files import FileError
+from risbf_torch.support.transforms import eager, tensors_in
+from risbf_torch.support.warning import warn
 
 MOST_LAYERS = 100_000
 
@@ -33,6 +36,11 @@ SHALLOW = 12
 Plan = TypeVar("Plan")
 
 STEPS = ("accelerated", "paper")
+
+TABLE_KINDS = ("AMBF's absolute steps", "AMBF's relative steps", "APSA's absolute steps", "APSA's relative steps")
+"""A `state_dict` of the paper's step holds the place of its kind here, so the order must stay."""
+
+_KIND_KEY = "table_kind"
 
 
 class ScheduledSolver(LayerSolver, Generic[Plan]):
@@ -78,7 +86,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             step: `"accelerated"`, or `"paper"` for the paper's exact step, starting from its constants.
             checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
             knots: learn only this many rows, evenly spaced, and interpolate the layers between them.
-            options: those of `LayerSolver`; any column of the schedule, as its first value or as a list of its rows;
+            options: those of `LayerSolver`; any column of the schedule, as its first value or as its rows;
                 and those of the paper's step, which follow.
             relative: the schedule holds the lengths of steps, which carry from one size and SNR to another.
             layers_per_round: AMBF solves for the precoder once in this many layers.
@@ -136,6 +144,45 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         solver.schedule.log_gain.requires_grad = False  # `requires_grad_` is refused inside `torch.func`
         return solver
 
+    @eager
+    def init(self, channels: Channels, *values: Any, trace: bool = False, **named: Any) -> LayerState:
+        """The state before the first layer. It takes the arguments of a call.
+
+        >>> import risbf_torch as rb
+        >>> layers = rb.APSA.pretrained()
+        >>> state = layers.init(rb.Scenario().sample(2), power=0.01)
+        >>> while state.layer < len(layers.schedule):
+        ...     state = layers.advance(state, phase_step=0.5)
+        >>> layers.finish(state).feasible.tolist()
+        [True, True]
+        """
+        if self._synchronises:
+            raise RuntimeError('paper mode has no layers, since it stops on convergence; use unrolled(layers, "paper")')
+        job = self._job(channels, *values, **named)
+        return first_state(self._recipe(), with_schedule(job, self._table()), trace)
+
+    @eager
+    def advance(self, state: LayerState, **values: Values) -> LayerState:
+        """The state after one more layer.
+
+        Args:
+            values: this layer's, by the column's name: a number, or a tensor `[...]`. A column that is left out comes
+                from the schedule.
+        """
+        self._require_own(state)
+        if state.layer == len(self.schedule):
+            raise ValueError(f"state: it has taken all {state.layer} layers; `finish` gives its solution")
+        if passes := [name for name in values if name in self.schedule.names and name.endswith("_pass_step")]:
+            raise ValueError(f"{passes[0]}: it belongs to no layer; give it to init, in `schedule`")
+        columns = self.schedule.for_layer(values, state._batch, state._device)
+        return next_state(state, self._table()[..., state.layer, :], columns)
+
+    @eager
+    def finish(self, state: LayerState) -> Solution:
+        """The solution from a state, after any number of layers."""
+        self._require_own(state)
+        return last_solution(state, self._table())
+
     def save(self, path: str | Path, config: Any = None) -> None:
         """Write the layers as a JSON file for `pretrained`. `config` is any plain record of how they were trained."""
         checkpoint.write_record(path, self._record(config))
@@ -178,15 +225,39 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         """The options of `_layers` that a file must keep."""
         return {} if len(self.schedule) == len(self.schedule.initial) else {"layers": len(self.schedule)}
 
+    def _save_to_state_dict(self, state: dict[str, torch.Tensor], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *rest)
+        if self._table_kind is not None:
+            state[prefix + _KIND_KEY] = torch.tensor(TABLE_KINDS.index(self._table_kind))
+
     def _load_from_state_dict(self, state: dict[str, torch.Tensor], prefix: str, *rest: Any) -> None:
-        """Let the shipped schedule of the paper's step take the smaller table that an earlier release's had."""
-        stored, held = state.get(f"{prefix}schedule.initial"), self.schedule.initial
-        structure = self._structure()
-        if stored is not None and structure.get("relative") and "layers" in structure:
-            former = self._FORMER_KNOTS, len(self._RELATIVE)
-            if stored.shape == former and len(held) > len(stored):
-                self.schedule.shrink(*former)
+        """Refuse a table of another kind. Releases up to 0.3.0 did not record the kind."""
+        kind, table = state.pop(prefix + _KIND_KEY, None), state.get(f"{prefix}schedule.initial")
+        own = self._table_kind
+        if own is not None and kind is not None and TABLE_KINDS[round(float(kind))] != own:
+            *_, errors = rest
+            errors.append(f"{prefix}schedule: it holds {TABLE_KINDS[round(float(kind))]}, and these layers take {own}")
+            state |= self.schedule.state_dict(prefix=f"{prefix}schedule.")  # so that nothing is overwritten
+        elif own is not None and kind is None and table is not None:
+            self._take_former_table(table, own)
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _take_former_table(self, table: torch.Tensor, own_kind: str) -> None:
+        """Make room for the smaller table that the shipped schedule had, or warn of one that starts unlike ours."""
+        held, structure = self.schedule.initial, self._structure()
+        former = self._FORMER_KNOTS, len(self._RELATIVE)
+        if structure["relative"] and "layers" in structure and table.shape == former:
+            if len(held) > len(table):
+                self.schedule.shrink(*former)
+        elif table.shape == held.shape and not torch.allclose(table.to(held), held):
+            warn(f"this state_dict does not say whether its steps are relative; they are taken as {own_kind}")
+
+    @property
+    def _table_kind(self) -> str | None:
+        """What the columns mean, where tables of the same shape can differ in that."""
+        if self.step != "paper" or self._synchronises:
+            return None
+        return f"{self._NAME}'s {'relative' if self._structure()['relative'] else 'absolute'} steps"
 
     @classmethod
     def _constant(cls, *values: float) -> Schedule:
@@ -217,25 +288,40 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             synchronises=self._synchronises,
         )
 
+    def _columns(self, schedule: Mapping[str, Values], device: torch.device) -> dict[int, torch.Tensor]:
+        return self.schedule.for_call(schedule, device)
+
+    def _table(self) -> torch.Tensor:
+        """The schedule, with a gradient only where autograd goes through the layers."""
+        with contextlib.nullcontext() if self.gradient_steps is None else torch.no_grad():
+            return self.schedule()
+
     def _ready(self, job: Job, trace: bool) -> Job:
         is_deep = self._synchronises or len(self.schedule) > SHALLOW
         is_frozen = not self.schedule.log_gain.requires_grad
         if self.gradient_steps is None and is_deep and is_frozen and _will_backpropagate(job):
-            _hint_at_gradient_steps()
-        with contextlib.nullcontext() if self.gradient_steps is None else torch.no_grad():
-            return with_schedule(job, self.schedule())
+            _hint_at_other_gradients(any(x.requires_grad for x in tensors_in((job.start, job.columns))))
+        return with_schedule(job, self._table())
+
+    def _require_own(self, state: LayerState) -> None:
+        if not isinstance(state, LayerState):
+            raise TypeError(f"state: expected what init or advance returned, got {type(state).__name__}")
+        if not state._suits(self.objective, self._method(), len(self.schedule), len(self.schedule.names)):
+            raise ValueError(f"state: {state} is of other layers than these {len(self.schedule)} of {self._NAME}")
 
     def extra_repr(self) -> str:
         return f"step={self.step!r}, backend={self.backend!r}"
 
 
-def _column(name: str, given: float | Sequence[float], default: list[float]) -> list[float]:
+def _column(name: str, given: Values, default: list[float]) -> list[float]:
     """A column's rows as they are given, or the default ones scaled to a first value."""
-    if not isinstance(given, list | tuple):
-        return [positive(name, given) * (value / default[0]) for value in default]
-    if len(given) != len(default):
-        raise ValueError(f"{name}: expected one number, or one for each of {len(default)} rows; got {len(given)}")
-    return [positive(name, value) for value in given]
+    values = as_tensor(name, given)
+    if values.ndim == 0:
+        return [positive(name, values.item(), zero=True) * (value / default[0]) for value in default]
+    if values.shape != (len(default),):
+        got = len(values) if values.ndim == 1 else f"the shape {list(values.shape)}; a call's `schedule` takes a batch"
+        raise ValueError(f"{name}: expected one number, or one for each of {len(default)} rows; got {got}")
+    return [positive(name, value, zero=True) for value in values.tolist()]
 
 
 def _will_backpropagate(job: Job) -> bool:
@@ -243,10 +329,11 @@ def _will_backpropagate(job: Job) -> bool:
 
 
 @functools.cache
-def _hint_at_gradient_steps() -> None:
-    """Suggest `gradient_steps`, once in a process."""
+def _hint_at_other_gradients(is_for_settings: bool) -> None:
+    """Suggest a better gradient, once in a process. A start and a schedule get none from `gradient_steps`."""
+    remedy = "risbf_torch.smoothed for a start or a schedule" if is_for_settings else "gradient_steps=2"
     logging.getLogger("risbf_torch").warning(
-        "Gradients through many frozen layers are slow, and too noisy to train on. Try gradient_steps=2."
+        f"Gradients through many frozen layers are slow, and too noisy to train on. Try {remedy}."
     )
 
 

@@ -76,7 +76,7 @@ def with_deeper_nulls(
     is_clear = (scores.sinr.amax(-1) >= CLEAR) & outcome.is_sound
     if not is_clear.any():
         return outcome
-    constants = detached((job._replace(start=None, schedule=None), scores))
+    constants = detached((job._replace(start=None, schedule=None, columns=None), scores))
     loudest = 0.0
     for places in is_clear.nonzero()[:, 0].split(slice_size(job)):
         part, found = taken(constants, places)

@@ -58,7 +58,7 @@ def _known_good(job: Job) -> bool:
 def _numbers(job: Job) -> tuple[list[Tensor], list[Tensor]]:
     """A job's numbers that must only be finite, and those that must also be positive."""
     given = job.problem
-    arrays = *given[:3], job.reflection, job.error, *(job.start or ())
+    arrays = *given[:3], job.reflection, job.error, *(job.start or ()), *(job.columns or {}).values()
     return [x for x in arrays if x is not None], [x for x in (given.target, job.noise, job.power) if x is not None]
 
 
@@ -156,14 +156,18 @@ def _first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
         reflection = unit_modulus(start.reflection.to(problem.outgoing.dtype))
     if start is None:
         return Point(reflection)
-    precoder, shares = start.precoder, start.shares
-    if precoder is not None:
-        has_users = given.own.any(1)
-        precoder = precoder.to(torch.cdouble) * (has_users / unit[:, None])[:, None]
+    precoder = None if start.precoder is None else in_unit(start.precoder, given, unit)
+    shares = start.shares
     if shares is not None:
         shares = (shares.double().clamp_min(0) + 1e-12) * given.present
         shares = shares / shares.sum(-1, keepdim=True)
     return Point(reflection, precoder, shares)
+
+
+def in_unit(precoder: Tensor, problem: Problem, unit: Tensor) -> Tensor:
+    """A caller's precoder as the engine takes it, with no beam for a group that has no user."""
+    has_users = problem.own.any(1)
+    return precoder.to(torch.cdouble) * (has_users / unit[:, None])[:, None]
 
 
 def sharing_surface(job: Job, unit: Tensor, fault: Tensor, band: int) -> Job:

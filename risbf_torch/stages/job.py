@@ -1,6 +1,6 @@
 """A call's arguments as a `Job`: checked, broadcast, and cut into chunks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import torch
@@ -28,6 +28,7 @@ def make_job(
     reflection: Array | None = None,
     objective: Objective | None = None,
     surface: Surface | None = None,
+    columns: Mapping[int, Tensor] | None = None,
 ) -> Job:
     """Check a call's arguments, and broadcast them to one batch, which each of them may widen. Nothing is copied."""
     require_channels(channels)
@@ -45,6 +46,8 @@ def make_job(
     budget = None if power is None else given.budget(power)
     fixed = None if reflection is None else given.reflection("reflection", reflection)
     point = given.warm_start(start)
+    for values in (columns or {}).values():
+        given.batch = widened("schedule", values, given.batch, values.shape[-1])
     batch = tuple(given.batch)
     if 0 in batch:
         raise ValueError(f"channels: expected at least one instance, got a batch of shape {list(batch)}")
@@ -84,6 +87,7 @@ def make_job(
         error=None if channels.error_variance is None else by_stream(channels.error_variance),
         surface=surface,
         user_antennas=channels.user_antennas,
+        columns={place: spread(values, 1) for place, values in columns.items()} if columns else None,
     )
 
 
@@ -108,6 +112,14 @@ def in_bands(record: Record, band: int) -> Record:
 def with_schedule(job: Job, table: Tensor) -> Job:
     """Give each instance the schedule `[..., layers, columns]`."""
     return job._replace(schedule=table.to(job.noise.device).expand(*job.batch, -1, -1))
+
+
+def overridden(table: Tensor, columns: Mapping[int, Tensor] | None) -> Tensor:
+    """A table `[..., columns]` with other values in the columns at these places."""
+    if not columns:
+        return table
+    mixed = (columns.get(place, column) for place, column in enumerate(table.unbind(-1)))
+    return torch.stack(torch.broadcast_tensors(*mixed), -1)
 
 
 class _Arguments:

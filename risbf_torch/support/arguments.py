@@ -65,6 +65,14 @@ def widened(name: str, tensor: Tensor, batch: Sequence[int], *tail: int) -> tupl
     raise ValueError(f"{name}: expected a shape that broadcasts with {list(shape)}, got {list(tensor.shape)}")
 
 
+def within(name: str, tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """`tensor`, broadcast to a shape that it may not widen."""
+    widened(name, tensor, (), *shape)
+    if tensor.ndim > len(shape):
+        raise ValueError(f"{name}: expected a shape that broadcasts to {list(shape)}, got {list(tensor.shape)}")
+    return tensor.expand(shape)
+
+
 def as_positive(
     name: str,
     value: Values,

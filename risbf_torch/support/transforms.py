@@ -1,8 +1,9 @@
 """Seeing through `torch.func`, whose transforms wrap tensors. torch has no public way to ask these things."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +14,20 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 Record = TypeVar("Record")
 """A pytree, such as a named tuple, whose tensors have the batch as their first axis."""
+
+
+Arguments = ParamSpec("Arguments")
+
+
+def eager(function: Callable[Arguments, Record]) -> Callable[Arguments, Record]:
+    """Make `torch.compile` step around a function: complex code is slower compiled. It imports no compiler."""
+
+    @functools.wraps(function)
+    def uncompiled(*arguments: Arguments.args, **named: Arguments.kwargs) -> Record:
+        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return chosen(*arguments, **named)
+
+    return uncompiled
 
 
 def tensors_in(record: object) -> list[Tensor]:

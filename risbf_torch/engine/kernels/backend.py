@@ -16,9 +16,11 @@ from risbf_torch.engine.kernels.simd.layout import CallTable
 from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling
 from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
+from risbf_torch.engine.steps.accelerated import Memory
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.steps.scaling import Scored, rounding_of
 from risbf_torch.support.arguments import on_device
+from risbf_torch.support.transforms import outside_transforms
 
 _loading = threading.Lock()
 """So that threads which start together compile a program once, and all get the same one."""
@@ -73,9 +75,11 @@ class Kernels:
     ) -> Run[Tensor]:
         best = _maker(problem)(reflection.shape, reflection.dtype)
         steps, done, curve = _ends(problem, mode, rule.max_steps, 2)
-        call = psa.Call(problem, precoder, reflection, schedule, rule, best, steps, done, curve)
+        score, last = _room_to_resume(problem, mode, reflection)
+        call = psa.Call(problem, precoder, reflection, schedule, rule, best, steps, done, curve, score, last)
         self._launch(psa.surface_kernel, call, problem, rule.max_steps, rule.stops)
-        return Run(best, steps, done, _psa_curves(curve, mode))
+        run = Run(best, steps, done, _psa_curves(curve, mode))
+        return run._replace(score=score, memory=last) if mode.resumable else run
 
     def ambf_loop(
         self,
@@ -110,15 +114,26 @@ class Kernels:
         phases = empty(reflection.shape, reflection.dtype)
         best = empty(weights.shape, weights.dtype)
         steps, done, curve = _ends(problem, mode, rule.max_steps, 2)
-        call = apsa.Call(
-            problem, reflection, weights, basis, schedule, rule, move_surface, refresh, phases, best, steps, done, curve
-        )
+        score, *last = _room_to_resume(problem, mode, reflection, weights, basis)
+        given = problem, reflection, weights, basis, schedule, rule, move_surface, refresh
+        call = apsa.Call(*given, phases, best, steps, done, curve, score, *last)
         self._launch(apsa.apsa_kernel, call, problem, rule.max_steps, rule.stops)
-        return Run((phases, best), steps, done, _psa_curves(curve, mode))
+        run: Run[tuple[Tensor, ...]] = Run((phases, best), steps, done, _psa_curves(curve, mode))
+        return run._replace(score=score, memory=tuple(last)) if mode.resumable else run
 
-    def layers_loop(self, problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
+    def layers_loop(
+        self,
+        problem: Problem,
+        start: Point,
+        schedule: Tensor,
+        aim: Aim,
+        mode: Mode,
+        memory: Memory | None = None,
+        layers: int | None = None,
+    ) -> Run[Point]:
         free = problem.direct.new_ones((), dtype=problem.direct.dtype.to_real()).expand(start.reflection.shape)
-        return self._accelerated(problem, start, free, schedule, aim, schedule.shape[1], 0.0, mode)
+        layers = schedule.shape[1] if layers is None else layers
+        return self._accelerated(problem, start, free, schedule, aim, layers, 0.0, mode, memory)
 
     def joint_loop(
         self, problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
@@ -136,6 +151,7 @@ class Kernels:
         max_steps: int,
         tolerance: float,
         mode: Mode,
+        memory: Memory | None = None,
     ) -> Run[Point]:
         count = len(free)
         sizes = _sizes(problem)
@@ -152,11 +168,13 @@ class Kernels:
         )
         user_phases = empty([count, 0], torch.cdouble) if start.user_phases is None else start.user_phases
         steps, done, curve = _ends(problem, mode, max_steps)
+        no_memory = _no_memory(sizes.dtype)
         call = accelerated.Call(
             problem._replace(base_weight=None),
             base_weight=empty([0]) if problem.base_weight is None else problem.base_weight,
             start=given,
             user_phases=user_phases.to(torch.cdouble),
+            memory=no_memory if memory is None else memory,
             free=free,
             schedule=schedule,
             goal=int(aim.goal),
@@ -169,10 +187,12 @@ class Kernels:
             curve=curve,
             score=empty([count]),
             residual=empty([count]),
+            end_memory=_room_for_memory(count, sizes, empty) if mode.resumable else no_memory,
         )
         self._launch(accelerated.accelerated_kernel, call, problem, max_steps, tolerance > 0, aim.band)
         curves = {"objective": curve} if mode.trace else {}
-        return Run(Point(*end), steps, done, curves, call.score, call.residual if tolerance else None)
+        residual = call.residual if tolerance else None
+        return Run(Point(*end), steps, done, curves, call.score, residual, call.end_memory if mode.resumable else None)
 
     def _launch(
         self, kernel: Kernel, call: Any, problem: Problem, steps: int = 1, stops: bool = False, band: int = 1
@@ -215,6 +235,33 @@ def _ends(problem: Problem, mode: Mode, max_steps: int, *values: int) -> tuple[T
     empty = _maker(problem)
     curve = empty([count, max_steps + 1, *values]).fill_(math.nan) if mode.trace else empty([count, 0, *values])
     return empty([count], torch.int64), empty([count], torch.bool), curve
+
+
+def _room_to_resume(problem: Problem, mode: Mode, *iterate: Tensor) -> list[Tensor]:
+    """Room for a PSA run's score and its last iterate, which is empty unless the run is resumable."""
+    count = len(problem.direct) * mode.resumable
+    empty = _maker(problem)
+    return [empty([count]), *(empty([count, *part.shape[1:]], part.dtype) for part in iterate)]
+
+
+def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> Memory:
+    by_beam = count, sizes.groups, sizes.users
+    return Memory(
+        channel=empty([count, sizes.users, sizes.antennas], torch.cdouble),
+        mix=empty(by_beam, torch.cdouble),
+        inverse_load=empty(by_beam),
+        sensitivity=empty([count]),
+        noise=empty([count]),
+        last_turn=empty([count, sizes.elements], sizes.dtype.to_real()),
+        last_move=empty(by_beam, torch.cdouble),
+    )
+
+
+@functools.cache
+@outside_transforms()
+def _no_memory(dtype: torch.dtype) -> Memory:
+    """An empty `Memory`. Nothing of it is read, so it serves every device."""
+    return _room_for_memory(0, Sizes(0, 0, 0, 0, 0, dtype), functools.partial(_empty, torch.device("cpu")))
 
 
 def _psa_curves(curve: Tensor, mode: Mode) -> dict[str, Tensor]:

@@ -27,6 +27,7 @@ _TOLERANCE = 2e-3
 """Relative to the largest entry of a result. Rounding in single precision stays far below it."""
 
 _TRACED = Mode(trace=True)
+_RESUMABLE = Mode(trace=True, resumable=True)
 
 
 class Guard:
@@ -123,7 +124,9 @@ def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
     if band > 1:
         problem = problem._replace(base_weight=torch.ones_like(problem.target[:, 0]))
     schedule = problem.target.new_tensor(UNTRAINED).expand(len(problem.target), _STEPS, -1)
-    runs = [backend.layers_loop(problem, start, schedule, Aim(goal, band), _TRACED) for goal in (Goal.POWER, Goal.RATE)]
+    runs = [backend.layers_loop(problem, start, schedule, Aim(Goal.POWER, band), _TRACED)]
+    first = backend.layers_loop(problem, start, schedule[:, :1], Aim(Goal.RATE, band), _RESUMABLE)
+    runs.append(backend.layers_loop(problem, first.state, schedule[:, 1:], Aim(Goal.RATE, band), _TRACED, first.memory))
     warm = start._replace(precoder=case.precoder)
     free = torch.ones_like(case.reflection.real)
     runs.append(backend.joint_loop(problem, warm, free, Aim(Goal.MARGIN, band), _STEPS, 1e-12, _TRACED))
@@ -140,7 +143,7 @@ def _rule(relative: bool) -> Rule:
 
 def _surface(backend: Any, case: _Case, _: int) -> tuple[Any, ...]:
     given = case.problem, case.precoder, case.reflection, _paper_schedule(case, 2)
-    return tuple(backend.surface_loop(*given, _rule(relative), _TRACED) for relative in (False, True))
+    return tuple(backend.surface_loop(*given, _rule(relative), _RESUMABLE) for relative in (False, True))
 
 
 def _ambf(backend: Any, case: _Case, _: int) -> tuple[Any, ...]:
@@ -152,7 +155,7 @@ def _apsa(backend: Any, case: _Case, _: int) -> tuple[Any, ...]:
     given = case.problem, case.reflection, case.weights, case.basis, _paper_schedule(case, 3)
     return (
         backend.apsa_pass(*given, _rule(False), move_surface=True, refresh=False, mode=_TRACED),
-        backend.apsa_pass(*given, _rule(True), move_surface=True, refresh=True, mode=_TRACED),
+        backend.apsa_pass(*given, _rule(True), move_surface=True, refresh=True, mode=_RESUMABLE),
     )
 
 

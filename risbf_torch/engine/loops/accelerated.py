@@ -9,7 +9,7 @@ from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
-from risbf_torch.engine.steps.accelerated import Iterate, advance, first_iterate, steer
+from risbf_torch.engine.steps.accelerated import Iterate, Memory, advance, first_iterate, resumed_iterate, steer
 from risbf_torch.engine.steps.row import JOINT, Row
 
 
@@ -22,23 +22,39 @@ class _Safeguarded(NamedTuple):
     residual: Tensor
 
 
-def layers_loop(problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
-    """One layer for each row of the schedule."""
+def layers_loop(
+    problem: Problem,
+    start: Point,
+    schedule: Tensor,
+    aim: Aim,
+    mode: Mode,
+    memory: Memory | None = None,
+    layers: int | None = None,
+) -> Run[Point]:
+    """Take `layers` steps, by default one for each row of the schedule.
+
+    With the `memory` of the run that ended at `start`, this carries that run on.
+    """
 
     def layer(problem: Problem, now: Iterate, index: int) -> Iterate:
         return advance(problem, *steer(problem, now, aim), Row(*schedule_row(schedule, index)), free)[0]
 
+    if memory is None:
+        first = first_iterate(problem, start, aim.goal, Row(*schedule_row(schedule, 0)))
+    else:
+        first = resumed_iterate(problem, start, memory)
     free = torch.ones_like(start.reflection.real)
     run = iterate(
         layer,
         problem,
-        first_iterate(problem, start, aim.goal, Row(*schedule_row(schedule, 0))),
-        schedule.shape[1],
+        first,
+        schedule.shape[1] if layers is None else layers,
         measure=(lambda problem, now: {"objective": now.assessed(problem, aim)[0]}) if mode.trace else None,
         checkpointing=mode.checkpointing,
     )
-    score = run.state.assessed(problem, aim)[1] if mode.score else None
-    return Run(run.state.point(), run.steps, run.done, run.curves, score)
+    last = run.state
+    score = last.assessed(problem, aim)[1] if mode.score else None
+    return Run(last.point(), run.steps, run.done, run.curves, score, memory=last.memory() if mode.resumable else None)
 
 
 def joint_loop(

@@ -45,7 +45,8 @@ def surface_loop(
     """PSA on the relaxed RIS subproblem (12), for schedule rows (α, ρ).
 
     Returns the best reflection; or for a relative schedule the last, since the next precoder mends the interference
-    that holds it back. The curves are the smallest margin and the relaxed objective.
+    that holds it back. The curves are the smallest margin and the relaxed objective. A resumable run has the last
+    reflection as its memory, and the best relaxed objective as its score.
     """
 
     def weakest(given: tuple[Tensor, ...], reflection: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -80,7 +81,9 @@ def surface_loop(
         finished=out_of_patience(rule),
         measure=measure if mode.trace else None,
     )
-    return Run(run.state.reflection if rule.relative else run.state.best.point[0], run.steps, run.done, run.curves)
+    last, _, best = run.state
+    ended = Run(last if rule.relative else best.point[0], run.steps, run.done, run.curves)
+    return ended._replace(score=best.value, memory=last) if mode.resumable else ended
 
 
 def ambf_loop(

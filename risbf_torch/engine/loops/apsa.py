@@ -38,7 +38,8 @@ def apsa_pass(
     """Lines 2 to 8 of Algorithm 2, for schedule rows (α for the phases, α for the weights, ρ).
 
     With no `move_surface` this is PSA on the weights alone (44). `refresh` recomputes the basis after each move
-    of the surface. Returns the best (reflection, weights); the curves are as in `surface_loop`.
+    of the surface. Returns the best (reflection, weights). The curves and the score are as in `surface_loop`, and
+    the memory is the last (reflection, weights, basis).
     """
 
     def step(given: tuple[Problem, Tensor], state: _State, index: int) -> _State:
@@ -82,4 +83,7 @@ def apsa_pass(
         measure=measure if mode.trace else None,
         checkpointing=mode.checkpointing,
     )
-    return Run(run.state.best.point, run.steps, run.done, run.curves)
+    last = run.state
+    ended = Run(last.best.point, run.steps, run.done, run.curves)
+    memory = last.reflection, last.weights, last.basis
+    return ended._replace(score=last.best.value, memory=memory) if mode.resumable else ended

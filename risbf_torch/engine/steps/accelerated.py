@@ -34,6 +34,18 @@ UNSERVED = 1e3
 """Taken from a score for each channel that no power makes feasible, so that it ranks below all that are."""
 
 
+class Memory(NamedTuple):
+    """With its reflection and its shares, all that an `Iterate` is rebuilt from, on any back end."""
+
+    channel: Tensor
+    mix: Tensor
+    inverse_load: Tensor
+    sensitivity: Tensor
+    noise: Tensor
+    last_turn: Tensor
+    last_move: Tensor
+
+
 class Iterate(NamedTuple):
     """All that one step hands to the next."""
 
@@ -50,6 +62,11 @@ class Iterate(NamedTuple):
 
     def point(self) -> Point:
         return Point(self.reflection, self.beams.precoder * self.noise.rsqrt()[..., None, None], self.shares)
+
+    def memory(self) -> Memory:
+        beams = self.beams
+        fitted = beams.channel, beams.mix, beams.inverse_load, beams.sensitivity
+        return Memory(*fitted, self.noise, self.last_turn, self.last_move)
 
 
 class Weighting(NamedTuple):
@@ -85,6 +102,16 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
     margins = log_margins(problem, beams.heard, noise)
     still = torch.zeros_like(start.reflection.real)
     return Iterate(start.reflection, shares, noise, beams, margins, still, torch.zeros_like(mix))
+
+
+def resumed_iterate(problem: Problem, end: Point, memory: Memory) -> Iterate:
+    """The iterate at which an earlier loop ended."""
+    channel, mix, inverse_load, sensitivity, noise, last_turn, last_move = memory
+    assert end.shares is not None
+    gram = channel @ channel.mH
+    heard = mix @ gram.mT
+    beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, *beam_side.metric(gram, inverse_load))
+    return Iterate(end.reflection, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move)
 
 
 def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Weighting]:

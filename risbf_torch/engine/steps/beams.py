@@ -68,10 +68,15 @@ def fit_beams(
     sensitivity = (shares * expected.noise_share).sum(-1)
     level = torch.where(problem.own.mT, (expected.signal / stiffness)[..., None, :], expected.rest[..., None, :])
     inverse_load = level * (sensitivity[..., None] / shares)[..., None, :] + LOAD_RIDGE * diagonal(gram)[..., None, :]
-    root = inverse_root(gram[..., None, :, :], inverse_load)
-    inverse = root.mH @ root
+    root, inverse = metric(gram, inverse_load)
     mix, heard, _ = unit_power(gram, times(inverse, inverse_load * mix + heard))
     return Beams(channel, gram, mix, heard, sensitivity, inverse_load, root, inverse)
+
+
+def metric(gram: Tensor, inverse_load: Tensor) -> tuple[Tensor, Tensor]:
+    """V and `P = (Γ + diag(1 / λ))⁻¹`, for each beam."""
+    root = inverse_root(gram[..., None, :, :], inverse_load)
+    return root, root.mH @ root
 
 
 def margin_sources(beams: Beams, margins: Margins) -> Tensor:

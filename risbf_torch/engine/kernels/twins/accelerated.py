@@ -18,13 +18,23 @@ from risbf_torch.engine.kernels.simd import (
     squared,
     variable,
 )
-from risbf_torch.engine.kernels.twins.balance import pool_floor
+from risbf_torch.engine.kernels.twins.balance import pool_floor, set_pools
 from risbf_torch.engine.kernels.twins.beams import Beams, fit_beams
 from risbf_torch.engine.kernels.twins.dense import copy, weighted_sum
 from risbf_torch.engine.kernels.twins.links import effective, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings
-from risbf_torch.engine.kernels.twins.step import Iterate, advance, first_beams, objective, predicted_gain, score, steer
+from risbf_torch.engine.kernels.twins.step import (
+    Iterate,
+    advance,
+    first_beams,
+    objective,
+    predicted_gain,
+    remember_beams,
+    resume_beams,
+    score,
+    steer,
+)
 from risbf_torch.engine.kernels.twins.surface import TurnModel
 from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import SHORTEST_STEP, SLACK, SLACK_STEPS
@@ -44,6 +54,7 @@ class Call(NamedTuple):
     base_weight: Array  # empty unless the surface is shared
     start: Arrays
     user_phases: Array
+    memory: Any  # a `Memory`, which is empty unless this carries a run on
     free: Array
     schedule: Array  # the joint loop has one row
     goal: int
@@ -56,6 +67,7 @@ class Call(NamedTuple):
     curve: Array
     score: Array
     residual: Array
+    end_memory: Any  # empty unless it is wanted
 
 
 class Search:
@@ -122,12 +134,19 @@ def _accepts(
 
 
 @helper
+def _resumes(call: Call) -> bool:
+    return len(call.memory.noise) > 0
+
+
+@helper
 def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
     search, start = work.search, call.start
     search.length, search.streak, search.residual = 1.0, 0.0, math.inf
     _set_row(search, call.schedule[first, 0], call.tolerance > 0)
     copy(now.reflection, start.reflection[first : first + 1])
     copy(work.turn.free, call.free[first : first + 1])
+    if _resumes(call):
+        copy(now.last_turn, call.memory.last_turn[first : first + 1])
     for s in range(len(work.stations)):
         b = first + s
         station = work.stations[s]
@@ -135,9 +154,16 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
         station.base_weight = call.base_weight[b] if len(call.base_weight) else 1.0
         load_users(station.users, call.problem, b)
         load_links(links, call.problem, b)
-        copy(work.precoder, start.precoder[b].T)
-        effective(now.beams[s].channel, links, now.reflection)
-        first_beams(now.beams[s], station, work.precoder, start.shares[b], call.user_phases[b], call.goal)
+        beams = now.beams[s]
+        if _resumes(call):
+            resume_beams(beams, call.memory, b)
+            for u in range(len(beams.shares)):
+                beams.shares[u] = start.shares[b, u]
+            set_pools(station.pools, station.users, beams.margins, call.goal)  # `steer` sets what the margins decide
+        else:
+            copy(work.precoder, start.precoder[b].T)
+            effective(beams.channel, links, now.reflection)
+            first_beams(beams, station, work.precoder, start.shares[b], call.user_phases[b], call.goal)
 
 
 @helper
@@ -157,6 +183,9 @@ def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
         copy(end.reflection[b : b + 1], now.reflection)
         call.steps[b], call.done[b] = steps, work.search.residual <= call.tolerance
         call.score[b], call.residual[b] = found, work.search.residual
+        if len(call.end_memory.noise):
+            remember_beams(call.end_memory, beams, b)
+            copy(call.end_memory.last_turn[b : b + 1], now.last_turn)
 
 
 @kernel(Work)
@@ -171,8 +200,10 @@ def accelerated_kernel(call: Call, work: Work, band: int, stop: Stop) -> None:
     _begin(call, work, trial, first)
     step = 0
     while True:
+        is_resumed = step == 0 and _resumes(call)
         for s in range(len(stations)):
-            fit_beams(trial.beams[s], stations[s].users, stations[s].pools, search.row, stations[s].model.given)
+            station = stations[s]
+            fit_beams(trial.beams[s], station.users, station.pools, search.row, station.model.given, is_resumed)
         if step == 0 or not guarded or _accepts(call, search, now.beams, trial.beams, stations, step - 1):
             now, trial = trial, now
         is_done = search.residual <= call.tolerance or search.length < SHORTEST_STEP

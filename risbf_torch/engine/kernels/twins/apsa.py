@@ -48,6 +48,10 @@ class Call(NamedTuple):
     steps: Array
     done: Array
     curve: Array
+    score: Array  # empty, as the rest are, unless the run is resumable
+    last_reflection: Array
+    last_weights: Array
+    last_basis: Array
 
 
 class Station:
@@ -192,3 +196,9 @@ def apsa_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
     copy(call.best_reflection[b : b + 1], work.best)
     copy(call.best_weights[b : b + 1], station.best)
     call.steps[b], call.done[b] = step, rule.max_steps > rule.patience <= weakest.idle
+    if len(call.score):
+        call.score[b] = weakest.record
+        copy(call.last_reflection[b : b + 1], reflection)
+        copy(call.last_weights[b : b + 1], station.weights)
+        product(station.channel, station.columns, station.anchor.H.T)  # the channel is no longer needed
+        copy(call.last_basis[b].T, station.channel)

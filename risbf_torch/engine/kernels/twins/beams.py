@@ -86,8 +86,8 @@ def set_gram(beams: Beams) -> None:
 
 
 @helper
-def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array) -> None:
-    """In place, after `set_gram`: the beams begin as the mix and what is heard that they should come near to."""
+def _set_loads(beams: Beams, users: Users, pools: Pools, row: Row, wanted: Array) -> None:
+    """Set the sensitivity and the loads, and what `fit_beams` applies the inverse to."""
     expected = beams.margins
     floor = max(row.share_floor, LEAST_VALUE)
     differentiate(expected, users, beams.heard, beams.noise)
@@ -102,10 +102,21 @@ def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array
             level = users.own[g, at] * expected.signal[at] * softness + (1 - users.own[g, at]) * expected.rest[at]
             inverse_load = level * factor + LOAD_RIDGE * beams.strength[at]
             beams.inverse_load[g, at] = inverse_load
-            scratch[g, at] = fma(beams.mix[g, at], inverse_load, beams.heard[g, at])
+            wanted[g, at] = fma(beams.mix[g, at], inverse_load, beams.heard[g, at])
+
+
+@helper
+def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array, is_resumed: bool) -> None:
+    """In place, after `set_gram`: the beams begin as the mix and what is heard that they should come near to.
+
+    Resumed beams have been fitted, and keep their mix and their loads.
+    """
+    if not is_resumed:
+        _set_loads(beams, users, pools, row, scratch)
     for g in range(len(beams.mix)):
         invert(beams.inverse[g], beams.root[g], beams.gram, beams.inverse_load[g])
-    apply_inverse(beams.mix, beams, scratch)
+    if not is_resumed:
+        apply_inverse(beams.mix, beams, scratch)
     unit_power(beams, beams.gram)
     log_margins(beams.margins, users, beams.heard, beams.noise)
 

@@ -39,6 +39,8 @@ class Call(NamedTuple):
     steps: Array
     done: Array
     curve: Array
+    score: Array  # this and the next are empty unless the run is resumable
+    last: Array
 
 
 class Weakest:
@@ -175,3 +177,6 @@ def surface_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
     call.steps[b] = surface_loop(work, call.schedule[b], rule, rule.max_steps, call.curve[b], stop)
     call.done[b] = rule.max_steps > rule.patience <= work.weakest.idle
     copy(call.best[b : b + 1], work.best)
+    if len(call.score):
+        call.score[b] = work.weakest.record
+        copy(call.last[b : b + 1], work.reflection)

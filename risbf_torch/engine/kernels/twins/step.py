@@ -1,6 +1,7 @@
 """The twin of `steps.accelerated`. A list has an entry for each channel of a band."""
 
 import math
+from typing import Any
 
 from risbf_torch.engine.kernels.simd import (
     Array,
@@ -8,12 +9,14 @@ from risbf_torch.engine.kernels.simd import (
     conj,
     exp,
     helper,
+    lanes,
     log,
     planes,
     product,
     repeated,
     sqrt,
     tanh,
+    zero,
 )
 from risbf_torch.engine.kernels.twins.balance import (
     MARGIN,
@@ -35,7 +38,7 @@ from risbf_torch.engine.kernels.twins.beams import (
     set_gram,
     unit_power,
 )
-from risbf_torch.engine.kernels.twins.dense import inner, invert, smallest, weighted_sum
+from risbf_torch.engine.kernels.twins.dense import copy, inner, invert, load, smallest, weighted_sum
 from risbf_torch.engine.kernels.twins.links import add_reflected
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers, set_gain
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, balance_band
@@ -90,6 +93,30 @@ def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, 
     differentiate(beams.margins, users, beams.heard, beams.noise)
     set_pools(station.pools, users, beams.margins, goal)
     fill_pools(beams.shares, station.pools)
+
+
+@helper
+def resume_beams(beams: Beams, memory: Any, b: int) -> None:
+    """Take instance b from a `Memory`. `fit_beams` must follow."""
+    load(beams.channel, memory.channel[b])
+    copy(beams.mix, memory.mix[b])
+    for g in range(len(beams.mix)):
+        for at in lanes(beams.shares):
+            beams.inverse_load[g, at] = zero(beams.shares) + 1  # the padding is divided by
+    copy(beams.inverse_load, memory.inverse_load[b])
+    copy(beams.last_move, memory.last_move[b])
+    beams.sensitivity, beams.noise = memory.sensitivity[b], memory.noise[b]
+    set_gram(beams)
+
+
+@helper
+def remember_beams(memory: Any, beams: Beams, b: int) -> None:
+    """Write instance b of a `Memory`."""
+    copy(memory.channel[b], beams.channel)
+    copy(memory.mix[b], beams.mix)
+    copy(memory.inverse_load[b], beams.inverse_load)
+    copy(memory.last_move[b], beams.last_move)
+    memory.sensitivity[b], memory.noise[b] = beams.sensitivity, beams.noise
 
 
 @helper

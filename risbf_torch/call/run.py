@@ -1,0 +1,113 @@
+"""One run of a call's method on a chunk: choose the back end, scale the job, run, and score."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from risbf_torch.call.route import Route
+from risbf_torch.engine import backends, loops
+from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.batches import replaced, taken
+from risbf_torch.engine.kernels import KernelError
+from risbf_torch.engine.problem import Job, Mode, Point, Run
+from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.methods.method import Inputs, better_run, run_through
+from risbf_torch.objectives import Objective
+from risbf_torch.stages.inputs import for_engine, for_outer_loop, sharing_surface
+from risbf_torch.stages.job import overridden
+from risbf_torch.stages.results import Outcome, blanked, concluded
+from risbf_torch.stages.scoring import score
+
+Result = TypeVar("Result")
+
+
+class Scaled(NamedTuple):
+    """A job as a method takes it."""
+
+    inputs: Inputs
+    unit: Tensor  # [batch]: turns the method's precoders into the caller's
+    fault: Tensor
+
+
+def run_method(route: Route, job: Job, objective: Objective, fault: Tensor, trace: bool, derivatives: bool) -> Outcome:
+    """Solve a `cleaned` job that has no error."""
+    mode = Mode(trace, route.recipe.checkpointing)
+    return on_backend(route, job, derivatives, functools.partial(_run, route, job, objective, fault, mode))
+
+
+def on_backend(route: Route, job: Job, derivatives: bool, work: Callable[[Backend], Result]) -> Result:
+    """`work(backend)`. If kernels that were not asked for by name fail, torch takes over."""
+    name = route.recipe.backend
+    backend = backends.select(name, job.problem, 1 if route.is_outer else route.band, derivatives)
+    try:
+        return work(backend)
+    except KernelError as error:
+        if name != "auto":
+            raise
+        backends.abandon(job.noise.device, str(error))
+    return work(loops)
+
+
+def _run(route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mode, backend: Backend) -> Outcome:
+    scaled = scale(route, job, objective, fault, mode, backend)
+    run = _best_start(route, scaled.inputs)
+    outcome = outcome_of(route, job, scaled, run)
+    if route.band == 1 or objective.has_budget:
+        return outcome
+    second = _without_unserved(route, scaled.inputs, run, outcome.scores.feasible)
+    return outcome if second is None else outcome_of(route, job, scaled, second)
+
+
+def scale(route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mode, backend: Backend) -> Scaled:
+    """Bring a job to the method's units, with a stand-in for each instance that cannot be solved."""
+    if job.columns is not None and job.schedule is not None:
+        job = job._replace(schedule=overridden(job.schedule, job.columns), columns=None)
+    if route.is_outer:
+        job, unit, fault = for_outer_loop(job, fault)
+    else:
+        job, unit, fault = for_engine(job, fault, backend, route.recipe.seed)
+    job = sharing_surface(job, unit, fault, route.band)
+    return Scaled(Inputs(job, objective, route.band, backend, mode), unit, fault)
+
+
+def outcome_of(route: Route, job: Job, scaled: Scaled, run: Run[Point]) -> Outcome:
+    """Bring a run's end back to the caller's units, score it, and set the statuses."""
+    inputs, unit, fault = scaled
+    run, fault = blanked(run, fault)
+    reflection, precoder, *_ = run.state
+    assert precoder is not None
+    if route.is_outer:
+        return concluded(run, score(job, inputs.objective, reflection, precoder), fault)
+    reflection = reflection if job.reflection is None else job.reflection
+    scores = inputs.backend.denormalise(job, reflection, precoder, unit, inputs.objective.goal)
+    if job.power is None and "objective" in run.curves:
+        run = run._replace(curves=run.curves | {"objective": run.curves["objective"] * unit.detach()[:, None] ** 2})
+    return concluded(run, scores, fault)
+
+
+def _best_start(route: Route, inputs: Inputs) -> Run[Point]:
+    """Each instance's best run from the recipe's starts."""
+    best = run_through(route.method, inputs)
+    for attempt in range(1, route.recipe.starts):
+        best = better_run(best, run_through(route.method, inputs._replace(attempt=attempt)))
+    return best
+
+
+def _without_unserved(route: Route, inputs: Inputs, run: Run[Point], is_served: Tensor) -> Run[Point] | None:
+    """Run those bands again in which only some channels meet their targets, without the others. `None` if none is so.
+
+    A channel whose targets cannot be met has drawn the surface to itself.
+    """
+    problem, band = inputs.job.problem, Band(route.band)
+    assert problem.base_weight is not None
+    counts = problem.base_weight > 0
+    is_mixed = (band.total(counts & ~is_served) > 0) & (band.total(counts & is_served) > 0)
+    (places,) = torch.nonzero(band.repeated(is_mixed), as_tuple=True)
+    if len(places) == 0:
+        return None
+    job = inputs.job._replace(problem=problem._replace(base_weight=problem.base_weight * is_served))
+    second = _best_start(route, inputs._replace(job=taken(job, places)))
+    return replaced(run, places, second._replace(steps=second.steps + run.steps[places]))
