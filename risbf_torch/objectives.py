@@ -73,9 +73,13 @@ class Objective:
         """The SINR that a solution claims for each user, against which an outage is counted."""
         raise NotImplementedError
 
+    def in_db(self, value: Tensor) -> Tensor:
+        """The objective in dB, or in dBm if it is a power."""
+        return to_db(value)
+
     def shown(self, value: Tensor) -> Tensor:
         """The objective in its `unit`."""
-        return to_db(value)
+        return self.in_db(value)
 
     @property
     def label(self) -> str:
@@ -119,7 +123,7 @@ class LeastPower(Objective):
     def promised_sinr(self, target: Tensor, membership: Tensor, sinr: Tensor, value: Tensor) -> Tensor:
         return target
 
-    def shown(self, value: Tensor) -> Tensor:
+    def in_db(self, value: Tensor) -> Tensor:
         return to_dbm(value)
 
 

@@ -25,6 +25,8 @@ def run(options: argparse.Namespace) -> None:
     elif any(vars(source).values()):
         raise ValueError("there are options for reading channels, but no file is named; see --channels")
     if best := train(options.config, options.output, overrides):
-        gain = json.loads(best.read_text())["config"]["best"]["gain_db"]
-        print(f"Best on validation: {gain:+.3f} dB over the starting schedule. Wrote {best}")
+        if validated := json.loads(best.read_text())["config"].get("best"):
+            print(f"Best on validation: {validated['gain_db']:+.3f} dB over the starting schedule. Wrote {best}")
+        else:
+            print(f"There was no validation, so the last schedule is kept. Wrote {best}")
         print(f"Look at it with: tensorboard --logdir {best.parent}")

@@ -40,6 +40,9 @@ class Layers(Stepwise):
         run = backend.layers_loop(job.problem, state.iterate, rows, inputs.aim, mode, state.memory)
         return state.after(run, rows.shape[1])
 
+    def heard(self, state: State) -> Tensor | None:
+        return None if state.run is None else state.run.memory.heard.mT
+
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
         """The reflection goes onto the unit circle, and the beams into the span of the users' channels.
 
@@ -54,7 +57,8 @@ class Layers(Stepwise):
         memory = state.memory and run.memory._replace(
             last_turn=state.memory.last_turn, last_move=state.memory.last_move
         )
-        return state._replace(iterate=run.state, memory=memory)
+        assert state.run is not None
+        return state._replace(iterate=run.state, run=state.run._replace(memory=run.memory), memory=memory)
 
     def finish(self, state: State) -> Run[Point]:
         inputs, point = state.inputs, state.iterate
@@ -124,7 +128,7 @@ class OpenedLayers(Layers):
 def _started(inputs: Inputs, start: Point) -> State:
     """The state before the first layer. If it can be looked at, it holds the beams that this layer starts from."""
     state = State(inputs, start)
-    return state.after(_first_iterate(inputs, start, 0)._replace(memory=None)) if inputs.mode.resumable else state
+    return state.after(_first_iterate(inputs, start, 0))._replace(memory=None) if inputs.mode.resumable else state
 
 
 def _first_iterate(inputs: Inputs, start: Point, layer: int) -> Run[Point]:
@@ -144,7 +148,7 @@ def _scored(inputs: Inputs) -> Inputs:
 def _led_by_best(inputs: Inputs, openings: list[State]) -> State:
     """The state that shows each instance's best opening. After their last layer it carries on alone, from rest."""
     layer = openings[0].layer
-    runs = [opening.run._replace(memory=None) for opening in openings if opening.run is not None]
+    runs = [opening.run for opening in openings if opening.run is not None]
     state = State(inputs, inputs.start)
     if runs:
         state = state.after(functools.reduce(better_run, runs), layer)

@@ -110,6 +110,10 @@ class Stepwise(Method):
         """The present iterate's beamformers."""
         return state.iterate
 
+    def heard(self, state: State) -> Tensor | None:
+        """What each user hears of each of those beams at a power of 1, `[batch, users, groups]`, if that is known."""
+        return None
+
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
         """The state with other beamformers, projected into the step's feasible set. What is `None` stays."""
         raise NotImplementedError

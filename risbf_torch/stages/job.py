@@ -96,7 +96,12 @@ def rows(job: Job, start: int, stop: int) -> Job:
     batch = job.batch
     if len(batch) == 1 and start == 0 and stop >= batch[0]:
         return job
-    return tree_map_only(Tensor, lambda tensor: flat_rows(tensor, batch, tensor.shape[len(batch) :], start, stop), job)
+    return rows_of(job, batch, start, stop)
+
+
+def rows_of(record: Record, batch: Sequence[int], start: int, stop: int) -> Record:
+    """The same for any record whose tensors all begin with this batch."""
+    return tree_map_only(Tensor, lambda x: flat_rows(x, batch, x.shape[len(batch) :], start, stop), record)
 
 
 def chunks(job: Job, size: int) -> Iterator[Job]:

@@ -5,19 +5,25 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from risbf_torch import board
 from risbf_torch.call.solve import faults_unreported
+from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
+from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.support.files import write_atomically
 from risbf_torch.training.data import Batch
 
 
 class KeepBest(lightning.Callback):
     """Writes the schedule to `path`, for `pretrained`, whenever `val/gain_db` is the best so far.
 
-    A run that `converges` is written at every validation, whose noise is then larger than what it would choose among.
+    Of a module of your own it writes the `state_dict`, for `torch.load`. With no validation it writes the latest, after
+    each epoch. So it does at every validation of a run that `converges`, whose noise is then larger than what it would
+    choose among.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -28,8 +34,20 @@ class KeepBest(lightning.Callback):
         gain = float(trainer.callback_metrics["val/gain_db"])
         if (gain > self.best or module.converges) and not trainer.sanity_checking:
             self.best = gain
-            if trainer.is_global_zero:
-                module.solver.save(self.path, {**module.config, "best": {"step": trainer.global_step, "gain_db": gain}})
+            self._write(trainer, module, {"best": {"step": trainer.global_step, "gain_db": gain}})
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if self.best == -math.inf:
+            self._write(trainer, module, {})
+
+    def _write(self, trainer: lightning.Trainer, module: Any, record: dict[str, Any]) -> None:
+        if not trainer.is_global_zero:
+            return
+        if isinstance(module.solver, ScheduledSolver):
+            module.solver.save(self.path, module.config | record)
+        else:
+            with write_atomically(self.path) as temporary:
+                torch.save(module.solver.state_dict(), temporary)
 
     def state_dict(self) -> dict[str, float]:
         return {"best": self.best}
@@ -46,6 +64,10 @@ class LogPictures(lightning.Callback):
         self._solved: tuple[Solution, Solution | None] | None = None
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if not isinstance(module.solver, Solver):
+            raise TypeError(
+                "LogPictures: it draws this library's solvers; for your own module, see board.log_solutions"
+            )
         self._solved = None
         if isinstance(trainer.logger, TensorBoardLogger):
             trainer.logger.log_hyperparams(dict(module.hparams), {"val/gain_db": 0.0})
@@ -55,19 +77,24 @@ class LogPictures(lightning.Callback):
         trainer: lightning.Trainer,
         module: Any,
         outputs: Any,
-        batch: Batch,
+        batch: Batch | Channels,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if batch_idx or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
+        if (
+            batch_idx
+            or dataloader_idx
+            or not trainer.is_global_zero
+            or not isinstance(trainer.logger, TensorBoardLogger)
+        ):
             return
         first = slice(self.instances)
-        channels = batch.channels[first]
-        values = [x[first] for x in batch.values(module.solver.objective)]
+        channels, values = module.task.call_for(batch)
+        channels, values = channels[first], [x[first] for x in values]
 
         def solve(solver: Solver) -> Solution:
             with faults_unreported():
-                return solver(channels, *values, trace=True)
+                return solver(channels, *values, **module.arguments | {"trace": True})
 
         if self._solved is None:
             twin = board.paper_twin(module.solver)

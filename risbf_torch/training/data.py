@@ -21,15 +21,22 @@ Item = TypeVar("Item")
 
 
 class Batch(NamedTuple):
+    """Channels with a target and a budget for each instance.
+
+    Attributes:
+        target: `[batch, users]`, SINR targets or weights. In the sum rate, a group's weight is its first user's.
+        power: `[batch]`, the budget, which the least power does not read.
+    """
+
     channels: Channels
-    target: Tensor  # [batch, users]: SINR targets, or max-min weights
-    power: Tensor  # [batch]: the budget
+    target: Tensor
+    power: Tensor
 
     def values(self, objective: Objective) -> tuple[Tensor, ...]:
-        """The arguments of a solver's call. In the sum rate, a group's weight is its first user's target."""
+        """The arguments of a solver's call."""
         target = self.target
         if objective.by_group:
-            target = target[:, [self.channels.groups.index(group) for group in range(self.channels.group_count)]]
+            target = target[..., [self.channels.groups.index(group) for group in range(self.channels.group_count)]]
         return objective.arguments(target, self.power)
 
 
@@ -82,6 +89,12 @@ class Family:
         return Batch(channels, torch.from_numpy(target), torch.from_numpy(power))
 
 
+def batch_number(trainer: lightning.Trainer, index: int) -> int:
+    """A number for the training batch with this index in its epoch, which a resumed run gives it too."""
+    accumulated = trainer.accumulate_grad_batches
+    return trainer.global_step * accumulated + index % accumulated
+
+
 class _Stream:
     """A sized iterable that makes each batch only when Lightning asks for it."""
 
@@ -100,7 +113,7 @@ class ChannelData(lightning.LightningDataModule):
 
     Args:
         mixture: the families to draw from; by default the paper's set-up.
-        source: the user's own channels, in place of drawn ones. The families then give only targets and budgets.
+        source: your own channels, or where to read them. The families then give only targets and budgets.
         batch_size: instances in a batch, on each rank.
         batches_per_epoch: training steps between two validations.
         validation_batches: fixed batches; with a source they come from `validation_share` of it, which is held out.
@@ -111,7 +124,7 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(
         self,
         mixture: list[Family] | None = None,
-        source: ChannelSource | None = None,
+        source: ChannelSource | Channels | None = None,
         batch_size: int = 32,
         batches_per_epoch: int = 25,
         validation_batches: int = 8,
@@ -127,7 +140,7 @@ class ChannelData(lightning.LightningDataModule):
         self.own: Channels | None = None
         self.reading: list[str] = []
         if source is not None:
-            channels, self.reading = source.read()
+            channels, self.reading = (source, []) if isinstance(source, Channels) else source.read()
             count = math.prod(channels.batch_shape)
             self.own = channels.rows(0, count)
             held = math.ceil(positive("validation_share", validation_share) * count)
@@ -148,8 +161,15 @@ class ChannelData(lightning.LightningDataModule):
     def train_dataloader(self) -> _Stream:
         trainer = self.trainer
         assert trainer is not None
-        return _Stream(self.batches_per_epoch, lambda _: self.draw(False, trainer.global_step, trainer.global_rank))
+        rank = trainer.global_rank
+        return _Stream(self.batches_per_epoch, lambda index: self.draw(False, batch_number(trainer, index), rank))
 
     def val_dataloader(self) -> _Stream:
         rank = self.trainer.global_rank if self.trainer else 0
         return _Stream(self.validation_batches, lambda index: self.draw(True, index, rank))
+
+    def test_dataloader(self) -> _Stream:
+        """Further draws like those for validation. A `source` has no third part, so they are of its held-out one."""
+        rank = self.trainer.global_rank if self.trainer else 0
+        first = self.validation_batches
+        return _Stream(self.validation_batches, lambda index: self.draw(True, first + index, rank))

@@ -1,36 +1,57 @@
-"""Two estimates of the gradient of the loss in a schedule. Both bound what one instance can contribute."""
+"""Two estimates of the gradient of the loss in schedules. Both bound what one instance can contribute."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Losses = Callable[[Tensor], Tensor]
-"""From log gains `[batch, layers, columns]` to each instance's loss in dB, which is infinite where it is unsolved."""
+from risbf_torch.gradients.smoothing import smoothed
+
+Losses = Callable[[dict[str, Tensor]], Tensor]
+"""From each schedule's log gains `[batch, rows, columns]`, by name, to each instance's loss."""
 
 
-def by_backpropagation(losses: Losses, log_gain: Tensor, count: int, clip: float) -> tuple[Tensor, Tensor]:
-    """Each instance's own gradient, clipped to the norm `clip`. Returns their mean, and the losses."""
-    copies = log_gain.detach().expand(count, -1, -1).clone().requires_grad_()
-    loss = losses(copies)
-    (gradients,) = torch.autograd.grad(torch.where(loss.isfinite(), loss, 0).sum(), copies)
-    norm = gradients.norm(dim=(1, 2), keepdim=True)
-    return torch.where(norm.isfinite(), gradients * (clip / norm).clamp_max(1), 0).mean(0), loss.detach()
+def by_backpropagation(losses: Losses, log_gains: Mapping[str, Tensor], count: int, clip: float) -> Tensor:
+    """The losses. In the gradient of their mean, each instance's part in a schedule is clipped to the norm `clip`."""
+
+    def clipped(gradient: Tensor) -> Tensor:
+        norm = count * gradient.norm(dim=(1, 2), keepdim=True)
+        return torch.where(norm.isfinite(), gradient * (clip / norm).clamp_max(1), 0)
+
+    copies = {name: log_gain.expand(count, -1, -1).clone() for name, log_gain in log_gains.items()}
+    for copy in copies.values():
+        copy.register_hook(clipped)
+    return losses(copies)
 
 
 def by_evolution(
-    losses: Losses, log_gain: Tensor, count: int, clip: float, spread: float, knots: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """Antithetic differences, along a random direction for each instance that is linear between `knots` layers.
+    losses: Losses,
+    log_gains: Mapping[str, Tensor],
+    count: int,
+    clip: float,
+    spread: float,
+    knots: int,
+    rng: np.random.Generator,
+) -> Tensor:
+    """The `smoothed` losses, under random changes of the schedules that are linear between `knots` of their rows.
 
-    It needs only forward solves, and sees across the kinks of an arg-max, where backpropagation misleads.
-    A difference counts for at most `clip` dB.
+    Such a change has few dimensions, so its finite difference has little noise.
     """
-    layers, columns = log_gain.shape
-    noise = torch.from_numpy(rng.standard_normal((count, columns, min(knots, layers)))).to(log_gain)
-    direction = torch.nn.functional.interpolate(noise, layers, mode="linear", align_corners=True).mT
-    with torch.no_grad():
-        up, down = (losses(log_gain + sign * spread * direction) for sign in (1, -1))
-    change = (up - down).nan_to_num(0.0).clamp(-clip, clip).to(log_gain)
-    return (change[:, None, None] * direction).mean(0) / (2 * spread), (up + down) / 2
+    ramps = {name: _ramps(log_gain, knots) for name, log_gain in log_gains.items()}
+    at_knots = {name: log_gain.T @ ramps[name].T for name, log_gain in log_gains.items()}
+    centre = torch.cat([values.flatten() for values in at_knots.values()])
+
+    def losses_at(values: Tensor) -> Tensor:
+        changes = (values - centre).split([values.numel() for values in at_knots.values()], -1)
+        by_name = {name: change.view(count, *at_knots[name].shape) for name, change in zip(ramps, changes, strict=True)}
+        return losses({name: log_gains[name] + (change @ ramps[name]).mT for name, change in by_name.items()})
+
+    return smoothed(losses_at, centre.expand(count, -1), spread, rng, clip=clip)
+
+
+def _ramps(log_gain: Tensor, knots: int) -> Tensor:
+    """`[knots, rows]`: how much each row follows each knot."""
+    knots = min(knots, len(log_gain))
+    identity = torch.eye(knots, dtype=log_gain.dtype, device=log_gain.device)
+    return torch.nn.functional.interpolate(identity[None], len(log_gain), mode="linear", align_corners=True)[0]

@@ -7,27 +7,34 @@ from typing import Any, Literal
 import lightning
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from risbf_torch.call.solve import faults_unreported
-from risbf_torch.model.units import to_db, to_dbm
+from risbf_torch.model.channels import Channels
+from risbf_torch.objectives import OBJECTIVES
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.solvers.scheduled import STEPS, ScheduledSolver
 from risbf_torch.support.arguments import one_of, positive, whole
-from risbf_torch.training.data import Batch
+from risbf_torch.support.warning import warn
+from risbf_torch.training.data import Batch, batch_number
 from risbf_torch.training.gradients import by_backpropagation, by_evolution
+from risbf_torch.training.task import Loss, Task, objective_of
 
 _FAMILIES: dict[str, type[ScheduledSolver]] = {"qos": AMBF, "mmf": APSA, "rate": RateLayers}
 
 GAIN_CAP = 10.0
 """In validation, an instance gains or loses at most this many dB; one solved by only one side counts in full."""
 
+_OWN_KEY = "risbf_learner"
+"""Where a checkpoint holds the module's first tensors, and the `arguments`."""
+
 
 class ScheduleLearner(lightning.LightningModule):
-    """Learns the schedule of unrolled layers. The loss is the objective in dB, so it needs no labels.
+    """Trains unrolled layers, or a module of your own. By default the loss is the objective in dB, and needs no labels.
+
+    A loader yields `Channels`, which go with `arguments`, or a `Batch`.
 
     Args:
         problem: `qos` trains AMBF, `mmf` APSA, and `rate` RateLayers.
@@ -35,15 +42,19 @@ class ScheduleLearner(lightning.LightningModule):
         layers: the depth.
         options: further arguments of `unrolled`.
         start_from: a schedule to fine-tune, as `pretrained` takes it. It must have this step rule and depth.
-        estimator: how gradients are found. The paper's step needs `evolution`.
-        learning_rate: Adam's, on the logarithms of the schedule; it falls to zero along a cosine.
-        clip: the bound on one instance's gradient norm (`backprop`) or difference in dB (`evolution`).
+        estimator: how gradients are found. `evolution` trains schedules alone, and the paper's step needs it.
+        learning_rate: Adam's, on the logarithms of a schedule; it falls to zero along a cosine.
+        clip: the bound on one instance's gradient norm in a schedule (`backprop`), or on its difference (`evolution`).
         spread: the size of `evolution`'s perturbations, in logarithms.
         knots: the number of layers between which those perturbations are linear.
         seed: of the perturbations.
         smoothness: dB that are added to the loss for each squared second difference of the logarithms, row to row.
         pull: dB that are added for each squared change of a logarithm from its start. Many changes of a schedule
             hardly change the loss. Without these two, such values end wherever the noise leaves them.
+        solver: in the place of the first five arguments, any module that is called as a solver is and returns a
+            `Solution`. It is trained in place.
+        loss: `loss(solution, channels)` gives each instance's loss. One that is not finite is left out.
+        arguments: keyword arguments for every call of the solver, such as its `power`.
     """
 
     def __init__(
@@ -61,20 +72,27 @@ class ScheduleLearner(lightning.LightningModule):
         seed: int = 0,
         smoothness: float = 0.0,
         pull: float = 0.0,
+        solver: nn.Module | None = None,
+        loss: Loss | None = None,
+        arguments: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)
-        family = _FAMILIES[one_of("problem", problem, list(_FAMILIES))]
-        options = options or {}
-        self.solver: ScheduledSolver = family.unrolled(layers, step, **options)
-        if start_from is not None:
-            depth = layers if start_from in STEPS else None
-            self.solver = family.pretrained(start_from, layers=depth, **options).requires_grad_()
-            if (found := (self.solver.step, len(self.solver.schedule))) != (step, layers):
-                raise ValueError(f"start_from: expected the step and layers {(step, layers)}, got {found}")
+        self.save_hyperparameters(ignore=["solver", "loss", "arguments"], logger=False)
+        one_of("problem", problem, list(_FAMILIES))
+        if solver is None:
+            self.solver: Any = _layers(problem, step, layers, options or {}, start_from)
+        elif not isinstance(solver, nn.Module):
+            raise TypeError(f"solver: expected a torch.nn.Module, got {type(solver).__name__}")
+        elif (step, layers, options, start_from) != ("accelerated", 24, None, None):
+            raise ValueError("solver: it takes the place of step, layers, options and start_from, so give none of them")
+        else:
+            self.solver = solver
+        if loss is not None and not callable(loss):
+            raise TypeError(f"loss: expected a function of a solution and its channels, got {type(loss).__name__}")
+        self.loss = loss  # one that is a module moves with this one
+        self.arguments = dict(arguments or {})
+        self.objective = objective_of(self.solver, self.arguments, OBJECTIVES[problem])
         self.estimator = one_of("estimator", estimator, ("backprop", "evolution"))
-        if self.solver.gradient_steps is not None:
-            raise ValueError("options: with gradient_steps a schedule gets no gradient; leave it out to train one")
         self.learning_rate = positive("learning_rate", learning_rate)
         self.clip = positive("clip", clip)
         self.spread = positive("spread", spread)
@@ -84,81 +102,183 @@ class ScheduleLearner(lightning.LightningModule):
         self.pull = positive("pull", pull, zero=True)
         self.config: dict[str, Any] = {"model": copy.deepcopy(dict(self.hparams))}
         """What saved schedules record of their training."""
-        self._at_start: dict[int, Tensor] = {}
-        self._validation: list[Tensor] = []
-        self._validated = 0
+        self._has_own_solver = solver is not None
+        self._at_start = {name: tensor.detach().clone() for name, tensor in _learned_tensors(self.solver).items()}
+        self._sums: list[Tensor] = []
+        self._is_checked = False
 
-    def losses(self, batch: Batch, log_gain: Tensor) -> Tensor:
-        """Each instance's power in dBm, or minus its smallest SINR / weight or its sum rate in dB; infinite where it
-        is unsolved."""
-        values = batch.values(self.solver.objective)
-        with faults_unreported():
-            solution = torch.func.functional_call(
-                self.solver, {"schedule.log_gain": log_gain}, (batch.channels, *values)
-            )
-        solved = solution.solved & (solution.objective > 0)
-        objective = torch.where(solved, solution.objective, 1)
-        return torch.where(solved, to_dbm(objective) if self.solver.qos else -to_db(objective), torch.inf)
+    @property
+    def task(self) -> Task:
+        return Task(self.solver, self.objective, self.loss, self.arguments)
 
     @property
     def converges(self) -> bool:
         """Whether a prior holds every value, so that the latest schedule is the best guess."""
         return self.pull > 0
 
-    def training_step(self, batch: Batch) -> Tensor:
-        log_gain = self.solver.schedule.log_gain
-        count = len(batch.power)
-        common = lambda gains: self.losses(batch, gains), log_gain, count, self.clip
-        if self.estimator == "backprop":
-            gradient, losses = by_backpropagation(*common)
-        else:
-            rng = np.random.default_rng([self.seed, self.global_step, self.global_rank])
-            gradient, losses = by_evolution(*common, self.spread, self.knots, rng)
-        total, solved = _sum_and_count(losses)
-        loss = total / solved.clamp_min(1)
-        logged = {"train/loss_db": total / solved, "train/solved": solved / losses.numel()}
-        self.log_dict(logged, batch_size=count)
-        # This has the value of the loss and the estimated gradient, which DDP then averages like any other.
-        return loss + (gradient * (log_gain - log_gain.detach())).sum() + self._prior()
+    def on_fit_start(self) -> None:
+        """Refuse a parameter that the estimator cannot reach."""
+        self._is_checked = False
+        learning = [name for name, parameter in self.named_parameters() if parameter.requires_grad]
+        schedules = [f"solver.{name}" for name in self.task.schedules()]
+        if self.estimator == "evolution" and (others := [name for name in learning if name not in schedules]):
+            raise ValueError(
+                f"{others[0]} would not train: the estimator `evolution` moves schedules alone. Give "
+                "estimator='backprop', or freeze it"
+            )
 
-    def _prior(self) -> Tensor:
-        log_gain = self.solver.schedule.log_gain
+    def training_step(self, batch: Batch | Channels, batch_idx: int = 0) -> Tensor:
+        task = self.task
+        channels, _ = task.call_for(batch)
+        log_gains, count = task.schedules(), len(channels)
+        solved = []
+
+        def losses_under(gains: dict[str, Tensor]) -> Tensor:
+            by_instance = {
+                name: x.unflatten(0, (-1, *[1] * (len(channels.batch_shape) - 1))) for name, x in gains.items()
+            }
+            losses, is_solved = task.losses(batch, by_instance)
+            solved.append(is_solved.float().mean())
+            return losses
+
+        if self.estimator == "backprop":
+            losses = by_backpropagation(losses_under, log_gains, count, self.clip)
+            to_descend = torch.where(losses.isfinite(), losses, 0).mean()
+        else:
+            rng = np.random.default_rng([self.seed, batch_number(self.trainer, batch_idx), self.global_rank])
+            losses = by_evolution(losses_under, log_gains, count, self.clip, self.spread, self.knots, rng)
+            to_descend = losses.mean()  # an instance that only one of its two solves serves counts too
+        if not self._is_checked:
+            self._require_gradients(to_descend, batch)
+        total, finite = _sum_and_count(losses.detach())
+        self.log_dict({"train/loss_db": total / finite, "train/solved": sum(solved) / len(solved)}, batch_size=count)
+        return to_descend + sum(map(self._prior, log_gains.values()))
+
+    def _prior(self, log_gain: Tensor) -> Tensor:
         bends = log_gain[2:] - 2 * log_gain[1:-1] + log_gain[:-2]
         return self.smoothness * bends.square().sum() + self.pull * log_gain.square().sum()
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        log_gain = self.solver.schedule.log_gain
-        if index not in self._at_start:
-            self._at_start[index] = self.losses(batch, torch.zeros_like(log_gain))
-        losses = self.losses(batch, log_gain)
-        gains = (self._at_start[index] - losses).clamp(-GAIN_CAP, GAIN_CAP)  # NaN where neither side solves
-        self._validation.append(torch.stack([_sum_and_count(gains), _sum_and_count(losses)]))
-        self._validated += len(losses)
+    def _require_gradients(self, loss: Tensor, batch: Batch | Channels) -> None:
+        """Refuse a parameter that the first batch's loss does not depend on."""
+        self._is_checked = True
+        if self.estimator == "evolution":
+            idle = [f"solver.{name}" for name in self.task.unread_schedules(batch)]
+            cause = "the solver never reads that schedule"
+        else:
+            reached = _leaves_of(loss)
+            idle = [name for name, x in self.named_parameters() if x.requires_grad and id(x) not in reached]
+            cause = "the loss has no gradient in it. With gradient_steps a schedule and a start get none"
+        if idle:
+            raise ValueError(f"{idle[0]} would not train: {cause}. Freeze it, or take it out")
 
-    def on_validation_epoch_start(self) -> None:
-        self._validation.clear()
-        self._validated = 0
+    def validation_step(self, batch: Batch | Channels, index: int, dataloader_idx: int = 0) -> None:
+        """Compare the solver with its start on this very batch, since a loader may never repeat one."""
+        held = _learned_tensors(self.solver)
+        before, _ = self.task.losses(
+            batch, {name: x.to(held[name]) for name, x in self._at_start.items() if name in held}
+        )
+        losses, is_solved = self.task.losses(batch, {})
+        gains = (before - losses).clamp(-GAIN_CAP, GAIN_CAP)  # NaN where neither side solves
+        self._sums.append(torch.stack([_sum_and_count(x.to(losses)) for x in (gains, losses, is_solved)]))
+
+    test_step = validation_step
+
+    def _clear_sums(self) -> None:
+        self._sums.clear()
+
+    on_validation_epoch_start = on_test_epoch_start = _clear_sums
 
     def on_validation_epoch_end(self) -> None:
-        """Log the means, which are of the solved instances of all batches and ranks together."""
-        sums = torch.stack(self._validation).sum(0)
-        own_totals = torch.cat([sums.flatten(), sums.new_tensor([self._validated])])
-        totals = self.trainer.strategy.reduce(own_totals, reduce_op="sum")
-        gain, compared, loss, solved, count = totals
-        self.log("val/gain_db", gain / compared.clamp_min(1), prog_bar=True, sync_dist=True)
-        self.log_dict({"val/loss_db": loss / solved, "val/solved": solved / count}, sync_dist=True)
+        self._log_means("val")
 
-    def setup(self, stage: str) -> None:
-        self._at_start.clear()
+    def on_test_epoch_end(self) -> None:
+        self._log_means("test")
+
+    def _log_means(self, stage: str) -> None:
+        """Log the means, which are of the solved instances of all batches and ranks together."""
+        sums = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum")
+        (gain, compared), (loss, finite), (solved, count) = sums
+        self.log(f"{stage}/gain_db", gain / compared.clamp_min(1), prog_bar=True, sync_dist=True)
+        self.log_dict({f"{stage}/loss_db": loss / finite, f"{stage}/solved": solved / count}, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), self.learning_rate)
-        total = self.trainer.estimated_stepping_batches
-        cosine = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
+        """Adam, with a rate that depends on the step alone, so that a run can be resumed to a later end."""
+        learning = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        if not learning:
+            raise ValueError("solver: it has no parameter that learns; pretrained layers need .requires_grad_()")
+        optimiser = torch.optim.Adam(learning, self.learning_rate)
+        trainer = self.trainer
+        steps, epochs = trainer.estimated_stepping_batches, trainer.max_epochs or 0
+
+        def share_done(step: int) -> float:
+            if 0 < steps < math.inf:
+                return min(step / steps, 1)
+            return trainer.current_epoch / epochs if epochs > 0 else 0  # a loader with no length, or a run with no end
+
+        def cosine(step: int) -> float:
+            return (1 + math.cos(math.pi * share_done(step))) / 2
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, cosine)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[LIGHTNING_KEY] = self.solver._record(self.config)
+        """Store no code, so that the file opens with `weights_only`."""
+        plain = {name: value for name, value in self.arguments.items() if _is_plain(value)}
+        lacking = ["loss"] * (self.loss is not None) + sorted(self.arguments.keys() - plain.keys())
+        record = {"start": self._at_start, "own_solver": self._has_own_solver, "arguments": plain, "lacking": lacking}
+        checkpoint[_OWN_KEY] = record
+        if isinstance(self.solver, ScheduledSolver):
+            checkpoint[LIGHTNING_KEY] = self.solver._record(self.config)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        record = checkpoint.get(_OWN_KEY)
+        if record is None:  # releases up to 0.3.0 trained one schedule, from log gains of zero
+            log_gain = checkpoint["state_dict"]["solver.schedule.log_gain"]
+            self._at_start = {"schedule.log_gain": torch.zeros_like(log_gain)}
+            return
+        if record["own_solver"] and not self._has_own_solver:
+            raise ValueError("solver: give a module to restore, as in load_from_checkpoint(path, solver=Module())")
+        self._at_start = record["start"]
+        self.arguments = record["arguments"] | self.arguments
+        given = ["loss"] * (self.loss is not None) + list(self.arguments)
+        if lacking := [name for name in record["lacking"] if name not in given]:
+            warn(f"{', '.join(lacking)}: a checkpoint cannot hold that; give it again before you train or validate")
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, Tensor) or type(value) in (bool, int, float, str)
+
+
+def _layers(problem: str, step: str, layers: int, options: dict[str, Any], start_from: str | None) -> ScheduledSolver:
+    """The layers that a config describes."""
+    family = _FAMILIES[problem]
+    solver = family.unrolled(layers, step, **options)
+    if start_from is not None:
+        depth = layers if start_from in STEPS else None
+        solver = family.pretrained(start_from, layers=depth, **options).requires_grad_()
+        if (found := (solver.step, len(solver.schedule))) != (step, layers):
+            raise ValueError(f"start_from: expected the step and layers {(step, layers)}, got {found}")
+    if solver.gradient_steps is not None:
+        raise ValueError("options: with gradient_steps a schedule gets no gradient; leave it out to train one")
+    return solver
+
+
+def _learned_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """What training can change: the parameters, and buffers such as a batch norm's."""
+    return dict(module.named_parameters()) | dict(module.named_buffers())
+
+
+def _leaves_of(loss: Tensor) -> set[int]:
+    """The ids of the tensors that a backward pass from `loss` would reach."""
+    seen, waiting = set(), [loss.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting.extend(earlier for earlier, _ in node.next_functions)
+    return {id(node.variable) for node in seen if hasattr(node, "variable")}
 
 
 def _sum_and_count(values: Tensor) -> Tensor:

@@ -249,6 +249,7 @@ def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> 
     return Memory(
         channel=empty([count, sizes.users, sizes.antennas], torch.cdouble),
         mix=empty(by_beam, torch.cdouble),
+        heard=empty(by_beam, torch.cdouble),
         inverse_load=empty(by_beam),
         sensitivity=empty([count]),
         noise=empty([count]),

@@ -39,6 +39,7 @@ class Memory(NamedTuple):
 
     channel: Tensor
     mix: Tensor
+    heard: Tensor
     inverse_load: Tensor
     sensitivity: Tensor
     noise: Tensor
@@ -65,7 +66,7 @@ class Iterate(NamedTuple):
 
     def memory(self) -> Memory:
         beams = self.beams
-        fitted = beams.channel, beams.mix, beams.inverse_load, beams.sensitivity
+        fitted = beams.channel, beams.mix, beams.heard, beams.inverse_load, beams.sensitivity
         return Memory(*fitted, self.noise, self.last_turn, self.last_move)
 
 
@@ -106,10 +107,9 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
 
 def resumed_iterate(problem: Problem, end: Point, memory: Memory) -> Iterate:
     """The iterate at which an earlier loop ended."""
-    channel, mix, inverse_load, sensitivity, noise, last_turn, last_move = memory
+    channel, mix, heard, inverse_load, sensitivity, noise, last_turn, last_move = memory
     assert end.shares is not None
     gram = channel @ channel.mH
-    heard = mix @ gram.mT
     beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, *beam_side.metric(gram, inverse_load))
     return Iterate(end.reflection, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move)
 

@@ -281,6 +281,22 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]
     if isinstance(result.machine, Threads):
         return packed(view.load(address, result.register), result)
     count = result.register.count
+    whole = ir.VectorType(view.item, 2 * count)
+    found = cgutils.alloca_once(builder, whole)
+    entry_bytes = WORD(2 * context.get_abi_sizeof(view.item))
+    with builder.if_else(builder.icmp_signed("==", view.stride(0), entry_bytes)) as (contiguous, strided):
+        with contiguous:
+            builder.store(builder.load(builder.bitcast(address, whole.as_pointer()), align=1), found)
+        with strided:
+            builder.store(_entry_by_entry(view, address, count), found)
+    entries = Value(builder, builder.load(found))
+    parts = (entries.shuffled(entries, list(range(part, 2 * count, 2))).parts[0] for part in (0, 1))
+    return packed(Value(builder, *parts).converted(result.register), result)
+
+
+def _entry_by_entry(view: View, address: Any, count: int) -> Any:
+    """A vector of `count` complex entries, each with its two parts side by side."""
+    builder = view.builder
     entry = ir.VectorType(view.item, 2)
     pieces = []
     for _ in range(count):
@@ -289,8 +305,7 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]
     while len(pieces) > 1:
         width = 4 * count // len(pieces)
         pieces = [a.shuffled(b, list(range(width))) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
-    parts = (pieces[0].shuffled(pieces[0], list(range(part, 2 * count, 2))).parts[0] for part in (0, 1))
-    return packed(Value(builder, *parts).converted(result.register), result)
+    return pieces[0].parts[0]
 
 
 gather = define(

@@ -20,7 +20,7 @@ from risbf_torch.engine.kernels.simd import (
 )
 from risbf_torch.engine.kernels.twins.balance import pool_floor, set_pools
 from risbf_torch.engine.kernels.twins.beams import Beams, fit_beams
-from risbf_torch.engine.kernels.twins.dense import copy, weighted_sum
+from risbf_torch.engine.kernels.twins.dense import copy, load, scale_rows, weighted_sum
 from risbf_torch.engine.kernels.twins.links import effective, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings
@@ -143,7 +143,7 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
     search, start = work.search, call.start
     search.length, search.streak, search.residual = 1.0, 0.0, math.inf
     _set_row(search, call.schedule[first, 0], call.tolerance > 0)
-    copy(now.reflection, start.reflection[first : first + 1])
+    load(now.reflection, start.reflection[first : first + 1])
     copy(work.turn.free, call.free[first : first + 1])
     if _resumes(call):
         copy(now.last_turn, call.memory.last_turn[first : first + 1])
@@ -175,9 +175,8 @@ def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
         b = first + s
         beams = now.beams[s]
         product(precoder, beams.mix, beams.channel.H.T)
-        for g in range(len(precoder)):
-            for n in range(precoder.shape[1]):
-                end.precoder[b, n, g] = precoder[g, n] * (1 / sqrt(beams.noise))
+        scale_rows(precoder, precoder, 1 / sqrt(beams.noise))
+        copy(end.precoder[b].T, precoder)
         for u in range(len(beams.shares)):
             end.shares[b, u] = beams.shares[u]
         copy(end.reflection[b : b + 1], now.reflection)

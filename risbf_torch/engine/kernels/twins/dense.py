@@ -57,10 +57,9 @@ def copy(out: Array, source: Array) -> None:
 def load(out: Array, source: Array) -> None:
     """`copy` from a complex tensor, by vectors."""
     whole = source.shape[1] & -lane_count(out)
-    for at in lanes(out[:, :whole]):
-        for i in range(len(source)):
-            out[i, at] = gather(source[i], at)
     for i in range(len(source)):
+        for at in lanes(out[:, :whole]):
+            out[i, at] = gather(source[i], at)
         for j in range(whole, source.shape[1]):
             out[i, j] = source[i, j]
 

@@ -1,0 +1,135 @@
+"""What is done to one chunk of a call that goes a layer at a time."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from risbf_torch.call.route import Route
+from risbf_torch.call.run import Scaled, outcome_of, scale
+from risbf_torch.engine import loops
+from risbf_torch.engine.backends import Backend
+from risbf_torch.engine.batches import finite, keep, known_finite
+from risbf_torch.engine.derivatives import guarded
+from risbf_torch.engine.problem import Job, Mode, Problem
+from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.methods.method import State, Stepwise
+from risbf_torch.model.metrics import signal_and_interference
+from risbf_torch.model.solution import Status
+from risbf_torch.stages.inputs import in_unit
+from risbf_torch.stages.job import overridden
+from risbf_torch.stages.results import Outcome, blanked
+
+Key = TypeVar("Key")
+
+
+class Chunk(NamedTuple):
+    """Some of the instances, between two layers."""
+
+    job: Job  # cleaned, in the caller's units
+    method: Stepwise
+    state: State
+    unit: Tensor
+    fault: Tensor
+    scaled_noise: Tensor  # [batch, users]: under which the method's channel gives the caller's precoders their SINRs
+
+    def on(self, backend: Backend) -> "Chunk":
+        """The chunk with its next steps on this back end."""
+        return self._replace(state=self.state._replace(inputs=self.state.inputs._replace(backend=backend)))
+
+
+def begun(route: Route, mode: Mode, backend: Backend, job: Job, fault: Tensor) -> Chunk:
+    """The chunk before its first layer."""
+    inputs, unit, fault = scale(route, job, route.recipe.objective, fault, mode, backend)
+    problem = inputs.job.problem
+    if backend is not loops and unit.is_cpu:
+        inputs = inputs._replace(job=inputs.job._replace(problem=_in_kernels_order(problem)))
+    method = route.method.stepwise()
+    return Chunk(job, method, method.init(inputs), unit, fault, _scaled_noise(job, problem, unit))
+
+
+def advanced(chunk: Chunk, row: Tensor, values: Mapping[int, Tensor]) -> Chunk:
+    """Take one layer. `values` go before the columns that the call was given, and those before the schedule's `row`."""
+    values, fault = _checked(values, chunk.fault)
+    of_call = {place: column[:, chunk.state.layer] for place, column in (chunk.job.columns or {}).items()}
+    rows = overridden(guarded(row), of_call | values)[:, None]
+    return chunk._replace(state=chunk.method.advance(chunk.state, rows), fault=fault)
+
+
+def moved(chunk: Chunk, beamformers: Mapping[str, Tensor]) -> Chunk:
+    """Put a `reflection`, a `precoder` or both in the place of the iterate's."""
+    given, fault = _checked(beamformers, chunk.fault)
+    problem = chunk.state.inputs.job.problem
+    reflection = given["reflection"].to(problem.outgoing.dtype) if "reflection" in given else None
+    precoder = in_unit(given["precoder"], problem, chunk.unit) if "precoder" in given else None
+    return chunk._replace(state=chunk.method.moved(chunk.state, reflection, precoder), fault=fault)
+
+
+def with_table(chunk: Chunk, table: Tensor) -> Chunk:
+    """Give the chunk the schedule as it is now, for the steps that follow the last layer."""
+    inputs = chunk.state.inputs
+    job = inputs.job._replace(schedule=overridden(guarded(table), chunk.job.columns))
+    return chunk._replace(state=chunk.state._replace(inputs=inputs._replace(job=job)))
+
+
+def finished(route: Route, chunk: Chunk) -> Outcome:
+    """End the method's run, and score its answer."""
+    scaled = Scaled(chunk.state.inputs, chunk.unit, chunk.fault)
+    return outcome_of(route, chunk.job, scaled, chunk.method.finish(chunk.state))
+
+
+def scored(chunk: Chunk) -> Scored:
+    """Score the present iterate. Its reflection counts as given, so that it is not projected."""
+    job, method, state, unit, fault, _ = chunk
+    reflection, precoder, *_ = blanked(state.ended_at(method.point(state)), fault)[0].state
+    if job.reflection is None:
+        job = job._replace(reflection=reflection)
+    scores = state.inputs.backend.denormalise(job, job.reflection, precoder, unit, state.inputs.objective.goal)
+    if job.power is None:
+        return scores._replace(objective=torch.where(scores.feasible, scores.objective, torch.inf))
+    return scores
+
+
+def knows_sinr(chunk: Chunk) -> bool:
+    """Whether `sinr_at_budget` serves. It spares a pass over the surface, which costs more than a layer."""
+    return chunk.job.power is not None and chunk.method.heard(chunk.state) is not None
+
+
+def sinr_at_budget(chunk: Chunk) -> Tensor:
+    """The SINRs of `scored`, from what the step knows that the users hear."""
+    job, heard = chunk.job, chunk.method.heard(chunk.state)
+    assert job.power is not None
+    assert heard is not None
+    signal, interference = signal_and_interference(heard, job.problem.own)
+    sinr = signal / (interference + chunk.scaled_noise / job.power[:, None])
+    return keep(chunk.fault == 0, sinr.nan_to_num(0.0), 0).to(job.problem.direct.dtype.to_real())
+
+
+def _checked(given: Mapping[Key, Tensor], fault: Tensor) -> tuple[dict[Key, Tensor], Tensor]:
+    """Treat a user's values as `cleaned` does a call's: an instance with one that is not finite gets a fault."""
+    if given and not known_finite(*given.values()):
+        is_good = finite(*given.values())
+        given = {key: keep(is_good, values, 1.0) for key, values in given.items()}
+        fault = torch.where(is_good | (fault > 0), fault, int(Status.NON_FINITE))
+    return {key: guarded(values) for key, values in given.items()}, fault
+
+
+def _in_kernels_order(problem: Problem) -> Problem:
+    """Store the largest link with its elements side by side, as a kernel holds it. Every layer loads it anew."""
+    is_shared = problem.incoming.stride(0) == 0
+    stored = (problem.incoming[:1] if is_shared else problem.incoming).mT.contiguous().mT
+    return problem._replace(incoming=stored.expand_as(problem.incoming))
+
+
+def _scaled_noise(job: Job, scaled: Problem, unit: Tensor) -> Tensor:
+    """The square of the unit, but for a user whom the ceiling gave more noise. The links' sizes show that factor."""
+    given = job.problem if job.reflection is None else job.problem.under(job.reflection)
+    after, before = (torch.maximum(_largest_part(x.direct), _largest_part(x.outgoing)) for x in (scaled, given))
+    by_ceiling = (job.noise * (after / before / unit[:, None]).square()).detach()
+    return unit[:, None].square() * torch.where(before > 0, by_ceiling, 1)
+
+
+def _largest_part(link: Tensor) -> Tensor:
+    """The largest real or imaginary part in each row."""
+    return torch.view_as_real(link.detach().resolve_conj()).abs().amax((-2, -1)).double()

@@ -1,0 +1,107 @@
+"""Fitting a schedule to one set of channels, in seconds."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import lightning
+import numpy as np
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.support.arguments import whole
+from risbf_torch.training.console import without_lightnings_notices
+from risbf_torch.training.data import Batch
+from risbf_torch.training.module import ScheduleLearner
+
+Layers = TypeVar("Layers", bound=ScheduledSolver)
+
+FEWEST = 8
+"""Instances, of which a quarter are held out."""
+
+MOST_HELD_OUT = 512
+
+BATCH_SIZE = 64
+
+SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "clip": 0.5, "spread": 0.2, "knots": 3}
+"""The learner's. Few knots and a tight clip suit a short run from a good schedule."""
+
+
+def tune(layers: Layers, channels: Channels, *values: Any, steps: int = 200, seed: int = 0, **named: Any) -> Layers:
+    """A copy of the layers whose schedule suits these channels. It prints nothing.
+
+    A quarter of the instances, up to 512, are held out. If tuning does not gain on those, the copy is unchanged.
+
+    Args:
+        values, named: the targets, or the budget and the weights, as in a call.
+        steps: the number of updates. Each solves up to 64 instances twice.
+        seed: of the split, the batches and the perturbations. The global generator is neither read nor moved.
+    """
+    if not isinstance(layers, ScheduledSolver) or not layers.schedule.learnable:
+        raise TypeError(f"layers: expected unrolled or pretrained layers, got {_described(layers)}")
+    steps, rng = whole("steps", steps), np.random.default_rng(whole("seed", seed, 0))
+    with torch.inference_mode(False), torch.enable_grad():
+        everything = _as_batch(layers, channels, values, named)
+        order = rng.permutation(len(everything.power))
+        held_out, rest = np.split(order, [min(len(order) // 4, MOST_HELD_OUT)])
+
+        def batches() -> Iterator[Batch]:
+            for _ in range(steps):
+                yield _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
+
+        learner = ScheduleLearner(solver=copy.deepcopy(layers).requires_grad_(), seed=seed, **SETTINGS)
+        gain = _fit(learner, batches(), _taken(everything, held_out), steps)
+        tuned = copy.deepcopy(layers)
+        if gain > 0:
+            tuned.load_state_dict(learner.solver.state_dict())
+    return tuned
+
+
+def _described(solver: object) -> str:
+    return "paper mode" if isinstance(solver, ScheduledSolver) else type(solver).__name__
+
+
+def _as_batch(layers: ScheduledSolver, channels: Channels, values: tuple[Any, ...], named: dict[str, Any]) -> Batch:
+    """A call's arguments, with one flat row for each instance."""
+    if others := sorted(named.keys() & {"start", "reflection", "schedule", "trace"}):
+        raise TypeError(f"{others[0]}: tune does not take it; a ScheduleLearner does, in its `arguments`")
+    job = layers._job(channels, *values, **named)
+    count = job.batch.numel()
+    if count < FEWEST:
+        raise ValueError(
+            f"channels: tuning needs at least {FEWEST} instances, so that some can be held out; got {count}"
+        )
+    power = job.noise.new_ones(job.batch) if job.power is None else job.power
+    flat = channels.detach()._map(lambda tensor, tail: tensor.expand(*job.batch, *tail)).rows(0, count)
+    return Batch(flat, job.problem.target.detach().reshape(count, -1), power.detach().reshape(count))
+
+
+def _taken(batch: Batch, places: np.ndarray) -> Batch:
+    index = torch.from_numpy(places).to(batch.power.device)
+    return Batch(batch.channels[index], batch.target[index], batch.power[index])
+
+
+def _fit(learner: ScheduleLearner, batches: Iterator[Batch], held_out: Batch, steps: int) -> float:
+    """Train on the channels' device, with nothing printed or written. Returns the gain on the held-out instances."""
+    device = held_out.power.device
+    with without_lightnings_notices(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        trainer = lightning.Trainer(
+            accelerator=device.type,
+            devices=1 if device.index is None else [device.index],
+            plugins=LightningEnvironment(),  # so that a rank of a cluster's job tunes by itself
+            max_steps=steps,
+            max_epochs=1,
+            num_sanity_val_steps=0,
+            inference_mode=False,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(learner, batches)
+        (found,) = trainer.validate(learner, iter([held_out]), verbose=False)
+    return found["val/gain_db"]
