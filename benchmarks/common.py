@@ -46,7 +46,7 @@ def subcarriers(scenario: rb.Scenario, count: int, size: int, taps: int = 8) -> 
 
 def merit_db(solver: Solver, channels: rb.Channels) -> torch.Tensor:
     """Each instance's objective in dB, signed so that more is better."""
-    return signed(timed(solver, channels, TARGET, POWER)[0], solver)
+    return signed(timed(solver, channels, *solver.objective.arguments(TARGET, POWER))[0], solver)
 
 
 def signed(solution: rb.Solution, solver: Solver) -> torch.Tensor:
@@ -62,7 +62,10 @@ def parts(description: str | None, *functions: Callable[[], None]) -> None:
 
 def fastest(solver: Solver, channels: rb.Channels, repeats: int = 3) -> tuple[rb.Solution, float]:
     """The quickest of a few solves, in seconds an instance."""
-    solution, seconds = min((timed(solver, channels, TARGET, POWER) for _ in range(repeats)), key=lambda run: run[1])
+    solution, seconds = min(
+        (timed(solver, channels, *solver.objective.arguments(TARGET, POWER)) for _ in range(repeats)),
+        key=lambda run: run[1],
+    )
     return solution, seconds / len(channels)
 
 

@@ -30,7 +30,7 @@ LIMITS = {
 
 def measure(name: str, problem: str, channels: rb.Channels, best: torch.Tensor, device: str) -> dict[str, Any]:
     solver = make_solver(name, problem).to(device)
-    warm_up(solver, channels, TARGET, POWER)
+    warm_up(solver, channels, *solver.objective.arguments(TARGET, POWER))
     with peak_memory(device) as peak:
         solution, seconds = fastest(solver, channels, 1)
     alone = seconds  # an external solver takes one instance at a time anyway

@@ -97,7 +97,7 @@ def rate() -> None:
     for scenario, power_dbm in RATES.values():
         channels, seconds, rates = scenario.sample(256, seed=32), dict.fromkeys(solvers, np.inf), {}
         for name, solver in [*solvers.items()] * 3:
-            solution, taken = timed(solver, channels, 1.0, rb.from_dbm(power_dbm))
+            solution, taken = timed(solver, channels, rb.from_dbm(power_dbm))
             rates[name], seconds[name] = solution.objective.mean(), min(seconds[name], taken)
         behind = {name: 100 - 100 * rates[name] / rates["joint"] for name in solvers if name != "joint"}
         columns.append({name: f"{gap:.1f}%, {seconds['joint'] / seconds[name]:.1f}×" for name, gap in behind.items()})

@@ -47,7 +47,7 @@ __all__ = [
     "to_dbm",
 ]
 
-_ON_FIRST_USE = ("baselines", "board", "io", "training")
+_ON_FIRST_USE = ("baselines", "board", "io", "sweeps", "training")
 """They import SciPy, matplotlib, h5py or Lightning, which a plain solve does not need."""
 
 

@@ -1,8 +1,9 @@
-"""A solve in TensorBoard."""
+"""Solutions in TensorBoard."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,16 +15,52 @@ from risbf_torch.experiments import plots
 from risbf_torch.experiments.curves import mean_curve
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
+from risbf_torch.objectives import LEAST_POWER, MAX_MIN, OBJECTIVES, Objective
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver
-from risbf_torch.support.arguments import Values
+from risbf_torch.support.arguments import Values, one_of
 
-__all__ = ["log_solve"]
+__all__ = ["log_solutions", "log_solve"]
 
 _PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA.paper}
+
+
+def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, problem: str | None = None) -> None:
+    """Write a TensorBoard run for each traced solution, in a folder of its name, so that they share one chart.
+
+    Each run has `convergence/best_db`, the mean of the best objective so far over the solved instances.
+
+    Args:
+        problem: `"qos"`, `"mmf"` or `"rate"`. By default it is the least power if the objectives are the powers, and
+            otherwise one to raise, in dB.
+    """
+    if not isinstance(solutions, Mapping) or not all(isinstance(x, Solution) for x in solutions.values()):
+        raise TypeError("solutions: expected a dict from names to Solutions")
+    for name, solution in solutions.items():
+        if not isinstance(name, str) or name in ("", "..") or Path(name).name != name:
+            raise ValueError(f"solutions: {name!r} cannot be the name of a run, which is that of its folder")
+        if not solution.trace:
+            raise ValueError(f"solutions: {name!r} has no curve; solve with trace=True, and a method that iterates")
+    objective = (
+        _objective_of(solutions) if problem is None else OBJECTIVES[one_of("problem", problem, list(OBJECTIVES))]
+    )
+    for name, solution in solutions.items():
+        curve = mean_curve(solution, objective)
+        steps = 100 * np.log10(1 + np.arange(len(curve)))  # TensorBoard's x axis is linear
+        at_every_step = np.interp(np.arange(math.ceil(steps[-1]) + 1), steps, curve)  # or its smoothing would bend it
+        with SummaryWriter(str(Path(folder, name))) as writer:
+            _write_scalars(writer, "convergence/best_db", mean_curve(solution, objective, objective.in_db))
+            _write_scalars(writer, "convergence/against_100_log10_iterations", at_every_step)
+
+
+def _objective_of(solutions: Mapping[str, Solution]) -> Objective:
+    is_power = {bool((x.objective == x.power)[x.solved].all()) for x in solutions.values() if x.solved.any()}
+    if len(is_power) > 1:
+        raise ValueError("solutions: some are for the least power and some are not, so they cannot share a chart")
+    return LEAST_POWER if is_power == {True} else MAX_MIN
 
 
 def log_solve(
@@ -32,7 +69,7 @@ def log_solve(
     channels: Channels,
     *values: Values,
     ris_columns: int | None = None,
-    **named: Values,
+    **named: Any,
 ) -> Solution:
     """Solve as `solver(channels, ...)` would, solve in paper mode too, and write both to TensorBoard.
 
@@ -42,7 +79,8 @@ def log_solve(
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
         twin = paper_twin(solver) if channels.user_antennas == 1 else None
-        paper = None if twin is None else twin(channels, *values, **named, trace=True)
+        shared = {name: value for name, value in named.items() if name != "schedule"}
+        paper = None if twin is None else twin(channels, *values, **shared, trace=True)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
@@ -97,27 +135,17 @@ def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tenso
 
 
 def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution | None) -> None:
-    """Write the curves and the schedule as scalars; and the two curves as runs of their own, on one chart."""
-    curves = {}
-    for name, found in (("solver", solution), ("paper", paper)):
-        if found is not None and found.trace:
-            curves[f"convergence/{name}"] = mean_curve(found, solver.objective).tolist()
-            _write_run(Path(writer.get_logdir(), name), curves[f"convergence/{name}"])
+    """Write the curves and the schedule as scalars; and the two curves as runs of their own."""
+    traced = {name: found for name, found in (("solver", solution), ("paper", paper)) if found and found.trace}
+    log_solutions(writer.get_logdir(), traced, problem=solver.objective.name)
+    for name, found in traced.items():
+        _write_scalars(writer, f"convergence/{name}", mean_curve(found, solver.objective))
     if isinstance(solver, ScheduledSolver):
-        curves |= {f"schedule/{name}": values for name, values in solver.schedule.columns().items()}
-    for tag, values in curves.items():
-        for step, value in enumerate(values):
-            if math.isfinite(value):
-                writer.add_scalar(tag, value, step)
+        for name, values in solver.schedule.columns().items():
+            _write_scalars(writer, f"schedule/{name}", values)
 
 
-def _write_run(folder: Path, curve: list[float]) -> None:
-    """Write a curve as a run of its own. TensorBoard's x axis is linear, so the step is `100 log10(1 + iteration)`.
-
-    A point at each step keeps the chart's smoothing from bending a short curve.
-    """
-    steps = 100 * np.log10(1 + np.arange(len(curve)))
-    with SummaryWriter(str(folder)) as writer:
-        for step, value in enumerate(np.interp(np.arange(math.ceil(steps[-1]) + 1), steps, curve)):
-            if math.isfinite(value):
-                writer.add_scalar("convergence/against_100_log10_iterations", value, step)
+def _write_scalars(writer: SummaryWriter, tag: str, values: Iterable[float]) -> None:
+    for step, value in enumerate(values):
+        if math.isfinite(value):
+            writer.add_scalar(tag, value, step)

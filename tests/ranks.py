@@ -7,6 +7,7 @@ import lightning
 import torch
 import torch.distributed as dist
 from support import gaussian
+from torch.utils.data import DataLoader
 
 import risbf_torch as rb
 from risbf_torch import distributed
@@ -17,6 +18,15 @@ class Recording(ScheduleLearner):
     def training_step(self, batch):
         seen.append(batch.channels.direct[0, 0, 0])
         return super().training_step(batch)
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.log_factor, self.layers = torch.nn.Parameter(torch.zeros(())), rb.APSA.unrolled(2)
+
+    def forward(self, channels, power):
+        return self.layers(channels, power * self.log_factor.exp())
 
 
 def solves(solve):
@@ -40,4 +50,8 @@ if __name__ == "__main__":
     trainer = lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **quiet)
     trainer.fit(module, ChannelData([Family(antennas=[4], elements=[9])], batch_size=4, batches_per_epoch=4))
     result = {"seen": torch.stack(seen), "gains": module.solver.schedule.log_gain, "solved": solves(distributed.solve)}
+    own = ScheduleLearner(solver=Scaled(), arguments={"power": 5.0}, estimator="backprop")
+    trainer = lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **quiet)
+    trainer.fit(own, DataLoader(gaussian(16), batch_size=4), DataLoader(gaussian(8, seed=1), batch_size=4))
+    result["own"] = own.solver.state_dict()
     torch.save(result | {"backend": str(dist.get_backend())}, Path(sys.argv[1], f"{dist.get_rank()}.pt"))

@@ -33,6 +33,10 @@ SOLVERS = {
     "joint-mmf": lambda **k: rb.JointMMF(openings=1, **k),
 }
 LAYERS = [name for name in SOLVERS if name.endswith("layers")]
+STEPWISE = {name: SOLVERS[name] for name in LAYERS} | {
+    "apsa-frozen-basis": lambda **k: rb.APSA.unrolled(6, "paper", weight_steps=4, refresh_basis=False, **k),
+    "rate-layers": lambda **k: rb.RateLayers.unrolled(10, **k),
+}
 
 JOINTS = rb.JointQoS, rb.JointMMF, rb.JointRate
 
@@ -120,6 +124,17 @@ def as_cascade(channels):
 def solve(solver, channels, target=2.0, power=5.0, **options):
     with faults_unreported():
         return solve_either(solver, channels, target, power, **options)
+
+
+def values_for(solver):
+    """The arguments that `solve` gives by default."""
+    return solver.objective.arguments(2.0, 5.0)
+
+
+def layer_by_layer(layers, state, **columns):
+    while state.layer < len(layers.schedule):
+        state = layers.advance(state, **{name: values[..., state.layer] for name, values in columns.items()})
+    return layers.finish(state)
 
 
 def assert_slope_matches_finite_differences(function, rtol, step=1e-4):

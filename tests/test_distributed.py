@@ -31,6 +31,8 @@ def test_ranks_train_on_other_channels_to_equal_weights_and_solve_an_odd_set(tmp
     assert len({complex(x) for x in (*first["seen"], *second["seen"])}) == 8
     assert torch.equal(first["gains"], second["gains"])
     assert first["gains"].any()
+    torch.testing.assert_close(first["own"], second["own"], rtol=0, atol=0)
+    assert first["own"]["log_factor"] > 0
     for rank in (first, second):
         torch.testing.assert_close(rank["solved"], alone, equal_nan=True)
 

@@ -46,7 +46,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    public = [name for module in (rb, rb.surfaces, baselines, io, subproblems, training) for name in module.__all__]
+    public = [
+        name
+        for module in (rb, rb.surfaces, rb.board, rb.sweeps, baselines, io, subproblems, training)
+        for name in module.__all__
+    ]
     assert [name for name in public if not re.search(rf"\b{name}\b", reference)] == []
 
 
@@ -63,6 +67,15 @@ def test_the_network_learns_through_the_solver_and_logs_it(tmp_path, monkeypatch
     untrained, trained = map(float, re.findall(r"(-?[\d.]+) dB from", capsys.readouterr().out))
     assert trained > untrained + 0.5
     assert any((tmp_path / "runs/noisy-estimates").rglob("events.*"))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_the_policy_learns_beside_the_table_and_logs_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples/policy.py")["main"](12, 64)
+    gaps = {name: float(gap) for name, gap in re.findall(r"(?m)^([a-z ]+): ([\d.]+) ±", capsys.readouterr().out)}
+    assert max(gaps["policy"], gaps["table"]) < gaps["plain start"] - 0.1
+    assert {path.name for path in (tmp_path / "runs/policy").iterdir()} == {*gaps, "training"}
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ LAYERS = [
 def test_heavy_modules_load_on_first_use():
     program = """
 import sys, risbf_torch as rb
-lazy = ("baselines", "board", "io", "training")
+lazy = ("baselines", "board", "io", "sweeps", "training")
 print([name for name in lazy if f"risbf_torch.{name}" in sys.modules or name not in dir(rb)])
 print([getattr(rb, name).__name__ for name in lazy] == [f"risbf_torch.{name}" for name in lazy])
 """

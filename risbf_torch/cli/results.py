@@ -8,7 +8,7 @@ import numpy as np
 
 from risbf_torch.cli import common
 from risbf_torch.experiments.measure import mean_and_margin, scores
-from risbf_torch.experiments.methods import METHODS
+from risbf_torch.experiments.methods import METHODS, WITH_LAYERS
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.objectives import Objective
@@ -45,7 +45,7 @@ def print_summary(
     if outages is not None and np.isfinite(outages).any():
         usual, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))
         print(f"The worst user's outage at {objective.promise}: {usual} on average, and at most {most}")
-    for status in list(Status)[Status.INFEASIBLE if method.startswith("learned") else Status.ITERATION_LIMIT :]:
+    for status in list(Status)[Status.INFEASIBLE if method in WITH_LAYERS else Status.ITERATION_LIMIT :]:
         if count := int((solution.status == status).sum()):
             print(f"{count} of {solution.status.numel()}: {status.advice}")
 

@@ -17,7 +17,7 @@ from risbf_torch.call.solve import faults_unreported
 from risbf_torch.cli import common, instances, results, surface
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.experiments.measure import warm_up, worst_outages
-from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, make_solver
+from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver
 from risbf_torch.io.native import check_suffix
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
@@ -31,7 +31,7 @@ from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
 from risbf_torch.support.progress import listening
 
-_OWN_METHODS = ("joint", "learned", "learned-paper", "paper")
+_OWN_METHODS = ("joint", "paper", *WITH_LAYERS)
 _LOGGED = 32
 """Instances that go to TensorBoard."""
 
@@ -52,6 +52,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
     add("--layers", type=int, help="a shorter schedule: 12 for `learned`; for `learned-paper` 512 (qos) or 80 (mmf)")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
+    add(
+        "--tune",
+        nargs="?",
+        const="",
+        metavar="FILE.json",
+        help="first fit the layers' schedule to these channels, and maybe save it",
+    )
     add("--starts", type=int, help="for `joint`: keep the best of this many")
     add("--outage", type=float, help="for `joint` on an estimate: how often a user may miss, from 1e-5 to 0.5")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
@@ -86,6 +93,8 @@ def run(options: argparse.Namespace) -> None:
     if leader:
         print("\n".join(lines), flush=True)
 
+    if options.tune is not None:
+        solver = _tuned(options, solver, channels.to(device), values, leader)
     if several:
         dist.init_process_group("gloo")
     with faults_unreported(), torch.no_grad():
@@ -95,12 +104,29 @@ def run(options: argparse.Namespace) -> None:
         baseline = _on_random_phases(options, method, solver, channels, values, device, leader)
         if leader:
             is_weighted = options.target_db is not None
-            outages = worst_outages(solver, channels, values[-1], solution)
+            outages = worst_outages(solver.objective, solver.surface, channels, values[-1], solution)
             results.print_summary(method, solver.objective, solution, baseline, seconds / count, is_weighted, outages)
             first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
             results.write_views(options, method, solver, first, values, solution)
     if several:
         dist.destroy_process_group()
+
+
+def _tuned(
+    options: argparse.Namespace, layers: Any, channels: Channels, values: tuple[Any, ...], is_leader: bool
+) -> Solver:
+    """Tune the layers. Every process does so alike, and the leader reports and saves."""
+    from risbf_torch.training.tuning import tune_and_judge
+
+    begun = time.perf_counter()
+    tuned, gain, held_out = tune_and_judge(layers, channels, values, {}, seed=options.seed)
+    if is_leader:
+        verdict = f"gained {gain:.2f} dB" if gain > 0 else "gained nothing, so the schedule stays as it was,"
+        print(f"Tuning took {time.perf_counter() - begun:.0f} s, and {verdict} on {held_out} held-out instances.")
+        if options.tune:
+            tuned.save(options.tune, {"tuned": {"gain_db": max(gain, 0.0), "held_out": held_out}})
+            print(f"Wrote {options.tune}, for --checkpoint", flush=True)
+    return tuned
 
 
 def _on_random_phases(
@@ -121,11 +147,15 @@ def _on_random_phases(
 
 
 def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
-    method = options.method or ("learned" if options.checkpoint or options.layers else "joint")
+    method = options.method or (
+        "learned" if options.checkpoint or options.layers or options.tune is not None else "joint"
+    )
+    if options.tune is not None and method not in WITH_LAYERS:
+        raise ValueError(f"--tune goes with --method {' or '.join(WITH_LAYERS)}, not {method}")
     extra: dict[str, Any] = {}
     owners = {
         "checkpoint": ("learned",),
-        "layers": ("learned", "learned-paper"),
+        "layers": WITH_LAYERS,
         "starts": ("joint",),
         "shared_surface": ("joint",),
         "outage": ("joint",),
@@ -152,6 +182,10 @@ def _check_outputs(options: argparse.Namespace) -> None:
     if options.output:
         check_suffix(options.output)
         check_writable(options.output, inputs)
+    if options.tune:
+        if Path(options.tune).suffix.lower() != ".json":
+            raise ValueError(f"--tune: expected a name that ends in .json, got {options.tune}. Name channels before it")
+        check_writable(options.tune, inputs)
     if options.plot:
         from risbf_torch.experiments.plots import check_picture_name
 
@@ -197,7 +231,7 @@ def _solve(
     solver: Solver, channels: Channels, values: tuple[Any, ...], device: torch.device, shown: bool, **named: Any
 ) -> tuple[Solution, float]:
     """Solve in pieces that grow until each takes about a second, to move the progress bar."""
-    warm_up(solver, channels.rows(0, 1).to(device), values[-1], values[0])
+    warm_up(solver, channels.rows(0, 1).to(device), *values)
     in_bands = isinstance(solver, JointSolver) and solver.shared_surface
     count = math.prod(channels.batch_shape)
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()

@@ -1,12 +1,15 @@
 """The convergence curves by which solvers are compared."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import Objective
+
+Scale = Callable[[torch.Tensor], torch.Tensor]
 
 
 def best_so_far(solution: Solution, objective: Objective) -> torch.Tensor:
@@ -28,11 +31,16 @@ def best_so_far(solution: Solution, objective: Objective) -> torch.Tensor:
     return torch.where(has_ended, torch.nan, sign * best)
 
 
-def mean_curve(solution: Solution, objective: Objective) -> np.ndarray:
-    """The mean of `best_so_far` on its usual scale, over the solved instances.
+def mean_curve(solution: Solution, objective: Objective, scale: Scale | None = None) -> np.ndarray:
+    """The mean of `best_so_far` on a `scale`, by default its usual one, over the solved instances.
 
     An instance keeps its answer once it has stopped. The mean is NaN while some instance misses its targets.
     """
     curves = best_so_far(solution, objective)
     curves = torch.where(curves.isnan(), solution.objective.detach().cpu()[..., None], curves)
-    return objective.shown(curves[solution.solved.cpu()]).mean(0).nan_to_num(math.nan, math.nan, math.nan).numpy()
+    return (
+        (scale or objective.shown)(curves[solution.solved.cpu()])
+        .mean(0)
+        .nan_to_num(math.nan, math.nan, math.nan)
+        .numpy()
+    )

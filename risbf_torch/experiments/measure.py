@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +19,13 @@ from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
 from risbf_torch.estimates.outage import outage
 from risbf_torch.experiments.curves import best_so_far
-from risbf_torch.experiments.methods import make_solver
-from risbf_torch.experiments.sweep import NAIVE, Line, Setting, Sweep
+from risbf_torch.experiments.sweep import CALLABLE, NAIVE, Line, Setting, Sweep
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
+from risbf_torch.model.surface import Surface
 from risbf_torch.model.units import from_db, from_dbm
-from risbf_torch.objectives import Objective
-from risbf_torch.solvers.base import Solver, solve_either
-from risbf_torch.stages.job import make_job
+from risbf_torch.objectives import OBJECTIVES, Objective
+from risbf_torch.solvers.base import Solver
 from risbf_torch.support.files import write_atomically
 from risbf_torch.support.memory import require_memory
 from risbf_torch.surfaces.records import to_record
@@ -49,21 +49,25 @@ def scores(solution: Solution, objective: Objective) -> np.ndarray:
 
 
 @torch.no_grad()
-def timed(solver: Solver, channels: Channels, target: Any, power: float, trace: bool = False) -> tuple[Solution, float]:
+def timed(solve: Callable[..., Solution], channels: Channels, *values: Any, **named: Any) -> tuple[Solution, float]:
     """A solve and its seconds."""
     start = time.perf_counter()
     with faults_unreported():
-        solution = solve_either(solver, channels, target, power, trace=trace).to("cpu")
-    return solution, time.perf_counter() - start
+        solution = solve(channels, *values, **named)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solvers: expected a callable that returns a Solution, got a {type(solution).__name__}")
+    return solution.to("cpu"), time.perf_counter() - start
 
 
-def warm_up(solver: Solver, channels: Channels, target: Any, power: float) -> None:
+def warm_up(solve: Callable[..., Solution], channels: Channels, *values: Any, **named: Any) -> None:
     """Load or compile the solver's kernels, so that timings leave that out."""
-    if not isinstance(solver, ExternalSolver):
-        timed(solver, channels.rows(0, 1), target, power)
+    if not isinstance(solve, ExternalSolver):
+        timed(solve, channels.rows(0, 1), *values, **named)
 
 
-def worst_outages(solver: Solver, channels: Channels, target: Any, solution: Solution) -> np.ndarray | None:
+def worst_outages(
+    objective: Objective, surface: Surface | None, channels: Channels, target: Any, solution: Solution
+) -> np.ndarray | None:
     """How often each instance's worst user misses what the solution claims for it; NaN where it was not solved.
 
     `target` is the targets or the weights. It is `None` for channels with no error, or that `outage` does not cover.
@@ -76,48 +80,70 @@ def worst_outages(solver: Solver, channels: Channels, target: Any, solution: Sol
         some = channels.rows(start, start + _OUTAGE_BATCH).to("cpu")
         found = solution.reshape([count])[start : start + _OUTAGE_BATCH]
         wanted = torch.as_tensor(target, dtype=torch.double)
-        level = solver.objective.promised_sinr(wanted, some.membership, found.sinr, found.objective)
-        missed = outage(some, found.precoder, found.reflection, level.nan_to_num(0, 0), surface=solver.surface)
+        level = objective.promised_sinr(wanted, some.membership, found.sinr, found.objective)
+        missed = outage(some, found.precoder, found.reflection, level.nan_to_num(0, 0), surface=surface)
         parts.append(torch.where(found.status < Status.INFEASIBLE, missed.amax(-1), torch.nan))
     return torch.cat(parts).double().numpy(force=True)
 
 
 def check_point(sweep: Sweep, line: Line, value: float | None) -> None:
     """Raise if this line's solver cannot be made, or would refuse these channels."""
-    solver = make_solver(line.solver_name, sweep.problem, **line.options)
+    solver = sweep.solver_of(line, value)
+    if not isinstance(solver, Solver):
+        return
+    if solver.objective.name != sweep.problem:
+        raise ValueError(f"solvers: {line.method} solves the problem {solver.objective.name}, not {sweep.problem}")
     channels = _instances(sweep.at(value), 1, sweep.seed)
-    power = 1.0 if solver.objective.has_budget else None
-    choose_route(solver._recipe(), make_job(channels, 1.0, power, objective=solver.objective, surface=solver.surface))
+    choose_route(solver._recipe(), solver._job(channels, *solver.objective.arguments(1.0, 1.0)))
 
 
 def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
-    """`scores`, the `seconds` an instance, and any `outages` and `curves`: from `store` if it has this very point."""
-    setting = sweep.at(value)
-    method = line.method
-    identity = [__version__, sweep.problem, method, count, sweep.seed, sweep.curve, device, dataclasses.asdict(setting)]
-    identity += [to_record(line.surface), line.outage]
-    path = store / f"{method}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]}.json"
-    if path.exists():
-        return json.loads(path.read_text())
-    solver = make_solver(line.solver_name, sweep.problem, **line.options).to(device)
-    trace = sweep.curve is not None
-    target = 1.0 if solver.objective.by_group else from_db(setting.target_db)
+    """`scores`, the `seconds` an instance, and any `outages` and `curves`: from `store` if it has this very point.
+
+    Nothing tells whether a callable has changed, so its points are never stored.
+    """
+    kind = sweep.kind_of(line.method)
+    if kind == CALLABLE:
+        return _measured(sweep, line, count, value, device)
+    path = store / f"{kind}-{_fingerprint(sweep, line, count, value, device)}.json"
+    if not path.exists():
+        point = _measured(sweep, line, count, value, device)
+        with write_atomically(path) as temporary:
+            temporary.write_text(json.dumps(point))
+    return json.loads(path.read_text())
+
+
+def _fingerprint(sweep: Sweep, line: Line, count: int, value: float | None, device: str) -> str:
+    """A hash of all that a point depends on. A checkpoint counts by what it holds."""
+    options = sweep.options_of(line, value) | {"surface": to_record(line.surface)}
+    if isinstance(source := options.get("source"), Path):
+        options["source"] = hashlib.sha256(source.read_bytes()).hexdigest()
+    identity = [__version__, sweep.problem, count, sweep.seed, sweep.curve, device, dataclasses.asdict(sweep.at(value))]
+    return hashlib.sha256(json.dumps([*identity, options], default=repr).encode()).hexdigest()[:16]
+
+
+def _measured(sweep: Sweep, line: Line, count: int, value: float | None, device: str) -> dict[str, Any]:
+    setting, objective = sweep.at(value), OBJECTIVES[sweep.problem]
+    solve = sweep.solver_of(line, value)
+    if sweep.kind_of(line.method) != CALLABLE and isinstance(solve, Solver):
+        solve.to(device)
+    target = 1.0 if objective.by_group else from_db(setting.target_db)
     channels = _instances(setting, count, sweep.seed).to(device)
-    seen = channels.replace(error_variance=None) if method == NAIVE else channels
-    call = seen, target, from_dbm(setting.power_dbm)
-    warm_up(solver, *call)
-    solution, seconds = timed(solver, *call, trace)
-    point = {"scores": scores(solution, solver.objective).tolist(), "seconds": seconds / count}
-    if (outages := worst_outages(solver, channels, target, solution)) is not None:
+    seen = channels.replace(error_variance=None) if sweep.kind_of(line.method) == NAIVE else channels
+    values = objective.arguments(target, from_dbm(setting.power_dbm))
+    named: dict[str, Any] = {"trace": True} if sweep.curve else {}
+    warm_up(solve, seen, *values)
+    solution, seconds = timed(solve, seen, *values, **named)
+    point = {"scores": scores(solution, objective).tolist(), "seconds": seconds / count}
+    surface = solve.surface if isinstance(solve, Solver) else None
+    if (outages := worst_outages(objective, surface, channels, target, solution)) is not None:
         point["outages"] = outages.tolist()
     if sweep.curve is not None:
         if sweep.curve not in (solution.trace or {}):
-            raise ValueError(f"curve: {method} records no {sweep.curve}")
+            raise ValueError(f"curve: {line.method} records no {sweep.curve}")
         is_objective = sweep.curve == "objective"
-        curves = best_so_far(solution, solver.objective) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
+        curves = best_so_far(solution, objective) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
         point["curves"] = curves.tolist()
-    with write_atomically(path) as temporary:
-        temporary.write_text(json.dumps(point))
     return point
 
 

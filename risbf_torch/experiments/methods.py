@@ -43,7 +43,11 @@ METHODS = {
     "ideal-design": Entry(
         "Ideal design", baselines.IdealDesignQoS, baselines.IdealDesignMMF, baselines.IdealDesignRate
     ),
+    "unrolled": Entry("Untrained layers", AMBF.unrolled, APSA.unrolled, RateLayers.unrolled),
 }
+
+WITH_LAYERS = ("learned", "learned-paper", "unrolled")
+"""The methods that take `layers`."""
 
 ON_ANY_SURFACE = ("joint", "random-ris", "ideal-design")
 """The methods that take a `surface`."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from risbf_torch.experiments.curves import mean_curve
 from risbf_torch.model.solution import Solution
@@ -16,6 +17,12 @@ from risbf_torch.support.files import FileError, write_atomically
 
 def new_figure(width: float = 5.5, height: float = 3.6) -> Figure:
     return Figure((width, height), dpi=130, layout="constrained")
+
+
+def as_typed(legend: Legend) -> None:
+    """Show a legend's names as they are, and not as formulas."""
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def check_picture_name(path: str | Path) -> None:

@@ -33,7 +33,7 @@ def style(method: str) -> dict[str, Any]:
 
 def _numbered_style(index: int) -> dict[str, Any]:
     return {
-        "color": "black" if index == 10 else f"C{index}",
+        "color": {10: "black", 12: "darkgoldenrod"}.get(index, f"C{index}"),
         "marker": _MARKERS[index % len(_MARKERS)],
         "markersize": 4.5,
     }
@@ -49,14 +49,14 @@ def _named(sweep: Sweep, line: Line) -> dict[str, Any]:
     """The columns that say which line a row is of."""
     names: dict[str, Any] = {"method": line.method}
     if sweep.compares_surfaces:
-        names["surface"] = "None" if line.method == "no-ris" else label(line.surface)
+        names["surface"] = "None" if sweep.kind_of(line.method) == "no-ris" else label(line.surface)
     if sweep.outages:
         names["outage"] = line.outage
     return names
 
 
-def write_report(sweep: Sweep, points: Points, stem: Path) -> None:
-    """Write `<stem>.csv`, `.png` and `.pdf`, and for a sweep `<stem>-seconds.csv`."""
+def write_report(sweep: Sweep, points: Points, stem: Path) -> list[dict[str, Any]]:
+    """Write `<stem>.csv`, `.png` and `.pdf`, and for a sweep `<stem>-seconds.csv`. Returns the rows of the first."""
     if sweep.curve is None:
         by_line = _rows(sweep, points)
         figure = _sweep_figure(sweep, by_line)
@@ -69,18 +69,27 @@ def write_report(sweep: Sweep, points: Points, stem: Path) -> None:
     else:
         by_line = _curve_rows(sweep, points)
         figure = _curve_figure(sweep, by_line)
-    write_csv(f"{stem}.csv", [row for rows in by_line.values() for row in rows])
+    table = [row for rows in by_line.values() for row in rows]
+    write_csv(f"{stem}.csv", table)
     figure.axes[0].set_title(sweep.title, parse_math=False, fontsize=10)
     figure.axes[0].grid(alpha=0.3)
     for suffix in ("png", "pdf"):
         plots.save_figure(figure, f"{stem}.{suffix}")
+    return table
 
 
 def write_csv(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
     with write_atomically(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]) if rows else [], lineterminator="\n")
         writer.writeheader()
-        writer.writerows({name: f"{x:.5g}" if isinstance(x, float) else x for name, x in row.items()} for row in rows)
+        writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would take a name that begins like a formula for one, so such a name gets an apostrophe."""
+    if isinstance(value, str):
+        return f"'{value}" if value.startswith(("=", "+", "-", "@")) else value
+    return f"{value:.5g}" if isinstance(value, float) else value
 
 
 def _mean_columns(sweep: Sweep) -> tuple[str, str]:
@@ -131,7 +140,7 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
     axes.set(
         xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else OBJECTIVES[sweep.problem].label
     )
-    figure.legend(loc="outside right center", fontsize=7.5, frameon=False)
+    plots.as_typed(figure.legend(loc="outside right center", fontsize=7.5, frameon=False))
     return figure
 
 
@@ -167,5 +176,5 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
     objective = f"{OBJECTIVES[sweep.problem].label}, best so far"
     unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"
     axes.set(xlabel=unit, ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
-    axes.legend()
+    plots.as_typed(axes.legend())
     return figure

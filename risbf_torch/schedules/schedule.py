@@ -41,7 +41,7 @@ class Schedule(nn.Module):
     @property
     def learnable(self) -> bool:
         """Whether these are layers, and not constants."""
-        return isinstance(self.log_gain, nn.Parameter)
+        return "log_gain" not in self._buffers  # under `functional_call` it is no `Parameter`
 
     def rows(self) -> Tensor:
         """The table as it is learned and stored, in double precision."""

@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import phasor
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.support.arguments import whole
 from risbf_torch.training.console import without_lightnings_notices
@@ -26,11 +27,13 @@ MOST_HELD_OUT = 512
 
 BATCH_SIZE = 64
 
-SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "clip": 0.5, "spread": 0.2, "knots": 3}
+STEPS = 200
+
+SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "clip": 0.15, "spread": 0.2, "knots": 3}
 """The learner's. Few knots and a tight clip suit a short run from a good schedule."""
 
 
-def tune(layers: Layers, channels: Channels, *values: Any, steps: int = 200, seed: int = 0, **named: Any) -> Layers:
+def tune(layers: Layers, channels: Channels, *values: Any, steps: int = STEPS, seed: int = 0, **named: Any) -> Layers:
     """A copy of the layers whose schedule suits these channels. It prints nothing.
 
     A quarter of the instances, up to 512, are held out. If tuning does not gain on those, the copy is unchanged.
@@ -40,6 +43,18 @@ def tune(layers: Layers, channels: Channels, *values: Any, steps: int = 200, see
         steps: the number of updates. Each solves up to 64 instances twice.
         seed: of the split, the batches and the perturbations. The global generator is neither read nor moved.
     """
+    return tune_and_judge(layers, channels, values, named, steps, seed)[0]
+
+
+def tune_and_judge(
+    layers: Layers,
+    channels: Channels,
+    values: tuple[Any, ...],
+    named: dict[str, Any],
+    steps: int = STEPS,
+    seed: int = 0,
+) -> tuple[Layers, float, int]:
+    """As `tune`. Also returns the dB that training gained on the held-out instances, and their number."""
     if not isinstance(layers, ScheduledSolver) or not layers.schedule.learnable:
         raise TypeError(f"layers: expected unrolled or pretrained layers, got {_described(layers)}")
     steps, rng = whole("steps", steps), np.random.default_rng(whole("seed", seed, 0))
@@ -50,14 +65,15 @@ def tune(layers: Layers, channels: Channels, *values: Any, steps: int = 200, see
 
         def batches() -> Iterator[Batch]:
             for _ in range(steps):
-                yield _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
+                batch = _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
+                yield batch._replace(channels=_with_turned_elements(batch.channels, rng)) if AUG else batch
 
         learner = ScheduleLearner(solver=copy.deepcopy(layers).requires_grad_(), seed=seed, **SETTINGS)
         gain = _fit(learner, batches(), _taken(everything, held_out), steps)
         tuned = copy.deepcopy(layers)
         if gain > 0:
             tuned.load_state_dict(learner.solver.state_dict())
-    return tuned
+    return tuned, gain, len(held_out)
 
 
 def _described(solver: object) -> str:
@@ -82,6 +98,21 @@ def _as_batch(layers: ScheduledSolver, channels: Channels, values: tuple[Any, ..
 def _taken(batch: Batch, places: np.ndarray) -> Batch:
     index = torch.from_numpy(places).to(batch.power.device)
     return Batch(batch.channels[index], batch.target[index], batch.power[index])
+
+
+AUG = True
+
+
+def _with_turned_elements(channels: Channels, rng: np.random.Generator) -> Channels:
+    """The same problems with each element's phase offset at random, which the layers meet as a new start.
+
+    Otherwise a schedule would learn the luck of a few hundred runs.
+    """
+    angles = torch.from_numpy(rng.uniform(-np.pi, np.pi, (len(channels), channels.elements, 1)))
+    turns = phasor(angles).to(channels.device, channels.dtype)
+    if channels.cascade is None:
+        return channels.replace(bs_ris=channels.bs_ris * turns)
+    return channels.replace(cascade=channels.cascade * turns[:, None])
 
 
 def _fit(learner: ScheduleLearner, batches: Iterator[Batch], held_out: Batch, steps: int) -> float:

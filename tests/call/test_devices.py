@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 import torch
-from support import LAYERS, SOLVERS, gaussian, solve, with_one_precoder_step
+from support import LAYERS, SOLVERS, STEPWISE, gaussian, layer_by_layer, solve, values_for, with_one_precoder_step
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -58,6 +58,18 @@ def watched(solver, backward=True, **options):
 def test_unrolled_layers_never_touch_the_host(name):
     found, gradient = watched(EVERY[name](), trace=True)
     assert all(x.is_meta for x in (*found.tensors().values(), gradient))
+
+
+@pytest.mark.parametrize("name", STEPWISE)
+def test_a_loop_over_the_layers_never_touches_the_host(name):
+    channels, layers = gaussian(dtype=torch.cfloat).to("meta"), with_one_precoder_step(STEPWISE[name]()).to("meta")
+    with DeviceWatch():
+        state = layers.init(channels, *values_for(layers), trace=True, schedule={"rho": channels.direct.real[:, :1, 0]})
+        state = layers.advance(state, phase_step=state.sinr[:, 0], rho=0.1)
+        state = state.replace(reflection=state.reflection.conj(), precoder=2 * state.precoder)
+        found = layer_by_layer(layers, state)
+        (found.objective + state.objective).sum().backward()
+    assert all(x.is_meta for x in (*found.tensors().values(), layers.schedule.log_gain.grad))
 
 
 @pytest.mark.parametrize("name", sorted(EVERY.keys() - {*LAYERS, "ambf-bits"}))

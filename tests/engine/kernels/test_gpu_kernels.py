@@ -8,7 +8,7 @@ import subprocess
 import emulator
 import pytest
 import torch
-from support import Operators, as_cascade, gaussian, phases, solve
+from support import Operators, as_cascade, gaussian, layer_by_layer, phases, solve, values_for, with_one_precoder_step
 
 import risbf_torch as rb
 from risbf_torch.call.footprint import Loops, working_bytes
@@ -76,6 +76,23 @@ def assert_matches_torch(make, channels, device, **named):
 def test_every_iterate_matches_torch_with_absent_users_and_a_part_of_a_warp(name, dtype, device):
     channels = small(dtype=dtype).replace(present=PRESENT)
     assert_matches_torch(SHORT[name], channels, device, start=warm(channels) if name == "rate" else None)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **k: rb.APSA.unrolled(2, **k),
+        lambda **k: rb.APSA.unrolled(2, "paper", weight_steps=1, **k),
+        lambda **k: with_one_precoder_step(rb.AMBF.unrolled(2, "paper", **k)),
+    ],
+    ids=["accelerated", "apsa", "ambf"],
+)
+@torch.no_grad()
+def test_the_kernels_resume_from_a_state(make, device):
+    channels, layers = small(3, dtype=torch.cfloat), make(backend="cuda").to(device)
+    state = layers.init(channels.to(device), *values_for(layers))
+    found, expected = layer_by_layer(layers, state).to("cpu"), solve(make(backend="torch"), channels)
+    torch.testing.assert_close(found.tensors(), expected.tensors(), rtol=2e-3, atol=2e-3)
 
 
 def test_the_instances_of_a_warp_reject_steps_and_stop_each_by_itself(device):

@@ -1,0 +1,60 @@
+"""Sweeps over solvers of one's own, and over the depth."""
+
+import pytest
+import torch
+
+import risbf_torch as rb
+from risbf_torch import sweeps
+from risbf_torch.cli import main
+
+SCENARIO = rb.Scenario(antennas=4, ris=(3, 3))
+SWEEP = {"problem": "mmf", "scenario": SCENARIO, "target_db": 0, "vary": "layers", "values": [2, 5]}
+
+
+def mean_db(solver):
+    channels = torch.utils.data.default_collate([SCENARIO.sample(1, index)[0] for index in range(4)])
+    return pytest.approx(rb.to_db(solver(channels, 0.01).objective).mean().item(), abs=1e-4)
+
+
+def test_a_sweep_takes_checkpoints_options_and_callables(tmp_path):
+    def mine(channels, power, weights, layers):
+        return rb.APSA.unrolled(layers, beam_step=0.1)(channels, power, weights)
+
+    solvers = {
+        "stored": {"checkpoint": str(tmp_path / "{layers}.json")},
+        "short steps": {"method": "unrolled", "step": "paper", "phase_step": 0.1},
+        "two starts": {"method": "joint", "starts": 2},
+    }
+    sweep = SWEEP | {"solvers": solvers, "methods": dict.fromkeys([*solvers, "=$mine^$"], 4)}
+    for step in (0.2, 0.4):  # the second run must not reuse the first's points
+        for depth in (2, 5):
+            rb.APSA.unrolled(depth, phase_step=step).save(tmp_path / f"{depth}.json")
+        rows = sweeps.run(sweep, tmp_path / "out/depth", solvers={"=$mine^$": mine})
+        found = {(row["method"], row["layers"]): row["mean_db"] for row in rows}
+        for depth in (2, 5):
+            assert found["stored", depth] == mean_db(rb.APSA.unrolled(depth, phase_step=step))
+            assert found["short steps", depth] == mean_db(rb.APSA.unrolled(depth, "paper", phase_step=0.1))
+            assert found["two starts", depth] == mean_db(rb.JointMMF(2))
+            assert found["=$mine^$", depth] == mean_db(rb.APSA.unrolled(depth, beam_step=0.1))
+    assert "\n'=$mine^$," in (tmp_path / "out/depth.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("methods: {joint: 2}", "vary: only the methods"),
+        ("methods: {learned: 2}", "shipped with 12 and 24 layers, not 2"),
+        ("methods: {a: 2}\nsolvers: {a: {method: unrolled, stpe: paper}}", "solvers: a: .*stpe"),
+        ("methods: {a: 2}\nsolvers: {a: {starts: 2}}", "expected a `checkpoint`, or a `method`"),
+        ("methods: {a: 2}\nsolvers: {a: {checkpoint: none.json}}", "none.json: no such file"),
+        ("methods: {a: 2}\nsolvers: {a: {method: unrolled, layers: 3}}", "is set by the sweep's `vary`"),
+        ("methods: {unrolled: 2}\nsolvers: {a: {method: joint}}", "not among the `methods`"),
+        ("methods: {joint: 2}\nsolvers: {joint: {method: joint}}", "built-in method"),
+    ],
+)
+def test_a_mistake_in_a_sweep_is_named_before_any_work(text, message, tmp_path, capsys):
+    (tmp_path / "a.yaml").write_text(f"problem: mmf\nvary: layers\nvalues: [2]\n{text}")
+    with pytest.raises((ValueError, rb.FileError), match=message):
+        sweeps.run(tmp_path / "a.yaml", tmp_path / "a")
+    assert main(["reproduce", str(tmp_path / "a.yaml"), "--output", str(tmp_path)]) != 0
+    assert not list(tmp_path.rglob("*.json"))
