@@ -95,7 +95,9 @@ def main(steps: int = 300, count: int = 1024) -> None:
     torch.manual_seed(0)
     policy, table = Policy(), plain_layers()
     train(policy, "policy", steps)
-    learner = training.ScheduleLearner(solver=table, arguments={"power": POWER}, spread=SPREAD, clip=CLIP_DB)
+    learner = training.ScheduleLearner(
+        solver=table, arguments={"power": POWER}, learning_rate=0.15, spread=SPREAD, clip=CLIP_DB
+    )
     train(learner, "table", steps)
 
     channels = SCENARIO.sample(count, seed=0)

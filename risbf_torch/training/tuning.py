@@ -27,7 +27,7 @@ MOST_HELD_OUT = 512
 
 BATCH_SIZE = 64
 
-STEPS = 200
+STEPS = 400
 
 SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "clip": 0.15, "spread": 0.2, "knots": 3}
 """The learner's. Few knots and a tight clip suit a short run from a good schedule."""
@@ -66,7 +66,7 @@ def tune_and_judge(
         def batches() -> Iterator[Batch]:
             for _ in range(steps):
                 batch = _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
-                yield batch._replace(channels=_with_turned_elements(batch.channels, rng)) if AUG else batch
+                yield batch._replace(channels=_with_turned_elements(batch.channels, rng))
 
         learner = ScheduleLearner(solver=copy.deepcopy(layers).requires_grad_(), seed=seed, **SETTINGS)
         gain = _fit(learner, batches(), _taken(everything, held_out), steps)
@@ -98,9 +98,6 @@ def _as_batch(layers: ScheduledSolver, channels: Channels, values: tuple[Any, ..
 def _taken(batch: Batch, places: np.ndarray) -> Batch:
     index = torch.from_numpy(places).to(batch.power.device)
     return Batch(batch.channels[index], batch.target[index], batch.power[index])
-
-
-AUG = True
 
 
 def _with_turned_elements(channels: Channels, rng: np.random.Generator) -> Channels:

@@ -35,7 +35,7 @@ def assert_same(found, expected, tolerance=1e-6):
 
 
 def random_columns(layers, count, seed=0):
-    """Every column that belongs to a layer, for each instance. The last ρ stays, since it ranks the paper's iterates."""
+    """Values for each instance, in every column that only the layers read."""
     table = layers.schedule()
     factors = 0.5 + torch.rand(count, *table.shape, generator=torch.Generator().manual_seed(seed)).double()
     columns = dict(zip(layers.schedule.names, (table * factors).unbind(-1), strict=True))

@@ -132,7 +132,7 @@ def test_options_that_do_not_go_with_it_are_refused():
 
 def test_only_deep_frozen_layers_give_the_hint_and_only_once(caplog, monkeypatch):
     monkeypatch.setattr(
-        scheduled, "_hint_at_gradient_steps", functools.cache(scheduled._hint_at_gradient_steps.__wrapped__)
+        scheduled, "_hint_at_other_gradients", functools.cache(scheduled._hint_at_other_gradients.__wrapped__)
     )
     caplog.set_level(logging.WARNING)
     channels = leaves(gaussian(1))
