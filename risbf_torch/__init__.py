@@ -9,13 +9,14 @@ from risbf_torch.call.stepping import LayerState
 from risbf_torch.estimates.outage import outage
 from risbf_torch.gradients.smoothing import smoothed
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.system import effective_channel, sinr
 from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtility
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.files import FileError
 
@@ -29,7 +30,9 @@ __all__ = [
     "JointMMF",
     "JointQoS",
     "JointRate",
+    "JointUtility",
     "LayerState",
+    "Limits",
     "RateLayers",
     "Scenario",
     "Solution",

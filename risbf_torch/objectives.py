@@ -10,6 +10,7 @@ from risbf_torch.engine.problem import Goal, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.balance import Margins, group_levels, pools_of, sum_rate
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.model.units import to_db, to_dbm
 
 Value = TypeVar("Value")
@@ -35,6 +36,15 @@ class Objective:
     has_budget = True
     by_group = False  # whether its weights are for whole groups, which it may then switch off
     openings = 3  # the joint solver's default
+
+    @property
+    def plain(self) -> "Objective":
+        """The objective that the engine is given for this one."""
+        return self
+
+    def with_own_gradient(self, problem: Problem, scores: Scored) -> Scored:
+        """Give the objective its gradient in any parameters of its own."""
+        return scores
 
     def value(self, problem: Problem, sinr: Tensor, power: Tensor) -> Tensor:
         """The objective of beamformers that give these SINRs at this power."""
@@ -108,11 +118,11 @@ class LeastPower(Objective):
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
         is_served = counts & (values < torch.inf)
-        mean, _ = _mean(values, is_served)
+        mean, _ = band_mean(values, is_served)
         return (mean + TINY).log() + UNSERVED * (counts & ~is_served).sum(-1)
 
     def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, share = _mean(values, counts)
+        mean, share = band_mean(values, counts)
         mean = mean + TINY
         return mean.log(), share / mean[..., None]
 
@@ -141,10 +151,10 @@ class MaxMin(Objective):
         return score.exp()
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
-        return -_mean((values + TINY).log(), counts)[0]
+        return -band_mean((values + TINY).log(), counts)[0]
 
     def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, share = _mean(values.log(), counts)
+        mean, share = band_mean(values.log(), counts)
         return -mean, -share / values
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
@@ -170,10 +180,10 @@ class SumRate(Objective):
         return score
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
-        return -(_mean(values, counts)[0] + TINY).log()
+        return -(band_mean(values, counts)[0] + TINY).log()
 
     def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, share = _mean(values, counts)
+        mean, share = band_mean(values, counts)
         weights = (problem.own * problem.target[..., None]).amax(-2).sum(-1)
         per_bit = math.log(2) / ((share * weights).sum(-1) + TINY)
         alike = (per_bit * (mean + TINY)).expm1()  # the SINR at which all streams together have this rate
@@ -211,8 +221,8 @@ def smallest_margin(problem: Problem, sinr: Tensor) -> Tensor:
     return torch.where(problem.present, sinr / problem.target, torch.inf).amin(-1)
 
 
-def _mean(values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean over the channels that count, and each channel's share in it."""
+def band_mean(values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean over the channels that count, and each channel's share in it. `counts` may also be weights."""
     share = counts.double()
-    share = share / share.sum(-1, keepdim=True).clamp_min(1)
-    return torch.where(counts, share * values, 0).sum(-1), share
+    share = share / share.sum(-1, keepdim=True).clamp_min(TINY)
+    return torch.where(share > 0, share * values, 0).sum(-1), share

@@ -12,7 +12,10 @@ from risbf_torch.model.surface import Surface, is_amplifying
 from risbf_torch.objectives import Objective
 from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
+from risbf_torch.rounds.limits import WithinLimits
 from risbf_torch.rounds.loop import Rounds
+from risbf_torch.rounds.utility import ForUtility
+from risbf_torch.utility import Utility
 
 WIDE_BAND = 2**21
 """Channels × elements², from which a shared surface goes to the outer loop.
@@ -61,7 +64,7 @@ class Route(NamedTuple):
 def choose_route(recipe: Recipe, job: Job) -> Route:
     """Choose a job's method and its rounds, or refuse the job. Every route is here."""
     is_papers_model = job.surface is None and job.user_antennas == 1
-    if not is_papers_model and recipe.beyond_paper is not None:
+    if (not is_papers_model or job.limits is not None) and recipe.beyond_paper is not None:
         recipe = recipe.beyond_paper
     band = band_size(recipe, job)
 
@@ -69,6 +72,8 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     joint = method if isinstance(method, Joint) else None
     if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
         raise ValueError(f"channels: users with several antennas need a joint solver, not {recipe.name}")
+    if job.limits is not None and (joint is None or recipe.bisection_steps is not None):
+        raise ValueError(f"limits: they need a joint solver, not {recipe.name}")
     if joint is not None:
         _refuse_call(job, recipe.outage, recipe.gradients.option, band)
         is_wide = band > 1 and band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
@@ -78,6 +83,9 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     rounds: Rounds | None
     if recipe.bisection_steps is not None:
         rounds = Bisection(recipe.bisection_steps, band, recipe.seed, recipe.phase_bits)
+    elif joint is not None and (job.limits is not None or job.least_sinr is not None):
+        kind = ForUtility if isinstance(recipe.objective, Utility) else WithinLimits
+        rounds = kind(recipe.objective, band, joint.tolerance, recipe.outage, _has_grid(recipe, job))
     elif job.error is None or (job.power is not None and recipe.outage is None):  # an error is then plain noise
         rounds = None
     elif joint is not None:
@@ -85,6 +93,12 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     else:
         rounds = TwoRounds()
     return Route(recipe, method, band, rounds)
+
+
+def _has_grid(recipe: Recipe, job: Job) -> bool:
+    """Whether the reflection is to be chosen from a finite set."""
+    has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
+    return job.reflection is None and (has_choices or recipe.phase_bits is not None)
 
 
 def band_size(recipe: Recipe, job: Job) -> int:
@@ -111,6 +125,8 @@ def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) 
     system = job.system()
     if job.user_antennas > 1:
         _refuse_moving(moving, "users with several antennas")
+    if job.limits is not None:
+        _refuse_moving(moving, "limits")
     if outage is not None:
         require_outage_model(system)
         if job.error is None:

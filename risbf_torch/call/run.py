@@ -14,7 +14,7 @@ from risbf_torch.engine.batches import replaced, taken
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.problem import Job, Mode, Point, Run
 from risbf_torch.engine.steps.sharing import Band
-from risbf_torch.methods.method import Inputs, better_run, run_through
+from risbf_torch.methods.method import Brief, Inputs, better_run, run_through
 from risbf_torch.objectives import Objective
 from risbf_torch.stages.inputs import for_engine, for_outer_loop, sharing_surface
 from risbf_torch.stages.job import overridden
@@ -32,8 +32,23 @@ class Scaled(NamedTuple):
     fault: Tensor
 
 
-def run_method(route: Route, job: Job, objective: Objective, fault: Tensor, trace: bool, derivatives: bool) -> Outcome:
-    """Solve a `cleaned` job that has no error."""
+def run_method(
+    route: Route,
+    job: Job,
+    objective: Objective,
+    fault: Tensor,
+    trace: bool,
+    brief: Brief | None = None,
+    derivatives: bool = False,
+) -> Outcome:
+    """Solve a `cleaned` job that has no error, limits or floors."""
+    if brief is not None:
+        cold_starts = route.recipe.starts if brief.reopens or not job.is_warm else 0
+        route = route._replace(
+            recipe=route.recipe._replace(starts=job.is_warm + cold_starts), method=route.method.briefly(brief)
+        )
+    if job.reflection is not None:
+        route = route._replace(band=1)
     mode = Mode(trace, route.recipe.checkpointing)
     return on_backend(route, job, derivatives, functools.partial(_run, route, job, objective, fault, mode))
 

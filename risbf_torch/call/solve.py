@@ -16,7 +16,8 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
 from risbf_torch.gradients.attach import with_gradients
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.rounds.estimates import with_error_as_noise
+from risbf_torch.rounds.estimates import UntilSettled, with_error_as_noise
+from risbf_torch.rounds.limits import WithinLimits
 from risbf_torch.rounds.loop import in_rounds
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
 from risbf_torch.stages.inputs import cleaned, on_grid
@@ -54,7 +55,11 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
     recipe = route.recipe
     for job in chunks(whole, chunk_size(route, whole)):
         job, fault = cleaned(on_grid(job, recipe.phase_bits))
-        if job.error is not None and job.power is not None and recipe.outage is None:
+        if (
+            job.error is not None
+            and job.power is not None
+            and not isinstance(route.rounds, UntilSettled | WithinLimits)
+        ):
             job = with_error_as_noise(job, job.error, job.power)
         yield job, fault
 
@@ -92,12 +97,13 @@ def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """Attach gradients, if the job needs any. A start and a schedule get none."""
     recipe = route.recipe
     job = job._replace(start=None, schedule=None, columns=None)
+    outcome = outcome._replace(scores=recipe.objective.with_own_gradient(job.problem, outcome.scores))
     if not job.needs_derivatives():
         return outcome
     if recipe.phase_bits is not None and job.reflection is None:
         job = job._replace(reflection=outcome.scores.reflection)  # rounded phases do not move
     if route.rounds is not None:
-        job = route.rounds.for_gradients(job, outcome)
+        return outcome._replace(scores=route.rounds.with_gradients(recipe.gradients, job, outcome, route.band))
     return outcome._replace(scores=with_gradients(recipe.gradients, job, recipe.objective, outcome, route.band))
 
 
@@ -113,7 +119,7 @@ def _is_loud(recipe: Recipe, job: Job, outcome: Outcome) -> bool:
 
 def _solution_of(outcome: Outcome) -> Solution:
     """The shares count as multipliers only beside a residual: short of a stationary point they are none."""
-    scores, status, steps, shares, residual, curves = outcome
+    scores, status, steps, shares, residual, curves, _ = outcome
     real = scores.sinr.dtype
     return Solution(
         **scores._asdict(),

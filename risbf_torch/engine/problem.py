@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from risbf_torch.model.limits import LimitTable
 from risbf_torch.model.metrics import by_feed, exact_product
 from risbf_torch.model.surface import Ideal, Surface
 from risbf_torch.model.system import System
@@ -99,8 +100,8 @@ class Point(NamedTuple):
 class Job(NamedTuple):
     """A call's arguments in the caller's units, as views that are broadcast to its batch.
 
-    The engine solves a job with no `error`, no `surface` and one antenna a user; the others are reduced to that. With
-    several, the links have a row for each antenna, and what is said here and in `Problem` of a user holds for a stream.
+    The engine solves a job with no `error`, `surface`, `limits` or `least_sinr`, and one antenna a user; the others are
+    reduced to that. With several, the links have a row for each antenna, and what is said here and in `Problem` of a user holds for a stream.
     """
 
     problem: Problem
@@ -113,14 +114,22 @@ class Job(NamedTuple):
     user_antennas: int = 1
     schedule: Tensor | None = None  # [batch, layers, columns]: the values for each layer, if the method takes any
     columns: dict[int, Tensor] | None = None  # [batch, layers] each: the call's own values for the schedule's columns
+    limits: LimitTable | None = None
+    least_sinr: Tensor | None = None  # [batch, users]: a floor under each user, beside a utility
+    importance: Tensor | None = None  # [batch]: in a band, the weight of the channel's objective
 
     @property
     def batch(self) -> torch.Size:
         return self.noise.shape[:-1]
 
+    @property
+    def is_warm(self) -> bool:
+        """Whether the start has a precoder, so that a joint solver needs no openings."""
+        return self.start is not None and self.start.precoder is not None
+
     def tensors(self) -> list[Tensor]:
         """The job's tensors. Every call asks several times, and walking a pytree would take a tenth of its time."""
-        nested = *self.problem, *(self.start or ()), *(self.columns or {}).values()
+        nested = *self.problem, *(self.start or ()), *(self.columns or {}).values(), *(self.limits or ())
         return [x for x in (*nested, *self[1:]) if isinstance(x, Tensor)]
 
     def needs_derivatives(self) -> bool:

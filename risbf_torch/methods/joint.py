@@ -10,7 +10,7 @@ from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
 from risbf_torch.methods.grid import search_grid
-from risbf_torch.methods.method import Inputs, Method, State, at_full_length, better_run
+from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
 
 FAINT = 1e-3
 """The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
@@ -25,6 +25,7 @@ class Joint(Method):
     max_steps: int
     seed: int = 0
     phase_bits: int | None = None
+    on_grid: bool = True  # false leaves the reflection between the values of a finite set
 
     def init(self, inputs: Inputs) -> State:
         """The best that the layers reach from this attempt's points. A warm start with a precoder needs none."""
@@ -42,10 +43,13 @@ class Joint(Method):
 
     def finish(self, state: State) -> Run[Point]:
         inputs, run = state.inputs, state.ended_at(state.iterate)
-        if self.phase_bits is None:
+        if self.phase_bits is None or not self.on_grid:
             return run
         refine = functools.partial(self.refined, inputs)
         return search_grid(self.precise(inputs.job.problem), run, self.phase_bits, inputs.aim, refine)
+
+    def briefly(self, brief: Brief) -> "Joint":
+        return dataclasses.replace(self, max_steps=min(self.max_steps, brief.steps), on_grid=brief.on_grid)
 
     def numbers_of(self, attempt: int) -> range:
         """The numbers of an attempt's openings."""

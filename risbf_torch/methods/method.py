@@ -24,6 +24,14 @@ class Loops(enum.Flag):
     APSA = enum.auto()
 
 
+class Brief(NamedTuple):
+    """A short run of a joint method."""
+
+    steps: int
+    on_grid: bool = False  # whether it ends on the surface's own values, where those are a finite set
+    reopens: bool = False  # whether the solver's cold starts compete with the warm one
+
+
 class Inputs(NamedTuple):
     """What a method holds constant."""
 
@@ -91,6 +99,10 @@ class Method:
     def finish(self, state: State) -> Run[Point]:
         """The beamformers to return, and how the loops ended."""
         return state.ended_at(state.iterate)
+
+    def briefly(self, brief: Brief) -> "Method":
+        """The same algorithm with fewer steps. Only those that choose their own number have that form."""
+        raise NotImplementedError
 
     def stepwise(self) -> "Stepwise":
         """The same algorithm, one layer at a time. Only those with a fixed number of layers have that form."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.model.errors import draw_errors, mean_square_gain
-from risbf_torch.model.groups import group_labels, membership_of
+from risbf_torch.model.groups import labels_of, membership_of
 from risbf_torch.support.arguments import (
     Array,
     Values,
@@ -86,7 +86,7 @@ class Channels:
         batch = self._check_links()
         if streams is not None:
             self._set_streams(streams)
-        self.groups = group_labels(groups, self.users)
+        self.groups = labels_of("groups", groups, self.users, "user", "group")
         self.present = None
         if present is not None:
             mask = as_mask("present", present)

@@ -11,16 +11,17 @@ from risbf_torch.support.arguments import Array, as_tensor, on_device
 from risbf_torch.support.transforms import in_numpy, outside_transforms
 
 
-def group_labels(groups: Sequence[int] | Array, users: int) -> tuple[int, ...]:
-    tensor = as_tensor("groups", groups)
-    if tensor.shape != (users,):
-        raise ValueError(f"groups: expected one label for each of {users} users, got shape {list(tensor.shape)}")
+def labels_of(name: str, value: Sequence[int] | Array, count: int, item: str, kind: str) -> tuple[int, ...]:
+    """Check the labels that put each of `count` items, such as users, in a `kind` of set, such as a group."""
+    tensor = as_tensor(name, value)
+    if tensor.shape != (count,):
+        raise ValueError(f"{name}: expected one label for each of {count} {item}s, got shape {list(tensor.shape)}")
     labels = in_numpy(tensor).tolist()
     if tensor.is_complex() or not all(0 <= label < math.inf and label == int(label) for label in labels):
-        raise ValueError(f"groups: expected whole numbers from 0 up, got {labels}")
-    empty = min(set(range(users + 1)) - set(labels))
+        raise ValueError(f"{name}: expected whole numbers from 0 up, got {labels}")
+    empty = min(set(range(count + 1)) - set(labels))
     if empty < max(labels):
-        raise ValueError(f"groups: expected labels 0, 1, ... with no gap, but group {empty} is empty in {labels}")
+        raise ValueError(f"{name}: expected labels 0, 1, ... with no gap, but {kind} {empty} is empty in {labels}")
     return tuple(map(int, labels))
 
 

@@ -17,7 +17,7 @@ from risbf_torch.model.metrics import (
     total_power,
     without_absent,
 )
-from risbf_torch.model.surface import Ideal, Surface, require_surface
+from risbf_torch.model.surface import Ideal, Surface, is_amplifying, require_surface
 from risbf_torch.support.arguments import Array
 
 _SILENT = 1e-30
@@ -142,11 +142,20 @@ class System(NamedTuple):
     def spent(self, precoder: Tensor, reflection: Tensor) -> tuple[Tensor, Tensor]:
         """The power that grows with the precoder, and the power that an amplifying surface spends on its own noise."""
         power = total_power(precoder)
+        if not is_amplifying(self.surface):
+            return power, torch.zeros_like(power)
+        amplified, idle = self.radiated(precoder, reflection)
+        return power + amplified, idle
+
+    def radiated(self, precoder: Tensor, reflection: Tensor) -> tuple[Tensor, Tensor]:
+        """The surface's part of `spent`: the signal that it amplifies, and its own noise."""
         drawn = self.surface.drawn(reflection)
         if drawn is None:
-            return power, torch.zeros_like(power)
+            nothing = precoder.real.new_zeros(precoder.shape[:-2])
+            return nothing, nothing
         falling = squared(exact_product(self.incoming[..., 0, :, :], precoder.to(self.incoming.dtype))).sum(-1)
-        return power + (drawn * falling).sum(-1), self.idle_power(drawn).expand_as(power)
+        amplified = (drawn * falling).sum(-1)
+        return amplified, self.idle_power(drawn).expand_as(amplified)
 
     def idle_power(self, drawn: Tensor) -> Tensor:
         return drawn.double().sum(-1) * (self.surface.noise() or 0.0)

@@ -17,6 +17,7 @@ from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.estimates.outage import Hearing
+from risbf_torch.gradients.attach import GradientRule
 from risbf_torch.model.metrics import signal_and_interference, total_power
 from risbf_torch.objectives import LEAST_POWER, Objective
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
@@ -75,8 +76,9 @@ def appraise(
             backoff = torch.where(tolerated.isfinite(), signal / target - interference - tolerated, backoff)
         room = torch.where(job.problem.present, signal / target - interference - backoff, torch.inf).amin(-1)
         value = torch.where(room > 0, power / torch.where(room > 0, room, 1), torch.inf)
+    elif outage is None:
+        value = objective.value(job.problem, signal / (interference + 1 + backoff), power)
     else:
-        assert outage is not None
         hint = outage.hint(system.noise, precoder, rough)
         level = Hearing.of(system, precoder, reflection).level(outage.probability, hint)
         backoff = torch.where(level > 0, signal / torch.where(level > 0, level, 1) - interference - 1, backoff)
@@ -91,7 +93,11 @@ class _OnEstimate(Rounds):
 
     outage: float | None = None
 
-    def for_gradients(self, job: Job, outcome: Outcome) -> Job:
+    def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
+        return super().with_gradients(rule, self._without_error(job, outcome), outcome, band)
+
+    def _without_error(self, job: Job, outcome: Outcome) -> Job:
+        """A job with no error that has the same answer, and the same derivatives there."""
         reflection = outcome.scores.reflection if job.reflection is None else job.reflection
         precoder = keep(outcome.is_sound, outcome.scores.precoder.to(torch.cdouble), 0)
         if job.power is not None:
@@ -167,8 +173,7 @@ class UntilSettled(_OnEstimate):
         return score(job, self.objective, found.reflection, found.precoder, self._outage(best.memory.error))
 
     def _appraised(self, job: Job, outcome: Outcome, last_error: Tensor | None) -> Round:
-        rough = min(max(ROUGH * self.tolerance, 1e-7), 0.1)
-        appraisal = appraise(job, self.objective, _point(outcome), self._outage(last_error), rough)
+        appraisal = appraise(job, self.objective, _point(outcome), self._outage(last_error), roughness(self.tolerance))
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
         return Round(outcome, appraisal, torch.zeros_like(loss, dtype=torch.bool), appraisal.value, loss)
 
@@ -177,14 +182,23 @@ def _point(outcome: Outcome) -> Point:
     return Point(outcome.scores.reflection, outcome.scores.precoder, outcome.shares)
 
 
+def roughness(tolerance: float) -> float:
+    """How roughly the rounds of a solver with this tolerance find their quantiles."""
+    return min(max(ROUGH * tolerance, 1e-7), 0.1)
+
+
+def power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tensor:
+    """The power that the appraised beams need; or, if none serves, one far over what they have `spent`."""
+    break_even = torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
+    return torch.where(appraisal.value < torch.inf, appraisal.value, (LEAP * break_even).clamp(spent, LEAP * spent))
+
+
 def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
-    """The next round of the least power: at the power that the last beams need, or far over it if none serves."""
+    """The next round of the least power."""
     found, appraisal = last.outcome.scores, last.memory
     is_served = appraisal.value < torch.inf
     spent = found.power.double() + TINY**2
-    break_even = torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
-    leapt = (LEAP * break_even).clamp(spent, LEAP * spent)
-    power = torch.where(is_served, appraisal.value, leapt)
+    power = power_for_next_round(job, appraisal, spent)
     noise = job.noise + appraisal.error * power[:, None]
     weight = torch.ones_like(power)
     if band > 1:

@@ -1,7 +1,7 @@
 """The one loop for rounds: reduce the job to a plainer one, solve that, and update."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -10,14 +10,20 @@ from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Job, Point, Run
 from risbf_torch.engine.steps.scaling import Scored
-from risbf_torch.methods.method import at_full_length
+from risbf_torch.gradients.attach import GradientRule, with_gradients
+from risbf_torch.methods.method import Brief, at_full_length
 from risbf_torch.model.solution import Status
 from risbf_torch.objectives import Objective
 from risbf_torch.stages.results import Outcome, concluded
 from risbf_torch.stages.scoring import score
 
-SolvePlain: TypeAlias = Callable[[Job, Objective, Tensor, bool], Outcome]
-"""`solve(job, objective, fault, trace)` runs the call's method on a job that it can take."""
+
+class SolvePlain(Protocol):
+    """Runs the call's method on a job that it can take: in full, or only for a `brief` while from its warm start."""
+
+    def __call__(
+        self, job: Job, objective: Objective, fault: Tensor, trace: bool, brief: Brief | None = None
+    ) -> Outcome: ...
 
 
 class Round(NamedTuple):
@@ -50,6 +56,10 @@ class Rounds:
         """The plainer job of the next round, with its warm start; and what to optimise in it."""
         raise NotImplementedError
 
+    def brief(self, job: Job, index: int) -> Brief | None:
+        """How briefly the method runs in that round. With `None` it runs in full."""
+        return None
+
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
         """Judge the plainer job's outcome by the true job."""
         raise NotImplementedError
@@ -59,9 +69,9 @@ class Rounds:
         found = best.outcome.scores
         return score(job, self.objective, found.reflection, found.precoder)
 
-    def for_gradients(self, job: Job, outcome: Outcome) -> Job:
-        """A job with no error that has the same answer, and the same derivatives there."""
-        return job
+    def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
+        """The answer's scores with their gradients, which come from a plainer job that has the same answer."""
+        return with_gradients(rule, job, self.objective, outcome, band)
 
 
 class _Progress(NamedTuple):
@@ -75,10 +85,9 @@ def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace:
 
     def one_round(given: tuple[Job, Tensor], progress: _Progress, index: int) -> _Progress:
         (job, fault), (last, best, steps) = given, progress
-        outcome = solve(*rounds.reduce(job, last, index), fault, trace and not rounds.has_curve)
-        now = rounds.update(job, last, outcome, index)
+        now = next_round(rounds, solve, job, fault, last, index, trace and not rounds.has_curve)
         best = now if now.loss is None or best.loss is None else choose(now.loss <= best.loss, now, best)
-        return _Progress(now, best, steps + outcome.steps)
+        return _Progress(now, best, steps + now.outcome.steps)
 
     def measure(_: object, progress: _Progress) -> dict[str, Tensor]:
         assert progress.best.value is not None
@@ -99,7 +108,17 @@ def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace:
     done = last.is_settled & (found.status == Status.CONVERGED)
     curves = at_full_length(run, rounds.limit).curves if rounds.has_curve else found.curves
     point = Point(scores.reflection, scores.precoder, found.shares)
-    return concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)
+    return concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)._replace(
+        memory=best.memory
+    )
+
+
+def next_round(
+    rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, last: Round, index: int, trace: bool = False
+) -> Round:
+    """Reduce, solve and update."""
+    outcome = solve(*rounds.reduce(job, last, index), fault, trace, rounds.brief(job, index))
+    return rounds.update(job, last, outcome, index)
 
 
 def band_loss(objective: Objective, values: Tensor, outcome: Outcome, band: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
-from risbf_torch.support.arguments import Values, as_positive, within
+from risbf_torch.support.arguments import Values, as_not_negative, within
 from risbf_torch.support.transforms import is_mapped
 
 Columns = dict[str, list[float]]
@@ -89,12 +89,10 @@ class Schedule(nn.Module):
         self.log_gain.grad = None
 
     def _checked(self, name: str, value: Values, device: torch.device) -> tuple[int, Tensor]:
-        """A column's place and its values. A negative one that cannot be read becomes NaN, which flags its instance."""
+        """A column's place and its values."""
         if name not in self.names:
             raise ValueError(f"{name}: this schedule has no such column; it has {', '.join(self.names)}")
-        values = as_positive(name, value, (), device, axes=0, zero=True).double()
-        is_unread = isinstance(value, Tensor) and (not value.is_cpu or is_mapped(value))
-        return self.names.index(name), torch.where(values >= 0, values, torch.nan) if is_unread else values
+        return self.names.index(name), as_not_negative(name, value, device)
 
     def _between_knots(self, values: Tensor) -> Tensor:
         """From a last axis of knots to one of layers."""

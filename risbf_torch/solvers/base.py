@@ -13,6 +13,7 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.gradients.attach import GradientRule, closing_steps
 from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels, require_channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface
 from risbf_torch.objectives import LEAST_POWER, MAX_MIN, SUM_RATE, Objective
@@ -74,8 +75,8 @@ class Solver(nn.Module):
         """A recipe with this solver's objective and options."""
         return Recipe(type(self).__name__, self.objective, method, **self._options | fields)
 
-    def _targets_and_budget(self, *values: Any, **named: Any) -> tuple[Values, Values | None]:
-        """Read a call's values."""
+    def _values(self, *values: Any, **named: Any) -> tuple[Values, Values | None, Values | None]:
+        """A call's targets or weights, its budget, and its floors under the SINRs."""
         raise NotImplementedError
 
     def _columns(self, schedule: Mapping[str, Values], device: torch.device) -> dict[int, Tensor]:
@@ -89,13 +90,16 @@ class Solver(nn.Module):
         start: WarmStart = None,
         reflection: Array | None = None,
         schedule: Mapping[str, Values] | None = None,
+        limits: Limits | None = None,
         **named: Any,
     ) -> Job:
         """Check a call's arguments."""
         require_channels(channels)
-        target, power = self._targets_and_budget(*values, **named)
+        target, power, floors = self._values(*values, **named)
         columns = None if schedule is None else self._columns(schedule, channels.device)
-        return make_job(channels, target, power, start, reflection, self.objective, self.surface, columns)
+        return make_job(
+            channels, target, power, start, reflection, self.objective, self.surface, columns, limits, floors
+        )
 
     @eager
     def _call(self, *arguments: Any, trace: bool, **named: Any) -> Solution:
@@ -151,6 +155,7 @@ class QoSSolver(Solver):
         reflection: Array | None = None,
         trace: bool = False,
         schedule: Mapping[str, Values] | None = None,
+        limits: Limits | None = None,
     ) -> Solution:
         """Solve every instance.
 
@@ -161,11 +166,14 @@ class QoSSolver(Solver):
             trace: record convergence curves.
             schedule: for AMBF, APSA and `RateLayers`, values in the place of the schedule's, by the column's name. Each
                 broadcasts with `[..., layers]`, or has a last axis of the knots.
+            limits: for the joint solvers, the most power of each antenna, of each site, or of an active surface.
         """
-        return self._call(channels, target_sinr, start=start, reflection=reflection, trace=trace, schedule=schedule)
+        return self._call(
+            channels, target_sinr, start=start, reflection=reflection, trace=trace, schedule=schedule, limits=limits
+        )
 
-    def _targets_and_budget(self, target_sinr: Values) -> tuple[Values, None]:
-        return target_sinr, None
+    def _values(self, target_sinr: Values) -> tuple[Values, None, None]:
+        return target_sinr, None, None
 
 
 class _BudgetSolver(Solver):
@@ -181,6 +189,7 @@ class _BudgetSolver(Solver):
         reflection: Array | None = None,
         trace: bool = False,
         schedule: Mapping[str, Values] | None = None,
+        limits: Limits | None = None,
     ) -> Solution:
         """Solve every instance.
 
@@ -193,13 +202,14 @@ class _BudgetSolver(Solver):
             trace: record convergence curves.
             schedule: for AMBF, APSA and `RateLayers`, values in the place of the schedule's, by the column's name. Each
                 broadcasts with `[..., layers]`, or has a last axis of the knots.
+            limits: for the joint solvers, the most power of each antenna, of each site, or of an active surface.
         """
-        return self._call(channels, power, weights, start=start, reflection=reflection, trace=trace, schedule=schedule)
+        return self._call(
+            channels, power, weights, start=start, reflection=reflection, trace=trace, schedule=schedule, limits=limits
+        )
 
-    def _targets_and_budget(self, power: Values, weights: Values = 1.0) -> tuple[Values, Values]:
-        if power is None:
-            raise TypeError("power: expected a positive budget, got None")
-        return weights, power
+    def _values(self, power: Values, weights: Values = 1.0) -> tuple[Values, Values, None]:
+        return weights, required_budget(power), None
 
 
 class MaxMinSolver(_BudgetSolver):
@@ -212,6 +222,12 @@ class RateSolver(_BudgetSolver):
     """A solver for the largest `Σ_g weights_g · log2(1 + the smallest SINR in group g)` within a power budget."""
 
     objective = SUM_RATE
+
+
+def required_budget(power: Values | None) -> Values:
+    if power is None:
+        raise TypeError("power: expected a positive budget, got None")
+    return power
 
 
 def solve_either(

@@ -9,12 +9,16 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.estimates.outage import require_outage
 from risbf_torch.gradients.attach import ENVELOPE, IMPLICIT
 from risbf_torch.methods.joint import Joint
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
+from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, require_surface
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver
-from risbf_torch.stages.job import with_schedule
-from risbf_torch.support.arguments import positive, whole
+from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, required_budget
+from risbf_torch.stages.job import WarmStart, with_schedule
+from risbf_torch.support.arguments import Array, Values, positive, whole
+from risbf_torch.utility import Function, Utility
 
 OPENING_LAYERS = 12
 
@@ -111,3 +115,54 @@ class JointRate(RateSolver, JointSolver):
     >>> bool(solution.precoder[..., 1].any())
     False
     """
+
+
+class JointUtility(JointSolver):
+    """The largest value of your own function within a budget. See `JointSolver` for the `options`.
+
+    Args:
+        utility: `utility(sinr, power)` takes each group's smallest SINR `[..., groups]` and the transmit power `[...]`,
+            in double precision, and gives `[...]`. It is any differentiable torch function that does not fall as an
+            SINR rises, and treats all instances alike. With several streams, each counts as a group; a group with no
+            user has an SINR of 0. `risbf_torch.utilities` has some.
+
+    >>> import risbf_torch as rb
+    >>> per_joule = lambda sinr, power: (1 + sinr).log2().sum(-1) / (power / 0.4 + 0.01)
+    >>> solution = rb.JointUtility(per_joule)(rb.Scenario().sample(2), power=1.0, least_sinr=1.0)
+    >>> bool((solution.power < 0.1).all()), solution.feasible.tolist()
+    (True, [True, True])
+    """
+
+    qos = False
+
+    def __init__(self, utility: Function, starts: int = 1, **options: Any) -> None:
+        if not callable(utility):
+            raise TypeError(f"utility: expected a function of the SINRs and the power, got {type(utility).__name__}")
+        self.objective = Utility(utility)  # type: ignore[misc]
+        super().__init__(starts, **options)
+        self.utility = utility  # one that is a module moves and trains with this one
+        if (moving := self._recipe().gradients.option) is not None:
+            raise ValueError(f"{moving} and JointUtility do not go together; without it, the objective has a gradient")
+
+    def forward(
+        self,
+        channels: Channels,
+        power: Values,
+        least_sinr: Values = 0.0,
+        *,
+        start: WarmStart = None,
+        reflection: Array | None = None,
+        trace: bool = False,
+        limits: Limits | None = None,
+    ) -> Solution:
+        """Solve every instance.
+
+        Args:
+            power: the budget, of which the answer may spend less; broadcasts with `[...]`.
+            least_sinr: a floor under each user's SINR, linear; broadcasts with `[..., users]`.
+            start, reflection, trace, limits: as for the other joint solvers.
+        """
+        return self._call(channels, power, least_sinr, start=start, reflection=reflection, trace=trace, limits=limits)
+
+    def _values(self, power: Values, least_sinr: Values = 0.0) -> tuple[Values, Values, Values]:
+        return 1.0, required_budget(power), least_sinr

@@ -59,6 +59,7 @@ def _numbers(job: Job) -> tuple[list[Tensor], list[Tensor]]:
     """A job's numbers that must only be finite, and those that must also be positive."""
     given = job.problem
     arrays = *given[:3], job.reflection, job.error, *(job.start or ()), *(job.columns or {}).values()
+    arrays = *arrays, job.least_sinr, *(job.limits or ())[:3]
     return [x for x in arrays if x is not None], [x for x in (given.target, job.noise, job.power) if x is not None]
 
 
@@ -71,6 +72,7 @@ def _without_absent(job: Job, nobody: Tensor) -> Job:
         problem=Problem(direct, incoming, outgoing, torch.where(given.present, given.target, 1), own, own.any(-1)),
         noise=torch.where(given.present, job.noise, 1),
         error=None if job.error is None else torch.where(given.present, job.error, 0),
+        least_sinr=None if job.least_sinr is None else torch.where(given.present, job.least_sinr, 0),
     )
 
 
@@ -181,6 +183,7 @@ def sharing_surface(job: Job, unit: Tensor, fault: Tensor, band: int) -> Job:
     band_starts = torch.arange(0, len(sound), band, device=sound.device)
     first = (band_starts + sound.unflatten(0, (-1, band)).int().argmax(1)).repeat_interleave(band)
     weight = keep(sound, unit.square() if job.power is None else torch.ones_like(unit), 0)
+    weight = weight if job.importance is None else weight * job.importance
     problem = job.problem._replace(base_weight=weight / (weight[first] + TINY**2))
     start = job.start and job.start._replace(reflection=job.start.reflection[first])
     return job._replace(problem=problem, start=start)

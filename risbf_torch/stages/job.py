@@ -10,10 +10,11 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.model.beamformers import warn_of_slips
 from risbf_torch.model.channels import Channels, flat_rows, require_channels
+from risbf_torch.model.limits import Limits, LimitTable
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, imitation
 from risbf_torch.objectives import Objective
-from risbf_torch.support.arguments import Array, Values, as_complex, as_positive, as_tensor, widened
+from risbf_torch.support.arguments import Array, Values, as_complex, as_not_negative, as_positive, as_tensor, widened
 from risbf_torch.support.transforms import Record
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
@@ -29,6 +30,8 @@ def make_job(
     objective: Objective | None = None,
     surface: Surface | None = None,
     columns: Mapping[int, Tensor] | None = None,
+    limits: Limits | None = None,
+    least_sinr: Values | None = None,
 ) -> Job:
     """Check a call's arguments, and broadcast them to one batch, which each of them may widen. Nothing is copied."""
     require_channels(channels)
@@ -48,6 +51,8 @@ def make_job(
     point = given.warm_start(start)
     for values in (columns or {}).values():
         given.batch = widened("schedule", values, given.batch, values.shape[-1])
+    floors = None if least_sinr is None else given.floors(least_sinr)
+    table = None if limits is None else given.limit_table(limits)
     batch = tuple(given.batch)
     if 0 in batch:
         raise ValueError(f"channels: expected at least one instance, got a batch of shape {list(batch)}")
@@ -88,6 +93,8 @@ def make_job(
         surface=surface,
         user_antennas=channels.user_antennas,
         columns={place: spread(values, 1) for place, values in columns.items()} if columns else None,
+        limits=table,
+        least_sinr=None if floors is None else by_stream(floors),
     )
 
 
@@ -155,6 +162,18 @@ class _Arguments:
         power = as_positive("power", value, self.batch, self.channels.device, axes=0)
         self.batch = widened("power", power, self.batch)
         return power
+
+    def floors(self, value: Values) -> Tensor:
+        floors = as_not_negative("least_sinr", value, self.channels.device)
+        self.batch = widened("least_sinr", floors, self.batch, self.channels.users)
+        return floors
+
+    def limit_table(self, limits: Limits) -> LimitTable:
+        """The limits on the whole batch, so this must be the last argument that can widen it."""
+        if not isinstance(limits, Limits):
+            raise TypeError(f"limits: expected risbf_torch.Limits(...), got {type(limits).__name__}")
+        table, self.batch = limits._table(self.channels, self.surface, self.batch)
+        return table
 
     def reflection(self, name: str, value: Array) -> Tensor:
         tensor = as_tensor(name, value)

@@ -1,6 +1,6 @@
 """From a method's end to what a call returns, with a status for each instance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     shares: Tensor | None  # [batch, users]: where the accelerated step ended
     residual: Tensor | None
     curves: dict[str, Tensor]
+    memory: Any = None  # of the round that found it, for its gradients
 
     @property
     def is_sound(self) -> Tensor:

@@ -71,8 +71,8 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
 
     precoder = precoder.to(torch.cdouble) * given.own.any(-2, keepdim=True)
     if job.power is not None:
-        growing, idle = system.spent(precoder, exact)
-        factors = ((job.power - idle).clamp_min(0) / (growing + TINY**2) * (1 - 4 * rounding))[..., None]
+        room = room_for(job, squared(precoder).sum(-1), *system.radiated(precoder, exact))
+        factors = (room * (1 - 4 * rounding))[..., None]
     elif outage is None:
         channel = Reception(rows, None, element_noise).through(system.best_combiners(reception(precoder)))
         factors = _least_factors(system, channel, precoder, target, rounding)
@@ -100,9 +100,26 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
     power = growing + idle
     feasible = smallest_margin(given, sinr) >= 1 if job.power is None else power <= job.power
     feasible = feasible & system.surface.holds(reflection)
+    if job.limits is not None:
+        feasible = feasible & (
+            job.limits.fullest(squared(precoder).sum(-1), sum(system.radiated(precoder, exact))) <= 1
+        )
+    if job.least_sinr is not None:
+        feasible = feasible & (sinr >= job.least_sinr).all(-1)
     value = objective.value(given, sinr, power)
     real = dtype.to_real()
     return Scored(rounded, reflection, sinr.to(real), power.to(real), value.to(real), feasible, combiners)
+
+
+def room_for(job: Job, by_antenna: Tensor, amplified: Tensor, idle: Tensor) -> Tensor:
+    """The largest factor on a precoder's power that keeps the job's budget and its limits.
+
+    `amplified` and `idle` are what `System.radiated` gives.
+    """
+    room = torch.full_like(idle, torch.inf)
+    if job.power is not None:
+        room = (job.power - idle).clamp_min(0) / (by_antenna.sum(-1) + amplified + TINY**2)
+    return room if job.limits is None else room.minimum(job.limits.room(by_antenna, amplified, idle))
 
 
 def _least_factors(system: System, channel: Tensor, precoder: Tensor, target: Tensor, rounding: float) -> Tensor:

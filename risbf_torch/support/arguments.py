@@ -108,6 +108,13 @@ def as_positive(
     return tensor.to(device, tensor.dtype if tensor.is_floating_point() and not plain else torch.float64)
 
 
+def as_not_negative(name: str, value: Values, device: torch.device) -> Tensor:
+    """Values from zero up, in double precision. A negative one that cannot be read becomes NaN, to flag its instance."""
+    values = as_positive(name, value, (), device, axes=0, zero=True).double()
+    is_unread = isinstance(value, Tensor) and (not value.is_cpu or is_mapped(value))
+    return torch.where(values >= 0, values, torch.nan) if is_unread else values
+
+
 def whole(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """An integer option within its range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import Point, Run
 from risbf_torch.methods.joint import Joint
-from risbf_torch.methods.method import Inputs, Method, State, at_full_length, better_run
+from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.outer.choices import search_choices
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
@@ -30,6 +30,9 @@ SPARE_GAINS = (1.0, 0.4, 0.15, 0.05)
 Where users outnumber antennas, the precoder cannot level them all, and the loss has a kink wherever the weakest ones
 change. An antenna that only one user hears lets it buy its way up at a price, which makes the minimum a soft one.
 """
+
+PROBES_A_STEP = 2
+"""In a brief run, the probes that stand for one of the engine's steps. The first of a descent only finds its length."""
 
 STAGE_STEPS = 40
 """The limit for a descent that only prepares the next."""
@@ -76,6 +79,8 @@ class OuterLoop(Method):
         surface = job.surface or Ideal(self.joint.phase_bits)
         job = job._replace(problem=job.problem._replace(base_weight=None), surface=surface, schedule=None)
         task = make_task(*in_bands((job, counts), inputs.band))
+        if job.importance is not None and weight is not None:
+            task = task._replace(weights=weight.unflatten(0, (-1, inputs.band)).clone())
         return State(inputs, (task, self._openings(self._engine(inputs), task)))
 
     @_with_own_gradients()
@@ -89,9 +94,13 @@ class OuterLoop(Method):
         assert state.run is not None
         task, (reached,) = state.iterate
         run = state.run.at(reached.probe)
-        if task.job.reflection is None and task.surface.choices(run.state.found.design.reflection) is not None:
+        has_choices = task.surface.choices(run.state.found.design.reflection) is not None
+        if has_choices and task.job.reflection is None and self.joint.on_grid:
             run = search_choices(self._engine(state.inputs), task, run)
         return _by_channel(run, state.inputs.band)
+
+    def briefly(self, brief: Brief) -> "OuterLoop":
+        return OuterLoop(self.joint.briefly(brief._replace(steps=PROBES_A_STEP * brief.steps)))
 
     def _engine(self, inputs: Inputs) -> Engine:
         return Engine(self.joint, inputs._replace(band=1))

@@ -94,7 +94,9 @@ def _loss(objective: Objective, task: Task, beams: Precoding) -> tuple[Tensor, T
 
     While some channel's targets cannot be met, only its margin counts.
     """
-    loss, slope = objective.descent_loss(task.job.problem, beams.objective, task.counts)
+    loss, slope = objective.descent_loss(
+        task.job.problem, beams.objective, task.counts if task.weights is None else task.weights
+    )
     if objective.has_budget:
         return loss, slope
     is_short = task.counts & (beams.objective == torch.inf)

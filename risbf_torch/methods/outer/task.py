@@ -19,6 +19,7 @@ class Task(NamedTuple):
     table: Tensor | None = None  # [instances, elements, band · rows · antennas]: every path, where that is quicker
     spare: Tensor | None = None  # [instances, band, streams]: the gain of a spare antenna that only this stream hears
     held: Tensor | None = None  # [instances, 1, elements]: values of the reflection that stand; NaN where it is free
+    weights: Tensor | None = None  # [instances, band]: of the channels' objectives, if they do not all count alike
 
     @property
     def surface(self) -> Surface:

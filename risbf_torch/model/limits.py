@@ -1,0 +1,117 @@
+"""Limits on the power of antennas, of sites and of an active surface."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.groups import labels_of, membership_of
+from risbf_torch.model.surface import Surface, is_amplifying
+from risbf_torch.support.arguments import Array, Values, as_not_negative, as_tensor, widened
+
+UNLIMITED = 1e30
+"""Stands for an infinite limit, so that sums of limits stay finite."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Limits:
+    """The most power of parts of the transmitter. A joint solver holds them beside its budget.
+
+    They are linear, in the unit of the noise power. An infinite limit never binds, and one of 0 switches antennas off.
+
+    Attributes:
+        antenna: of each antenna; broadcasts with `[..., antennas]`.
+        site: of each site, such as an access point; broadcasts with `[..., sites]`.
+        sites: `[antennas]`, each antenna's site, numbered from 0. Without it they are all one site.
+        surface: of what an active surface radiates, its own noise included; broadcasts with `[...]`.
+
+    >>> import risbf_torch as rb
+    >>> solution = rb.JointMMF()(rb.Scenario(antennas=4).sample(2), 0.01, limits=rb.Limits(antenna=0.0025))
+    >>> bool((solution.precoder.abs().square().sum(-1) <= 0.0025).all())
+    True
+    """
+
+    antenna: Values | None = None
+    site: Values | None = None
+    sites: Sequence[int] | Array | None = None
+    surface: Values | None = None
+
+    def __post_init__(self) -> None:
+        if self.sites is not None and self.site is None:
+            raise ValueError("sites: it labels the antennas for the limit `site`, which is not given")
+        if self.antenna is None and self.site is None and self.surface is None:
+            raise ValueError("Limits: expected at least one of antenna, site and surface")
+
+    def _table(
+        self, channels: Channels, surface: Surface | None, batch: Sequence[int]
+    ) -> tuple["LimitTable", Sequence[int]]:
+        """Check the limits against the channels. Returns them on the whole `batch`, and that, which they may widen."""
+        if self.surface is not None and (surface is None or not is_amplifying(surface)):
+            kind = "the ideal one" if surface is None else type(surface).__name__
+            raise ValueError(f"surface: this limit is for an active surface, and {kind} radiates no power of its own")
+        antennas = channels.antennas
+        sites = (0,) * antennas if self.sites is None else labels_of("sites", self.sites, antennas, "antenna", "site")
+        tails = {"antenna": (antennas,), "site": (max(sites) + 1,), "surface": ()}
+        given = {}
+        for name, tail in tails.items():
+            if (value := getattr(self, name)) is not None:
+                given[name] = _as_limit(name, value, channels.device)
+                batch = widened(name, given[name], batch, *tail)
+        spread = {name: values.expand((*batch, *tails[name])) for name, values in given.items()}
+        return LimitTable(spread.get("antenna"), spread.get("site"), spread.get("surface"), Sites(sites)), batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """Each antenna's site. It is no tuple, so that a pytree does not walk it."""
+
+    labels: tuple[int, ...]
+
+    def members(self, like: Tensor) -> Tensor:
+        """`[antennas, sites]`, 1 where the antenna belongs to the site."""
+        return membership_of(self.labels, like.device).to(like.dtype)
+
+
+class LimitTable(NamedTuple):
+    """`Limits` on a whole batch, in double precision."""
+
+    antenna: Tensor | None  # [..., antennas]
+    site: Tensor | None  # [..., sites]
+    surface: Tensor | None  # [...]
+    sites: Sites
+
+    def scaled(self, factor: float) -> "LimitTable":
+        antenna, site, surface = (None if most is None else most * factor for most in self[:3])
+        return LimitTable(antenna, site, surface, self.sites)
+
+    def beside(self, by_antenna: Tensor, by_surface: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each kind of limit, the powers `[..., n]` that it bounds, and its values."""
+        pairs = []
+        if self.antenna is not None:
+            pairs.append((by_antenna, self.antenna))
+        if self.site is not None:
+            pairs.append((by_antenna @ self.sites.members(by_antenna), self.site))
+        if self.surface is not None:
+            pairs.append((by_surface[..., None], self.surface[..., None]))
+        return pairs
+
+    def fullest(self, by_antenna: Tensor, by_surface: Tensor) -> Tensor:
+        """The largest power over its limit, `[...]`. No power under a limit of 0 counts as 0."""
+        shares = [torch.where(used > 0, used / most, 0) for used, most in self.beside(by_antenna, by_surface)]
+        return torch.cat(shares, -1).amax(-1)
+
+    def room(self, by_antenna: Tensor, by_surface: Tensor, idle: Tensor) -> Tensor:
+        """The largest factor on the precoder's power that keeps every limit. The surface radiates `idle` with none."""
+        left = self if self.surface is None else self._replace(surface=(self.surface - idle).clamp_min(0))
+        return 1 / left.fullest(by_antenna, by_surface).clamp_min(1 / UNLIMITED)
+
+
+def _as_limit(name: str, value: Values, device: torch.device) -> Tensor:
+    tensor = as_tensor(name, value)
+    if tensor.is_floating_point():
+        finite = tensor.double().clamp_max(UNLIMITED)
+        value = finite if isinstance(value, Tensor) else finite.numpy()
+    return as_not_negative(name, value, device)

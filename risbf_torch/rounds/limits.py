@@ -1,0 +1,239 @@
+"""Limits on antennas, sites and an active surface, by rounds of an ordinary solve under one weighted budget.
+
+Each antenna has a price. On channels that are divided by the roots of the prices, the cost of a precoder is its plain
+power. A round takes a few steps there, and then raises the prices of the antennas that take too much. The surface turns
+toward cheap antennas, which can keep the prices swinging, so the last rounds hold it still.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import choose, finite, keep
+from risbf_torch.engine.derivatives import first_order, with_derivative_of
+from risbf_torch.engine.problem import Job, Point
+from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.gradients.attach import GradientRule, with_gradients
+from risbf_torch.methods.method import Brief
+from risbf_torch.model.limits import LimitTable
+from risbf_torch.model.solution import Status
+from risbf_torch.objectives import Objective
+from risbf_torch.rounds.estimates import appraise
+from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
+from risbf_torch.rounds.pace import FASTEST
+from risbf_torch.rounds.prices import Prices
+from risbf_torch.rounds.reading import Reading, read
+from risbf_torch.stages.results import Outcome
+from risbf_torch.stages.scoring import Outage, score
+
+MOVING_ROUNDS, HELD_ROUNDS = 20, 40
+"""The rounds in which the surface moves, and the most that follow with the surface held."""
+
+WARM_ROUNDS = 5
+"""After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
+
+REOPENING_ROUND = 3
+"""The sum rate chose its groups under even prices. In this round it chooses again."""
+
+MOVING_STEPS, HELD_STEPS, LONG_STEPS = 4, 20, 12
+"""The steps of a round. A long one reopens, or puts the surface on its grid."""
+
+MOVING_PACE = 1.0
+"""The most that a price's step is lengthened while the surface moves."""
+
+SETTLED = 50
+"""The multiple of the solver's tolerance by which prices and powers may be off at the end."""
+
+MARGIN = 1e-3
+"""The share by which the rounds aim inside a bound that no scaling of the answer can mend afterwards."""
+
+HOPELESS = 1e3
+"""Once the mean price is this many times that of power itself, no design meets both the targets and the limits."""
+
+UNSERVED_ROUNDS = 5
+"""Targets that no power has met after this many rounds are given up too."""
+
+
+class Terms(NamedTuple):
+    """All that a round's plainer job is made from, besides the job."""
+
+    prices: Prices
+    error: Tensor | None  # [batch, users]: the variance that counts as noise
+    error_power: Tensor  # [batch]: the power at which it does
+    is_given_up: Tensor
+    aims: Any = None  # of a utility
+
+
+class Memory(NamedTuple):
+    terms: Terms  # of this round
+    plain: Scored  # what the method found under them
+    following: Terms
+
+
+@dataclasses.dataclass
+class WithinLimits(Rounds):
+    """The rounds for one of the engine's objectives under limits, on channels with or without an error."""
+
+    objective: Objective
+    band: int
+    tolerance: float
+    outage: float | None = None
+    has_grid: bool = False  # whether the reflection is to be chosen from a finite set
+    stops = True
+
+    @property
+    def limit(self) -> int:  # type: ignore[override]
+        return self.moving_rounds + HELD_ROUNDS
+
+    @property
+    def moving_rounds(self) -> int:
+        return MOVING_ROUNDS
+
+    def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
+        """The answer under no limit, which stands if none binds. A warm start is only made valid."""
+        terms = self._first_terms(job, fault)
+        plain = self._plain(job._replace(limits=None), terms)
+        outcome = solve(plain, self.objective, fault, False, Brief(1) if job.is_warm else None)
+        return self._judged(job, outcome, outcome.scores, terms, -1)
+
+    def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
+        terms, found = last.memory.following, last.outcome.scores
+        precoder = found.precoder
+        if job.limits is not None:
+            gains = terms.prices.gains(job.limits)
+            precoder = precoder / torch.where(gains > 0, gains, torch.inf).to(found.power)[..., None]
+        held = found.reflection if self._holds_surface(job, index) else None
+        start = Point(found.reflection, precoder, last.outcome.shares)
+        return self._plain(job, terms)._replace(start=start, reflection=held), self.objective.plain
+
+    def brief(self, job: Job, index: int) -> Brief:
+        reopens = index == REOPENING_ROUND and self.objective.by_group and not job.is_warm
+        if reopens or (self.has_grid and index == self.moving_rounds - 1):
+            return Brief(LONG_STEPS, on_grid=not reopens, reopens=reopens)
+        return Brief(HELD_STEPS if self._holds_surface(job, index) else MOVING_STEPS)
+
+    def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
+        """A round that broke down ends its instance, which keeps its best round."""
+        terms, plain = last.memory.following, outcome.scores
+        if job.limits is not None:
+            precoder = plain.precoder * terms.prices.gains(job.limits).to(plain.power)[..., None]
+            outcome = outcome._replace(scores=plain._replace(precoder=precoder))
+        now = self._judged(job, outcome, plain, terms, index)
+        assert now.loss is not None
+        is_whole = self._in_whole_band(outcome.fault == last.outcome.fault)
+        return choose(is_whole, now, last._replace(is_settled=~is_whole, loss=torch.full_like(now.loss, torch.inf)))
+
+    def scores(self, job: Job, best: Round) -> Scored:
+        found, terms = best.outcome.scores, best.memory.terms
+        outage = None if self.outage is None else Outage(self.outage, best.memory.following.error)
+        return score(self._aimed(job, terms), self.objective, found.reflection, found.precoder, outage)
+
+    def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
+        """Give the objective the gradient of the best round's plainer one, whose prices stand still."""
+        found, (terms, plain, _) = outcome.scores, outcome.memory
+        if self.outage is not None:
+            point = Point(found.reflection, keep(outcome.is_sound, found.precoder, 0))
+            error = appraise(job, self.objective, point, Outage(self.outage)).error
+            terms = terms._replace(error=with_derivative_of(terms.error, error))
+        elif job.error is not None:
+            terms = terms._replace(error=job.error)
+        plain_outcome = outcome._replace(scores=plain, memory=None)
+        plain_value = with_gradients(rule, self._plain(job, terms), self.objective.plain, plain_outcome, band).objective
+        change = keep(outcome.is_sound, self._change(job, outcome, plain_value), 0)
+        value = with_derivative_of(found.objective, change)
+        return found._replace(objective=value, power=value if job.power is None else found.power)
+
+    def _change(self, job: Job, outcome: Outcome, plain_value: Tensor) -> Tensor:
+        """A tensor that has the objective's derivative, from one that has the plainer objective's."""
+        if job.power is not None:
+            return plain_value
+        assert job.limits is not None
+        prices = outcome.memory.terms.prices
+        limits = LimitTable(*(x if x is None else first_order(x) for x in job.limits[:3]), job.limits.sites)
+        rebate = ((prices.price - prices.least[:, None]) * prices.allowance(limits, None)).sum(-1)
+        return (plain_value * prices.price[:, -1] - rebate) / prices.least
+
+    def _first_terms(self, job: Job, fault: Tensor) -> Terms:
+        prices = Prices.even(fault, job.problem.direct.shape[-1])
+        power = torch.zeros_like(prices.least) if job.power is None else job.power.double()
+        error = None if job.error is None else job.error.double()
+        return Terms(prices, error, power, fault < 0)
+
+    def _aimed(self, job: Job, terms: Terms) -> Job:
+        """The job with this round's targets and budget."""
+        return job
+
+    def _plain(self, job: Job, terms: Terms) -> Job:
+        """The job with no limit and no error that these terms make of it."""
+        job = self._aimed(job, terms)._replace(error=None, least_sinr=None)
+        if terms.error is not None:
+            job = job._replace(noise=job.noise + terms.error * terms.error_power[:, None])
+        if job.limits is None:
+            return job
+        given, prices = job.problem, terms.prices
+        gains = prices.gains(job.limits).to(given.direct.real)
+        problem = given._replace(direct=given.direct * gains[:, None], incoming=given.incoming * gains[:, None, None])
+        power = None if job.power is None else prices.cost(prices.allowance(job.limits, job.power.double()))
+        return job._replace(problem=problem, power=power, limits=None)
+
+    def _judged(self, job: Job, outcome: Outcome, plain: Scored, terms: Terms, index: int) -> Round:
+        """Score a round's beamformers, which are in the job's units, and set the next round's terms."""
+        reading = read(self._aimed(job, terms), self.objective, outcome, self.outage, terms.error, self.tolerance)
+        value, loss = self._valued(job, reading, outcome)
+        fastest = FASTEST if self._holds_surface(job, index + 1) else MOVING_PACE
+        following, unrest = self._next_terms(job, terms, reading, outcome, fastest, index)
+        following = following._replace(error=reading.error, error_power=reading.error_power)
+        is_usable = (outcome.fault == 0) & finite(following.prices.price, following.prices.demand, unrest)
+        following = choose(is_usable, following, terms)
+
+        tolerance = SETTLED * self.tolerance
+        is_calm = (unrest <= tolerance) & (outcome.status == Status.CONVERGED)
+        if terms.error is not None:
+            is_calm = is_calm & (reading.noise_change(job, terms.error * terms.error_power[:, None]) <= tolerance)
+        is_settled = self._in_whole_band(is_calm | ~is_usable | terms.is_given_up)
+        if self._is_too_early(job, index):
+            is_settled = is_settled & False
+        if self.has_grid and index < self.moving_rounds - 1:
+            loss = torch.full_like(loss, torch.inf)
+        outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
+        return Round(outcome, Memory(terms, plain, following), is_settled, value, loss)
+
+    def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Tensor]:
+        """The true objective of a round, and the loss that ranks it."""
+        value = self.objective.value(job.problem, reading.sinr, reading.power)
+        if job.power is None:
+            value = torch.where(reading.is_served & (reading.room >= 1 + MARGIN / 4), value, torch.inf)
+        return value, band_loss(self.objective, value, outcome, self.band)
+
+    def _next_terms(
+        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, fastest: float, index: int
+    ) -> tuple[Terms, Tensor]:
+        """The next round's prices, and how far this round is from the answer."""
+        assert job.limits is not None
+        if job.power is not None:
+            prices, unrest = terms.prices.after(reading.taken, job.limits, job.power, reading.error_share, fastest)
+            return terms._replace(prices=prices), unrest.maximum(1 - reading.room)
+
+        inside = job.limits.scaled(1 - MARGIN)
+        prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, fastest)
+        is_within = reading.is_served & (reading.room >= 1 + MARGIN / 4)
+        is_dear = terms.prices.cost(reading.taken) * terms.prices.price[:, -1] > HOPELESS * reading.taken.sum(-1)
+        is_given_up = terms.is_given_up | (is_dear & ~is_within) | (~reading.is_served & (index >= UNSERVED_ROUNDS))
+        is_priced = reading.is_served & ~is_given_up  # in a band, a hopeless channel would draw the surface to itself
+        prices = choose(is_priced, prices, Prices.even(unrest, job.problem.direct.shape[-1]))
+        return terms._replace(prices=prices, is_given_up=is_given_up), torch.where(is_within, unrest, 1)
+
+    def _holds_surface(self, job: Job, index: int) -> bool:
+        return job.reflection is not None or index >= self.moving_rounds or (job.is_warm and index < WARM_ROUNDS)
+
+    def _is_too_early(self, job: Job, index: int) -> bool:
+        """Whether the surface is still to move, or to be put on its grid."""
+        waits = job.is_warm and job.reflection is None and index < WARM_ROUNDS
+        return waits or (self.has_grid and index < self.moving_rounds - 1)
+
+    def _in_whole_band(self, holds: Tensor) -> Tensor:
+        band = Band(self.band)
+        return band.repeated(band.total(~holds) == 0)

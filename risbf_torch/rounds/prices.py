@@ -1,0 +1,116 @@
+"""Prices on the power of each antenna, under which one weighted budget stands for all the limits.
+
+An *outlet* is an antenna, or as the last one an active surface. At a price d, an outlet's power falls about as `1 / d²`.
+So its *demand*, the power times d², says what it would take at any other price.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risbf_torch.engine.settings import TINY
+from risbf_torch.model.limits import UNLIMITED, LimitTable
+from risbf_torch.rounds.pace import Pace
+
+PRICE_RANGE = 1e6
+"""Under a budget, no price is this many times below the mean. A cheaper antenna would only ruin the algebra."""
+
+FIRST_PACE = 0.5
+
+
+class Allocation(NamedTuple):
+    """The prices at which the demands just keep the limits."""
+
+    price: Tensor  # [batch, outlets]
+    power: Tensor  # [batch, outlets]: what each then takes
+
+
+class Prices(NamedTuple):
+    """The prices of one round, and what they were set from."""
+
+    price: Tensor  # [batch, outlets]
+    demand: Tensor  # [batch, outlets]
+    least: Tensor  # [batch]: what power costs where nothing limits it
+    pace: Pace
+
+    @staticmethod
+    def even(like: Tensor, antennas: int) -> "Prices":
+        ones = torch.ones(len(like), antennas + 1, dtype=torch.double, device=like.device)
+        return Prices(ones, ones, ones[:, 0], Pace.first(ones, FIRST_PACE))
+
+    def gains(self, limits: LimitTable) -> Tensor:
+        """`[batch, antennas]`: the factors on the channel under which a precoder's cost is its power.
+
+        The cost is counted in the surface's price, so that the surface needs no factor.
+        """
+        gains = (self.price[:, -1:] / self.price[:, :-1]).sqrt()
+        return gains * ~_is_switched_off(limits, gains)
+
+    def cost(self, power: Tensor) -> Tensor:
+        """`[batch]`: the cost of each outlet's `power`, in the surface's price."""
+        return (self.price * power).sum(-1) / self.price[:, -1]
+
+    def allowance(self, limits: LimitTable, budget: Tensor | None) -> Tensor:
+        """What each outlet may take. Its `cost` is the weighted budget, and has that one's derivative in the limits."""
+        return allocation(self.demand, limits, budget, self.least).power
+
+    def after(
+        self, taken: Tensor, limits: LimitTable, budget: Tensor | None, own_share: Tensor, fastest: float
+    ) -> tuple["Prices", Tensor]:
+        """The next prices once the outlets have `taken` some power; and how far the present ones are from right.
+
+        Without a budget, power itself has a price of 1. With one, it has `own_share` of the mean price.
+        """
+        cost = self.price * taken
+        if budget is None:
+            least = torch.ones_like(own_share)
+        else:
+            least = own_share.clamp(1 / PRICE_RANGE, 1) * cost.sum(-1) / taken.sum(-1)
+        demand = cost * self.price
+        wanted = (allocation(demand, limits, budget, least).price / self.price).log()
+        wanted = wanted * ~pad(_is_switched_off(limits, wanted[:, :-1]), (0, 1))
+        pace = self.pace.after(wanted, fastest)
+        price = torch.maximum(self.price * pace.move().exp(), least[:, None])
+        return Prices(price, demand, least, pace), (cost * wanted.abs()).sum(-1) / cost.sum(-1)
+
+
+def allocation(demand: Tensor, limits: LimitTable, budget: Tensor | None, least_price: Tensor) -> Allocation:
+    """Fill the antennas, then their sites, and then the budget, as water fills vessels. No price is under the least.
+
+    A *level* is `1 / price²`, so that an outlet takes its demand times its level.
+    """
+    demand = demand + TINY * demand.amax(-1, keepdim=True) + TINY**4
+    antennas = demand.shape[-1] - 1
+    unlimited = torch.full_like(demand, UNLIMITED)
+    by_antenna = unlimited[:, :antennas] if limits.antenna is None else limits.antenna
+    by_surface = unlimited[:, :1] if limits.surface is None else limits.surface[:, None]
+    level = torch.cat([by_antenna, by_surface], -1) / demand
+    if limits.site is not None:
+        members = limits.sites.members(demand)
+        by_site = _level_that_fills(limits.site, demand[:, None, :antennas] * members.T, level[:, None, :antennas])
+        level = torch.cat([level[:, :antennas].minimum(by_site @ members.T), level[:, antennas:]], -1)
+    base_level = 1 / (least_price.square() + TINY**4)
+    if budget is not None:
+        base_level = base_level.minimum(_level_that_fills(budget, demand, level))
+    level = level.minimum(base_level[:, None])
+    return Allocation((level + TINY**4).rsqrt(), demand * level)
+
+
+def _is_switched_off(limits: LimitTable, like: Tensor) -> Tensor:
+    """Which antennas have a limit of 0, their own or their site's. `like` is `[batch, antennas]`."""
+    is_off = torch.zeros_like(like, dtype=torch.bool) if limits.antenna is None else limits.antenna == 0
+    return is_off if limits.site is None else is_off | (limits.site @ limits.sites.members(like).T == 0)
+
+
+def _level_that_fills(total: Tensor, demand: Tensor, most: Tensor) -> Tensor:
+    """The level t at which `Σ demand · min(t, most)` over the last axis is `total`, or one that no outlet reaches.
+
+    That sum is the least of the lines on which the first so many outlets are full, so t is the largest of their roots.
+    """
+    most, order = most.sort(-1)
+    demand = demand.gather(-1, order.expand_as(demand))
+    full = pad((demand * most).cumsum(-1)[..., :-1], (1, 0))
+    rest = demand.flip(-1).cumsum(-1).flip(-1)
+    return torch.where(rest > 0, (total[..., None] - full) / torch.where(rest > 0, rest, 1), 0).amax(-1)

@@ -1,0 +1,95 @@
+"""A user's own function as an objective."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from risbf_torch.engine.derivatives import with_derivative_of
+from risbf_torch.engine.problem import Goal, Problem
+from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.objectives import LEAST_GAIN, MAX_MIN, SUM_RATE, Objective, band_mean
+from risbf_torch.support.transforms import is_differentiated, outside_transforms
+
+Function = Callable[[Tensor, Tensor], Tensor]
+
+
+class Slopes(NamedTuple):
+    """A utility's derivatives in logarithms."""
+
+    by_sinr: Tensor  # [batch, groups]
+    by_power: Tensor  # [batch]
+
+
+class Utility(Objective):
+    """`function(each group's smallest SINR, power)`, to be raised within a budget. Each stream counts as a group."""
+
+    goal, name = Goal.MARGIN, "utility"
+    heading, quantity, unit = "utility", "Utility", ""
+    promise = "its group's SINR"
+    openings = 8
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    @property
+    def plain(self) -> Objective:
+        return MAX_MIN
+
+    def value(self, problem: Problem, sinr: Tensor, power: Tensor) -> Tensor:
+        """It is 0 for an instance that spends nothing, as one with a fault does."""
+        spends = power > 0
+        least = torch.where(spends[..., None], least_by_group(problem, sinr), 1)
+        return torch.where(spends, self._called(least, torch.where(spends, power, 1)), 0)
+
+    def slopes(self, least: Tensor, power: Tensor) -> Slopes:
+        """At each group's smallest SINR and this power."""
+        with outside_transforms(), torch.enable_grad():
+            point = least.detach().clone().requires_grad_(), power.detach().clone().requires_grad_()
+            value = self._called(*point)
+            by_sinr, by_power = (
+                torch.autograd.grad(value.sum(), point, allow_unused=True) if value.requires_grad else (None, None)
+            )
+        if by_sinr is None:
+            raise ValueError("utility: it has no gradient in the SINRs; write it in torch, with no NumPy and no detach")
+        return Slopes(by_sinr * least, torch.zeros_like(power) if by_power is None else by_power * power)
+
+    def with_own_gradient(self, problem: Problem, scores: Scored) -> Scored:
+        if not torch.is_grad_enabled():
+            return scores
+        value = self.value(problem, scores.sinr.detach().double(), scores.power.detach().double())
+        if not is_differentiated(value):
+            return scores
+        counts = scores.feasible & value.isfinite()
+        return scores._replace(objective=with_derivative_of(scores.objective, torch.where(counts, value, 0)))
+
+    def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
+        return -band_mean(values, counts)[0].asinh()
+
+    def clearly_above(self, value: Tensor) -> Tensor:
+        return value + LEAST_GAIN * value.abs()
+
+    def promised_sinr(self, target: Tensor, membership: Tensor, sinr: Tensor, value: Tensor) -> Tensor:
+        return SUM_RATE.promised_sinr(target, membership, sinr, value)
+
+    def shown(self, value: Tensor) -> Tensor:
+        return value
+
+    def _called(self, least: Tensor, power: Tensor) -> Tensor:
+        """The function gets double precision, unless it is a module whose parameters have another."""
+        parameters = self.function.parameters() if isinstance(self.function, nn.Module) else iter(())
+        dtype = next(parameters, least).dtype
+        value = self.function(least.to(dtype), power.to(dtype))
+        if not isinstance(value, Tensor) or value.shape != power.shape or not value.is_floating_point():
+            got = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"utility: expected a real tensor of the power's shape {list(power.shape)}, for SINRs of the shape "
+                f"{list(least.shape)}; got {got}"
+            )
+        return value.double()
+
+
+def least_by_group(problem: Problem, sinr: Tensor) -> Tensor:
+    """Each group's smallest SINR `[batch, groups]`, and 0 for a group with no user."""
+    return torch.where(problem.own.any(-2), torch.where(problem.own, sinr[..., None], torch.inf).amin(-2), 0)
