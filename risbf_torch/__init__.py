@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from risbf_torch import subproblems, surfaces
+from risbf_torch import subproblems, surfaces, utilities
 from risbf_torch.call.solve import SolverWarning
 from risbf_torch.call.stepping import LayerState
 from risbf_torch.estimates.outage import outage
@@ -48,6 +48,7 @@ __all__ = [
     "surfaces",
     "to_db",
     "to_dbm",
+    "utilities",
 ]
 
 _ON_FIRST_USE = ("baselines", "board", "io", "sweeps", "training")

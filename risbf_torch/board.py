@@ -47,6 +47,10 @@ def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, prob
     objective = (
         _objective_of(solutions) if problem is None else OBJECTIVES[one_of("problem", problem, list(OBJECTIVES))]
     )
+    _write_runs(folder, solutions, objective)
+
+
+def _write_runs(folder: str | Path, solutions: Mapping[str, Solution], objective: Objective) -> None:
     for name, solution in solutions.items():
         curve = mean_curve(solution, objective)
         steps = 100 * np.log10(1 + np.arange(len(curve)))  # TensorBoard's x axis is linear
@@ -78,7 +82,7 @@ def log_solve(
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
-        twin = paper_twin(solver) if channels.user_antennas == 1 else None
+        twin = paper_twin(solver) if channels.user_antennas == 1 and named.get("limits") is None else None
         shared = {name: value for name, value in named.items() if name != "schedule"}
         paper = None if twin is None else twin(channels, *values, **shared, trace=True)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
@@ -119,8 +123,9 @@ def write_pictures(
     figures = {
         "convergence": plots.convergence(traced, solver.objective),
         "user_sinr": plots.user_sinr(first.sinr, np.repeat(channels.groups, channels.streams).tolist()),
-        "phase_map": plots.phase_map(_by_element(solver, channels, first.reflection), ris_columns),
     }
+    if channels.elements:
+        figures["phase_map"] = plots.phase_map(_by_element(solver, channels, first.reflection), ris_columns)
     if isinstance(solver, ScheduledSolver):
         figures["schedule"] = plots.schedule(solver.schedule.columns())
     for name, figure in figures.items():
@@ -137,7 +142,7 @@ def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tenso
 def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution | None) -> None:
     """Write the curves and the schedule as scalars; and the two curves as runs of their own."""
     traced = {name: found for name, found in (("solver", solution), ("paper", paper)) if found and found.trace}
-    log_solutions(writer.get_logdir(), traced, problem=solver.objective.name)
+    _write_runs(writer.get_logdir(), traced, solver.objective)
     for name, found in traced.items():
         _write_scalars(writer, f"convergence/{name}", mean_curve(found, solver.objective))
     if isinstance(solver, ScheduledSolver):

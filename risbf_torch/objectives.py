@@ -94,7 +94,7 @@ class Objective:
     @property
     def label(self) -> str:
         """The title of an axis."""
-        return f"{self.quantity} ({self.unit})"
+        return f"{self.quantity} ({self.unit})" if self.unit else self.quantity
 
     def arguments(self, target: Value, power: Value) -> tuple[Value, ...]:
         """What a solver takes after the channels, in order. `target` is the targets or the weights."""

@@ -32,7 +32,8 @@ def run(
     Args:
         sweep: a YAML file, the name of a shipped one, or the same settings as a dict.
         solvers: your own, by the names that the sweep's `methods` give them. Each is called as a solver is. It also
-            gets `trace=True` for a `curve`, and unless it is a solver of this library, `layers=` where those vary.
+            gets any `limits=`, and `trace=True` for a `curve`. Where the layers vary it gets `layers=`, unless it is
+            a solver of this library.
         slow: add the sweep's `slow_methods`.
     """
     source = sweep if isinstance(sweep, Mapping) else find_config(str(sweep), "sweeps")

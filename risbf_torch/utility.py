@@ -1,11 +1,13 @@
 """A user's own function as an objective."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from risbf_torch import utilities
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Goal, Problem
 from risbf_torch.engine.steps.scaling import Scored
@@ -13,6 +15,19 @@ from risbf_torch.objectives import LEAST_GAIN, MAX_MIN, SUM_RATE, Objective, ban
 from risbf_torch.support.transforms import is_differentiated, outside_transforms
 
 Function = Callable[[Tensor, Tensor], Tensor]
+
+
+_WORDS = {
+    utilities.sum_rate: {"name": "rate", "heading": "sum rate", "quantity": "Sum rate", "unit": "bit/s/Hz"},
+    utilities.energy_efficiency: {
+        "name": "efficiency",
+        "heading": "energy efficiency",
+        "quantity": "Energy efficiency",
+        "unit": "bit/s/Hz/W",
+    },
+    utilities.alpha_fairness: {"name": "fairness", "heading": "fair rate", "quantity": "Fair rate", "unit": "bit/s/Hz"},
+}
+"""How tables and figures name the utilities that come with the library."""
 
 
 class Slopes(NamedTuple):
@@ -32,6 +47,8 @@ class Utility(Objective):
 
     def __init__(self, function: Function) -> None:
         self.function = function
+        plain = function.func if isinstance(function, functools.partial) else function
+        vars(self).update(next((words for known, words in _WORDS.items() if known is plain), {}))
 
     @property
     def plain(self) -> Objective:
@@ -54,6 +71,13 @@ class Utility(Objective):
         if by_sinr is None:
             raise ValueError("utility: it has no gradient in the SINRs; write it in torch, with no NumPy and no detach")
         return Slopes(by_sinr * least, torch.zeros_like(power) if by_power is None else by_power * power)
+
+    def require_slope(self, groups: int, power: Tensor) -> None:
+        """Raise if the function has a wrong shape, or is flat at every SINR from -40 to 80 dB."""
+        count = 49 + (groups == 49)  # so that a mistake of the two axes shows
+        levels = torch.logspace(-4, 8, count, dtype=torch.double, device=power.device)
+        if not self.slopes(levels[:, None].expand(-1, groups), power.double().expand(count)).by_sinr.any():
+            raise ValueError("utility: its gradient in the SINRs is zero, so nothing tells which way to go; smooth it")
 
     def with_own_gradient(self, problem: Problem, scores: Scored) -> Scored:
         if not torch.is_grad_enabled():
@@ -93,3 +117,12 @@ class Utility(Objective):
 def least_by_group(problem: Problem, sinr: Tensor) -> Tensor:
     """Each group's smallest SINR `[batch, groups]`, and 0 for a group with no user."""
     return torch.where(problem.own.any(-2), torch.where(problem.own, sinr[..., None], torch.inf).amin(-2), 0)
+
+
+def refuse_utility(is_wrong: Tensor, fault: str, least: Tensor, power: Tensor) -> None:
+    """Raise if the function is wrong at any instance, and say where."""
+    if is_wrong.any():
+        index = int(is_wrong.int().argmax())
+        levels = ", ".join(f"{level:.3g}" for level in least[index].tolist())
+        hint = ". A group with no user has an SINR of 0" * bool((least[index] == 0).any())
+        raise ValueError(f"utility: it {fault} at the SINRs [{levels}] and the power {power[index]:.3g}{hint}")

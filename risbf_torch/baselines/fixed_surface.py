@@ -1,7 +1,7 @@
 """Random phases, a design for the ideal surface, and no surface: only the precoder is optimised.
 
-On the paper's model that is by the paper's method for the subproblem. For the sum rate, another surface, or users with
-several antennas, it is by the joint solver.
+On the paper's model that is by the paper's method for the subproblem. For the sum rate, another surface, limits, or
+users with several antennas, it is by the joint solver.
 """
 
 from collections.abc import Callable
@@ -57,7 +57,7 @@ class _SetSurface(Solver):
         with exact_arithmetic(job.noise.device):
             reflection = self._reflection(job).to(job.problem.direct.dtype)
         axes = 1 if job.surface is None else len(job.surface.shape(job.problem.outgoing.shape[-1]))
-        job = (self._joint if route.is_outer else self._precoder)._ready(job, trace)
+        job = (self._joint if route.is_outer or job.limits is not None else self._precoder)._ready(job, trace)
         return job._replace(reflection=reflection.expand(*job.batch, *reflection.shape[-axes:]))
 
 
@@ -99,7 +99,8 @@ class _IdealDesign(_SetSurface):
             raise ValueError(f"start: {type(self).__name__} makes its own design")
         recipe = self._joint._recipe()._replace(gradients=NO_GRADIENTS)
         with faults_unreported():
-            design = solve(recipe, self._joint._ready(job._replace(surface=None), False), trace=False)
+            ideal = job._replace(surface=None, limits=job.limits and job.limits.without_surface())
+            design = solve(recipe, self._joint._ready(ideal, False), trace=False)
         return imitation(job.surface, design.reflection)
 
 

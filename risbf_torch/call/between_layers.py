@@ -19,7 +19,7 @@ from risbf_torch.model.metrics import signal_and_interference
 from risbf_torch.model.solution import Status
 from risbf_torch.stages.inputs import in_unit
 from risbf_torch.stages.job import overridden
-from risbf_torch.stages.results import Outcome, blanked
+from risbf_torch.stages.results import Outcome, blanked, without_element
 
 Key = TypeVar("Key")
 
@@ -87,8 +87,8 @@ def scored(chunk: Chunk) -> Scored:
         job = job._replace(reflection=reflection)
     scores = state.inputs.backend.denormalise(job, job.reflection, precoder, unit, state.inputs.objective.goal)
     if job.power is None:
-        return scores._replace(objective=torch.where(scores.feasible, scores.objective, torch.inf))
-    return scores
+        scores = scores._replace(objective=torch.where(scores.feasible, scores.objective, torch.inf))
+    return scores if job.has_surface else without_element(scores)
 
 
 def knows_sinr(chunk: Chunk) -> bool:

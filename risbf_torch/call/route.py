@@ -45,7 +45,7 @@ class Recipe(NamedTuple):
     outage: float | None = None
     bisection_steps: int | None = None  # if given, the method finds the least power, in a bisection
     keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
-    beyond_paper: "Recipe | None" = None  # takes over for another surface, or users with several antennas
+    beyond_paper: "Recipe | None" = None  # takes over for another surface, users with several antennas, or limits
 
 
 class Route(NamedTuple):
@@ -83,9 +83,10 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     rounds: Rounds | None
     if recipe.bisection_steps is not None:
         rounds = Bisection(recipe.bisection_steps, band, recipe.seed, recipe.phase_bits)
-    elif joint is not None and (job.limits is not None or job.least_sinr is not None):
-        kind = ForUtility if isinstance(recipe.objective, Utility) else WithinLimits
-        rounds = kind(recipe.objective, band, joint.tolerance, recipe.outage, _has_grid(recipe, job))
+    elif joint is not None and isinstance(recipe.objective, Utility):
+        rounds = ForUtility(recipe.objective, band, joint.tolerance, recipe.outage, _has_grid(recipe, job))
+    elif joint is not None and job.limits is not None:
+        rounds = WithinLimits(recipe.objective, band, joint.tolerance, recipe.outage, _has_grid(recipe, job))
     elif job.error is None or (job.power is not None and recipe.outage is None):  # an error is then plain noise
         rounds = None
     elif joint is not None:

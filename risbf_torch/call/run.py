@@ -43,10 +43,8 @@ def run_method(
 ) -> Outcome:
     """Solve a `cleaned` job that has no error, limits or floors."""
     if brief is not None:
-        cold_starts = route.recipe.starts if brief.reopens or not job.is_warm else 0
-        route = route._replace(
-            recipe=route.recipe._replace(starts=job.is_warm + cold_starts), method=route.method.briefly(brief)
-        )
+        starts = 1 if job.is_warm else route.recipe.starts
+        route = route._replace(recipe=route.recipe._replace(starts=starts), method=route.method.briefly(brief))
     if job.reflection is not None:
         route = route._replace(band=1)
     mode = Mode(trace, route.recipe.checkpointing)

@@ -22,7 +22,7 @@ from risbf_torch.rounds.loop import in_rounds
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
 from risbf_torch.stages.inputs import cleaned, on_grid
 from risbf_torch.stages.job import chunks
-from risbf_torch.stages.results import Outcome
+from risbf_torch.stages.results import Outcome, without_element
 from risbf_torch.support.transforms import as_constant, is_mapped
 from risbf_torch.support.warning import warn
 
@@ -72,7 +72,7 @@ def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
     if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
         ceiling = OUTER_CEILING if route.is_outer else CEILING
         outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
-    return outcome
+    return outcome if job.has_surface else outcome._replace(scores=without_element(outcome.scores))
 
 
 def as_solution(recipe: Recipe, outcomes: Sequence[Outcome], batch: Sequence[int]) -> Solution:

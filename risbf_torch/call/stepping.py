@@ -80,7 +80,8 @@ class LayerState:
         *_, elements, antennas = job.problem.incoming.shape
         given = {}
         if reflection is not None:
-            given["reflection"] = self._beamformer("reflection", reflection, elements=elements)
+            checked = self._beamformer("reflection", reflection, elements=elements * job.has_surface)
+            given = {"reflection": checked} if job.has_surface else {}
         if precoder is not None:
             groups = job.problem.own.shape[-1]
             given["precoder"] = self._beamformer("precoder", precoder, antennas=antennas, groups=groups)

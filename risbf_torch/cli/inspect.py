@@ -32,8 +32,10 @@ def run(options: argparse.Namespace) -> None:
     rows = [[file, *_columns(variable)] for file, variables in files.items() for variable in variables.values()]
     common.print_table(["file", "variable", "shape", "type"], rows)
     if source.file and native_kind(Path(source.file), files[source.file]) == "solution":
-        surface, outage = purpose_of(Path(source.file), files[source.file])
+        surface, outage, utility = purpose_of(Path(source.file), files[source.file])
         print(f"A solution for the surface {json.dumps(surface)}" + f", at an outage of {outage}" * bool(outage))
+        if utility:
+            print(f"Its objective is the utility {utility}")
         return
 
     stored = [variable.name for variable in files[source.file].arrays] if source.file else []

@@ -2,7 +2,7 @@
 
 import argparse
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from risbf_torch.cli import common
 from risbf_torch.io.source import ChannelSource, describe_span
@@ -19,15 +19,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("simulated channels").add_argument
     add("--fadings", type=int, help="draws for each placing of the users (with --shared-surface, default 8)")
     add("--antennas", type=int, help="default 32")
-    add("--elements", type=int, help="default 100")
+    add("--elements", type=int, help="default 100; 0 for no surface")
     add("--group-sizes", type=common.listed(int), help="default 3,3")
     add("--user-antennas", type=int, help="default 1")
     add("--direct-loss-db", type=float, help="further loss on the direct path; inf blocks it")
     common.add_source_arguments(parser)
 
 
-def channels_of(options: argparse.Namespace) -> tuple[Channels, list[str]]:
-    """Read or simulate the channels. Also returns lines that say what they are."""
+class Instances(NamedTuple):
+    channels: Channels
+    sites: list[int] | None  # each antenna's, if a file has them on an axis of their own
+    lines: list[str]  # that say what they are
+
+
+def channels_of(options: argparse.Namespace) -> Instances:
+    """Read or simulate the channels."""
     source = common.source_of(options)
     sizes = {name: value for name in _SIMULATION if (value := getattr(options, name)) is not None}
     if not source.files():
@@ -36,24 +42,25 @@ def channels_of(options: argparse.Namespace) -> tuple[Channels, list[str]]:
         raise ValueError(f"{flag(next(iter(sizes)))} is for simulated channels, but a file is named")
     if options.shared_surface:
         return _in_bands(source)
-    channels, lines = source.read()
-    if len(channels.batch_shape) > 1 or source.names_subcarriers():
+    channels, sites, lines = source.read_with_sites()
+    if channels.elements and (len(channels.batch_shape) > 1 or source.names_subcarriers()):
         lines.append("Each sample gets phases of its own. For subcarriers or fadings, see --shared-surface.")
-    return channels, lines
+    return Instances(channels, sites, lines)
 
 
-def _in_bands(source: ChannelSource) -> tuple[Channels, list[str]]:
+def _in_bands(source: ChannelSource) -> Instances:
     """Here `count` and `samples` go along the first axis, so that they cut no band."""
-    channels, lines = dataclasses.replace(source, count=None, samples=None).read()
+    channels, sites, lines = dataclasses.replace(source, count=None, samples=None).read_with_sites()
     if not channels.batch_shape:
-        return channels, lines
+        return Instances(channels, sites, lines)
     if span := source.span(len(channels)):
         lines.append(f"{describe_span(span, len(channels))}, along the first sample axis.")
         channels = channels[span.start : span.stop]
-    return channels, [*lines, f"Each surface is shared by the {channels.batch_shape[-1]} samples along the last axis."]
+    lines.append(f"Each surface is shared by the {channels.batch_shape[-1]} samples along the last axis.")
+    return Instances(channels, sites, lines)
 
 
-def _simulated(source: ChannelSource, sizes: dict[str, Any], seed: int, is_shared: bool) -> tuple[Channels, list[str]]:
+def _simulated(source: ChannelSource, sizes: dict[str, Any], seed: int, is_shared: bool) -> Instances:
     for name, value in vars(source).items():
         if value and (name not in _EITHER_SOURCE or isinstance(value, str)):
             raise ValueError(f"{flag(name)} is for channels from a file, but none is named")
@@ -61,7 +68,8 @@ def _simulated(source: ChannelSource, sizes: dict[str, Any], seed: int, is_share
     elements = sizes.pop("elements", 100)
     fadings = sizes.pop("fadings", 8 if is_shared else None)
     require_memory(8 * elements, f"{elements} elements")
-    scenario = dataclasses.replace(Scenario().with_elements(elements), **sizes)
+    scenario = Scenario(ris_positions=()) if elements == 0 else Scenario().with_elements(elements)
+    scenario = dataclasses.replace(scenario, **sizes)
     require_memory(3 * count * (fadings or 1) * scenario.bytes_each, f"{count} instances of {elements} elements")
     channels = scenario.sample(count, seed, fadings=fadings)
     if source.noise_power is not None:
@@ -69,4 +77,4 @@ def _simulated(source: ChannelSource, sizes: dict[str, Any], seed: int, is_share
     what = f"{count} simulated instance" + "s" * (count != 1) + f" of {fadings} fadings" * bool(fadings)
     groups = ", ".join(map(str, scenario.group_sizes))
     line = f"{what}: {scenario.antennas} antennas, {elements} elements, groups of {groups}"
-    return source.with_streams_and_error(channels), [line]
+    return Instances(source.with_streams_and_error(channels), None, [line])

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from risbf_torch.cli import common
+from risbf_torch.engine.problem import Job
 from risbf_torch.experiments.measure import mean_and_margin, scores
 from risbf_torch.experiments.methods import METHODS, WITH_LAYERS
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
+from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.objectives import Objective
 from risbf_torch.solvers.base import Solver
@@ -19,13 +22,13 @@ def print_summary(
     method: str,
     objective: Objective,
     solution: Solution,
-    baseline: Solution,
+    baseline: Solution | None,
     seconds: float,
     weighted: bool,
     outages: np.ndarray | None,
 ) -> None:
     found = scores(solution, objective)
-    gains = objective.sign * (found - scores(baseline, objective))
+    gains = objective.sign * (found - (np.nan if baseline is None else scores(baseline, objective)))
     (mean, _), (gain, _) = mean_and_margin(found), mean_and_margin(gains)
     solved, compared = np.isfinite(found).sum(), np.isfinite(gains).sum()
     quantity = objective.heading if weighted else objective.heading.removesuffix(" / weight")
@@ -50,12 +53,27 @@ def print_summary(
             print(f"{count} of {solution.status.numel()}: {status.advice}")
 
 
+def print_fullest(job: Job, solution: Solution) -> None:
+    """Say which limit a solved instance comes nearest to."""
+    assert job.limits is not None
+    if not solution.solved.any():
+        return
+    by_antenna = squared(solution.precoder).sum(-1)
+    by_surface = job.system().radiated(solution.precoder, solution.reflection).total
+    pairs = job.limits.beside(by_antenna.double(), by_surface)
+    fullest = {kind: (used / most)[solution.solved].nan_to_num(0).amax(0) for kind, (used, most) in pairs.items()}
+    kind = max(fullest, key=lambda kind: float(fullest[kind].max()))
+    which = "the surface" if kind == "surface" else f"{kind} {int(fullest[kind].argmax())}, counted from 0,"
+    print(f"The fullest limit is that of {which} at {100 * fullest[kind].max():.1f}%.")
+
+
 def write_views(
     options: argparse.Namespace,
     method: str,
     solver: Solver,
     first: Channels,
     values: tuple[Any, ...],
+    limits: Limits | None,
     solution: Solution,
 ) -> None:
     if options.plot:
@@ -65,6 +83,6 @@ def write_views(
     if options.tensorboard:
         from risbf_torch.board import log_solve
 
-        log_solve(options.tensorboard, solver, first, *values)
+        log_solve(options.tensorboard, solver, first, *values, limits=limits)
     for path in filter(None, (options.output, options.plot, options.tensorboard)):
         print(f"Wrote {path}")

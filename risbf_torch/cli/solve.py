@@ -1,6 +1,7 @@
 """Solve a simulated batch, or channels from files."""
 
 import argparse
+import functools
 import itertools
 import math
 import os
@@ -13,16 +14,18 @@ import torch.distributed as dist
 
 from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
+from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
-from risbf_torch.cli import common, instances, results, surface
+from risbf_torch.cli import common, instances, problem, results, surface
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.experiments.measure import warm_up, worst_outages
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver
+from risbf_torch.experiments.problems import described
 from risbf_torch.io.native import check_suffix
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import imitation
-from risbf_torch.model.units import from_db
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.support.arguments import flag
@@ -39,16 +42,8 @@ _LOGGED = 32
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", help="a file of channels; with no file named, the paper's set-up is simulated")
-    add(
-        "--problem",
-        choices=("qos", "mmf", "rate"),
-        default="qos",
-        help="least power (default), max-min SINR, or sum rate",
-    )
+    problem.add_arguments(parser)
     add("--method", choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
-    add("--target-db", type=common.listed(common.level), help="SINR targets (default 10) or max-min weights (0)")
-    common.add_power_arguments(parser, "the budget")
-    add("--weights", type=common.listed(float), help="the groups' weights in the sum rate (default 1)")
     add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
     add("--layers", type=int, help="a shorter schedule: 12 for `learned`; for `learned-paper` 512 (qos) or 80 (mmf)")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
@@ -80,8 +75,10 @@ def run(options: argparse.Namespace) -> None:
     )
     method, solver = _solver(options)
     _check_outputs(options)
-    channels, lines = instances.channels_of(options)
-    values = _values(options, channels)
+    channels, sites, lines = instances.channels_of(options)
+    values, limits, line = problem.call_of(options, solver.objective, channels, sites)
+    choose_route(solver._recipe(), solver._job(channels, *values, limits=limits))  # a misfit shows before any work
+    lines.append(line)
     if options.problem != "qos" and common.source_of(options).files():
         lines += common.power_over_noise(options, values[0], channels)
     if device.type == "cpu" and torch.cuda.is_available():
@@ -98,16 +95,22 @@ def run(options: argparse.Namespace) -> None:
     if several:
         dist.init_process_group("gloo")
     with faults_unreported(), torch.no_grad():
-        solution, seconds = _solve(solver.to(device), channels, values, device, leader, trace=bool(options.plot))
+        solve = functools.partial(_solve, channels=channels, values=values, device=device, shown=leader, limits=limits)
+        solution, seconds = solve(solver.to(device), trace=bool(options.plot))
         if leader and options.output:
-            io.save_solution(options.output, solution, surface=solver.surface, outage=solver.outage)
-        baseline = _on_random_phases(options, method, solver, channels, values, device, leader)
+            _save(options.output, solver, solution, values, limits)
+        baseline = None
+        if channels.elements:
+            by_chance, reflection = _on_random_phases(options, method, solver, channels)
+            baseline, _ = solve(by_chance.to(device), reflection=reflection)
         if leader:
             is_weighted = options.target_db is not None
             outages = worst_outages(solver.objective, solver.surface, channels, values[-1], solution)
             results.print_summary(method, solver.objective, solution, baseline, seconds / count, is_weighted, outages)
+            if limits is not None:
+                results.print_fullest(solver._job(channels, *values, limits=limits), solution)
             first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
-            results.write_views(options, method, solver, first, values, solution)
+            results.write_views(options, method, solver, first, values, limits, solution)
     if several:
         dist.destroy_process_group()
 
@@ -129,21 +132,24 @@ def _tuned(
     return tuned
 
 
+def _save(path: str, solver: Solver, solution: Solution, values: tuple[Any, ...], limits: Limits | None) -> None:
+    utility = described(solver.objective)
+    purpose: dict[str, Any] = {
+        "limits": limits,
+        "utility": utility,
+        "least_sinr": None if utility is None else values[-1],
+    }
+    io.save_solution(path, solution, surface=solver.surface, outage=solver.outage, **purpose)
+
+
 def _on_random_phases(
-    options: argparse.Namespace,
-    method: str,
-    solver: Solver,
-    channels: Channels,
-    values: tuple[Any, ...],
-    device: torch.device,
-    shown: bool,
-) -> Solution:
-    """Solve under random phases, by the same solver where it can, so that no other kernel is compiled."""
+    options: argparse.Namespace, method: str, solver: Solver, channels: Channels
+) -> tuple[Solver, torch.Tensor]:
+    """Random phases, and a solver for their precoder: the same one where it can be, so that no kernel is compiled."""
     if method not in _OWN_METHODS:
-        solver = make_solver("joint", options.problem, phase_bits=options.phase_bits, surface=solver.surface)
+        solver = make_solver("joint", solver.objective, phase_bits=options.phase_bits, surface=solver.surface)
     phases = random_phases(channels.elements, options.seed, channels._incoming)
-    reflection = phases if solver.surface is None else imitation(solver.surface, phases)
-    return _solve(solver.to(device), channels, values, device, shown, reflection=reflection)[0]
+    return solver, phases if solver.surface is None else imitation(solver.surface, phases)
 
 
 def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
@@ -174,7 +180,7 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
     if options.plot and method not in _OWN_METHODS:
         raise ValueError(f"--plot: {method} records no curve")
     shared = {"seed": options.seed, "backend": options.backend, "phase_bits": options.phase_bits}
-    return method, make_solver(method, options.problem, **shared, **extra)
+    return method, make_solver(method, problem.objective_of(options), **shared, **extra)
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -194,29 +200,6 @@ def _check_outputs(options: argparse.Namespace) -> None:
     if options.tensorboard:
         Path(options.tensorboard).mkdir(parents=True, exist_ok=True)
         check_writable(Path(options.tensorboard, "events"))
-
-
-def _values(options: argparse.Namespace, channels: Channels) -> tuple[Any, ...]:
-    """The arguments of the solver's call."""
-    qos = options.problem == "qos"
-    users, groups = channels.users, channels.group_count
-    if options.problem == "rate":
-        if options.target_db:
-            raise ValueError("--target-db: the sum rate has no targets; its groups have --weights")
-        weights = options.weights or [1.0]
-        if len(weights) not in (1, groups):
-            raise ValueError(f"--weights: expected one value, or one for each of {groups} groups; got {len(weights)}")
-        return common.power_of(options), weights
-    if options.weights:
-        raise ValueError("--weights goes with --problem rate; the max-min weights are --target-db")
-    target = [from_db(level) for level in options.target_db or [10.0 * qos]]
-    if len(target) not in (1, users):
-        raise ValueError(f"--target-db: expected one value, or one for each of {users} users; got {len(target)}")
-    if qos and (options.power_dbm, options.power) != (None, None):
-        raise ValueError(
-            f"--power{'-dbm' * (options.power is None)} is the budget of --problem mmf and rate; qos finds the power"
-        )
-    return (target,) if qos else (common.power_of(options), target)
 
 
 def _rows(channels: Channels, start: int, stop: int, in_bands: bool) -> Channels:

@@ -37,8 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--block-size", type=int, help="connected: the elements in a block")
     add("--non-reciprocal", action="store_const", const=False, help="connected: blocks need not be symmetric")
     noise = group.add_mutually_exclusive_group()
-    noise.add_argument("--surface-noise-dbm", type=common.level, help="active: each element's noise")
-    noise.add_argument("--surface-noise-power", type=float, help="the same, linear and in the unit of the power")
+    noise.add_argument(
+        "--surface-noise-dbm", type=common.or_variable(common.level), help="active: each element's noise"
+    )
+    noise.add_argument(
+        "--surface-noise-power", type=common.or_variable(float), help="the same, linear and in the unit of the power"
+    )
     add("--most-gain", type=float, help="active: the largest amplitude (default: none)")
 
 
@@ -49,6 +53,8 @@ def surface_of(options: argparse.Namespace) -> Surface | None:
         if (value := getattr(options, option)) is not None:
             if kind != owner:
                 raise ValueError(f"{flag(option)} goes with --surface {owner}, not {kind}")
+            if argument == "noise_power":
+                value = common.number_of(options, option)
             arguments[argument] = from_dbm(value) if option.endswith("_dbm") else value
     if kind in _NEEDED and _NEEDED[kind] not in arguments:
         flags = (flag(option) for option, use in _FLAGS.items() if use == (kind, _NEEDED[kind]))

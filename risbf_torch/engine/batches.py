@@ -14,6 +14,8 @@ from risbf_torch.support.transforms import Record, in_numpy, is_mapped, is_trans
 
 def taken(record: Record, places: Tensor | slice) -> Record:
     """Some of the instances."""
+    if isinstance(places, Tensor) and places.dtype == torch.long:  # which is quicker than indexing
+        return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, places), record)
     return tree_map_only(Tensor, lambda tensor: tensor[places], record)
 
 

@@ -100,8 +100,9 @@ class Point(NamedTuple):
 class Job(NamedTuple):
     """A call's arguments in the caller's units, as views that are broadcast to its batch.
 
-    The engine solves a job with no `error`, `surface`, `limits` or `least_sinr`, and one antenna a user; the others are
-    reduced to that. With several, the links have a row for each antenna, and what is said here and in `Problem` of a user holds for a stream.
+    The engine solves a job with no `error`, `surface`, `limits` or `least_sinr`, and one antenna a user; the others
+    are reduced to that. With several, the links have a row for each antenna, and what is said here and in `Problem` of
+    a user holds for a stream.
     """
 
     problem: Problem
@@ -114,6 +115,7 @@ class Job(NamedTuple):
     user_antennas: int = 1
     schedule: Tensor | None = None  # [batch, layers, columns]: the values for each layer, if the method takes any
     columns: dict[int, Tensor] | None = None  # [batch, layers] each: the call's own values for the schedule's columns
+    has_surface: bool = True  # if not, the problem has one element that does nothing
     limits: LimitTable | None = None
     least_sinr: Tensor | None = None  # [batch, users]: a floor under each user, beside a utility
     importance: Tensor | None = None  # [batch]: in a band, the weight of the channel's objective

@@ -17,18 +17,22 @@ from risbf_torch import __version__
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
+from risbf_torch.engine.problem import Job
 from risbf_torch.estimates.outage import outage
 from risbf_torch.experiments.curves import best_so_far
-from risbf_torch.experiments.sweep import CALLABLE, NAIVE, Line, Setting, Sweep
+from risbf_torch.experiments.problems import described
+from risbf_torch.experiments.sweep import CALLABLE, NAIVE, SCALED, Line, Setting, Sweep
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.surface import Surface
-from risbf_torch.model.units import from_db, from_dbm
-from risbf_torch.objectives import OBJECTIVES, Objective
+from risbf_torch.model.units import from_dbm
+from risbf_torch.objectives import Objective
 from risbf_torch.solvers.base import Solver
+from risbf_torch.stages.scoring import score
 from risbf_torch.support.files import write_atomically
 from risbf_torch.support.memory import require_memory
 from risbf_torch.surfaces.records import to_record
+from risbf_torch.utility import Utility
 
 _OUTAGE_BATCH = 256
 
@@ -91,10 +95,11 @@ def check_point(sweep: Sweep, line: Line, value: float | None) -> None:
     solver = sweep.solver_of(line, value)
     if not isinstance(solver, Solver):
         return
-    if solver.objective.name != sweep.problem:
+    if solver.objective.name not in (sweep.problem, Utility.name):
         raise ValueError(f"solvers: {line.method} solves the problem {solver.objective.name}, not {sweep.problem}")
-    channels = _instances(sweep.at(value), 1, sweep.seed)
-    choose_route(solver._recipe(), solver._job(channels, *solver.objective.arguments(1.0, 1.0)))
+    setting = sweep.at(value)
+    channels = _instances(setting, 1, sweep.seed)
+    choose_route(solver._recipe(), solver._job(channels, *solver.objective.arguments(1.0, 1.0), limits=setting.limits))
 
 
 def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Path, device: str) -> dict[str, Any]:
@@ -118,22 +123,29 @@ def _fingerprint(sweep: Sweep, line: Line, count: int, value: float | None, devi
     options = sweep.options_of(line, value) | {"surface": to_record(line.surface)}
     if isinstance(source := options.get("source"), Path):
         options["source"] = hashlib.sha256(source.read_bytes()).hexdigest()
-    identity = [__version__, sweep.problem, count, sweep.seed, sweep.curve, device, dataclasses.asdict(sweep.at(value))]
+    problem = described(sweep.objective) or sweep.problem
+    identity = [__version__, problem, count, sweep.seed, sweep.curve, device, dataclasses.asdict(sweep.at(value))]
     return hashlib.sha256(json.dumps([*identity, options], default=repr).encode()).hexdigest()[:16]
 
 
 def _measured(sweep: Sweep, line: Line, count: int, value: float | None, device: str) -> dict[str, Any]:
-    setting, objective = sweep.at(value), OBJECTIVES[sweep.problem]
+    setting, objective = sweep.at(value), sweep.objective
     solve = sweep.solver_of(line, value)
     if sweep.kind_of(line.method) != CALLABLE and isinstance(solve, Solver):
         solve.to(device)
-    target = 1.0 if objective.by_group else from_db(setting.target_db)
+    target = setting.target(objective)
     channels = _instances(setting, count, sweep.seed).to(device)
     seen = channels.replace(error_variance=None) if sweep.kind_of(line.method) == NAIVE else channels
     values = objective.arguments(target, from_dbm(setting.power_dbm))
     named: dict[str, Any] = {"trace": True} if sweep.curve else {}
-    warm_up(solve, seen, *values)
+    is_scaled = sweep.kind_of(line.method) == SCALED
+    if setting.limits is not None and not is_scaled:
+        named["limits"] = setting.limits
+    warm_up(solve, seen, *values, **named)
     solution, seconds = timed(solve, seen, *values, **named)
+    if is_scaled:
+        assert isinstance(solve, Solver)
+        solution = _scaled_in(solve._job(seen.to("cpu"), *values, limits=setting.limits), objective, solution)
     point = {"scores": scores(solution, objective).tolist(), "seconds": seconds / count}
     surface = solve.surface if isinstance(solve, Solver) else None
     if (outages := worst_outages(objective, surface, channels, target, solution)) is not None:
@@ -145,6 +157,13 @@ def _measured(sweep: Sweep, line: Line, count: int, value: float | None, device:
         curves = best_so_far(solution, objective) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
         point["curves"] = curves.tolist()
     return point
+
+
+def _scaled_in(job: Job, objective: Objective, solution: Solution) -> Solution:
+    """A solution with its precoder scaled down into the job's limits."""
+    assert job.power is not None
+    job = job._replace(power=job.power.minimum(solution.power))
+    return dataclasses.replace(solution, **score(job, objective, solution.reflection, solution.precoder)._asdict())
 
 
 def _instances(setting: Setting, count: int, seed: int) -> Channels:

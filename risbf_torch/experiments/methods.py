@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from risbf_torch import baselines
+from risbf_torch.objectives import OBJECTIVES, Objective
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver
-from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtility
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.arguments import one_of
+from risbf_torch.utility import Utility
 
 
 class Entry(NamedTuple):
@@ -53,9 +55,19 @@ ON_ANY_SURFACE = ("joint", "random-ris", "ideal-design")
 """The methods that take a `surface`."""
 
 
-def make_solver(name: str, problem: str, **options: Any) -> Solver:
-    """The method `name` for the problem `"qos"`, `"mmf"` or `"rate"`."""
-    build = getattr(METHODS[one_of("method", name, list(METHODS))], one_of("problem", problem, ("qos", "mmf", "rate")))
-    if build is None:
-        raise ValueError(f"method: {name} does not solve the {problem} problem")
-    return build(**options)
+def methods_for(objective: Objective) -> list[str]:
+    """The names of the methods that can optimise it."""
+    if isinstance(objective, Utility):
+        return ["joint"]
+    return [name for name, method in METHODS.items() if getattr(method, objective.name)]
+
+
+def make_solver(name: str, problem: Objective | str, **options: Any) -> Solver:
+    """The method `name` for an objective, or for the problem `"qos"`, `"mmf"` or `"rate"`."""
+    objective = OBJECTIVES[one_of("problem", problem, list(OBJECTIVES))] if isinstance(problem, str) else problem
+    if one_of("method", name, list(METHODS)) not in methods_for(objective):
+        floors = " with floors" * (isinstance(objective, Utility) and objective.name in OBJECTIVES)
+        raise ValueError(f"method: {name} does not solve the {objective.name} problem{floors}")
+    if isinstance(objective, Utility):
+        return JointUtility(objective.function, **options)
+    return getattr(METHODS[name], objective.name)(**options)

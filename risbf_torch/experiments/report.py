@@ -14,7 +14,6 @@ from risbf_torch.experiments import plots
 from risbf_torch.experiments.measure import mean_and_margin
 from risbf_torch.experiments.methods import METHODS
 from risbf_torch.experiments.sweep import AXES, Line, Sweep
-from risbf_torch.objectives import OBJECTIVES
 from risbf_torch.support.files import write_atomically
 from risbf_torch.surfaces.records import label
 
@@ -22,6 +21,9 @@ Points = Mapping[tuple[Line, Any], dict[str, Any]]
 """What `measure` gave, by line and value."""
 
 Rows = dict[Line, list[dict[str, Any]]]
+
+_IN_DB = ("qos", "mmf")
+"""The problems whose results are in dB. They alone have a paper mode."""
 
 _MARKERS = "osD^vP*xh<+>"
 
@@ -93,7 +95,8 @@ def _cell(value: Any) -> Any:
 
 
 def _mean_columns(sweep: Sweep) -> tuple[str, str]:
-    return ("mean_rate", "ci95_rate") if sweep.problem == "rate" else ("mean_db", "ci95_db")
+    unit = "db" if sweep.problem in _IN_DB else sweep.problem
+    return f"mean_{unit}", f"ci95_{unit}"
 
 
 def _rows(sweep: Sweep, points: Points) -> Rows:
@@ -103,7 +106,7 @@ def _rows(sweep: Sweep, points: Points) -> Rows:
         if sweep.problem == "mmf":
             found = found + sweep.at(value).target_db  # the paper plots the SINR itself
         pairs = zip(point["scores"], points.get((Line("paper"), value), {"scores": []})["scores"], strict=False)
-        gain = [(ours - paper) * OBJECTIVES[sweep.problem].sign for ours, paper in pairs]
+        gain = [(ours - paper) * sweep.objective.sign for ours, paper in pairs]
         row = {
             **_named(sweep, line),
             str(sweep.vary): value,
@@ -112,7 +115,7 @@ def _rows(sweep: Sweep, points: Points) -> Rows:
         }
         last_columns = {"seconds_each": point["seconds"]}
         row |= zip(_mean_columns(sweep), mean_and_margin(found), strict=True)
-        if sweep.problem != "rate":  # which has no paper mode
+        if sweep.problem in _IN_DB:
             row |= zip(("gain_on_paper_db", "gain_ci95_db"), mean_and_margin(gain), strict=True)
             last_columns["gain_pairs"] = int(np.isfinite(gain).sum())
         if "outages" in point:
@@ -137,9 +140,7 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
         axes.plot(x, mean, label=name, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
         if count >= min(most, 8):  # fewer give bands that hide the figure; the CSV has them
             axes.fill_between(x, mean - margin, mean + margin, color=styles[line]["color"], alpha=0.13, linewidth=0)
-    axes.set(
-        xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else OBJECTIVES[sweep.problem].label
-    )
+    axes.set(xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else sweep.objective.label)
     plots.as_typed(figure.legend(loc="outside right center", fontsize=7.5, frameon=False))
     return figure
 
@@ -157,7 +158,7 @@ def _curve_rows(sweep: Sweep, points: Points) -> Rows:
     rows: Rows = {}
     for (line, _), point in points.items():
         curves = torch.tensor(point["curves"])
-        curves = OBJECTIVES[sweep.problem].shown(curves) if sweep.curve == "objective" else curves
+        curves = sweep.objective.shown(curves) if sweep.curve == "objective" else curves
         for instance, curve in enumerate(curves):
             values = curve[~curve.isnan()].tolist()
             named = _named(sweep, line) | {"instance": instance}
@@ -173,7 +174,7 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
         for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):
             name = None if instance else sweep.name_of(line)
             axes.plot([row["value"] for row in curve], color=styles[line]["color"], linewidth=0.7, label=name)
-    objective = f"{OBJECTIVES[sweep.problem].label}, best so far"
+    objective = f"{sweep.objective.label}, best so far"
     unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"
     axes.set(xlabel=unit, ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
     plots.as_typed(axes.legend())

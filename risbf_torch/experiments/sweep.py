@@ -10,15 +10,20 @@ import jsonargparse
 from ruamel.yaml.representer import RepresenterError
 
 from risbf_torch.estimates.outage import require_outage
-from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver
+from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver, methods_for
+from risbf_torch.experiments.problems import SETTINGS, objective_for
 from risbf_torch.io.config import as_yaml, read_config
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface
+from risbf_torch.model.units import from_db
+from risbf_torch.objectives import Objective
 from risbf_torch.solvers.base import Solver
 from risbf_torch.support.arguments import whole
 from risbf_torch.support.files import FileError
 from risbf_torch.surfaces.records import from_record, label
+from risbf_torch.utility import Utility
 
 AXES = {
     "elements": "RIS elements M",
@@ -29,10 +34,21 @@ AXES = {
     "direct_loss_db": "Further loss on the direct path (dB)",
     "error_db": "Error variance over the channel's mean square (dB)",
     "layers": "Layers",
+    "antenna_power": "Limit on each antenna (W)",
+    "site_power": "Limit on each site (W)",
+    "surface_power": "Limit on the surface (W)",
+    "least_sinr_db": "Floor under each SINR (dB)",
 }
 
 NAIVE = "naive"
 """A method of sweeps alone: the joint solver, given the estimate as if it were exact."""
+
+SCALED = "scaled"
+"""Another: the joint solver's design under no limit, scaled down into the limits."""
+
+_OWN_LABELS = {NAIVE: "Estimate taken as exact", SCALED: "Scaled into the limits"}
+
+_LIMITS = {"antenna_power": "antenna", "site_power": "site", "surface_power": "surface"}
 
 CALLABLE = "a callable"
 
@@ -46,6 +62,20 @@ class Setting:
     scenario: Scenario
     target_db: float
     power_dbm: float
+    bounds: dict[str, Any]  # the limits and the floor that are given, by the names of a sweep's fields
+
+    @property
+    def limits(self) -> Limits | None:
+        given = {name: self.bounds[field] for field, name in _LIMITS.items() if field in self.bounds}
+        if "site" in given or "sites" in self.bounds:
+            given["sites"] = self.bounds.get("sites", self.scenario.sites)
+        return Limits(**given) if given else None
+
+    def target(self, objective: Objective) -> float:
+        """What the objective's solver takes as its targets, weights or floors."""
+        if isinstance(objective, Utility):
+            return from_db(self.bounds["least_sinr_db"]) if "least_sinr_db" in self.bounds else 0.0
+        return 1.0 if objective.by_group else from_db(self.target_db)
 
 
 class Line(NamedTuple):
@@ -74,9 +104,12 @@ class Sweep:
         outages: the joint solver has one more line for each of these.
         solvers: names of your own for `methods`. Each has a `method`, and options of its solver. A `checkpoint` is a
             learned schedule, in whose path `{layers}` stands for the depth. From Python, each may be a callable.
+        antenna_power, site_power, sites, surface_power: the `Limits`, in watts. `sites` defaults to the scenario's.
+        least_sinr_db: a floor under every SINR, for the rate, efficiency and fairness.
+        circuit_power, amplifier_efficiency, alpha: as in `risbf_torch.utilities`.
     """
 
-    problem: Literal["qos", "mmf", "rate"]
+    problem: Literal["qos", "mmf", "rate", "efficiency", "fairness"]
     methods: dict[str, int]
     vary: str | None = None
     values: list[float] = dataclasses.field(default_factory=list)
@@ -91,9 +124,17 @@ class Sweep:
     surfaces: list[Any] = dataclasses.field(default_factory=lambda: ["ideal"])
     outages: list[float] = dataclasses.field(default_factory=list)
     solvers: dict[str, Any] = dataclasses.field(default_factory=dict)
+    antenna_power: float | list[float] | None = None
+    site_power: float | list[float] | None = None
+    sites: list[int] | None = None
+    surface_power: float | None = None
+    least_sinr_db: float | None = None
+    circuit_power: float | None = None
+    amplifier_efficiency: float | None = None
+    alpha: float | None = None
 
     def __post_init__(self) -> None:
-        known = [name for name, method in METHODS.items() if getattr(method, self.problem)] + [NAIVE]
+        known = [*methods_for(self.objective), *_OWN_LABELS]
         self._check_solvers(known)
         known += self.solvers
         for name in (*self.methods, *self.slow_methods, *self.up_to):
@@ -101,8 +142,10 @@ class Sweep:
                 raise ValueError(f"methods: {name!r} is no method for {self.problem}; there are {', '.join(known)}")
         for name, count in (self.methods | self.slow_methods).items():
             whole(f"the instances of {name}", count)
-        if self.problem == "rate" and (self.vary == "target_db" or self.target_db != 10):
-            raise ValueError("target_db: the sum rate has no targets")
+        if self.problem not in ("qos", "mmf") and (self.vary == "target_db" or self.target_db != 10):
+            raise ValueError(f"target_db: the {self.objective.heading} has no targets")
+        if self.vary in (*_LIMITS, "least_sinr_db") and getattr(self, self.vary) is not None:
+            raise ValueError(f"{self.vary}: it is what the sweep varies, so its `values` set it")
         if not self.methods:
             raise ValueError("methods: expected at least one")
         if (self.curve is None) == (self.vary is None) or bool(self.values) != (self.vary in AXES):
@@ -113,7 +156,7 @@ class Sweep:
 
     def _check_solvers(self, known: list[str]) -> None:
         for name, entry in self.solvers.items():
-            if name in (*METHODS, NAIVE):
+            if name in (*METHODS, *_OWN_LABELS):
                 raise ValueError(f"solvers: {name} is a built-in method; choose another name")
             if name not in self.methods | self.slow_methods:
                 raise ValueError(f"solvers: {name} is not among the `methods`, which give its number of instances")
@@ -131,7 +174,7 @@ class Sweep:
         kinds = set(map(self.kind_of, methods))
         if not self.surfaces or not all(isinstance(record, str | dict) for record in self.surfaces):
             raise ValueError("surfaces: expected a list such as [ideal, {kind: connected, size: 4}]")
-        if self.compares_surfaces and not kinds & {*ON_ANY_SURFACE, NAIVE}:
+        if self.compares_surfaces and not kinds & {*ON_ANY_SURFACE, *_OWN_LABELS}:
             raise ValueError(f"surfaces: only the methods {', '.join(ON_ANY_SURFACE)} take one")
         if idle := [name for name in methods if not self.lines(name)]:
             raise ValueError(f"methods: {idle[0]} needs a surface that is not ideal, under `surfaces`")
@@ -139,8 +182,18 @@ class Sweep:
             raise ValueError("outages: they are for the method joint")
         if (self.outages or NAIVE in kinds) and self.vary != "error_db" and self.scenario.error_db is None:
             raise ValueError("outages and the naive method need an error: vary error_db, or give it in the scenario")
+        has_limits = self.at(self.values[0] if self.values else None).limits is not None
+        if SCALED in kinds and not (has_limits and self.objective.has_budget and self.curve is None):
+            raise ValueError("methods: scaled needs limits, a problem with a budget, and `vary`")
         if self.vary == "layers" and not kinds & {*WITH_LAYERS, CALLABLE}:
             raise ValueError(f"vary: only the methods {', '.join(WITH_LAYERS)} have layers")
+
+    @property
+    def objective(self) -> Objective:
+        settings = {name: getattr(self, name) for name in SETTINGS}
+        return objective_for(
+            self.problem, settings | {"least_sinr_db": self.values} if self.vary == "least_sinr_db" else settings
+        )
 
     @property
     def compares_surfaces(self) -> bool:
@@ -168,7 +221,7 @@ class Sweep:
             own = self.solvers[line.method]
             return own if isinstance(own, Solver) or not options else functools.partial(own, **options)
         try:
-            return make_solver("joint" if kind == NAIVE else kind, self.problem, **options)
+            return make_solver("joint" if kind in _OWN_LABELS else kind, self.objective, **options)
         except TypeError as error:
             raise ValueError(f"solvers: {line.method}: {error}") from None
 
@@ -176,8 +229,8 @@ class Sweep:
         if line.method in self.solvers:
             parts = [line.method]
         else:
-            parts = ["Estimate taken as exact" if line.method == NAIVE else METHODS[line.method].label]
-        if self.compares_surfaces and self.kind_of(line.method) in (*ON_ANY_SURFACE, NAIVE):
+            parts = [_OWN_LABELS.get(line.method) or METHODS[line.method].label]
+        if self.compares_surfaces and self.kind_of(line.method) in (*ON_ANY_SURFACE, *_OWN_LABELS):
             parts.append(label(line.surface))
         if line.outage is not None:
             parts.append(f"outage {100 * line.outage:g}%")
@@ -185,31 +238,33 @@ class Sweep:
 
     def lines(self, method: str) -> list[Line]:
         kind = self.kind_of(method)
-        surfaces = list(dict.fromkeys(map(from_record, self.surfaces))) if kind in (*ON_ANY_SURFACE, NAIVE) else [None]
+        surfaces = (
+            list(dict.fromkeys(map(from_record, self.surfaces))) if kind in (*ON_ANY_SURFACE, *_OWN_LABELS) else [None]
+        )
         surfaces = [surface for surface in surfaces if surface is not None or kind != "ideal-design"]
         outages = [None, *map(require_outage, self.outages)] if kind == "joint" else [None]
         return [Line(method, surface, outage) for surface in surfaces for outage in outages]
 
     def at(self, value: float | None) -> Setting:
-        scenario, target, power = self.scenario, self.target_db, self.power_dbm
-        if value is None:
-            return Setting(scenario, target, power)
-        if self.vary in ("target_db", "power_dbm"):
-            return Setting(scenario, *((value, power) if self.vary == "target_db" else (target, value)))
+        """The setting at one of the `values`."""
+        fields = vars(self) | ({} if value is None or self.vary is None else {self.vary: value})
+        bounds = {name: fields[name] for name in (*_LIMITS, "sites", "least_sinr_db") if fields[name] is not None}
+        scenario = self.scenario if value is None else self._scenario_at(value)
+        return Setting(scenario, fields["target_db"], fields["power_dbm"], bounds)
+
+    def _scenario_at(self, value: float) -> Scenario:
+        scenario = self.scenario
         if self.vary in ("direct_loss_db", "error_db"):
             change: dict[str, Any] = {self.vary: value}
-            return Setting(dataclasses.replace(scenario, **change), target, power)
+            return dataclasses.replace(scenario, **change)
+        if self.vary not in ("elements", "antennas", "users_per_group", "layers"):
+            return scenario
         size = whole("values", int(value) if value % 1 == 0 else value)
-        if self.vary == "layers":
-            return Setting(scenario, target, power)
         if self.vary == "users_per_group":
-            return Setting(
-                dataclasses.replace(scenario, group_sizes=(size,) * len(scenario.group_sizes)), target, power
-            )
-        changed = (
-            scenario.with_elements(size) if self.vary == "elements" else dataclasses.replace(scenario, antennas=size)
-        )
-        return Setting(changed, target, power)
+            return dataclasses.replace(scenario, group_sizes=(size,) * len(scenario.group_sizes))
+        if self.vary == "antennas":
+            return dataclasses.replace(scenario, antennas=size)
+        return scenario.with_elements(size) if self.vary == "elements" else scenario
 
 
 def read_sweep(source: Path | Mapping[str, Any], solvers: Mapping[str, Any] | None = None) -> Sweep:

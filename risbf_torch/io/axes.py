@@ -19,6 +19,9 @@ Reading = dict[str, Axes]
 UNUSED = "1"
 """The name of an axis of length 1 that stands for nothing."""
 
+MERGED = ("antennas", "elements")
+"""Axes that may be named more than once, as for several access points or surfaces. They merge in their order."""
+
 MOST_AXES = 6
 """Axes longer than 1 among which the order is inferred."""
 
@@ -51,12 +54,13 @@ class Stored(NamedTuple):
 def parse_axes(link: str, text: str) -> Axes:
     """`"elements,antennas,samples"`, or its letters `"m,n,s"`."""
     axes = tuple(_LETTERS.get(word, word) for word in text.lower().replace("-", "_").replace(",", " ").split())
-    once = {*MIMO_AXES[link], "parts", "subcarriers"}
-    is_known = set(LINK_AXES[link]) <= set(axes) <= {*once, "samples", UNUSED}
-    if not is_known or any(axes.count(axis) > 1 for axis in once):
+    allowed = {*MIMO_AXES[link], "parts", "subcarriers", "samples", UNUSED}
+    once = allowed - {*MERGED, "samples", UNUSED}
+    if not set(LINK_AXES[link]) <= set(axes) <= allowed or any(axes.count(axis) > 1 for axis in once):
         raise FileError(
-            f"{link}_axes: expected {', '.join(LINK_AXES[link])} in any order, and maybe samples (once or more), "
-            f"{'user_antennas, ' * (link != 'bs_ris')}subcarriers, parts (real and imaginary) and 1; got {text!r}"
+            f"{link}_axes: expected {', '.join(LINK_AXES[link])} in any order, and maybe samples, "
+            f"{'user_antennas, ' * (link != 'bs_ris')}subcarriers, parts (real and imaginary) and 1. "
+            f"Only samples, {' and '.join(MERGED)} may repeat; got {text!r}"
         )
     return axes
 
@@ -93,7 +97,7 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> Reading:
         raise FileError(
             f"no order of axes makes {_shapes(links)} agree{f' for {users} users' if users else ''}: {needs}. If a "
             "link is shared by the samples, or its layout is unusual, name the axes. Name `user_antennas` in every "
-            "link that has them"
+            "link that has them, and split antennas or elements alike in all"
         )
     unnamed = [name for name, link in links.items() if not link.given] or list(links)
     suggestions = [
@@ -136,7 +140,16 @@ def arrange(array: np.ndarray, axes: Axes, own_axes: Axes) -> np.ndarray:
     array = array.reshape(*array.shape, *[1] * (len(axes) - array.ndim))
     order = [i for name in (UNUSED, "parts", "samples", *own_axes) for i, axis in enumerate(axes) if axis == name]
     array = array.transpose(order)[(0,) * axes.count(UNUSED)]
-    return array[0] + 1j * array[1] if "parts" in axes else array
+    array = array[0] + 1j * array[1] if "parts" in axes else array
+    sizes = iter(array.shape[axes.count("samples") :])
+    merged = [math.prod(itertools.islice(sizes, axes.count(axis))) for axis in own_axes]
+    return array.reshape(*array.shape[: axes.count("samples")], *merged)
+
+
+def sites_of(axes: Axes, shape: Shape) -> list[int] | None:
+    """Each antenna's site, if the antennas lie on several axes: its place along the last of them."""
+    sizes = [size for axis, size in zip(axes, (*shape, *[1] * len(axes)), strict=False) if axis == "antennas"]
+    return [antenna % sizes[-1] for antenna in range(math.prod(sizes))] if len(sizes) > 1 else None
 
 
 def _completed(axes: Axes, own_axes: Axes) -> Axes:
@@ -159,7 +172,8 @@ def _counts(links: Mapping[str, Stored], reading: Reading) -> dict[str, int]:
     def count(axis: str, name: str) -> int:
         return math.prod(size for other, size in zip(reading[name], links[name].shape, strict=False) if other == axis)
 
-    return {axis: max(count(axis, name) for name in links) for axis in ("antennas", "elements", "users", "samples")}
+    axes = ("antennas", *["elements"] * (links.keys() != {"direct"}), "users", "samples")
+    return {axis: max(count(axis, name) for name in links) for axis in axes}
 
 
 def _in_words(counts: Mapping[str, int]) -> str:
@@ -195,8 +209,14 @@ def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> 
 def _sizes(name: str, link: Stored, axes: Axes) -> dict[str, object]:
     """What this order says of each size. It leaves out the samples of a link that they all share."""
     pairs = list(zip(axes, link.shape, strict=False))
-    sizes: dict[str, object] = {axis: dict(pairs).get(axis, 1) for axis in MIMO_AXES[name]}
-    samples = tuple(size for axis, size in pairs if axis == "samples" and size > 1)
+
+    def lengths(wanted: str) -> Shape:
+        return tuple(size for axis, size in pairs if axis == wanted and size > 1)
+
+    sizes: dict[str, object] = {
+        axis: lengths(axis) if axis in MERGED else math.prod(lengths(axis)) for axis in MIMO_AXES[name]
+    }
+    samples = lengths("samples")
     return sizes if not samples and (name == "bs_ris" or link.given) else sizes | {"samples": samples}
 
 

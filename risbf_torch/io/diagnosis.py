@@ -28,6 +28,7 @@ def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], 
     direct, _, aligned = amplitudes = amplitudes[:, counted]
     names = ("direct", "surface, random phases", "surface, aligned (upper bound)")
     snrs = {name: to_db(np.quantile(x**2, [0, 0.5, 1])).tolist() for name, x in zip(names, amplitudes, strict=True)}
+    snrs = snrs if channels.elements else {"direct": snrs["direct"]}
 
     if dead.any():
         users = np.flatnonzero(dead.any(0)).tolist()
@@ -42,6 +43,6 @@ def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], 
                 f"a typical SNR of {typical:.0f} dB is unusual. Is the noise in the wrong unit (mW, W, dBm), or do the "
                 "channels lack their path loss, or are they already divided by the noise?"
             )
-        if np.median(aligned) < WEAK_SURFACE * np.median(direct):
+        if channels.elements and np.median(aligned) < WEAK_SURFACE * np.median(direct):
             slips.append("the surface's path is too weak to matter: at best it adds under 0.3 dB to the direct one")
     return snrs, slips

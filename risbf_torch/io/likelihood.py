@@ -33,7 +33,7 @@ with its antennas before its elements."""
 
 def surprise(sizes: Mapping[str, int], orders: Collection[tuple[str, ...]]) -> float:
     """Minus the logarithm of a rough probability. `orders` has the names of each link's axes that are longer than 1."""
-    total = sum(usual.surprise(sizes[axis]) for axis, usual in _USUAL.items())
+    total = sum(_USUAL[axis].surprise(size) for axis, size in sizes.items())
     ends = set()
     for order in orders:
         own = [place for place, axis in enumerate(order) if axis not in ("samples", "parts")]

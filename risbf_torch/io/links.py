@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risbf_torch.io.axes import Axes, Stored, arrange, as_samples, settle_axes
+from risbf_torch.io.axes import Axes, Stored, arrange, as_samples, settle_axes, sites_of
 from risbf_torch.io.naming import Finder, long_axes, without_value
 from risbf_torch.io.variables import Variable
 from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
@@ -30,6 +30,7 @@ class Links(NamedTuple):
     arrays: dict[str, np.ndarray]
     users: int
     has_user_antennas: bool
+    sites: list[int] | None  # if the antennas lie on two axes
     lines: list[str]  # how each was read
 
 
@@ -42,19 +43,27 @@ def find_links(options: Mapping[str, LinkOptions], finder: Finder, taken: list[s
 
     has_factors = options["bs_ris"].variable or options["ris_user"].variable or finder.holds("bs_ris")
     is_cascade = options["cascade"].variable is not None or (finder.holds("cascade") and not has_factors)
-    parts = {link: variables(link) for link in (["cascade"] if is_cascade else ["bs_ris", "ris_user"])}
     direct = options["direct"]
     if direct.says("last-element") and not is_cascade:
         raise FileError("direct: `last-element` is a part of a cascade, but none is named with --cascade")
-    if not is_cascade and parts["bs_ris"] == parts["ris_user"] and long_axes(parts["bs_ris"][0]) > 3:
-        raise FileError(f"bs_ris and ris_user name one variable. {finder.inventory()}")
-    if direct.variable is None and not finder.holds("direct"):
-        _require_no_spare(finder, [variable for found in parts.values() for variable in found], taken)
-    elif not (direct.says("none") or direct.says("last-element")):
-        parts["direct"] = variables("direct")
+    if not is_cascade and _has_no_surface(options, finder):
+        parts = {"direct": variables("direct")}
+        if not options["bs_ris"].says("none"):
+            _require_no_surface(finder, parts["direct"], taken)
+    else:
+        parts = {link: variables(link) for link in (["cascade"] if is_cascade else ["bs_ris", "ris_user"])}
+        if not is_cascade and parts["bs_ris"] == parts["ris_user"] and long_axes(parts["bs_ris"][0]) > 3:
+            raise FileError(f"bs_ris and ris_user name one variable. {finder.inventory()}")
+        if direct.variable is None and not finder.holds("direct"):
+            if _spare(finder, [variable for found in parts.values() for variable in found], taken):
+                raise FileError(
+                    f"direct: name its variable with --direct, or say `--direct none`. {finder.inventory()}"
+                )
+        elif not (direct.says("none") or direct.says("last-element")):
+            parts["direct"] = variables("direct")
     for link in options.keys() - parts.keys():
         variable, *settings = options[link]
-        if any(settings) or (variable and link != "direct"):
+        if any(settings) or (variable and link != "direct" and not options[link].says("none")):
             raise FileError(f"{link}: there are options for this link, but only {' and '.join(parts)} are read")
     return parts
 
@@ -66,11 +75,35 @@ def _link_variable(link: str, name: str, options: LinkOptions, finder: Finder) -
     return variable
 
 
-def _require_no_spare(finder: Finder, used: list[Variable], taken: list[str]) -> None:
-    """Raise if the user has named no direct link, and something in the files could be one."""
-    spare = [variable for variable in finder.variables() if variable not in used and math.prod(variable.shape) > 1]
-    if any(not any(name.replace("/", ".").endswith(variable.name) for name in taken) for variable in spare):
-        raise FileError(f"direct: name its variable with --direct, or say `--direct none`. {finder.inventory()}")
+def _spare(finder: Finder, used: list[Variable], taken: list[str]) -> list[Variable]:
+    """The arrays in the files that no option reads."""
+    arrays = [variable for variable in finder.variables() if variable not in used and math.prod(variable.shape) > 1]
+    return [
+        variable for variable in arrays if not any(name.replace("/", ".").endswith(variable.name) for name in taken)
+    ]
+
+
+def _has_no_surface(options: Mapping[str, LinkOptions], finder: Finder) -> bool:
+    """Whether the user says so, or gives a direct link and no word of a surface."""
+    if options["bs_ris"].says("none"):
+        return True
+    has_direct = finder.holds("direct") if options["direct"].variable is None else not options["direct"].says("none")
+    return has_direct and not any(
+        any(options[link]) or finder.holds(link) for link in ("bs_ris", "ris_user", "cascade")
+    )
+
+
+def _require_no_surface(finder: Finder, direct: list[Variable], taken: list[str]) -> None:
+    """Raise if something in the files could be a link of a surface, since solving without it would look right.
+
+    Only a real vector cannot be one, unless the direct link is as small.
+    """
+    is_small = long_axes(direct[0]) < 2
+    if any(x.is_complex or x.is_skipped or is_small or long_axes(x) > 1 for x in _spare(finder, direct, taken)):
+        raise FileError(
+            f"bs_ris: no variable 'bs_ris' in {direct[0].file}; name one with --bs-ris, or say `--bs-ris none` if "
+            f"there is no surface. {finder.inventory()}"
+        )
 
 
 def read_links(
@@ -97,8 +130,11 @@ def read_links(
     if options["direct"].says("last-element"):
         arrays = {"direct": arrays["cascade"][..., -1, :], "cascade": arrays["cascade"][..., :-1, :]}
         lines.append("direct: the cascade's last element")
-    receiving = "cascade" if "cascade" in arrays else "ris_user"
-    return Links(arrays, arrays[receiving].shape[-len(own_axes[receiving])], has_user_antennas, lines)
+    receiving = next(link for link in ("cascade", "ris_user", "direct") if link in arrays)
+    sites = next(filter(None, (sites_of(axes[link], stored[link].shape) for link in parts)), None)
+    if sites is not None:
+        lines.append(f"The antennas are merged, with the last of their axes running fastest. Their sites are {sites}")
+    return Links(arrays, arrays[receiving].shape[-len(own_axes[receiving])], has_user_antennas, sites, lines)
 
 
 def _outline(variables: list[Variable], axes: Axes | None) -> Stored:

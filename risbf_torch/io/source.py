@@ -44,13 +44,15 @@ class ChannelSource:
     Attributes:
         file: the file of the variables that name no other.
         direct, bs_ris, ris_user: each link's variable, by default the one of that name. `direct="none"`: blocked.
+            `bs_ris="none"`: no surface, which need not be said if the files hold nothing that could be one.
         cascade: a variable of users, elements and antennas, in the place of `bs_ris` and `ris_user`. With
             `direct="last-element"`, its last element is the direct link.
         direct_imag, bs_ris_imag, ris_user_imag, cascade_imag: the imaginary part, where it is stored apart.
         direct_axes, bs_ris_axes, ris_user_axes, cascade_axes: the stored order, as `"elements,antennas,samples"` or
             `"m,n,s"`. Users are `k`; `parts` or `p` is an axis of real and imaginary parts; `samples` may repeat,
             and `subcarriers` or `f` is a sample axis that is put last. Inferred when the sizes leave one reading,
-            but for `user_antennas` or `r`, which must be named.
+            but for `user_antennas` or `r`, which must be named. `antennas` and `elements` may be named twice, for
+            several access points or surfaces; such axes merge, with the last running fastest.
         conjugate: the links whose stored values are the conjugates of ours, as the `h` of a model with `hᴴ`.
         groups: labels from 0 or from 1; a variable that holds them; or `"unicast"`.
         noise_power: linear, or a variable that holds it.
@@ -95,11 +97,16 @@ class ChannelSource:
 
     def read(self) -> tuple[Channels, list[str]]:
         """The channels, and lines that say how they were read."""
+        channels, _, lines = self.read_with_sites()
+        return channels, lines
+
+    def read_with_sites(self) -> tuple[Channels, list[int] | None, list[str]]:
+        """As `read`, with each antenna's site in between: its place along the second of two `antennas` axes."""
         if unknown := set(self.conjugate) - set(LINK_AXES):
             raise FileError(f"conjugate: expected a list of {', '.join(LINK_AXES)}, got {sorted(unknown)}")
         finder = Finder(self.file, self.files(), suggests_cascade=self.cascade is None)
         is_native = self.file is not None and native_kind(Path(self.file), finder.listed(self.file))
-        channels, lines = self._read_native(finder) if is_native else self._read_foreign(finder)
+        channels, sites, lines = self._read_native(finder) if is_native else self._read_foreign(finder)
         if span := self.span(math.prod(channels.batch_shape)):
             lines.append(describe_span(span, math.prod(channels.batch_shape)) + ".")
             channels = channels.rows(span.start, span.stop)
@@ -107,7 +114,7 @@ class ChannelSource:
         if self.drop_unreachable:
             channels, line = without_unreachable(channels)
             lines.append(line)
-        return channels, [*lines, *_summary(channels)]
+        return channels, sites, [*lines, *_summary(channels)]
 
     def span(self, stored: int) -> range | None:
         """The samples that `count` or `samples` takes of so many; `None` if neither is given."""
@@ -154,7 +161,7 @@ class ChannelSource:
 
         return {link: options(link) for link in LINK_AXES}
 
-    def _read_foreign(self, finder: Finder) -> tuple[Channels, list[str]]:
+    def _read_foreign(self, finder: Finder) -> tuple[Channels, list[int] | None, list[str]]:
         options = self._link_options()
         taken = [*_BESIDE_LINKS, *(str(getattr(self, name)) for name in _BESIDE_LINKS)]
         parts = find_links(options, finder, taken)
@@ -172,9 +179,9 @@ class ChannelSource:
         is_variance_stored = self.error_variance is None and finder.holds("error_variance")
         if isinstance(self.error_variance, str) or is_variance_stored:
             channels = channels.replace(error_variance=self._variance(finder, channels))
-        return _with_axis_last(channels, self._subcarrier_axis()), links.lines
+        return _with_axis_last(channels, self._subcarrier_axis()), links.sites, links.lines
 
-    def _read_native(self, finder: Finder) -> tuple[Channels, list[str]]:
+    def _read_native(self, finder: Finder) -> tuple[Channels, list[int] | None, list[str]]:
         if fixed := [name for name, value in vars(self).items() if value and name not in _FOR_OUR_FILES]:
             raise FileError(f"{self.file}: saved by risbf_torch in its own convention, so {fixed[0]} does not apply")
         tensors: dict[str, Any] = read_native(Path(str(self.file)), finder.listed(str(self.file)), "channels")
@@ -186,7 +193,7 @@ class ChannelSource:
             channels = channels.replace(noise_power=self._noise(finder, channels.users))
         if isinstance(self.error_variance, str):
             channels = channels.replace(error_variance=self._variance(finder, channels))
-        return channels, [f"{self.file}: saved by risbf_torch"]
+        return channels, None, [f"{self.file}: saved by risbf_torch"]
 
     def _labels(self, finder: Finder) -> list[Any] | None:
         """The users' groups, from 0; `None` for one user a group."""
@@ -265,7 +272,8 @@ def _with_axis_last(channels: Channels, axis: int | None) -> Channels:
 
 def _summary(channels: Channels) -> list[str]:
     samples = " × ".join(map(str, channels.batch_shape)) or 1
-    sizes = f"{samples} samples, {channels.antennas} antennas, {channels.elements} elements"
+    sizes = f"{samples} samples, {channels.antennas} antennas, "
+    sizes += f"{channels.elements} elements" if channels.elements else "no surface"
     blocked = "" if channels.direct is not None else ", no direct link"
     cascade = ", where user u hears direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)
     users = f"{channels.users} users in groups {list(channels.groups)}"

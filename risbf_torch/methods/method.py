@@ -29,7 +29,6 @@ class Brief(NamedTuple):
 
     steps: int
     on_grid: bool = False  # whether it ends on the surface's own values, where those are a finite set
-    reopens: bool = False  # whether the solver's cold starts compete with the warm one
 
 
 class Inputs(NamedTuple):

@@ -15,9 +15,11 @@ _LARGEST_REAL = 1 + 1e-5
 """The real value, with room for rounding, beyond which a passive element's reflection looks like an angle."""
 
 
-def as_reflection(channels: Channels, surface: Surface, value: Array, dtype: torch.dtype) -> Tensor:
+def as_reflection(channels: Channels, surface: Surface, value: Array | None, dtype: torch.dtype) -> Tensor:
     """Check a reflection, and bring it to the channels' device. Real values are taken as they are."""
-    reflection = as_tensor("reflection", value)
+    if value is None and channels.elements:
+        raise TypeError(f"reflection: these channels have a surface of {channels.elements} elements, so they need one")
+    reflection = torch.zeros(0, dtype=dtype) if value is None else as_tensor("reflection", value)
     shape = tuple(surface.shape(channels.elements))
     if tuple(reflection.shape[-len(shape) :]) != shape:
         expected = ", ".join(map(str, shape))
@@ -28,7 +30,7 @@ def as_reflection(channels: Channels, surface: Surface, value: Array, dtype: tor
 
 
 def as_beamformers(
-    channels: Channels, surface: Surface, precoder: Array, reflection: Array, dtype: torch.dtype
+    channels: Channels, surface: Surface, precoder: Array, reflection: Array | None, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """The precoder and the reflection, whose batch axes must broadcast with the channels' and with each other."""
     beams = as_tensor("precoder", precoder)

@@ -45,7 +45,7 @@ class Channels:
 
     Args:
         direct: `[..., users, antennas]`, or `None` where the direct path is blocked.
-        bs_ris: `[..., elements, antennas]`.
+        bs_ris: `[..., elements, antennas]`. Without it and `ris_user` there is no surface, and `elements` is 0.
         ris_user: `[..., users, elements]`.
         groups: `[users]`, each user's group, numbered from 0. Group `g` is served by column `g` of the precoder.
         noise_power: linear, in the unit of the transmit power; broadcasts with `[..., users]`.
@@ -78,8 +78,10 @@ class Channels:
         error_variance: Values | None = None,
         streams: int | None = None,
     ) -> None:
-        if not (bs_ris is None) == (ris_user is None) == (cascade is not None):
-            raise TypeError("expected either bs_ris and ris_user, or a cascade")
+        if (bs_ris is None) != (ris_user is None) or (bs_ris is not None and cascade is not None):
+            raise TypeError("expected either bs_ris and ris_user, or a cascade; or none of them, for no surface")
+        if direct is None and bs_ris is None and cascade is None:
+            raise TypeError("expected either bs_ris and ris_user, or a cascade, or a direct link")
         self._is_mimo = streams is not None
         for name, link in zip(LINK_AXES, (direct, bs_ris, ris_user, cascade), strict=True):
             setattr(self, name, None if link is None else as_complex(name, link, self._axes[name]))
@@ -171,18 +173,15 @@ class Channels:
 
     @property
     def users(self) -> int:
-        axis = -3 if self._is_mimo else -2
-        return self.ris_user.shape[axis] if self.cascade is None else self.cascade.shape[axis - 1]
+        return self._size("users")
 
     @property
     def user_antennas(self) -> int:
-        if not self._is_mimo:
-            return 1
-        return self.ris_user.shape[-2] if self.cascade is None else self.cascade.shape[-3]
+        return self._size("user_antennas") if self._is_mimo else 1
 
     @property
     def elements(self) -> int:
-        return self._incoming.shape[-2]
+        return 0 if self.bs_ris is None and self.cascade is None else self._incoming.shape[-2]
 
     @property
     def antennas(self) -> int:
@@ -277,7 +276,16 @@ class Channels:
 
     @property
     def _incoming(self) -> Tensor:
-        return self.bs_ris if self.cascade is None else self.cascade
+        """The link that the sizes, the device and the precision are read from."""
+        if self.cascade is not None:
+            return self.cascade
+        return self.direct if self.bs_ris is None else self.bs_ris
+
+    def _size(self, axis: str) -> int:
+        """The length of one of the users' axes."""
+        name = "cascade" if self.cascade is not None else "direct" if self.ris_user is None else "ris_user"
+        axes = self._axes[name]
+        return getattr(self, name).shape[axes.index(axis) - len(axes)]
 
     @property
     def _axes(self) -> dict[str, tuple[str, ...]]:
@@ -306,6 +314,8 @@ class Channels:
         links = self._by_rows()
         rows = self.users * self.user_antennas
         direct = links["direct"] if "direct" in links else self._incoming.new_zeros(()).expand(rows, self.antennas)
+        if self.elements == 0:
+            return direct, direct.new_zeros(1, 0, self.antennas), direct.new_zeros(rows, 0)
         if self.cascade is None:
             return direct, self.bs_ris.unsqueeze(-3), links["ris_user"]
         return direct, links["cascade"], self.cascade.new_ones(()).expand(rows, self.elements)
@@ -334,7 +344,7 @@ class Channels:
         """Check that the links fit each other, and return their batch shape."""
         sizes = {axis: getattr(self, axis) for axis in ("users", "user_antennas", "elements", "antennas")}
         batches = {}
-        first, source = ("bs_ris", " and the rows of ris_user") if self.cascade is None else ("cascade", "")
+        first, source = ("bs_ris", " and the rows of ris_user") if self.bs_ris is not None else ([*self.links][-1], "")
         for name, link in self.links.items():
             axes = self._axes[name]
             batches[name], tail = list(link.shape[: -len(axes)]), list(link.shape[-len(axes) :])

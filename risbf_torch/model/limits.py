@@ -87,20 +87,24 @@ class LimitTable(NamedTuple):
         antenna, site, surface = (None if most is None else most * factor for most in self[:3])
         return LimitTable(antenna, site, surface, self.sites)
 
-    def beside(self, by_antenna: Tensor, by_surface: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def without_surface(self) -> "LimitTable | None":
+        """The limits on the base station alone, if there are any."""
+        return None if self.antenna is None and self.site is None else self._replace(surface=None)
+
+    def beside(self, by_antenna: Tensor, by_surface: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
         """For each kind of limit, the powers `[..., n]` that it bounds, and its values."""
-        pairs = []
+        pairs = {}
         if self.antenna is not None:
-            pairs.append((by_antenna, self.antenna))
+            pairs["antenna"] = by_antenna, self.antenna
         if self.site is not None:
-            pairs.append((by_antenna @ self.sites.members(by_antenna), self.site))
+            pairs["site"] = by_antenna @ self.sites.members(by_antenna), self.site
         if self.surface is not None:
-            pairs.append((by_surface[..., None], self.surface[..., None]))
+            pairs["surface"] = by_surface[..., None], self.surface[..., None]
         return pairs
 
     def fullest(self, by_antenna: Tensor, by_surface: Tensor) -> Tensor:
         """The largest power over its limit, `[...]`. No power under a limit of 0 counts as 0."""
-        shares = [torch.where(used > 0, used / most, 0) for used, most in self.beside(by_antenna, by_surface)]
+        shares = [torch.where(used > 0, used / most, 0) for used, most in self.beside(by_antenna, by_surface).values()]
         return torch.cat(shares, -1).amax(-1)
 
     def room(self, by_antenna: Tensor, by_surface: Tensor, idle: Tensor) -> Tensor:

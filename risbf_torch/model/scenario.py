@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,10 @@ class Scenario:
         user_antennas, streams: each user's antennas, which lie along x, and each group's streams.
         error_db: if given, the channels are an estimate whose `error_variance` is this far from the mean square of a
             user's end-to-end channel; see `Channels.with_relative_error`.
+        bs_positions: in the place of `bs_position`, several access points, each with `antennas`. They send together,
+            and `sites` says whose each antenna is.
+        ris_positions: in the place of `ris_position`, several surfaces, each of the size `ris`; or none, if it is
+            empty. No path goes by way of two.
 
     >>> Scenario(ris=(8, 4), group_sizes=(1, 2)).sample(5, seed=0)
     Channels(batch=[5], antennas=32, elements=32, groups=[0, 1, 1], direct=True, torch.complex64)
@@ -59,6 +64,8 @@ class Scenario:
     user_antennas: int = 1
     streams: int = 1
     error_db: float | None = None
+    bs_positions: tuple[Point, ...] | None = None
+    ris_positions: tuple[Point, ...] | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -76,18 +83,48 @@ class Scenario:
         for name in ("ris", "group_sizes"):
             for size in getattr(self, name):
                 whole(name, size)
-        if self.bs_position == self.ris_position:
-            raise ValueError(f"ris_position: expected a point away from the base station, got {self.ris_position}")
+        self._check_positions()
+
+    def _check_positions(self) -> None:
+        for name in ("bs_position", "ris_position"):
+            if (points := getattr(self, f"{name}s")) is None:
+                continue
+            if getattr(self, name) != getattr(Scenario, name):
+                raise ValueError(f"{name}s takes the place of {name}, so give only one of them")
+            if not isinstance(points, tuple | list) or not all(np.shape(point) == (3,) for point in points):
+                raise ValueError(f"{name}s: expected a list of points like {getattr(Scenario, name)}, got {points!r}")
+            object.__setattr__(self, f"{name}s", tuple(tuple(map(float, point)) for point in points))
+        if not self._access_points:
+            raise ValueError("bs_positions: expected at least one point")
+        if not self._surfaces and self.direct_blocked:
+            raise ValueError("direct_blocked: with no surface, no path would be left")
+        if shared := set(self._access_points) & set(self._surfaces):
+            raise ValueError(f"ris_position: expected a point away from the base station, got {shared.pop()}")
 
     @property
     def elements(self) -> int:
+        """Of one surface."""
         return math.prod(self.ris)
+
+    @property
+    def sites(self) -> list[int]:
+        """Each antenna's access point, for `Limits`."""
+        return [site for site in range(len(self._access_points)) for _ in range(self.antennas)]
 
     @property
     def bytes_each(self) -> int:
         """The size of one instance in single precision."""
         users = sum(self.group_sizes) * self.user_antennas
-        return 8 * (self.elements * (self.antennas + users) + users * self.antennas)
+        antennas, elements = self.antennas * len(self._access_points), self.elements * len(self._surfaces)
+        return 8 * (elements * (antennas + users) + users * antennas)
+
+    @property
+    def _access_points(self) -> tuple[Point, ...]:
+        return (self.bs_position,) if self.bs_positions is None else self.bs_positions
+
+    @property
+    def _surfaces(self) -> tuple[Point, ...]:
+        return (self.ris_position,) if self.ris_positions is None else self.ris_positions
 
     def with_elements(self, elements: int) -> "Scenario":
         """The same set-up with the squarest surface of that many elements."""
@@ -127,25 +164,36 @@ class Scenario:
 
         low, high = (point(x, y, self.user_height) for x, y in zip(self.user_x, self.user_y, strict=True))
         users = low + (high - low) * torch.rand(*shape, 3, generator=generator, dtype=torch.float, device=device)
-        bs, ris = point(*self.bs_position), point(*self.ris_position)
+        stations, surfaces = ([point(*at) for at in places] for places in (self._access_points, self._surfaces))
 
         def to_users(steering: Tensor, toward: Tensor, rician: float, path_loss: Pair, distance: Tensor) -> Tensor:
             sight = self._steering(self.user_antennas, -toward)[..., None] * steering.conj()[..., None, :]
             rows = faded(sight.flatten(1, 2), rician, path_loss, distance.repeat_interleave(self.user_antennas, 1))
             return rows.unflatten(-2, (-1, self.user_antennas))
 
-        toward, distance = _direction(users - bs)
-        path_loss = self.direct_path_loss[0] + self.direct_loss_db, self.direct_path_loss[1]
-        direct = to_users(self._steering(self.antennas, toward), toward, self.direct_rician, path_loss, distance)
-        toward, distance = _direction(ris - bs)
-        sight = torch.outer(self._ris_steering(-toward), self._steering(self.antennas, toward).conj())
-        bs_ris = faded(sight, self.bs_ris_rician, self.bs_ris_path_loss, distance)
-        toward, distance = _direction(users - ris)
-        ris_user = to_users(self._ris_steering(toward), toward, self.ris_user_rician, self.ris_user_path_loss, distance)
+        def direct_from(bs: Tensor) -> Tensor:
+            toward, distance = _direction(users - bs)
+            path_loss = self.direct_path_loss[0] + self.direct_loss_db, self.direct_path_loss[1]
+            return to_users(self._steering(self.antennas, toward), toward, self.direct_rician, path_loss, distance)
+
+        def between(bs: Tensor, ris: Tensor) -> Tensor:
+            toward, distance = _direction(ris - bs)
+            sight = torch.outer(self._ris_steering(-toward), self._steering(self.antennas, toward).conj())
+            return faded(sight, self.bs_ris_rician, self.bs_ris_path_loss, distance)
+
+        def reflected_from(ris: Tensor) -> Tensor:
+            toward, distance = _direction(users - ris)
+            return to_users(self._ris_steering(toward), toward, self.ris_user_rician, self.ris_user_path_loss, distance)
+
+        direct = _side_by_side([direct_from(bs) for bs in stations], -1)
+        links = {}
+        if surfaces:
+            rows = [_side_by_side([between(bs, ris) for bs in stations], -1) for ris in surfaces]
+            links["bs_ris"] = _side_by_side(rows, -2)
+            links["ris_user"] = _side_by_side([reflected_from(ris) for ris in surfaces], -1)
         channels = Channels.from_mimo(
             direct=None if self.direct_blocked else direct,
-            bs_ris=bs_ris,
-            ris_user=ris_user,
+            **links,
             groups=[group for group, size in enumerate(self.group_sizes) for _ in range(size)],
             noise_power=from_dbm(self.noise_dbm),
             streams=self.streams,
@@ -160,6 +208,11 @@ class Scenario:
         index = torch.arange(self.elements, device=toward.device)
         offset = toward[..., 1:2] * (index % self.ris[0]) - toward[..., 2:] * (index // self.ris[0])
         return torch.exp(-2j * math.pi * self.element_spacing * offset)
+
+
+def _side_by_side(blocks: list[Tensor], axis: int) -> Tensor:
+    """`torch.cat`, but a single block is not copied."""
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, axis)
 
 
 def _direction(offset: Tensor) -> tuple[Tensor, Tensor]:

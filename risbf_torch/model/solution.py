@@ -29,7 +29,8 @@ class Status(enum.IntEnum):
         return (
             "converged",
             "stopped at the iteration limit or the last layer",
-            "no feasible point found: lower the targets, or try JointQoS with more starts. An error_variance caps the "
+            "no feasible point found: lower the targets or floors, loosen any limits, or give a joint solver more "
+            "starts. An error_variance caps the "
             "SINR at any power, and a fixed reflection must be one that the surface has",
             "input that is NaN, infinite or not positive where it must be",
             "a user whose channel is zero on every path: leave that user out, with `present` or --drop-unreachable",
@@ -47,8 +48,8 @@ class Solution:
         reflection: `[..., elements]`, of unit modulus unless the call fixed it; or as the solver's `surface` has it.
         sinr: `[..., users]`, or `[..., users · streams]`; linear, and 0 for an absent user.
         power: `[...]`, the transmit power, in the unit of the noise power.
-        objective: `[...]`, the power (QoS) or the smallest SINR / weight (max-min).
-        feasible: `[...]`, whether the returned tensors meet every target, or the budget.
+        objective: `[...]`, the power (QoS), the smallest SINR / weight (max-min), the sum rate, or the utility.
+        feasible: `[...]`, whether the returned tensors meet every target or the budget, and any limits and floors.
         status: `[...]`, a `Status` each.
         iterations: `[...]`, the steps taken.
         multipliers: `[..., users]`, each user's share in limiting the objective; sums to 1. Joint solvers only.

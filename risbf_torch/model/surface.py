@@ -113,6 +113,11 @@ def is_amplifying(surface: Surface) -> bool:
     return surface.noise() is not None or type(surface).drawn is not Surface.drawn
 
 
+def require_elements(channels: Channels, surface: Surface) -> None:
+    if channels.elements == 0:
+        raise ValueError(f"surface={type(surface).__name__} and channels with no surface do not go together")
+
+
 def require_surface(surface: object) -> Surface | None:
     if surface is not None and not isinstance(surface, Surface):
         got = f"the class {surface.__name__}, not one of it" if isinstance(surface, type) else type(surface).__name__

@@ -17,7 +17,7 @@ from risbf_torch.model.metrics import (
     total_power,
     without_absent,
 )
-from risbf_torch.model.surface import Ideal, Surface, is_amplifying, require_surface
+from risbf_torch.model.surface import Ideal, Surface, is_amplifying, require_elements, require_surface
 from risbf_torch.support.arguments import Array
 
 _SILENT = 1e-30
@@ -46,6 +46,17 @@ class Reception(NamedTuple):
         return heard if noise is None else heard * noise.rsqrt()[..., None]
 
 
+class Spent(NamedTuple):
+    """A power `[...]` in two parts."""
+
+    growing: Tensor  # with the precoder's power
+    idle: Tensor  # what an amplifying surface spends on its own noise
+
+    @property
+    def total(self) -> Tensor:
+        return self.growing + self.idle
+
+
 class System(NamedTuple):
     """Links under a kind of surface. A *row* is one antenna of a user, and a *stream* one signal that a user wants.
 
@@ -64,7 +75,9 @@ class System(NamedTuple):
     @staticmethod
     def of(channels: Channels, surface: Surface | None) -> System:
         require_channels(channels)
-        surface = require_surface(surface) or Ideal()
+        if (surface := require_surface(surface)) is not None:
+            require_elements(channels, surface)
+        surface = surface or Ideal()
         surface.check(channels)
         paths = channels._paths()
         noise = channels.noise_power
@@ -139,23 +152,23 @@ class System(NamedTuple):
         signal, interference = signal_and_interference(reception.through(combiners), self.own)
         return signal / (interference + 1)
 
-    def spent(self, precoder: Tensor, reflection: Tensor) -> tuple[Tensor, Tensor]:
-        """The power that grows with the precoder, and the power that an amplifying surface spends on its own noise."""
+    def spent(self, precoder: Tensor, reflection: Tensor) -> Spent:
+        """What the base station and the surface radiate together."""
         power = total_power(precoder)
         if not is_amplifying(self.surface):
-            return power, torch.zeros_like(power)
+            return Spent(power, torch.zeros_like(power))
         amplified, idle = self.radiated(precoder, reflection)
-        return power + amplified, idle
+        return Spent(power + amplified, idle)
 
-    def radiated(self, precoder: Tensor, reflection: Tensor) -> tuple[Tensor, Tensor]:
-        """The surface's part of `spent`: the signal that it amplifies, and its own noise."""
+    def radiated(self, precoder: Tensor, reflection: Tensor) -> Spent:
+        """The surface's part of `spent`."""
         drawn = self.surface.drawn(reflection)
         if drawn is None:
             nothing = precoder.real.new_zeros(precoder.shape[:-2])
-            return nothing, nothing
+            return Spent(nothing, nothing)
         falling = squared(exact_product(self.incoming[..., 0, :, :], precoder.to(self.incoming.dtype))).sum(-1)
         amplified = (drawn * falling).sum(-1)
-        return amplified, self.idle_power(drawn).expand_as(amplified)
+        return Spent(amplified, self.idle_power(drawn).expand_as(amplified))
 
     def idle_power(self, drawn: Tensor) -> Tensor:
         return drawn.double().sum(-1) * (self.surface.noise() or 0.0)
@@ -177,12 +190,14 @@ def effective_channel(channels: Channels, reflection: Array, *, surface: Surface
     return rows if channels.user_antennas == 1 else rows.unflatten(-2, (channels.users, -1))
 
 
-def sinr(channels: Channels, precoder: Array, reflection: Array, *, surface: Surface | None = None) -> Tensor:
+def sinr(
+    channels: Channels, precoder: Array, reflection: Array | None = None, *, surface: Surface | None = None
+) -> Tensor:
     """Every user's linear SINR, `[..., users]`: equation (1). Differentiable in all that it takes.
 
     The beamformers may be tensors or NumPy arrays, and are brought to the channels' device and precision. Users with
     several antennas take each stream through an MMSE combiner, and the result is `[..., users · streams]`. The
-    channels' `error_variance` counts as noise.
+    channels' `error_variance` counts as noise. Only channels with no surface need no `reflection`.
     """
     system = System.of(channels, surface)
     beams, values = as_beamformers(channels, system.surface, precoder, reflection, channels.dtype)

@@ -1,8 +1,9 @@
 """One step of a utility's ascent: from a max-min answer to the SINRs and the power to aim at next.
 
 At such an answer, the SINRs that can be had are bounded by a plane: `Σ y_u dlog SINR_u = sensitivity · dlog power`,
-with the users' shares y. So a group's SINR has the cost of its users' shares. It should rise if the utility's slope in
-it, over that cost, is above the *exchange rate*: the utility that one unit of the level is worth.
+with the users' shares y. The left side is the change of the *level*. So a group's SINR costs its users' shares. It
+should rise if the utility's slope in it, over that cost, is above the *exchange rate*: what a unit of the level is
+worth.
 """
 
 from typing import NamedTuple
@@ -14,19 +15,30 @@ from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import times
 from risbf_torch.rounds.pace import LONGEST_MOVE, Pace
+from risbf_torch.utility import least_by_group
 
 OFF = 1e-6
 """A group whose SINR is this share of the best group's, and of 1, is as good as off, and goes no lower."""
 
-CLEAREST = 2.0
+LONGEST_WANTED = 2.0
 """The most that the log of a slope over its cost counts for."""
 
-_OFFSETS = [sign * 1e-4 * 1.8**power for sign in (-1, 1) for power in range(23)]
-"""Around a guess at the log of the exchange rate, the values that are tried: dense near it, and out to ±40."""
+AT_FLOOR = 1e-2
+"""A log SINR this near to its floor is on it."""
+
+
+class Aims(NamedTuple):
+    """The weights and the budget of a round's max-min problem."""
+
+    sinr: Tensor  # [batch, users]
+    power: Tensor  # [batch]
+    rate: Tensor  # [batch]: the exchange rate
+    sinr_pace: Pace  # by group
+    power_pace: Pace
 
 
 class Plane(NamedTuple):
-    """The logs of the SINRs and of their bounds, and what moving them costs and gains."""
+    """The logs of the SINRs and of their floors, and what moving them costs and gains."""
 
     own: Tensor  # [batch, users, groups]
     shares: Tensor  # [batch, users]
@@ -37,50 +49,62 @@ class Plane(NamedTuple):
     cost: Tensor  # [batch, groups]: the shares of the users that move with their group
     log_ratio: Tensor  # [batch, groups]: of the utility's slope over that cost
 
-    def aims(self, log_rate: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        """The groups' wanted moves and the users' next log SINRs, for each of some exchange rates `[batch, rates]`."""
-        wanted = (self.log_ratio[:, None] - log_rate[..., None]).clamp(-CLEAREST, CLEAREST)
-        moved = self.by_group[:, None] + (factor[:, None] * wanted).clamp(-LONGEST_MOVE, LONGEST_MOVE)
-        is_stuck = (self.by_group <= self.group_floor + 1e-2)[:, None] & (wanted < 0)
-        by_user = torch.maximum(moved, self.group_floor[:, None]) @ self.own.mT
-        return wanted * ~is_stuck, by_user.maximum(self.user_floor[:, None])
+    def wanted(self, log_rate: Tensor) -> Tensor:
+        """Each group's wanted move at an exchange rate. One on its floor wants none downward."""
+        moves = (self.log_ratio - log_rate[:, None]).clamp(-LONGEST_WANTED, LONGEST_WANTED)
+        return moves * (self._is_free() | (moves > 0))
 
-    def level_change(self, aims: Tensor) -> Tensor:
-        """What the level must gain for these log SINRs `[batch, rates, users]`."""
+    def aims(self, log_rates: Tensor, factor: Tensor) -> Tensor:
+        """The users' next log SINRs `[batch, rates, users]`, for each of some exchange rates `[batch, rates]`."""
+        wanted = (self.log_ratio[:, None] - log_rates[..., None]).clamp(-LONGEST_WANTED, LONGEST_WANTED)
+        return self._for_users(self.by_group[:, None] + (factor[:, None] * wanted).clamp(-LONGEST_MOVE, LONGEST_MOVE))
+
+    def level_for_floors(self) -> Tensor:
+        """What the level must gain so that every user is just on its floor. It is negative if there is room."""
+        return self._level_for(self._for_users(self.group_floor[:, None]))[:, 0]
+
+    def log_rate(self, factor: Tensor, gain: Tensor | float = 0.0) -> Tensor:
+        """The log of the exchange rate at which the groups' moves just use up a `gain` in the level.
+
+        What they use is piecewise linear in it. So it is found between neighbours of a grid that is dense near a guess.
+        """
+        weight = self.cost * factor * (self._is_free() + 1e-9)
+        guess = (weight * self.log_ratio).sum(-1) / (weight.sum(-1) + TINY)
+        offsets = 1e-4 * torch.linspace(-13.5, 13.5, 47, dtype=guess.dtype, device=guess.device).sinh()
+        tried = guess[:, None] + offsets
+        excess = (self._level_for(self.aims(tried, factor)).T - gain).T  # which falls as the rate rises
+        last = ((excess > 0).sum(-1, keepdim=True) - 1).clamp(0, len(offsets) - 2)
+        high, low = excess.gather(1, last), excess.gather(1, last + 1)
+        share = (high / (high - low + TINY)).clamp(0, 1)
+        return torch.lerp(tried.gather(1, last), tried.gather(1, last + 1), share)[:, 0]
+
+    def highest_log_ratio(self) -> Tensor:
+        """The exchange rate over which no group wants to rise."""
+        return torch.where(self.own.any(-2), self.log_ratio, -torch.inf).amax(-1)
+
+    def _is_free(self) -> Tensor:
+        return self.by_group > self.group_floor + AT_FLOOR
+
+    def _for_users(self, by_group: Tensor) -> Tensor:
+        """From the groups' log SINRs `[batch, rates, groups]` to their users', none under its floor."""
+        return (by_group.maximum(self.group_floor[:, None]) @ self.own.mT).maximum(self.user_floor[:, None])
+
+    def _level_for(self, aims: Tensor) -> Tensor:
         return times(aims - self.by_user[:, None], self.shares)
 
-    def log_rate(self, factor: Tensor, gain: Tensor) -> Tensor:
-        """The log of the exchange rate at which the groups' moves use up the `gain` in the level."""
-        is_free = (self.by_group > self.group_floor + 1e-2) & (self.cost > 0)
-        weight = self.cost * factor * (is_free + 1e-9)
-        guess = (weight * self.log_ratio).sum(-1) / (weight.sum(-1) + TINY)
-        tried = guess[:, None] + guess.new_tensor(sorted(_OFFSETS))
-        excess = self.level_change(self.aims(tried, factor)[1]) - gain[:, None]  # which falls as the rate rises
-        above = ((excess > 0).sum(-1, keepdim=True) - 1).clamp(0, len(_OFFSETS) - 2)
-        high, low = excess.gather(1, above), excess.gather(1, above + 1)
-        share = (high / (high - low + TINY)).clamp(0, 1)
-        return torch.lerp(tried.gather(1, above), tried.gather(1, above + 1), share)[:, 0]
 
-
-def plane_at(problem: Problem, sinr: Tensor, least: Tensor, floor: Tensor, shares: Tensor, slope: Tensor) -> Plane:
-    """The plane through the users' SINRs. `least` is each group's smallest, and `slope` the utility's in its log."""
-    own = problem.own.double()
-    lowest = (OFF * least.amax(-1, keepdim=True).clamp_max(1) + TINY).log()
-    user_floor = (floor + TINY).log()
-    group_floor = torch.where(problem.own, user_floor[..., None], torch.inf).amin(-2).maximum(lowest)
-    group_floor = torch.where(problem.own.any(-2), group_floor, lowest)
+def plane_at(problem: Problem, sinr: Tensor, floor: Tensor, shares: Tensor, slope: Tensor) -> Plane:
+    """The plane through the users' SINRs. `slope` is the utility's in the log of each group's smallest."""
+    own, least = problem.own.double(), least_by_group(problem, sinr)
+    lowest = (off_level(least) + TINY).log()
+    group_floor = (least_by_group(problem, floor) + TINY).log().maximum(lowest)
     by_group = (least + TINY).log().maximum(group_floor)
-    moves_with_group = user_floor <= times(own, by_group) + 1e-2
-    cost = times(own.mT, shares * moves_with_group)
+    user_floor = (floor + TINY).log()
+    cost = times(own.mT, shares * (user_floor <= times(own, by_group) + AT_FLOOR))
     log_ratio = ((slope + TINY) / (cost + TINY)).log()
     return Plane(own, shares, (sinr + TINY).log(), user_floor, by_group, group_floor, cost, log_ratio)
 
 
-class Aims(NamedTuple):
-    """The weights and the budget of a round's max-min problem."""
-
-    sinr: Tensor  # [batch, users]
-    power: Tensor  # [batch]
-    rate: Tensor  # [batch]: the exchange rate
-    sinr_pace: Pace
-    power_pace: Pace
+def off_level(least: Tensor) -> Tensor:
+    """`[batch, 1]`: the SINR of a group that is off, beside groups with these."""
+    return OFF * least.amax(-1, keepdim=True).clamp_max(1)

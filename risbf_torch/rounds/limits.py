@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.batches import choose, finite, keep
 from risbf_torch.engine.derivatives import first_order, with_derivative_of
@@ -18,33 +19,36 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.methods.method import Brief
-from risbf_torch.model.limits import LimitTable
 from risbf_torch.model.solution import Status
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.estimates import appraise
-from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
-from risbf_torch.rounds.pace import FASTEST
+from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, next_round
+from risbf_torch.rounds.pace import FASTEST, Pace
 from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading, read
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, score
 
-MOVING_ROUNDS, HELD_ROUNDS = 20, 40
+MOVING_ROUNDS, HELD_ROUNDS = 24, 40
 """The rounds in which the surface moves, and the most that follow with the surface held."""
 
 WARM_ROUNDS = 5
 """After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
 
-REOPENING_ROUND = 3
-"""The sum rate chose its groups under even prices. In this round it chooses again."""
+RACE_ROUNDS = 8
+"""Where there are two openings, the rounds that each takes before they are compared."""
 
-MOVING_STEPS, HELD_STEPS, LONG_STEPS = 4, 20, 12
-"""The steps of a round. A long one reopens, or puts the surface on its grid."""
+EARLY = -1
+"""The index of those rounds, and of the openings."""
 
-MOVING_PACE = 1.0
+LONG_STEPS, SHORT_STEPS = 12, 4
+"""The steps of a round. Under limits, those that move the surface fall from the first number to 1, so that in the end
+the prices keep up with the surface."""
+
+MOVING_PACE = 2.0
 """The most that a price's step is lengthened while the surface moves."""
 
-SETTLED = 50
+SETTLED = 200
 """The multiple of the solver's tolerance by which prices and powers may be off at the end."""
 
 MARGIN = 1e-3
@@ -82,22 +86,52 @@ class WithinLimits(Rounds):
     tolerance: float
     outage: float | None = None
     has_grid: bool = False  # whether the reflection is to be chosen from a finite set
+    limit = MOVING_ROUNDS + HELD_ROUNDS
     stops = True
 
-    @property
-    def limit(self) -> int:  # type: ignore[override]
-        return self.moving_rounds + HELD_ROUNDS
-
-    @property
-    def moving_rounds(self) -> int:
-        return MOVING_ROUNDS
-
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
-        """The answer under no limit, which stands if none binds. A warm start is only made valid."""
+        """The answer under no limit, which stands if none binds. A warm start is only made valid.
+
+        Which groups the sum rate switches off depends on the prices. So it opens again once those are about known, and
+        the better of the two goes on.
+        """
         terms = self._first_terms(job, fault)
         plain = self._plain(job._replace(limits=None), terms)
-        outcome = solve(plain, self.objective, fault, False, Brief(1) if job.is_warm else None)
-        return self._judged(job, outcome, outcome.scores, terms, -1)
+        outcome = solve(plain, self.objective.plain, fault, False, Brief(1) if job.is_warm else None)
+        first = self._judged(job, outcome, outcome.scores, terms, EARLY)
+        if job.is_warm or job.problem.own.shape[-1] == 1 or not self._chooses_groups:
+            return first
+
+        is_answer = first.is_settled
+        first = self._raced(job, first, solve)
+        plain = self._as_sum_rate(self.reduce(job, first, EARLY)[0], first.memory.following)
+        outcome = solve(plain._replace(start=job.start), SUM_RATE, first.outcome.fault, False, Brief(LONG_STEPS))
+        second = self._raced(job, self.update(job, self._at_first_pace(first), outcome, EARLY), solve)
+        assert first.loss is not None
+        assert second.loss is not None
+        best = choose((second.loss < first.loss) & ~is_answer, second, first)
+        return best._replace(outcome=best.outcome._replace(steps=first.outcome.steps + second.outcome.steps))
+
+    def _raced(self, job: Job, now: Round, solve: SolvePlain) -> Round:
+        """The round that an opening leads to, with the steps of all."""
+        steps = now.outcome.steps
+        for _ in range(RACE_ROUNDS):
+            now = next_round(self, solve, job, now.outcome.fault, now, EARLY)
+            steps = steps + now.outcome.steps
+        return now._replace(outcome=now.outcome._replace(steps=steps))
+
+    @property
+    def _chooses_groups(self) -> bool:
+        return self.objective.by_group
+
+    def _as_sum_rate(self, plain: Job, terms: Terms) -> Job:
+        """A plainer job as the sum rate that is most like the objective."""
+        return plain
+
+    def _at_first_pace(self, now: Round) -> Round:
+        """The round with its next steps at their first lengths."""
+        following = tree_map_only(Pace, Pace.restarted, now.memory.following, is_leaf=lambda x: isinstance(x, Pace))
+        return now._replace(memory=now.memory._replace(following=following))
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
         terms, found = last.memory.following, last.outcome.scores
@@ -110,10 +144,13 @@ class WithinLimits(Rounds):
         return self._plain(job, terms)._replace(start=start, reflection=held), self.objective.plain
 
     def brief(self, job: Job, index: int) -> Brief:
-        reopens = index == REOPENING_ROUND and self.objective.by_group and not job.is_warm
-        if reopens or (self.has_grid and index == self.moving_rounds - 1):
-            return Brief(LONG_STEPS, on_grid=not reopens, reopens=reopens)
-        return Brief(HELD_STEPS if self._holds_surface(job, index) else MOVING_STEPS)
+        if self.has_grid and index == MOVING_ROUNDS - 1:
+            return Brief(LONG_STEPS, on_grid=True)
+        if self._holds_surface(job, index):
+            return Brief(SHORT_STEPS)
+        if job.limits is None:
+            return Brief(LONG_STEPS)
+        return Brief(SHORT_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
         """A round that broke down ends its instance, which keeps its best round."""
@@ -152,7 +189,7 @@ class WithinLimits(Rounds):
             return plain_value
         assert job.limits is not None
         prices = outcome.memory.terms.prices
-        limits = LimitTable(*(x if x is None else first_order(x) for x in job.limits[:3]), job.limits.sites)
+        limits = tree_map_only(Tensor, first_order, job.limits)
         rebate = ((prices.price - prices.least[:, None]) * prices.allowance(limits, None)).sum(-1)
         return (plain_value * prices.price[:, -1] - rebate) / prices.least
 
@@ -196,7 +233,7 @@ class WithinLimits(Rounds):
         is_settled = self._in_whole_band(is_calm | ~is_usable | terms.is_given_up)
         if self._is_too_early(job, index):
             is_settled = is_settled & False
-        if self.has_grid and index < self.moving_rounds - 1:
+        if self.has_grid and index < MOVING_ROUNDS - 1:
             loss = torch.full_like(loss, torch.inf)
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
         return Round(outcome, Memory(terms, plain, following), is_settled, value, loss)
@@ -227,12 +264,12 @@ class WithinLimits(Rounds):
         return terms._replace(prices=prices, is_given_up=is_given_up), torch.where(is_within, unrest, 1)
 
     def _holds_surface(self, job: Job, index: int) -> bool:
-        return job.reflection is not None or index >= self.moving_rounds or (job.is_warm and index < WARM_ROUNDS)
+        return job.reflection is not None or index >= MOVING_ROUNDS or (job.is_warm and index < WARM_ROUNDS)
 
     def _is_too_early(self, job: Job, index: int) -> bool:
         """Whether the surface is still to move, or to be put on its grid."""
         waits = job.is_warm and job.reflection is None and index < WARM_ROUNDS
-        return waits or (self.has_grid and index < self.moving_rounds - 1)
+        return waits or (self.has_grid and index < MOVING_ROUNDS - 1)
 
     def _in_whole_band(self, holds: Tensor) -> Tensor:
         band = Band(self.band)

@@ -1,6 +1,5 @@
 """The one loop for rounds: reduce the job to a plainer one, solve that, and update."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch

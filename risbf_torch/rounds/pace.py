@@ -6,21 +6,30 @@ import torch
 from torch import Tensor
 
 GROWTH, SHRINKAGE = 1.3, 0.5
-SLOWEST, FASTEST = 0.05, 30.0
+"""What a factor is multiplied by when its wanted move keeps its sign, and when that flips."""
+
+SLOWEST, FASTEST = 0.2, 30.0
+"""The range of the factors."""
+
 LONGEST_MOVE = 1.0
+"""The coordinates are logarithms, so this is a factor of e."""
 
 
 class Pace(NamedTuple):
-    """The factors on some wanted moves. One grows while its move keeps its sign, and falls when that flips."""
+    """The factors on the moves that a model wants. They make up for what the model gets wrong."""
 
     factor: Tensor
-    wanted: Tensor  # the last time
+    wanted: Tensor  # the latest moves
 
     @staticmethod
-    def first(like: Tensor, factor: float) -> "Pace":
-        return Pace(torch.full_like(like, factor), torch.zeros_like(like))
+    def first(like: Tensor) -> "Pace":
+        return Pace(torch.ones_like(like), torch.zeros_like(like))
+
+    def restarted(self) -> "Pace":
+        return Pace.first(self.factor)
 
     def after(self, wanted: Tensor, fastest: float = FASTEST) -> "Pace":
+        """The pace for these next moves."""
         agreement = wanted * self.wanted
         change = torch.where(agreement > 0, GROWTH, torch.where(agreement < 0, SHRINKAGE, 1.0))
         return Pace((self.factor * change).clamp(SLOWEST, fastest), wanted)

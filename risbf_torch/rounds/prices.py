@@ -1,7 +1,7 @@
 """Prices on the power of each antenna, under which one weighted budget stands for all the limits.
 
-An *outlet* is an antenna, or as the last one an active surface. At a price d, an outlet's power falls about as `1 / d²`.
-So its *demand*, the power times d², says what it would take at any other price.
+An *outlet* is an antenna, or as the last one an active surface. At a price d, an outlet's power falls about as
+`1 / d²`. So its *demand*, the power times d², says what it would take at any other price.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,6 @@ from risbf_torch.rounds.pace import Pace
 
 PRICE_RANGE = 1e6
 """Under a budget, no price is this many times below the mean. A cheaper antenna would only ruin the algebra."""
-
-FIRST_PACE = 0.5
 
 
 class Allocation(NamedTuple):
@@ -38,7 +36,7 @@ class Prices(NamedTuple):
     @staticmethod
     def even(like: Tensor, antennas: int) -> "Prices":
         ones = torch.ones(len(like), antennas + 1, dtype=torch.double, device=like.device)
-        return Prices(ones, ones, ones[:, 0], Pace.first(ones, FIRST_PACE))
+        return Prices(ones, ones, ones[:, 0], Pace.first(ones))
 
     def gains(self, limits: LimitTable) -> Tensor:
         """`[batch, antennas]`: the factors on the channel under which a precoder's cost is its power.

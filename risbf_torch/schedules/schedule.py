@@ -9,7 +9,6 @@ from torch.nn.functional import interpolate
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.support.arguments import Values, as_not_negative, within
-from risbf_torch.support.transforms import is_mapped
 
 Columns = dict[str, list[float]]
 """A table by the names of its columns."""

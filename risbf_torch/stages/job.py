@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.problem import Job, Point, Problem
@@ -12,7 +13,7 @@ from risbf_torch.model.beamformers import warn_of_slips
 from risbf_torch.model.channels import Channels, flat_rows, require_channels
 from risbf_torch.model.limits import Limits, LimitTable
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.surface import Surface, imitation
+from risbf_torch.model.surface import Surface, imitation, require_elements
 from risbf_torch.objectives import Objective
 from risbf_torch.support.arguments import Array, Values, as_complex, as_not_negative, as_positive, as_tensor, widened
 from risbf_torch.support.transforms import Record
@@ -36,6 +37,7 @@ def make_job(
     """Check a call's arguments, and broadcast them to one batch, which each of them may widen. Nothing is copied."""
     require_channels(channels)
     if surface is not None:
+        require_elements(channels, surface)
         surface.check(channels)
     if reflection is not None and not isinstance(start, Solution | tuple | None):
         raise ValueError("start: a reflection to start from has no use beside the fixed `reflection`")
@@ -72,6 +74,10 @@ def make_job(
     else:
         own = own & channels._by_stream(present)[..., None]
     direct, incoming, outgoing = channels._paths()
+    if channels.elements == 0:  # every method can take one element that does nothing
+        incoming, outgoing = pad(incoming, (0, 0, 0, 1)), pad(outgoing, (0, 1))
+        point = point and point._replace(reflection=direct.new_ones(1))
+        fixed = None
     problem = Problem(
         direct=spread(direct, 2),
         incoming=spread(incoming, 3),
@@ -93,6 +99,7 @@ def make_job(
         surface=surface,
         user_antennas=channels.user_antennas,
         columns={place: spread(values, 1) for place, values in columns.items()} if columns else None,
+        has_surface=channels.elements > 0,
         limits=table,
         least_sinr=None if floors is None else by_stream(floors),
     )

@@ -68,3 +68,8 @@ def concluded(run: Run[Point], scores: Scored, fault: Tensor) -> Outcome:
         is_sound = status < Status.INFEASIBLE
         scores = tree_map_only(Tensor, lambda values: keep(is_sound, values, values.detach()), scores)
     return Outcome(scores, status, run.steps, run.state.shares, run.residual, run.curves)
+
+
+def without_element(scores: Scored) -> Scored:
+    """The scores of channels with no surface, less the element that stood in for one."""
+    return scores._replace(reflection=scores.reflection[:, :0])

@@ -96,14 +96,12 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
         noise = system.noise.unflatten(-1, (system.users, -1))
         combiners = (combiners * noise.rsqrt()[..., None]).to(dtype)
 
-    growing, idle = system.spent(precoder, exact)
-    power = growing + idle
+    power = system.spent(precoder, exact).total
     feasible = smallest_margin(given, sinr) >= 1 if job.power is None else power <= job.power
     feasible = feasible & system.surface.holds(reflection)
     if job.limits is not None:
-        feasible = feasible & (
-            job.limits.fullest(squared(precoder).sum(-1), sum(system.radiated(precoder, exact))) <= 1
-        )
+        fullest = job.limits.fullest(squared(precoder).sum(-1), system.radiated(precoder, exact).total)
+        feasible = feasible & (fullest <= 1)
     if job.least_sinr is not None:
         feasible = feasible & (sinr >= job.least_sinr).all(-1)
     value = objective.value(given, sinr, power)

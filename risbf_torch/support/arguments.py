@@ -109,7 +109,7 @@ def as_positive(
 
 
 def as_not_negative(name: str, value: Values, device: torch.device) -> Tensor:
-    """Values from zero up, in double precision. A negative one that cannot be read becomes NaN, to flag its instance."""
+    """Values from zero up, as doubles. A negative one that cannot be read becomes NaN, which flags its instance."""
     values = as_positive(name, value, (), device, axes=0, zero=True).double()
     is_unread = isinstance(value, Tensor) and (not value.is_cpu or is_mapped(value))
     return torch.where(values >= 0, values, torch.nan) if is_unread else values

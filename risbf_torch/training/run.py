@@ -117,8 +117,8 @@ def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
 def _largest_sizes(data: ChannelData) -> Iterator[tuple[int, int, int, int]]:
     """Users, groups, antennas and elements, for each grouping of each family."""
     for family in data.mixture:
-        antennas = max(family.antennas or [family.scenario.antennas])
-        elements = max(family.elements or [family.scenario.elements])
+        antennas = max(family.antennas or [family.scenario.antennas]) * len(family.scenario._access_points)
+        elements = max(family.elements or [family.scenario.elements]) * len(family.scenario._surfaces)
         for groups in family.group_sizes or [list(family.scenario.group_sizes)]:
             yield sum(groups), len(groups), antennas, elements
 

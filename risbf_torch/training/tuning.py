@@ -105,6 +105,8 @@ def _with_turned_elements(channels: Channels, rng: np.random.Generator) -> Chann
 
     Otherwise a schedule would learn the luck of a few hundred runs.
     """
+    if channels.elements == 0:
+        return channels
     angles = torch.from_numpy(rng.uniform(-np.pi, np.pi, (len(channels), channels.elements, 1)))
     turns = phasor(angles).to(channels.device, channels.dtype)
     if channels.cascade is None:

@@ -1,0 +1,110 @@
+"""The flags that state the problem: its objective, its targets or budget, and its limits."""
+
+import argparse
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from risbf_torch.cli import common
+from risbf_torch.experiments.problems import PROBLEMS, SETTINGS, described, objective_for
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
+from risbf_torch.model.units import from_db, to_dbm
+from risbf_torch.objectives import Objective
+from risbf_torch.support.arguments import flag
+from risbf_torch.utility import Utility
+
+
+class Call(NamedTuple):
+    """What a solver takes after the channels."""
+
+    values: tuple[Any, ...]
+    limits: Limits | None
+    line: str  # that says what the values are
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--problem",
+        choices=PROBLEMS,
+        default="qos",
+        help="least power (default), max-min SINR, sum rate, energy efficiency, or α-fairness of the rates",
+    )
+    add("--target-db", type=common.listed(common.level), help="SINR targets (default 10) or max-min weights (0)")
+    common.add_power_arguments(parser, "the budget")
+    add("--weights", type=common.listed(float), help="the groups' weights in the sum rate (default 1)")
+    add("--least-sinr-db", type=common.listed(common.level), help="floors under the SINRs: rate, efficiency, fairness")
+    add("--circuit-power", type=common.or_variable(float), help="efficiency: drawn beside the amplifiers (default 0.1)")
+    add("--amplifier-efficiency", type=float, help="efficiency: default 0.4")
+    add("--alpha", type=float, help="fairness: 0 is the mean rate, and 1 (the default) proportional fairness")
+
+    add = parser.add_argument_group("power limits", "They are linear, and hold beside the budget.").add_argument
+    several = common.or_variable(common.listed(float))
+    add("--antenna-power", type=several, help="of each antenna: one value, or one each")
+    add("--site-power", type=several, help="of each site, such as an access point: one value, or one each")
+    add("--sites", type=several, help="each antenna's site, as 1,1,2,2; by default a file's second antennas axis")
+    add("--surface-power", type=common.or_variable(float), help="of what an active surface radiates")
+
+
+def objective_of(options: argparse.Namespace) -> Objective:
+    settings = {name: getattr(options, name) for name in ("weights", *SETTINGS)}
+    return objective_for(
+        options.problem, settings | {"circuit_power": common.number_of(options, "circuit_power")}, flag
+    )
+
+
+def call_of(options: argparse.Namespace, objective: Objective, channels: Channels, sites: list[int] | None) -> Call:
+    """The call that the flags state. `sites` are those that the file shows."""
+    limits = _limits(options, sites)
+    if not objective.has_budget:
+        if (options.power_dbm, options.power) != (None, None):
+            typed = flag("power_dbm" if options.power is None else "power")
+            raise ValueError(f"{typed} is the budget of --problem mmf and rate; qos finds the power")
+        levels = _one_or_each(options, "target_db", channels.users, "users") or [10.0]
+        return Call(([from_db(level) for level in levels],), limits, f"The SINR target is {_listed(levels)} dB.")
+
+    power = common.power_of(options)
+    line = f"The budget is {power:g}." if options.power is not None else f"The budget is {to_dbm(power):g} dBm."
+    if options.problem == "mmf":
+        levels = _one_or_each(options, "target_db", channels.users, "users") or [0.0]
+        return Call((power, [from_db(level) for level in levels]), limits, line)
+    if options.target_db:
+        remedy = "its groups have --weights, and its users --least-sinr-db"
+        raise ValueError(f"--target-db: the {objective.heading} has no targets; {remedy}")
+    if not isinstance(objective, Utility):
+        return Call((power, _one_or_each(options, "weights", channels.group_count, "groups") or [1.0]), limits, line)
+    _one_or_each(options, "weights", channels.group_count * channels.streams, "groups' streams")
+    floors = _one_or_each(options, "least_sinr_db", channels.users, "users")
+    line += f" The utility is {described(objective)}." + (f" No SINR is under {_listed(floors)} dB." if floors else "")
+    return Call((power, [from_db(level) for level in floors] if floors else 0.0), limits, line)
+
+
+def _one_or_each(options: argparse.Namespace, name: str, count: int, items: str) -> list[float] | None:
+    values = getattr(options, name)
+    if values and len(values) not in (1, count):
+        raise ValueError(f"{flag(name)}: expected one value, or one for each of {count} {items}; got {len(values)}")
+    return values
+
+
+def _limits(options: argparse.Namespace, sites: list[int] | None) -> Limits | None:
+    antenna, site, labels = (_vector(options, name) for name in ("antenna_power", "site_power", "sites"))
+    surface = common.number_of(options, "surface_power")
+    if labels is not None and site is None:
+        raise ValueError("--sites goes with --site-power")
+    if antenna is None and site is None and surface is None:
+        return None
+    if labels is not None:
+        sites = (labels - 1 if labels.min() == 1 else labels).reshape(-1).tolist()
+    return Limits(antenna=antenna, site=site, sites=None if site is None else sites, surface=surface)
+
+
+def _vector(options: argparse.Namespace, name: str) -> np.ndarray | None:
+    values = common.values_of(options, name)
+    if values is not None and (values.ndim > 1 or values.size == 0):
+        raise ValueError(f"{flag(name)}: expected one value or a list of them, got the shape {values.shape}")
+    return values
+
+
+def _listed(levels: list[float]) -> str:
+    return ", ".join(f"{level:g}" for level in levels)

@@ -1,0 +1,53 @@
+"""Utilities for `JointUtility`. Each takes the groups' smallest SINRs `[..., groups]` and the power `[...]`.
+
+Set their other arguments with `functools.partial`:
+
+>>> import functools, risbf_torch as rb
+>>> solver = rb.JointUtility(functools.partial(rb.utilities.energy_efficiency, circuit_power=0.5))
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from risbf_torch.support.arguments import positive
+
+__all__ = ["alpha_fairness", "energy_efficiency", "sum_rate"]
+
+
+def sum_rate(sinr: Tensor, power: Tensor, weights: float | Sequence[float] | Tensor = 1.0) -> Tensor:
+    """`Σ_g weights_g · log2(1 + sinr_g)`, in bit/s/Hz."""
+    return (torch.as_tensor(weights, dtype=sinr.dtype, device=sinr.device) * _rates(sinr)).sum(-1)
+
+
+def energy_efficiency(
+    sinr: Tensor,
+    power: Tensor,
+    circuit_power: float = 0.1,
+    amplifier_efficiency: float = 0.4,
+    weights: float | Sequence[float] | Tensor = 1.0,
+) -> Tensor:
+    """The sum rate over all the power that is drawn: `power / amplifier_efficiency + circuit_power`."""
+    drawn = power / positive("amplifier_efficiency", amplifier_efficiency) + positive("circuit_power", circuit_power)
+    return sum_rate(sinr, power, weights) / drawn
+
+
+def alpha_fairness(sinr: Tensor, power: Tensor, alpha: float = 1.0) -> Tensor:
+    """The mean of the groups' rates with the exponent `1 - alpha`, in bit/s/Hz. Groups with no user are left out.
+
+    It has the optimum of the usual α-fair sum. An α of 0 is the mean rate, 1 is proportional fairness, and a large one
+    comes near to max-min.
+    """
+    exponent = 1 - positive("alpha", alpha, zero=True)
+    counts = sinr > 0
+    shares = counts / counts.sum(-1, keepdim=True).to(sinr.dtype)
+    logs = _rates(torch.where(counts, sinr, 1)).log()
+    if exponent == 0:
+        return (shares * logs).sum(-1).exp()
+    return ((exponent * logs + shares.log()).logsumexp(-1) / exponent).exp()
+
+
+def _rates(sinr: Tensor) -> Tensor:
+    return sinr.log1p() / math.log(2)
