@@ -58,3 +58,26 @@ def test_a_mistake_in_a_sweep_is_named_before_any_work(text, message, tmp_path, 
         sweeps.run(tmp_path / "a.yaml", tmp_path / "a")
     assert main(["reproduce", str(tmp_path / "a.yaml"), "--output", str(tmp_path)]) != 0
     assert not list(tmp_path.rglob("*.json"))
+
+
+def test_a_sweep_of_limits_sets_them_on_the_scenarios_sites_and_can_scale_into_them(tmp_path):
+    scenario = {"antennas": 2, "ris": [3, 3], "bs_positions": [[0, 0, 20], [100, 0, 20]]}
+    sweep = {"problem": "mmf", "scenario": scenario, "target_db": 0, "vary": "site_power", "values": [1e-3, 1.0]}
+    rows = sweeps.run(sweep | {"methods": {"joint": 4, "scaled": 4, "no-ris": 4}}, tmp_path / "a")
+    found = {(row["method"], row["site_power"]): row["mean_db"] for row in rows}
+    channels = torch.utils.data.default_collate([rb.Scenario(**scenario).sample(1, index)[0] for index in range(4)])
+    right = rb.JointMMF()(channels, 0.01, limits=rb.Limits(site=1e-3, sites=[0, 0, 1, 1])).objective
+    assert found["joint", 1e-3] == pytest.approx(rb.to_db(right).mean().item(), abs=1e-4)
+    assert found["joint", 1e-3] > max(found["scaled", 1e-3], found["no-ris", 1e-3])
+    assert found["joint", 1.0] == pytest.approx(found["scaled", 1.0], abs=0.01)
+
+
+def test_a_sweep_of_efficiency_falls_with_its_floor_and_follows_its_settings(tmp_path):
+    sweep = {"problem": "efficiency", "scenario": SCENARIO, "power_dbm": 40, "methods": {"joint": 3}}
+    sweep |= {"vary": "least_sinr_db", "values": [-20, 0]}
+    means = [
+        [row["mean_efficiency"] for row in sweeps.run(sweep | {"circuit_power": x}, tmp_path / "a")] for x in (0.1, 1)
+    ]
+    assert means[0][0] > means[0][1] > means[1][1]
+    with pytest.raises(ValueError, match="alpha goes with problem fairness, not efficiency"):
+        sweeps.run(sweep | {"alpha": 2}, tmp_path / "a")

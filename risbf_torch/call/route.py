@@ -83,10 +83,8 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     rounds: Rounds | None
     if recipe.bisection_steps is not None:
         rounds = Bisection(recipe.bisection_steps, band, recipe.seed, recipe.phase_bits)
-    elif joint is not None and isinstance(recipe.objective, Utility):
-        rounds = ForUtility(recipe.objective, band, joint.tolerance, recipe.outage, _has_grid(recipe, job))
-    elif joint is not None and job.limits is not None:
-        rounds = WithinLimits(recipe.objective, band, joint.tolerance, recipe.outage, _has_grid(recipe, job))
+    elif joint is not None and (job.limits is not None or isinstance(recipe.objective, Utility)):
+        rounds = _priced_rounds(recipe, job, band, joint.tolerance)
     elif job.error is None or (job.power is not None and recipe.outage is None):  # an error is then plain noise
         rounds = None
     elif joint is not None:
@@ -96,10 +94,15 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
     return Route(recipe, method, band, rounds)
 
 
-def _has_grid(recipe: Recipe, job: Job) -> bool:
-    """Whether the reflection is to be chosen from a finite set."""
+def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> WithinLimits:
+    """The rounds for limits, for a utility, or for both."""
+    objective = recipe.objective
     has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
-    return job.reflection is None and (has_choices or recipe.phase_bits is not None)
+    has_grid = job.reflection is None and (has_choices or recipe.phase_bits is not None)
+    chooses_groups = (objective.by_group or isinstance(objective, Utility)) and job.problem.own.shape[-1] > 1
+    reopens = chooses_groups or not objective.has_budget or recipe.starts > 1  # where a poor optimum costs most
+    options = band, tolerance, recipe.outage, has_grid, reopens
+    return ForUtility(objective, *options) if isinstance(objective, Utility) else WithinLimits(objective, *options)
 
 
 def band_size(recipe: Recipe, job: Job) -> int:

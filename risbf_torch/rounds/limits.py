@@ -15,14 +15,15 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.batches import choose, finite, keep
 from risbf_torch.engine.derivatives import first_order, with_derivative_of
 from risbf_torch.engine.problem import Job, Point
+from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.methods.method import Brief
 from risbf_torch.model.solution import Status
-from risbf_torch.objectives import SUM_RATE, Objective
+from risbf_torch.objectives import Objective
 from risbf_torch.rounds.estimates import appraise
-from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, next_round
+from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
 from risbf_torch.rounds.pace import FASTEST, Pace
 from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading, read
@@ -54,11 +55,9 @@ SETTLED = 200
 MARGIN = 1e-3
 """The share by which the rounds aim inside a bound that no scaling of the answer can mend afterwards."""
 
-HOPELESS = 1e3
-"""Once the mean price is this many times that of power itself, no design meets both the targets and the limits."""
-
-UNSERVED_ROUNDS = 5
-"""Targets that no power has met after this many rounds are given up too."""
+PATIENCE = 12
+"""The rounds after which targets are given up that no power meets. So are those that the dearest prices do not bring
+within the limits; but outside a band, only after as many rounds with the surface held."""
 
 
 class Terms(NamedTuple):
@@ -67,6 +66,7 @@ class Terms(NamedTuple):
     prices: Prices
     error: Tensor | None  # [batch, users]: the variance that counts as noise
     error_power: Tensor  # [batch]: the power at which it does
+    error_share: Tensor  # [batch]: its share in the noise that limits the level
     is_given_up: Tensor
     aims: Any = None  # of a utility
 
@@ -86,47 +86,43 @@ class WithinLimits(Rounds):
     tolerance: float
     outage: float | None = None
     has_grid: bool = False  # whether the reflection is to be chosen from a finite set
+    reopens: bool = False
     limit = MOVING_ROUNDS + HELD_ROUNDS
     stops = True
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         """The answer under no limit, which stands if none binds. A warm start is only made valid.
 
-        Which groups the sum rate switches off depends on the prices. So it opens again once those are about known, and
-        the better of the two goes on.
+        Which local optimum is the best depends on the prices, above all where groups can be switched off. So if it
+        `reopens`, the method opens again once the prices are about known, and the better of the two goes on.
         """
         terms = self._first_terms(job, fault)
         plain = self._plain(job._replace(limits=None), terms)
         outcome = solve(plain, self.objective.plain, fault, False, Brief(1) if job.is_warm else None)
-        first = self._judged(job, outcome, outcome.scores, terms, EARLY)
-        if job.is_warm or job.problem.own.shape[-1] == 1 or not self._chooses_groups:
-            return first
+        free = self._judged(job, outcome, outcome.scores, terms, EARLY)
+        is_answer = free.is_settled & (job.least_sinr is None)
+        if job.is_warm or not self.reopens or is_answer.all():
+            return free
 
-        is_answer = first.is_settled
-        first = self._raced(job, first, solve)
-        plain = self._as_sum_rate(self.reduce(job, first, EARLY)[0], first.memory.following)
-        outcome = solve(plain._replace(start=job.start), SUM_RATE, first.outcome.fault, False, Brief(LONG_STEPS))
+        first = self._raced(job, free, solve)
+        plain, objective = self._reopening(job, first)
+        outcome = solve(plain._replace(start=job.start), objective, free.outcome.fault, False, Brief(LONG_STEPS))
         second = self._raced(job, self.update(job, self._at_first_pace(first), outcome, EARLY), solve)
-        assert first.loss is not None
-        assert second.loss is not None
-        best = choose((second.loss < first.loss) & ~is_answer, second, first)
-        return best._replace(outcome=best.outcome._replace(steps=first.outcome.steps + second.outcome.steps))
+        best = better_round(second, first)
+        best = best._replace(outcome=best.outcome._replace(steps=first.outcome.steps + second.outcome.steps))
+        return choose(is_answer, free, best)
 
     def _raced(self, job: Job, now: Round, solve: SolvePlain) -> Round:
-        """The round that an opening leads to, with the steps of all."""
-        steps = now.outcome.steps
+        """The best round that an opening leads to, with the steps of all."""
+        best, steps = now, now.outcome.steps
         for _ in range(RACE_ROUNDS):
             now = next_round(self, solve, job, now.outcome.fault, now, EARLY)
-            steps = steps + now.outcome.steps
-        return now._replace(outcome=now.outcome._replace(steps=steps))
+            best, steps = better_round(best, now), steps + now.outcome.steps
+        return best._replace(outcome=best.outcome._replace(steps=steps))
 
-    @property
-    def _chooses_groups(self) -> bool:
-        return self.objective.by_group
-
-    def _as_sum_rate(self, plain: Job, terms: Terms) -> Job:
-        """A plainer job as the sum rate that is most like the objective."""
-        return plain
+    def _reopening(self, job: Job, now: Round) -> tuple[Job, Objective]:
+        """What the second opening solves."""
+        return self.reduce(job, now, EARLY)
 
     def _at_first_pace(self, now: Round) -> Round:
         """The round with its next steps at their first lengths."""
@@ -171,33 +167,54 @@ class WithinLimits(Rounds):
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """Give the objective the gradient of the best round's plainer one, whose prices stand still."""
         found, (terms, plain, _) = outcome.scores, outcome.memory
-        if self.outage is not None:
-            point = Point(found.reflection, keep(outcome.is_sound, found.precoder, 0))
-            error = appraise(job, self.objective, point, Outage(self.outage)).error
-            terms = terms._replace(error=with_derivative_of(terms.error, error))
-        elif job.error is not None:
-            terms = terms._replace(error=job.error)
+        if job.error is not None:
+            terms = self._with_moving_error(job, outcome, terms)
         plain_outcome = outcome._replace(scores=plain, memory=None)
         plain_value = with_gradients(rule, self._plain(job, terms), self.objective.plain, plain_outcome, band).objective
         change = keep(outcome.is_sound, self._change(job, outcome, plain_value), 0)
         value = with_derivative_of(found.objective, change)
         return found._replace(objective=value, power=value if job.power is None else found.power)
 
+    def _with_moving_error(self, job: Job, outcome: Outcome, terms: Terms) -> Terms:
+        """The terms, whose error and its power have their derivatives."""
+        error = job.error
+        if self.outage is not None:
+            point = Point(outcome.scores.reflection, keep(outcome.is_sound, outcome.scores.precoder, 0))
+            error = appraise(job, self.objective, point, Outage(self.outage)).error
+        assert terms.error is not None
+        assert error is not None
+        power = terms.error_power
+        if job.power is not None:
+            power = with_derivative_of(power, self._planned_power(job, terms))
+        return terms._replace(error=with_derivative_of(terms.error, error), error_power=power)
+
+    def _planned_power(self, job: Job, terms: Terms) -> Tensor:
+        """The power that a round under a budget is to spend."""
+        budget = self._aimed(job, terms).power
+        assert budget is not None
+        return budget if job.limits is None else terms.prices.allowance(job.limits, budget.double()).sum(-1)
+
     def _change(self, job: Job, outcome: Outcome, plain_value: Tensor) -> Tensor:
-        """A tensor that has the objective's derivative, from one that has the plainer objective's."""
+        """A tensor that has the objective's derivative, from one that has the plainer objective's.
+
+        For the least power that is the cost, less what the limits' own prices make of it. With an error, a part of
+        the price of 1 is that of the noise which more power brings, and only the rest is the objective's.
+        """
         if job.power is not None:
             return plain_value
         assert job.limits is not None
-        prices = outcome.memory.terms.prices
-        limits = tree_map_only(Tensor, first_order, job.limits)
-        rebate = ((prices.price - prices.least[:, None]) * prices.allowance(limits, None)).sum(-1)
-        return (plain_value * prices.price[:, -1] - rebate) / prices.least
+        terms, _, following = outcome.memory
+        prices = terms.prices
+        allowance = prices.allowance(tree_map_only(Tensor, first_order, job.limits), None)
+        cost = plain_value * prices.price[:, -1]
+        of_noise = following.error_share * cost.detach() / (outcome.scores.power + TINY**2)
+        return (cost - ((prices.price - 1) * allowance).sum(-1)) / keep(outcome.is_sound, 1 - of_noise, 1)
 
     def _first_terms(self, job: Job, fault: Tensor) -> Terms:
         prices = Prices.even(fault, job.problem.direct.shape[-1])
         power = torch.zeros_like(prices.least) if job.power is None else job.power.double()
         error = None if job.error is None else job.error.double()
-        return Terms(prices, error, power, fault < 0)
+        return Terms(prices, error, power, torch.zeros_like(power), fault < 0)
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
         """The job with this round's targets and budget."""
@@ -222,7 +239,9 @@ class WithinLimits(Rounds):
         value, loss = self._valued(job, reading, outcome)
         fastest = FASTEST if self._holds_surface(job, index + 1) else MOVING_PACE
         following, unrest = self._next_terms(job, terms, reading, outcome, fastest, index)
-        following = following._replace(error=reading.error, error_power=reading.error_power)
+        following = following._replace(
+            error=reading.error, error_power=reading.error_power, error_share=reading.error_share
+        )
         is_usable = (outcome.fault == 0) & finite(following.prices.price, following.prices.demand, unrest)
         following = choose(is_usable, following, terms)
 
@@ -241,9 +260,12 @@ class WithinLimits(Rounds):
     def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Tensor]:
         """The true objective of a round, and the loss that ranks it."""
         value = self.objective.value(job.problem, reading.sinr, reading.power)
-        if job.power is None:
-            value = torch.where(reading.is_served & (reading.room >= 1 + MARGIN / 4), value, torch.inf)
-        return value, band_loss(self.objective, value, outcome, self.band)
+        if job.power is not None:
+            return value, band_loss(self.objective, value, outcome, self.band)
+        value = torch.where(_is_within(reading), value, torch.inf)
+        excess = (1 - reading.room).clamp_min(0).nan_to_num(0) + ~reading.is_served
+        band = Band(self.band)
+        return value, band_loss(self.objective, value, outcome, self.band) + band.repeated(band.total(excess))
 
     def _next_terms(
         self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, fastest: float, index: int
@@ -256,9 +278,10 @@ class WithinLimits(Rounds):
 
         inside = job.limits.scaled(1 - MARGIN)
         prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, fastest)
-        is_within = reading.is_served & (reading.room >= 1 + MARGIN / 4)
-        is_dear = terms.prices.cost(reading.taken) * terms.prices.price[:, -1] > HOPELESS * reading.taken.sum(-1)
-        is_given_up = terms.is_given_up | (is_dear & ~is_within) | (~reading.is_served & (index >= UNSERVED_ROUNDS))
+        is_within = _is_within(reading)
+        is_stuck = terms.prices.are_dearest(reading.taken) & ~is_within
+        patience = PATIENCE if self.band > 1 else MOVING_ROUNDS + PATIENCE
+        is_given_up = terms.is_given_up | (is_stuck & (index >= patience)) | (~reading.is_served & (index >= PATIENCE))
         is_priced = reading.is_served & ~is_given_up  # in a band, a hopeless channel would draw the surface to itself
         prices = choose(is_priced, prices, Prices.even(unrest, job.problem.direct.shape[-1]))
         return terms._replace(prices=prices, is_given_up=is_given_up), torch.where(is_within, unrest, 1)
@@ -274,3 +297,8 @@ class WithinLimits(Rounds):
     def _in_whole_band(self, holds: Tensor) -> Tensor:
         band = Band(self.band)
         return band.repeated(band.total(~holds) == 0)
+
+
+def _is_within(reading: Reading) -> Tensor:
+    """Whether the least power that meets the targets keeps the limits, with some room for rounding."""
+    return reading.is_served & (reading.room >= 1 + MARGIN / 4)

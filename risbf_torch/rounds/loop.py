@@ -85,8 +85,7 @@ def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace:
     def one_round(given: tuple[Job, Tensor], progress: _Progress, index: int) -> _Progress:
         (job, fault), (last, best, steps) = given, progress
         now = next_round(rounds, solve, job, fault, last, index, trace and not rounds.has_curve)
-        best = now if now.loss is None or best.loss is None else choose(now.loss <= best.loss, now, best)
-        return _Progress(now, best, steps + now.outcome.steps)
+        return _Progress(now, better_round(best, now), steps + now.outcome.steps)
 
     def measure(_: object, progress: _Progress) -> dict[str, Tensor]:
         assert progress.best.value is not None
@@ -118,6 +117,11 @@ def next_round(
     """Reduce, solve and update."""
     outcome = solve(*rounds.reduce(job, last, index), fault, trace, rounds.brief(job, index))
     return rounds.update(job, last, outcome, index)
+
+
+def better_round(earlier: Round, later: Round) -> Round:
+    """Each instance's round with the lower loss; the later one where they tie, or are not ranked."""
+    return later if earlier.loss is None or later.loss is None else choose(later.loss <= earlier.loss, later, earlier)
 
 
 def band_loss(objective: Objective, values: Tensor, outcome: Outcome, band: int) -> Tensor:

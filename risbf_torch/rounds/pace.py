@@ -11,6 +11,9 @@ GROWTH, SHRINKAGE = 1.3, 0.5
 SLOWEST, FASTEST = 0.2, 30.0
 """The range of the factors."""
 
+KINK = 100.0
+"""At a kink the wanted move stays long however near the answer is. So the longer it is, the lower its factor may go."""
+
 LONGEST_MOVE = 1.0
 """The coordinates are logarithms, so this is a factor of e."""
 
@@ -32,7 +35,7 @@ class Pace(NamedTuple):
         """The pace for these next moves."""
         agreement = wanted * self.wanted
         change = torch.where(agreement > 0, GROWTH, torch.where(agreement < 0, SHRINKAGE, 1.0))
-        return Pace((self.factor * change).clamp(SLOWEST, fastest), wanted)
+        return Pace((self.factor * change).clamp_max(fastest).maximum(SLOWEST / (1 + KINK * wanted.square())), wanted)
 
     def move(self) -> Tensor:
         return (self.factor * self.wanted).clamp(-LONGEST_MOVE, LONGEST_MOVE)

@@ -18,6 +18,10 @@ PRICE_RANGE = 1e6
 """Under a budget, no price is this many times below the mean. A cheaper antenna would only ruin the algebra."""
 
 
+DEAREST = 100.0
+"""For the least power, the highest mean price. There the power itself hardly counts, and only the limits do."""
+
+
 class Allocation(NamedTuple):
     """The prices at which the demands just keep the limits."""
 
@@ -31,12 +35,13 @@ class Prices(NamedTuple):
     price: Tensor  # [batch, outlets]
     demand: Tensor  # [batch, outlets]
     least: Tensor  # [batch]: what power costs where nothing limits it
-    pace: Pace
+    pace: Pace  # by outlet
+    common_pace: Pace
 
     @staticmethod
     def even(like: Tensor, antennas: int) -> "Prices":
         ones = torch.ones(len(like), antennas + 1, dtype=torch.double, device=like.device)
-        return Prices(ones, ones, ones[:, 0], Pace.first(ones))
+        return Prices(ones, ones, ones[:, 0], Pace.first(ones), Pace.first(ones[:, :1]))
 
     def gains(self, limits: LimitTable) -> Tensor:
         """`[batch, antennas]`: the factors on the channel under which a precoder's cost is its power.
@@ -49,6 +54,10 @@ class Prices(NamedTuple):
     def cost(self, power: Tensor) -> Tensor:
         """`[batch]`: the cost of each outlet's `power`, in the surface's price."""
         return (self.price * power).sum(-1) / self.price[:, -1]
+
+    def are_dearest(self, taken: Tensor) -> Tensor:
+        """Whether the mean price of the least power is about as high as it goes."""
+        return (self.price * taken).sum(-1) > DEAREST / 2 * taken.sum(-1)
 
     def allowance(self, limits: LimitTable, budget: Tensor | None) -> Tensor:
         """What each outlet may take. Its `cost` is the weighted budget, and has that one's derivative in the limits."""
@@ -69,9 +78,16 @@ class Prices(NamedTuple):
         demand = cost * self.price
         wanted = (allocation(demand, limits, budget, least).price / self.price).log()
         wanted = wanted * ~pad(_is_switched_off(limits, wanted[:, :-1]), (0, 1))
-        pace = self.pace.after(wanted, fastest)
-        price = torch.maximum(self.price * pace.move().exp(), least[:, None])
-        return Prices(price, demand, least, pace), (cost * wanted.abs()).sum(-1) / cost.sum(-1)
+        weight = cost / cost.sum(-1, keepdim=True)
+
+        # Where the targets hardly fit, all prices rise together. That must not hide their swings against each other.
+        common = (weight * wanted).sum(-1, keepdim=True) * (budget is None)
+        pace, common_pace = self.pace.after(wanted - common, fastest), self.common_pace.after(common)
+        price = self.price * (pace.move() + common_pace.move()).exp()
+        if budget is None:
+            price = price / ((price * taken).sum(-1) / taken.sum(-1) / DEAREST).clamp_min(1)[:, None]
+        unrest = (weight * wanted.abs()).sum(-1)
+        return Prices(price.maximum(least[:, None]), demand, least, pace, common_pace), unrest
 
 
 def allocation(demand: Tensor, limits: LimitTable, budget: Tensor | None, least_price: Tensor) -> Allocation:

@@ -8,10 +8,13 @@ from torch import Tensor
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import signal_and_interference, squared
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives import Objective, smallest_margin
 from risbf_torch.rounds.estimates import appraise, power_for_next_round, roughness
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, room_for
+
+ROUNDING = 1e-3
+"""The share by which an SINR that is read in single precision may seem to miss its target."""
 
 
 class Reading(NamedTuple):
@@ -44,21 +47,21 @@ def read(
     room = room_for(job, by_antenna, amplified, idle)
     taken = torch.cat([by_antenna, (amplified + idle)[:, None]], -1)
     factor = torch.ones_like(room) if job.power is None else room
-    is_served = found.feasible
 
     if job.error is None:
         reception = system.reception(found.precoder, found.reflection)
         heard = reception.through(system.best_combiners(reception))
         signal, interference = (x.double() * factor[:, None] for x in signal_and_interference(heard, system.own))
         rest, error, backoff, error_power = interference + 1, None, torch.zeros_like(signal), sent * factor
+        is_served = smallest_margin(job.problem, signal / rest) > 1 - ROUNDING
     else:
         point = Point(found.reflection, found.precoder * factor.sqrt().to(found.power)[:, None, None])
         rough = None if job.power is None else roughness(tolerance)  # no scaling mends a least power afterwards
         appraisal = appraise(job, objective, point, None if outage is None else Outage(outage, last_error), rough)
         signal, rest, error, error_power = appraisal.signal, appraisal.rest, appraisal.error, sent * factor
         backoff = error * error_power[:, None] / job.noise
+        is_served = appraisal.value < torch.inf
         if job.power is None:
-            is_served = appraisal.value < torch.inf
             error_power = power_for_next_round(job, appraisal, sent)
             factor = torch.where(is_served, appraisal.value / (sent + TINY**2), 1)
             taken, room = taken * factor[:, None], room / factor

@@ -17,6 +17,7 @@ from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.algebra import times
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, off_level, plane_at
 from risbf_torch.rounds.limits import MARGIN, Terms, WithinLimits
 from risbf_torch.rounds.loop import Round, SolvePlain, band_loss
@@ -32,24 +33,20 @@ class ForUtility(WithinLimits):
 
     objective: Utility
 
-    @property
-    def _chooses_groups(self) -> bool:
-        return True
-
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         assert job.power is not None
         self.objective.require_slope(job.problem.own.shape[-1], job.power[0])
         return super().first(job, fault, solve)
 
-    def _as_sum_rate(self, plain: Job, terms: Terms) -> Job:
+    def _reopening(self, job: Job, now: Round) -> tuple[Job, Objective]:
         """The sum rate that has the utility's slopes at the SINRs and the power that are aimed at."""
+        (plain, _), terms = super()._reopening(job, now), now.memory.following
         problem = plain.problem
         least = least_by_group(problem, terms.aims.sinr)
         weights = self.objective.slopes(least, terms.aims.power).by_sinr.nan_to_num(0, 0, 0) * (1 + 1 / (least + TINY))
         weights = weights / (weights.amax(-1, keepdim=True) + TINY)
-        return plain._replace(
-            problem=problem._replace(target=times(problem.own, weights).clamp_min(OFF)), importance=None
-        )
+        problem = problem._replace(target=times(problem.own, weights).clamp_min(OFF))
+        return plain._replace(problem=problem, importance=None), SUM_RATE
 
     def _first_terms(self, job: Job, fault: Tensor) -> Terms:
         """A warm start's own SINRs and power; or the floors, or even weights, at the whole budget."""
@@ -79,7 +76,17 @@ class ForUtility(WithinLimits):
         return job._replace(problem=job.problem._replace(target=sinr), power=power, importance=importance)
 
     def _change(self, job: Job, outcome: Outcome, plain_value: Tensor) -> Tensor:
-        return outcome.memory.following.aims.rate * plain_value / (plain_value.detach() + TINY)
+        """What the level gains, at the exchange rate; and what the floors and the power that move are worth."""
+        terms, _, following = outcome.memory
+        sinr, power = (
+            least_by_group(job.problem, self._aimed(job, terms).problem.target),
+            self._planned_power(job, terms),
+        )
+        slopes = self._slopes(
+            job, outcome.scores.sinr.detach().double(), outcome.scores.power.double(), outcome.is_sound
+        )
+        by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
+        return following.aims.rate * (plain_value + TINY).log() + by_aims
 
     def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Tensor]:
         """Rounds that miss a floor rank behind all others, by how far they miss it."""

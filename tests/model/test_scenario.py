@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -58,4 +59,39 @@ def test_direct_path_options():
 @pytest.mark.parametrize("wrong", [{"ris": 100}, {"antennas": 0}, {"group_sizes": (3, 0)}, {"direct_rician": -1}])
 def test_mistakes_name_the_argument(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
+        rb.Scenario(**wrong)
+
+
+def test_several_access_points_and_surfaces_are_the_blocks_of_each_pair():
+    stations, surfaces = [(0, 0, 20), (100, 0, 10), (0, 150, 10)], [(70, 70, 20), (30, 110, 5)]
+    sight = {f"{link}_rician": math.inf for link in ("direct", "bs_ris", "ris_user")} | {"antennas": 2, "ris": (3, 1)}
+    scenario = rb.Scenario(bs_positions=stations, ris_positions=surfaces, **sight)
+    whole = scenario.sample(2, seed=4)
+    assert (scenario.sites, whole.antennas, whole.elements) == ([0, 0, 1, 1, 2, 2], 6, 6)
+    assert sum(link[0].nbytes for link in whole.links.values()) == scenario.bytes_each
+    for (b, station), (r, surface) in itertools.product(enumerate(stations), enumerate(surfaces)):
+        pair = rb.Scenario(bs_position=station, ris_position=surface, **sight).sample(2, seed=4)
+        antennas, elements = slice(2 * b, 2 * b + 2), slice(3 * r, 3 * r + 3)
+        blocks = whole.direct[..., antennas], whole.bs_ris[:, elements, antennas], whole.ris_user[..., elements]
+        torch.testing.assert_close(blocks, tuple(pair.links.values()), rtol=0, atol=0)
+
+
+def test_a_scenario_with_no_surface_keeps_its_direct_paths():
+    bare = rb.Scenario(ris_positions=()).sample(3, fadings=2)
+    assert bare.elements == 0
+    assert torch.equal(bare.direct, rb.Scenario().sample(3, fadings=2).direct)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"bs_positions": []}, "at least one point"),
+        ({"ris_positions": (1, 2, 3)}, "expected a list of points"),
+        ({"ris_positions": [(0, 0, 20)]}, "away from the base station"),
+        ({"bs_positions": [(1, 1, 1)], "bs_position": (2, 2, 2)}, "takes the place of bs_position"),
+        ({"ris_positions": [], "direct_blocked": True}, "no path would be left"),
+    ],
+)
+def test_wrong_positions_are_named(wrong, message):
+    with pytest.raises(ValueError, match=message):
         rb.Scenario(**wrong)

@@ -258,3 +258,9 @@ def test_baselines_stay_on_the_surface_and_behind_the_design(name):
     assert random < ideal < designed
     if name == "practical":
         torch.testing.assert_close(found[1].reflection.sgn(), solve(rb.JointMMF(), channels).reflection)
+
+
+def test_the_precoder_under_a_fixed_reflection_ends_as_converged():
+    solver = rb.JointMMF(surface=rb.surfaces.Practical())
+    found = solver(gaussian(), 5.0, reflection=solver(gaussian(), 5.0).reflection)
+    assert (found.status == rb.Status.CONVERGED).all()

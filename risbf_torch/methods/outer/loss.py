@@ -11,7 +11,7 @@ from risbf_torch.engine.problem import Run
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.algebra import cholesky, identity
 from risbf_torch.gradients.envelope import Optimum, objective_change
-from risbf_torch.methods.outer.descent import Probe, descend
+from risbf_torch.methods.outer.descent import CALM_STEPS, Probe, descend
 from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding
 from risbf_torch.methods.outer.task import Design, Task, design_of, stream_channel
 from risbf_torch.model.metrics import exact_product
@@ -35,7 +35,7 @@ def descend_on(engine: Engine, task: Task, first: Probe, limit: int, trace: bool
     def measure(now: Probe) -> dict[str, Tensor]:
         return {"objective": now.found.beams.objective}
 
-    limit = limit if first.parameters.shape[1] else 1
+    limit = limit if first.parameters.shape[1] else CALM_STEPS  # with nothing to move, it ends as soon as it can
     return descend(next_probe, task, first, limit, LOOSENESS * engine.joint.tolerance, measure if trace else None)
 
 
