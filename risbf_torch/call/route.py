@@ -14,6 +14,7 @@ from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
 from risbf_torch.rounds.limits import WithinLimits
 from risbf_torch.rounds.loop import Rounds
+from risbf_torch.rounds.timetable import Timetable
 from risbf_torch.rounds.utility import ForUtility
 from risbf_torch.utility import Utility
 
@@ -101,7 +102,7 @@ def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> Wit
     has_grid = job.reflection is None and (has_choices or recipe.phase_bits is not None)
     chooses_groups = (objective.by_group or isinstance(objective, Utility)) and job.problem.own.shape[-1] > 1
     reopens = chooses_groups or not objective.has_budget or recipe.starts > 1  # where a poor optimum costs most
-    options = band, tolerance, recipe.outage, has_grid, reopens
+    options = band, tolerance, recipe.outage, Timetable(has_grid), reopens
     return ForUtility(objective, *options) if isinstance(objective, Utility) else WithinLimits(objective, *options)
 
 

@@ -16,8 +16,7 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
 from risbf_torch.gradients.attach import with_gradients
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.rounds.estimates import UntilSettled, with_error_as_noise
-from risbf_torch.rounds.limits import WithinLimits
+from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.rounds.loop import in_rounds
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
 from risbf_torch.stages.inputs import cleaned, on_grid
@@ -55,11 +54,7 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
     recipe = route.recipe
     for job in chunks(whole, chunk_size(route, whole)):
         job, fault = cleaned(on_grid(job, recipe.phase_bits))
-        if (
-            job.error is not None
-            and job.power is not None
-            and not isinstance(route.rounds, UntilSettled | WithinLimits)
-        ):
+        if job.error is not None and job.power is not None and not (route.rounds and route.rounds.takes_error):
             job = with_error_as_noise(job, job.error, job.power)
         yield job, fault
 

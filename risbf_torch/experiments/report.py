@@ -141,6 +141,7 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
         if count >= min(most, 8):  # fewer give bands that hide the figure; the CSV has them
             axes.fill_between(x, mean - margin, mean + margin, color=styles[line]["color"], alpha=0.13, linewidth=0)
     axes.set(xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else sweep.objective.label)
+    axes.ticklabel_format(axis="x", scilimits=(-2, 6))
     plots.as_typed(figure.legend(loc="outside right center", fontsize=7.5, frameon=False))
     return figure
 

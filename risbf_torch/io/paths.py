@@ -13,8 +13,9 @@ def path_amplitudes(channels: Channels) -> Tensor:
     columns = []
     count = math.prod(channels.batch_shape)
     for start in range(0, count, 256):
-        direct, incoming, outgoing = channels.rows(start, start + 256).detach().to(torch.cdouble)._paths()
-        through = outgoing.abs() * incoming.norm(dim=-1)
+        some = channels.rows(start, start + 256).detach().to(torch.cdouble)
+        direct, incoming, outgoing = some._paths()
+        through = (outgoing.abs() * incoming.norm(dim=-1)).expand(len(some), -1, -1)
         by_row = torch.stack([direct.norm(dim=-1).expand(through.shape[:-1]), through.norm(dim=-1), through.sum(-1)])
         columns.append(by_row.unflatten(-1, (channels.users, -1)).norm(dim=-1))
     return torch.cat(columns, 1)

@@ -145,7 +145,7 @@ class UntilSettled(_OnEstimate):
     tolerance: float
     outage: float | None = None
     limit = MOST_ROUNDS
-    stops = True
+    stops = takes_error = True
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         assert job.error is not None

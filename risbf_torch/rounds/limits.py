@@ -1,8 +1,7 @@
 """Limits on antennas, sites and an active surface, by rounds of an ordinary solve under one weighted budget.
 
 Each antenna has a price. On channels that are divided by the roots of the prices, the cost of a precoder is its plain
-power. A round takes a few steps there, and then raises the prices of the antennas that take too much. The surface turns
-toward cheap antennas, which can keep the prices swinging, so the last rounds hold it still.
+power. A round takes a few steps there, and then raises the prices of the antennas that take too much.
 """
 
 import dataclasses
@@ -24,30 +23,12 @@ from risbf_torch.model.solution import Status
 from risbf_torch.objectives import Objective
 from risbf_torch.rounds.estimates import appraise
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
-from risbf_torch.rounds.pace import FASTEST, Pace
+from risbf_torch.rounds.pace import Pace
 from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading, read
+from risbf_torch.rounds.timetable import EARLY, HELD_ROUNDS, LONG_STEPS, MOVING_ROUNDS, RACE_ROUNDS, Timetable
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, score
-
-MOVING_ROUNDS, HELD_ROUNDS = 24, 40
-"""The rounds in which the surface moves, and the most that follow with the surface held."""
-
-WARM_ROUNDS = 5
-"""After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
-
-RACE_ROUNDS = 8
-"""Where there are two openings, the rounds that each takes before they are compared."""
-
-EARLY = -1
-"""The index of those rounds, and of the openings."""
-
-LONG_STEPS, SHORT_STEPS = 12, 4
-"""The steps of a round. Under limits, those that move the surface fall from the first number to 1, so that in the end
-the prices keep up with the surface."""
-
-MOVING_PACE = 2.0
-"""The most that a price's step is lengthened while the surface moves."""
 
 SETTLED = 200
 """The multiple of the solver's tolerance by which prices and powers may be off at the end."""
@@ -84,13 +65,22 @@ class WithinLimits(Rounds):
     objective: Objective
     band: int
     tolerance: float
-    outage: float | None = None
-    has_grid: bool = False  # whether the reflection is to be chosen from a finite set
-    reopens: bool = False
+    outage: float | None
+    timetable: Timetable
+    reopens: bool
     limit = MOVING_ROUNDS + HELD_ROUNDS
-    stops = True
+    stops = takes_error = True
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
+        opened = self._opened(job, fault, solve)
+        assert opened.loss is not None
+        return (
+            opened._replace(loss=torch.full_like(opened.loss, torch.inf))
+            if self.timetable.is_off_grid(EARLY)
+            else opened
+        )
+
+    def _opened(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         """The answer under no limit, which stands if none binds. A warm start is only made valid.
 
         Which local optimum is the best depends on the prices, above all where groups can be switched off. So if it
@@ -135,18 +125,12 @@ class WithinLimits(Rounds):
         if job.limits is not None:
             gains = terms.prices.gains(job.limits)
             precoder = precoder / torch.where(gains > 0, gains, torch.inf).to(found.power)[..., None]
-        held = found.reflection if self._holds_surface(job, index) else None
+        held = found.reflection if self.timetable.holds_surface(job, index) else None
         start = Point(found.reflection, precoder, last.outcome.shares)
         return self._plain(job, terms)._replace(start=start, reflection=held), self.objective.plain
 
     def brief(self, job: Job, index: int) -> Brief:
-        if self.has_grid and index == MOVING_ROUNDS - 1:
-            return Brief(LONG_STEPS, on_grid=True)
-        if self._holds_surface(job, index):
-            return Brief(SHORT_STEPS)
-        if job.limits is None:
-            return Brief(LONG_STEPS)
-        return Brief(SHORT_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
+        return self.timetable.brief(job, index)
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
         """A round that broke down ends its instance, which keeps its best round."""
@@ -162,7 +146,10 @@ class WithinLimits(Rounds):
     def scores(self, job: Job, best: Round) -> Scored:
         found, terms = best.outcome.scores, best.memory.terms
         outage = None if self.outage is None else Outage(self.outage, best.memory.following.error)
-        return score(self._aimed(job, terms), self.objective, found.reflection, found.precoder, outage)
+        scores = score(self._aimed(job, terms), self.objective, found.reflection, found.precoder, outage)
+        assert best.loss is not None
+        is_off_grid = (best.loss == torch.inf) & self.timetable.has_grid  # after a breakdown
+        return scores._replace(feasible=scores.feasible & ~is_off_grid)
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """Give the objective the gradient of the best round's plainer one, whose prices stand still."""
@@ -237,8 +224,7 @@ class WithinLimits(Rounds):
         """Score a round's beamformers, which are in the job's units, and set the next round's terms."""
         reading = read(self._aimed(job, terms), self.objective, outcome, self.outage, terms.error, self.tolerance)
         value, loss = self._valued(job, reading, outcome)
-        fastest = FASTEST if self._holds_surface(job, index + 1) else MOVING_PACE
-        following, unrest = self._next_terms(job, terms, reading, outcome, fastest, index)
+        following, unrest = self._next_terms(job, terms, reading, outcome, index)
         following = following._replace(
             error=reading.error, error_power=reading.error_power, error_share=reading.error_share
         )
@@ -249,10 +235,8 @@ class WithinLimits(Rounds):
         is_calm = (unrest <= tolerance) & (outcome.status == Status.CONVERGED)
         if terms.error is not None:
             is_calm = is_calm & (reading.noise_change(job, terms.error * terms.error_power[:, None]) <= tolerance)
-        is_settled = self._in_whole_band(is_calm | ~is_usable | terms.is_given_up)
-        if self._is_too_early(job, index):
-            is_settled = is_settled & False
-        if self.has_grid and index < MOVING_ROUNDS - 1:
+        is_settled = self._in_whole_band(is_calm | ~is_usable | terms.is_given_up) & self.timetable.may_end(job, index)
+        if self.timetable.is_off_grid(index) and index != EARLY:
             loss = torch.full_like(loss, torch.inf)
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
         return Round(outcome, Memory(terms, plain, following), is_settled, value, loss)
@@ -268,10 +252,11 @@ class WithinLimits(Rounds):
         return value, band_loss(self.objective, value, outcome, self.band) + band.repeated(band.total(excess))
 
     def _next_terms(
-        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, fastest: float, index: int
+        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, index: int
     ) -> tuple[Terms, Tensor]:
         """The next round's prices, and how far this round is from the answer."""
         assert job.limits is not None
+        fastest = self.timetable.fastest_pace(job, index)
         if job.power is not None:
             prices, unrest = terms.prices.after(reading.taken, job.limits, job.power, reading.error_share, fastest)
             return terms._replace(prices=prices), unrest.maximum(1 - reading.room)
@@ -285,14 +270,6 @@ class WithinLimits(Rounds):
         is_priced = reading.is_served & ~is_given_up  # in a band, a hopeless channel would draw the surface to itself
         prices = choose(is_priced, prices, Prices.even(unrest, job.problem.direct.shape[-1]))
         return terms._replace(prices=prices, is_given_up=is_given_up), torch.where(is_within, unrest, 1)
-
-    def _holds_surface(self, job: Job, index: int) -> bool:
-        return job.reflection is not None or index >= MOVING_ROUNDS or (job.is_warm and index < WARM_ROUNDS)
-
-    def _is_too_early(self, job: Job, index: int) -> bool:
-        """Whether the surface is still to move, or to be put on its grid."""
-        waits = job.is_warm and job.reflection is None and index < WARM_ROUNDS
-        return waits or (self.has_grid and index < MOVING_ROUNDS - 1)
 
     def _in_whole_band(self, holds: Tensor) -> Tensor:
         band = Band(self.band)

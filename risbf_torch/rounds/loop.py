@@ -44,6 +44,8 @@ class Rounds:
     """The most rounds after the first."""
     stops: ClassVar[bool] = False
     """Whether an instance ends once it is settled. Looking for that waits for the device."""
+    takes_error: ClassVar[bool] = False
+    """Whether these rounds need an error under a budget as it is. Otherwise it has become noise before them."""
     has_curve: ClassVar[bool] = True
     """Whether a trace has a point for each round. Otherwise it is that of the last round's method."""
 

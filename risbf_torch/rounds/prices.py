@@ -55,6 +55,11 @@ class Prices(NamedTuple):
         """`[batch]`: the cost of each outlet's `power`, in the surface's price."""
         return (self.price * power).sum(-1) / self.price[:, -1]
 
+    def base_share(self, taken: Tensor) -> Tensor:
+        """The lowest price of an outlet in use, over the mean."""
+        lowest = torch.where(taken > 0, self.price, torch.inf).amin(-1)
+        return lowest * taken.sum(-1) / (self.price * taken).sum(-1)
+
     def are_dearest(self, taken: Tensor) -> Tensor:
         """Whether the mean price of the least power is about as high as it goes."""
         return (self.price * taken).sum(-1) > DEAREST / 2 * taken.sum(-1)
@@ -64,17 +69,18 @@ class Prices(NamedTuple):
         return allocation(self.demand, limits, budget, self.least).power
 
     def after(
-        self, taken: Tensor, limits: LimitTable, budget: Tensor | None, own_share: Tensor, fastest: float
+        self, taken: Tensor, limits: LimitTable, budget: Tensor | None, error_share: Tensor, fastest: float
     ) -> tuple["Prices", Tensor]:
         """The next prices once the outlets have `taken` some power; and how far the present ones are from right.
 
-        Without a budget, power itself has a price of 1. With one, it has `own_share` of the mean price.
+        Without a budget, power itself has a price of 1. With one, it has that of the noise which it brings by way of
+        the channel's error: `error_share` of the mean price.
         """
         cost = self.price * taken
         if budget is None:
-            least = torch.ones_like(own_share)
+            least = torch.ones_like(error_share)
         else:
-            least = own_share.clamp(1 / PRICE_RANGE, 1) * cost.sum(-1) / taken.sum(-1)
+            least = error_share.clamp(1 / PRICE_RANGE, 1) * cost.sum(-1) / taken.sum(-1)
         demand = cost * self.price
         wanted = (allocation(demand, limits, budget, least).price / self.price).log()
         wanted = wanted * ~pad(_is_switched_off(limits, wanted[:, :-1]), (0, 1))

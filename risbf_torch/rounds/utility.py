@@ -10,7 +10,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
+from risbf_torch.engine.batches import detached, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
@@ -78,13 +78,10 @@ class ForUtility(WithinLimits):
     def _change(self, job: Job, outcome: Outcome, plain_value: Tensor) -> Tensor:
         """What the level gains, at the exchange rate; and what the floors and the power that move are worth."""
         terms, _, following = outcome.memory
-        sinr, power = (
-            least_by_group(job.problem, self._aimed(job, terms).problem.target),
-            self._planned_power(job, terms),
-        )
-        slopes = self._slopes(
-            job, outcome.scores.sinr.detach().double(), outcome.scores.power.double(), outcome.is_sound
-        )
+        sinr = least_by_group(job.problem, self._aimed(job, terms).problem.target)
+        power = self._planned_power(job, terms)
+        found = detached(outcome.scores)
+        slopes = self._slopes(job, found.sinr.double(), found.power.double(), outcome.is_sound)
         by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
         return following.aims.rate * (plain_value + TINY).log() + by_aims
 
@@ -99,7 +96,7 @@ class ForUtility(WithinLimits):
         return value, penalty + band_loss(self.objective, torch.where(missed > 0, 0, value), outcome, self.band)
 
     def _next_terms(
-        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, fastest: float, index: int
+        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, index: int
     ) -> tuple[Terms, Tensor]:
         """Set the power, then any prices for that power, and then the SINRs that use up what those allow."""
         assert job.least_sinr is not None
@@ -111,15 +108,17 @@ class ForUtility(WithinLimits):
         log_rate = plane.log_rate(last.sinr_pace.factor)
         sinr_pace = last.sinr_pace.after(plane.wanted(log_rate))
 
-        worth = log_rate.minimum(plane.highest_log_ratio()).exp() * reading.sensitivity
+        # More power goes to the cheapest outlet, and a part of what it buys is lost to the error's noise.
+        of_budget = (terms.prices.base_share(reading.taken) - reading.error_share) / (1 - reading.error_share)
+        worth = log_rate.minimum(plane.highest_log_ratio()).exp() * reading.sensitivity * of_budget.clamp_min(0)
         dearness = (-slopes.by_power).clamp_min(0) / (worth + TINY)
         needed = plane.level_for_floors() / reading.sensitivity
-        power, power_pace, is_for_floors = _next_power(job, last, reading, dearness, needed)
+        power, power_pace = _next_power(job, last, reading, dearness, needed)
 
         prices, unrest, growth = terms.prices, torch.zeros_like(power), power / reading.power
         if job.limits is not None:
-            own_share = reading.error_share + (1 - reading.error_share) * dearness * ~is_for_floors
-            prices, unrest = prices.after(reading.taken, job.limits, power, own_share, fastest)
+            fastest = self.timetable.fastest_pace(job, index)
+            prices, unrest = prices.after(reading.taken, job.limits, power, reading.error_share, fastest)
             growth = prices.cost(prices.allowance(job.limits, power)) / prices.cost(reading.taken) / reading.room
 
         log_rate = plane.log_rate(sinr_pace.factor, reading.sensitivity * growth.log())
@@ -142,10 +141,8 @@ class ForUtility(WithinLimits):
         return Slopes(by_sinr.clamp_min(0), by_power)
 
 
-def _next_power(
-    job: Job, last: Aims, reading: Reading, dearness: Tensor, needed: Tensor
-) -> tuple[Tensor, Pace, Tensor]:
-    """The next budget, its pace, and whether the floors have set it.
+def _next_power(job: Job, last: Aims, reading: Reading, dearness: Tensor, needed: Tensor) -> tuple[Tensor, Pace]:
+    """The next budget, and its pace.
 
     `dearness` is what power costs the utility over what it buys, and `needed` the log of the growth that meets the
     floors.
@@ -156,7 +153,7 @@ def _next_power(
     pace = last.power_pace.after(wanted * ~is_spent)
     move = torch.where(is_spent, LONGEST_WANTED, pace.move())
     power = reading.power * move.maximum(needed.clamp_max(LONGEST_WANTED)).exp()
-    return power.minimum(job.power.double()), pace, needed > move
+    return power.minimum(job.power.double()), pace
 
 
 def _shortfall(job: Job, reading: Reading) -> Tensor:

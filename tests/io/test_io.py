@@ -175,11 +175,11 @@ def test_version_1_files_open_and_later_ones_are_refused(tmp_path):
         "noise_power": np.array(0.5),
     }
     header = {"kind": "channels", "arrays": {name: [x.shape, x.dtype.name] for name, x in arrays.items()}}
-    for version in (1, 4):
+    for version in (1, 5):
         write_npz(tmp_path / f"{version}.npz", arrays | {"risbf_format": json.dumps(header | {"version": version})})
     assert io.load_channels(tmp_path / "1.npz").bs_ris.tolist() == [[1j, 2]]
-    with pytest.raises(rb.FileError, match="format version 4"):
-        io.load_channels(tmp_path / "4.npz")
+    with pytest.raises(rb.FileError, match="format version 5"):
+        io.load_channels(tmp_path / "5.npz")
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

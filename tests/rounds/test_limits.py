@@ -95,7 +95,9 @@ def test_a_fixed_active_surfaces_own_limit_is_the_convex_optimum():
         noise = 1 + 0.01 * (one.ris_user * gains).abs().square().sum(-1).numpy()
         channel, lit = channel_matrix(one, gains) / np.sqrt(noise)[:, None], 2 * one.bs_ris.numpy()
 
-        def within(precoder, lit=lit, room=most[index].item() - 0.01 * 4 * 6):
+        room = most[index].item() - 0.01 * 4 * 6
+
+        def within(precoder, lit=lit, room=room):
             return cp.norm(lit @ precoder, "fro") <= np.sqrt(room)
 
         level = found.objective[index].item()

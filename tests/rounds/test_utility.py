@@ -42,7 +42,7 @@ def test_one_users_efficiency_has_its_closed_form(budget):
 def test_orthogonal_users_get_water_filling_above_their_floors():
     gains = torch.tensor([4.0, 1.0, 0.25, 0.01]).double()
     channels = rb.Channels(direct=gains.sqrt().diag() + 0j, groups=range(4), noise_power=1.0)
-    found = rb.JointUtility(sum_rate)(channels, 4.75, least_sinr=[0, 0, 0.5, 0])
+    found = rb.JointUtility(sum_rate, tolerance=1e-7)(channels, 4.75, least_sinr=[0, 0, 0.5, 0])
     torch.testing.assert_close(found.sinr, torch.tensor([7.0, 1.0, 0.5, 0.0]).double(), rtol=0.01, atol=1e-3)
     assert found.feasible
 

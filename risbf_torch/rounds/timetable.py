@@ -1,0 +1,61 @@
+"""What each round of a solve under prices may do: how many steps it takes, and whether the surface moves.
+
+A surface turns toward the cheap antennas. If it goes far between two changes of the prices, they swing for ever. So
+its steps get fewer from round to round, and then it is held still.
+"""
+
+from typing import NamedTuple
+
+from risbf_torch.engine.problem import Job
+from risbf_torch.methods.method import Brief
+from risbf_torch.rounds.pace import FASTEST
+
+MOVING_ROUNDS, HELD_ROUNDS = 24, 40
+"""The rounds in which the surface moves, and the most that follow with the surface held."""
+
+WARM_ROUNDS = 5
+"""After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
+
+RACE_ROUNDS = 8
+"""Where there are two openings, the rounds that each takes before they are compared."""
+
+EARLY = -1
+"""The index of the openings, and of their races."""
+
+LONG_STEPS, SHORT_STEPS = 12, 4
+"""The steps of a round. Under limits, those that move the surface fall from the first number to 1."""
+
+MOVING_PACE = 2.0
+"""The most that a price's step is lengthened while the surface moves."""
+
+
+class Timetable(NamedTuple):
+    """Each method takes the job and a round's index."""
+
+    has_grid: bool  # whether the reflection is to be chosen from a finite set
+
+    def holds_surface(self, job: Job, index: int) -> bool:
+        return job.reflection is not None or index >= MOVING_ROUNDS or self._waits(job, index)
+
+    def brief(self, job: Job, index: int) -> Brief:
+        if self.has_grid and index == MOVING_ROUNDS - 1:
+            return Brief(LONG_STEPS, on_grid=True)
+        if self.holds_surface(job, index):
+            return Brief(SHORT_STEPS)
+        if job.limits is None:
+            return Brief(LONG_STEPS)
+        return Brief(SHORT_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
+
+    def fastest_pace(self, job: Job, index: int) -> float:
+        """For the prices that this round sets."""
+        return FASTEST if self.holds_surface(job, index + 1) else MOVING_PACE
+
+    def is_off_grid(self, index: int) -> bool:
+        """Whether the reflection may lie between the surface's values, so that the round cannot be the answer."""
+        return self.has_grid and index < MOVING_ROUNDS - 1
+
+    def may_end(self, job: Job, index: int) -> bool:
+        return not (self.is_off_grid(index) or self._waits(job, index))
+
+    def _waits(self, job: Job, index: int) -> bool:
+        return job.is_warm and job.reflection is None and index < WARM_ROUNDS
