@@ -266,7 +266,7 @@ def test_a_wrong_config_names_the_cause(text, message, tmp_path):
 
 
 def test_shipped_sweeps_are_valid():
-    assert len([read_sweep(path) for path in bundled("configs").glob("sweeps/*.yaml")]) == 10
+    assert len([read_sweep(path) for path in bundled("configs").glob("sweeps/*.yaml")]) == 11
 
 
 def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
