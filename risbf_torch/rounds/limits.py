@@ -26,7 +26,7 @@ from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better
 from risbf_torch.rounds.pace import Pace
 from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading, read
-from risbf_torch.rounds.timetable import EARLY, HELD_ROUNDS, LONG_STEPS, MOVING_ROUNDS, RACE_ROUNDS, Timetable
+from risbf_torch.rounds.timetable import EARLY, LONG_STEPS, MOVING_ROUNDS, RACE_ROUNDS, Timetable
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, score
 
@@ -68,8 +68,10 @@ class WithinLimits(Rounds):
     outage: float | None
     timetable: Timetable
     reopens: bool
-    limit = MOVING_ROUNDS + HELD_ROUNDS
     stops = takes_error = True
+
+    def __post_init__(self) -> None:
+        self.limit = self.timetable.rounds
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         opened = self._opened(job, fault, solve)

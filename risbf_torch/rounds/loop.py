@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, keep
+from risbf_torch.engine.batches import choose, keep, known_true
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Job, Point, Run
 from risbf_torch.engine.steps.scaling import Scored
@@ -123,7 +123,10 @@ def next_round(
 
 def better_round(earlier: Round, later: Round) -> Round:
     """Each instance's round with the lower loss; the later one where they tie, or are not ranked."""
-    return later if earlier.loss is None or later.loss is None else choose(later.loss <= earlier.loss, later, earlier)
+    if earlier.loss is None or later.loss is None:
+        return later
+    wins = later.loss <= earlier.loss
+    return earlier if known_true(~wins) else choose(wins, later, earlier)
 
 
 def band_loss(objective: Objective, values: Tensor, outcome: Outcome, band: int) -> Tensor:

@@ -10,8 +10,9 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.methods.method import Brief
 from risbf_torch.rounds.pace import FASTEST
 
-MOVING_ROUNDS, HELD_ROUNDS = 24, 40
-"""The rounds in which the surface moves, and the most that follow with the surface held."""
+MOVING_ROUNDS, HELD_ROUNDS = 24, 20
+"""The rounds in which the surface moves, and the most that follow with the surface held. Twice as many are held where a
+round can miss a target or a floor, and so be no answer at all."""
 
 WARM_ROUNDS = 5
 """After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
@@ -30,9 +31,14 @@ MOVING_PACE = 2.0
 
 
 class Timetable(NamedTuple):
-    """Each method takes the job and a round's index."""
+    """Its methods take the job and a round's index."""
 
     has_grid: bool  # whether the reflection is to be chosen from a finite set
+    can_miss: bool  # whether there are targets or floors
+
+    @property
+    def rounds(self) -> int:
+        return MOVING_ROUNDS + HELD_ROUNDS * (1 + self.can_miss)
 
     def holds_surface(self, job: Job, index: int) -> bool:
         return job.reflection is not None or index >= MOVING_ROUNDS or self._waits(job, index)

@@ -7,7 +7,7 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, detached, joined, keep, taken
+from risbf_torch.engine.batches import choose, detached, joined, keep, parted, taken
 from risbf_torch.engine.problem import Run, State
 from risbf_torch.engine.settings import Rule
 from risbf_torch.support.transforms import tensors_in
@@ -62,17 +62,14 @@ def iterate(
         if (index + 1) % look_every == 0 and (count := int(done.sum())):
             if count == len(done):
                 break
-            left.append(_rows((place, state, steps, done), done))
-            given, place, state, steps, done = _rows((given, place, state, steps, done), ~done)
+            given = taken(given, (~done).nonzero()[:, 0])
+            ended, (place, state, steps, done) = parted((place, state, steps, done), done)
+            left.append(ended)
     if left:
         place, state, steps, done = joined([(place, state, steps, done), *left])
         state, steps, done = taken((state, steps, done), place.argsort())
     names = points[0] if points else ()
     return Run(state, steps, done, {name: torch.stack([point[name] for point in points], -1) for name in names})
-
-
-def _rows(record: Any, mask: Tensor) -> Any:
-    return taken(record, mask.nonzero()[:, 0])
 
 
 def schedule_row(schedule: Tensor, index: int) -> tuple[Tensor, ...]:
