@@ -1,6 +1,7 @@
 """Limits on the power of antennas, of sites and of an active surface."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -90,6 +91,11 @@ class LimitTable(NamedTuple):
     def without_surface(self) -> "LimitTable | None":
         """The limits on the base station alone, if there are any."""
         return None if self.antenna is None and self.site is None else self._replace(surface=None)
+
+    def of_base_station(self) -> Tensor | float:
+        """A bound `[...]` on the power of all the antennas together."""
+        totals = [most.sum(-1) for most in (self.antenna, self.site) if most is not None]
+        return functools.reduce(torch.minimum, totals) if totals else UNLIMITED
 
     def beside(self, by_antenna: Tensor, by_surface: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
         """For each kind of limit, the powers `[..., n]` that it bounds, and its values."""

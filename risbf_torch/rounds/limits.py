@@ -258,15 +258,15 @@ class WithinLimits(Rounds):
     ) -> tuple[Terms, Tensor]:
         """The next round's prices, and how far this round is from the answer."""
         assert job.limits is not None
-        fastest = self.timetable.fastest_pace(job, index)
+        stride = self.timetable.stride(job, index)
         if job.power is not None:
-            prices, unrest = terms.prices.after(reading.taken, job.limits, job.power, reading.error_share, fastest)
+            prices, unrest = terms.prices.after(reading.taken, job.limits, job.power, reading.error_share, stride)
             return terms._replace(prices=prices), unrest.maximum(1 - reading.room)
 
         inside = job.limits.scaled(1 - MARGIN)
-        prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, fastest)
+        prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, stride)
         is_within = _is_within(reading)
-        is_stuck = terms.prices.are_dearest(reading.taken) & ~is_within
+        is_stuck = terms.prices.are_dearest(reading.taken, job.limits) & ~is_within
         patience = PATIENCE if self.band > 1 else MOVING_ROUNDS + PATIENCE
         is_given_up = terms.is_given_up | (is_stuck & (index >= patience)) | (~reading.is_served & (index >= PATIENCE))
         is_priced = reading.is_served & ~is_given_up  # in a band, a hopeless channel would draw the surface to itself

@@ -18,6 +18,13 @@ LONGEST_MOVE = 1.0
 """The coordinates are logarithms, so this is a factor of e."""
 
 
+class Stride(NamedTuple):
+    """How boldly one round may move."""
+
+    fastest: float  # the highest factor
+    damping: float
+
+
 class Pace(NamedTuple):
     """The factors on the moves that a model wants. They make up for what the model gets wrong."""
 
@@ -39,3 +46,11 @@ class Pace(NamedTuple):
 
     def move(self) -> Tensor:
         return (self.factor * self.wanted).clamp(-LONGEST_MOVE, LONGEST_MOVE)
+
+    def damped_move(self, last: "Pace", damping: float) -> Tensor:
+        """The move, with a share of the change in the wanted one since the `last`. That calms a swing.
+
+        A high factor does not lengthen that share, which would then start a swing of its own.
+        """
+        ahead = damping * self.factor.clamp_max(1) * (self.wanted - last.wanted)
+        return (self.factor * self.wanted + ahead).clamp(-LONGEST_MOVE, LONGEST_MOVE)

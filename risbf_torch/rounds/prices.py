@@ -12,14 +12,20 @@ from torch.nn.functional import pad
 
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.limits import UNLIMITED, LimitTable
-from risbf_torch.rounds.pace import Pace
+from risbf_torch.rounds.pace import Pace, Stride
 
-PRICE_RANGE = 1e6
-"""Under a budget, no price is this many times below the mean. A cheaper antenna would only ruin the algebra."""
+PRICE_RANGE = 300.0
+"""Under a budget, no price is this many times below the `mean_price`.
 
+So the power that this floor leaves unused is worth at most that share of the answer. Cheaper outlets would stretch the
+channel until a warm start no longer keeps its nulls.
+"""
 
 DEAREST = 100.0
-"""For the least power, the highest mean price. There the power itself hardly counts, and only the limits do."""
+"""For the least power, the highest `mean_price`. There the power itself hardly counts, and only the limits do."""
+
+MOST_SPARE = 1e4
+"""The `mean_price` counts on at most this multiple of the power that is taken."""
 
 
 class Allocation(NamedTuple):
@@ -60,16 +66,16 @@ class Prices(NamedTuple):
         lowest = torch.where(taken > 0, self.price, torch.inf).amin(-1)
         return lowest * taken.sum(-1) / (self.price * taken).sum(-1)
 
-    def are_dearest(self, taken: Tensor) -> Tensor:
-        """Whether the mean price of the least power is about as high as it goes."""
-        return (self.price * taken).sum(-1) > DEAREST / 2 * taken.sum(-1)
+    def are_dearest(self, taken: Tensor, limits: LimitTable) -> Tensor:
+        """Whether the prices of the least power are about as high as they go."""
+        return mean_price(self.price, taken, limits) > DEAREST / 2
 
     def allowance(self, limits: LimitTable, budget: Tensor | None) -> Tensor:
         """What each outlet may take. Its `cost` is the weighted budget, and has that one's derivative in the limits."""
         return allocation(self.demand, limits, budget, self.least).power
 
     def after(
-        self, taken: Tensor, limits: LimitTable, budget: Tensor | None, error_share: Tensor, fastest: float
+        self, taken: Tensor, limits: LimitTable, budget: Tensor | None, error_share: Tensor, stride: Stride
     ) -> tuple["Prices", Tensor]:
         """The next prices once the outlets have `taken` some power; and how far the present ones are from right.
 
@@ -80,20 +86,33 @@ class Prices(NamedTuple):
         if budget is None:
             least = torch.ones_like(error_share)
         else:
-            least = error_share.clamp(1 / PRICE_RANGE, 1) * cost.sum(-1) / taken.sum(-1)
+            of_error = error_share * cost.sum(-1) / taken.sum(-1)
+            least = of_error.maximum(mean_price(self.price, taken, limits, budget) / PRICE_RANGE)
         demand = cost * self.price
         wanted = (allocation(demand, limits, budget, least).price / self.price).log()
         wanted = wanted * ~pad(_is_switched_off(limits, wanted[:, :-1]), (0, 1))
         weight = cost / cost.sum(-1, keepdim=True)
 
-        # Where the targets hardly fit, all prices rise together. That must not hide their swings against each other.
-        common = (weight * wanted).sum(-1, keepdim=True) * (budget is None)
-        pace, common_pace = self.pace.after(wanted - common, fastest), self.common_pace.after(common)
-        price = self.price * (pace.move() + common_pace.move()).exp()
         if budget is None:
-            price = price / ((price * taken).sum(-1) / taken.sum(-1) / DEAREST).clamp_min(1)[:, None]
+            # Where the targets hardly fit, all prices rise together. That must not hide their swings among themselves.
+            common = (weight * wanted).sum(-1, keepdim=True)
+            pace, common_pace = self.pace.after(wanted - common, stride.fastest), self.common_pace.after(common)
+            price = self.price * (pace.move() + common_pace.move()).exp()
+            price = price / (mean_price(price, taken, limits) / DEAREST).clamp_min(1)[:, None]
+        else:
+            pace, common_pace = self.pace.after(wanted, stride.fastest), self.common_pace
+            price = self.price * pace.damped_move(self.pace, stride.damping).exp()
         unrest = (weight * wanted.abs()).sum(-1)
         return Prices(price.maximum(least[:, None]), demand, least, pace, common_pace), unrest
+
+
+def mean_price(price: Tensor, taken: Tensor, limits: LimitTable, budget: Tensor | None = None) -> Tensor:
+    """`[batch]`: the cost of what the outlets have taken, over all the power that they may take."""
+    total = taken.sum(-1)
+    allowed = UNLIMITED * (taken[:, -1] > 0) if limits.surface is None else limits.surface
+    allowed = allowed + limits.of_base_station()
+    most = MOST_SPARE * total if budget is None else budget.minimum(MOST_SPARE * total)
+    return (price * taken).sum(-1) / allowed.minimum(most).maximum(total)
 
 
 def allocation(demand: Tensor, limits: LimitTable, budget: Tensor | None, least_price: Tensor) -> Allocation:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from risbf_torch.engine.problem import Job
 from risbf_torch.methods.method import Brief
-from risbf_torch.rounds.pace import FASTEST
+from risbf_torch.rounds.pace import FASTEST, Stride
 
 MOVING_ROUNDS, HELD_ROUNDS = 24, 20
 """The rounds in which the surface moves, and the most that follow with the surface held. Twice as many are held where a
@@ -28,6 +28,9 @@ LONG_STEPS, SHORT_STEPS = 12, 4
 
 MOVING_PACE = 2.0
 """The most that a price's step is lengthened while the surface moves."""
+
+DAMPING = 0.5
+"""Of the prices under a budget, where no surface moves. Without it they chase multicast beams between local optima."""
 
 
 class Timetable(NamedTuple):
@@ -52,9 +55,11 @@ class Timetable(NamedTuple):
             return Brief(LONG_STEPS)
         return Brief(SHORT_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
 
-    def fastest_pace(self, job: Job, index: int) -> float:
+    def stride(self, job: Job, index: int) -> Stride:
         """For the prices that this round sets."""
-        return FASTEST if self.holds_surface(job, index + 1) else MOVING_PACE
+        if self.holds_surface(job, index + 1):
+            return Stride(FASTEST, DAMPING)
+        return Stride(MOVING_PACE, 0.0 if job.has_surface else DAMPING)
 
     def is_off_grid(self, index: int) -> bool:
         """Whether the reflection may lie between the surface's values, so that the round cannot be the answer."""

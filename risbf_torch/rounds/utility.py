@@ -117,8 +117,8 @@ class ForUtility(WithinLimits):
 
         prices, unrest, growth = terms.prices, torch.zeros_like(power), power / reading.power
         if job.limits is not None:
-            fastest = self.timetable.fastest_pace(job, index)
-            prices, unrest = prices.after(reading.taken, job.limits, power, reading.error_share, fastest)
+            stride = self.timetable.stride(job, index)
+            prices, unrest = prices.after(reading.taken, job.limits, power, reading.error_share, stride)
             growth = prices.cost(prices.allowance(job.limits, power)) / prices.cost(reading.taken) / reading.room
 
         log_rate = plane.log_rate(sinr_pace.factor, reading.sensitivity * growth.log())

@@ -74,6 +74,14 @@ def test_unicast_under_a_fixed_surface_is_the_convex_optimum(limit):
     assert least.feasible.any()
 
 
+def test_sites_with_power_to_spare_do_not_keep_the_others_from_settling():
+    places = [(20 * k, 40 + 15 * k, 10) for k in range(8)]
+    scenario = rb.Scenario(antennas=2, ris=(5, 5), group_sizes=(1,) * 8, bs_positions=places)
+    found = rb.JointMMF()(scenario.sample(8), 0.08, limits=rb.Limits(site=0.01, sites=scenario.sites))
+    assert (by_antenna(found).view(8, 8, 2).sum(-1).amin(-1) < 0.005).any()
+    assert (found.status == rb.Status.CONVERGED).all()
+
+
 def test_one_user_gets_equal_gain_transmission():
     channels, surface = gaussian(5, groups=(0,)), phases(6)
     found = rb.JointMMF()(channels, 100.0, reflection=surface, limits=rb.Limits(antenna=[1.0, 4.0, 0.0, 1e-4]))
@@ -81,6 +89,17 @@ def test_one_user_gets_equal_gain_transmission():
     torch.testing.assert_close(found.objective, right, rtol=2e-3, atol=0)
     assert found.feasible.all()
     assert not found.precoder[:, 2].any()
+
+
+@pytest.mark.parametrize("antennas", [2, 16])
+def test_gains_and_limits_that_lie_60_db_apart_still_give_equal_gain_transmission(antennas):
+    generator = torch.Generator().manual_seed(0)
+    gains, most = 1e-6 ** torch.rand(2, 200, antennas, generator=generator, dtype=torch.double)
+    channels = rb.Channels(direct=gains.sqrt()[:, None] + 0j, groups=[0], noise_power=1.0)
+    right = (gains * most).sqrt().sum(-1).square()
+    found = rb.JointMMF()(channels, 100.0, limits=rb.Limits(antenna=most))
+    torch.testing.assert_close(found.objective, right, rtol=5e-3, atol=0)
+    assert rb.JointQoS()(channels, 0.9 * right[:, None], limits=rb.Limits(antenna=most)).feasible.all()
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
