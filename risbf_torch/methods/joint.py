@@ -11,6 +11,7 @@ from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
 from risbf_torch.methods.grid import search_grid
 from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
+from risbf_torch.methods.waking import with_groups_woken
 
 FAINT = 1e-3
 """The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
@@ -31,7 +32,7 @@ class Joint(Method):
         """The best that the layers reach from this attempt's points. A warm start with a precoder needs none."""
         problem, start = inputs.job.problem, inputs.start
         if inputs.attempt == 0 and start.precoder is not None:
-            return State(inputs, start)
+            return State(inputs, with_groups_woken(problem, start) if inputs.objective.by_group else start)
         numbers = self.numbers_of(inputs.attempt)
         points = (self.drawn(inputs, problem, number) if number else start for number in numbers)
         best = functools.reduce(better_run, (self.opened(inputs, problem, point) for point in points))

@@ -92,21 +92,24 @@ class LimitTable(NamedTuple):
         """The limits on the base station alone, if there are any."""
         return None if self.antenna is None and self.site is None else self._replace(surface=None)
 
-    def of_base_station(self) -> Tensor | float:
+    def total_of_antennas(self) -> Tensor | float:
         """A bound `[...]` on the power of all the antennas together."""
         totals = [most.sum(-1) for most in (self.antenna, self.site) if most is not None]
         return functools.reduce(torch.minimum, totals) if totals else UNLIMITED
 
-    def beside(self, by_antenna: Tensor, by_surface: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
-        """For each kind of limit, the powers `[..., n]` that it bounds, and its values."""
+    def of_antennas(self, by_antenna: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """For each kind of limit on the base station, the powers `[..., n]` that it bounds, and its values."""
         pairs = {}
         if self.antenna is not None:
             pairs["antenna"] = by_antenna, self.antenna
         if self.site is not None:
             pairs["site"] = by_antenna @ self.sites.members(by_antenna), self.site
-        if self.surface is not None:
-            pairs["surface"] = by_surface[..., None], self.surface[..., None]
         return pairs
+
+    def beside(self, by_antenna: Tensor, by_surface: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """As `of_antennas`, and for the surface too."""
+        of_surface = {} if self.surface is None else {"surface": (by_surface[..., None], self.surface[..., None])}
+        return self.of_antennas(by_antenna) | of_surface
 
     def fullest(self, by_antenna: Tensor, by_surface: Tensor) -> Tensor:
         """The largest power over its limit, `[...]`. No power under a limit of 0 counts as 0."""

@@ -74,6 +74,19 @@ class Prices(NamedTuple):
         """What each outlet may take. Its `cost` is the weighted budget, and has that one's derivative in the limits."""
         return allocation(self.demand, limits, budget, self.least).power
 
+    def headroom(self, used: Tensor, limits: LimitTable) -> Tensor:
+        """`[batch, groups]`: the factor by which a group's signal could grow if it had its antennas to itself.
+
+        `used` is each beam's power, `[batch, antennas, groups]`. An antenna's share in a beam's cost is also its share
+        in the signal's amplitude.
+        """
+        by_group = used.movedim(-1, 0)
+        powers, costs = (limits.of_antennas(x).values() for x in (by_group, by_group * self.price[:, :-1]))
+        growth = torch.full_like(by_group[..., 0], torch.inf)
+        for (power, most), (cost, _) in zip(powers, costs, strict=True):
+            growth = growth.fmin((cost * (most / (power + TINY**2)).sqrt()).sum(-1) / cost.sum(-1))
+        return growth.square().T
+
     def after(
         self, taken: Tensor, limits: LimitTable, budget: Tensor | None, error_share: Tensor, stride: Stride
     ) -> tuple["Prices", Tensor]:
@@ -110,7 +123,7 @@ def mean_price(price: Tensor, taken: Tensor, limits: LimitTable, budget: Tensor 
     """`[batch]`: the cost of what the outlets have taken, over all the power that they may take."""
     total = taken.sum(-1)
     allowed = UNLIMITED * (taken[:, -1] > 0) if limits.surface is None else limits.surface
-    allowed = allowed + limits.of_base_station()
+    allowed = allowed + limits.total_of_antennas()
     most = MOST_SPARE * total if budget is None else budget.minimum(MOST_SPARE * total)
     return (price * taken).sum(-1) / allowed.minimum(most).maximum(total)
 

@@ -9,6 +9,7 @@ import dataclasses
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from risbf_torch.engine.batches import detached, keep
 from risbf_torch.engine.derivatives import with_derivative_of
@@ -17,14 +18,18 @@ from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.algebra import times
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.model.metrics import squared
 from risbf_torch.objectives import SUM_RATE, Objective
-from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, off_level, plane_at
+from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, Plane, off_level, plane_at
 from risbf_torch.rounds.limits import MARGIN, Terms, WithinLimits
 from risbf_torch.rounds.loop import Round, SolvePlain, band_loss
 from risbf_torch.rounds.pace import Pace
 from risbf_torch.rounds.reading import Reading
 from risbf_torch.stages.results import Outcome
 from risbf_torch.utility import Slopes, Utility, least_by_group, refuse_utility
+
+RISING = 0.02
+"""However little it costs so far, a group that wants to rise counts as unrest: this share of its wanted move."""
 
 
 @dataclasses.dataclass
@@ -60,8 +65,8 @@ class ForUtility(WithinLimits):
             spent = system.spent(job.start.precoder, job.start.reflection).total.double()
             sinr = keep(spent > 0, times(job.problem.own, heard).maximum(job.least_sinr).clamp_min(OFF), sinr)
             power = torch.where(spent > 0, spent.minimum(power), power)
-        groups = job.problem.own[:, 0].double()
-        aims = Aims(sinr, power, torch.ones_like(power), Pace.first(groups), Pace.first(power))
+        pace = Pace.first(power.new_ones(len(power), job.problem.own.shape[-1] + 1))
+        aims = Aims(sinr, power, torch.ones_like(power), pace)
         return super()._first_terms(job, fault)._replace(aims=aims, error_power=power)
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
@@ -99,34 +104,48 @@ class ForUtility(WithinLimits):
         self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, index: int
     ) -> tuple[Terms, Tensor]:
         """Set the power, then any prices for that power, and then the SINRs that use up what those allow."""
-        assert job.least_sinr is not None
+        assert job.power is not None
         last: Aims = terms.aims
-        floor = job.least_sinr * (1 + MARGIN)
-        slopes = self._slopes(job, reading.sinr.maximum(floor), reading.power, outcome.fault == 0)
-        shares = outcome.shares_or_even(job.problem.present)
-        plane = plane_at(job.problem, reading.sinr, floor, shares, slopes.by_sinr)
-        log_rate = plane.log_rate(last.sinr_pace.factor)
-        sinr_pace = last.sinr_pace.after(plane.wanted(log_rate))
+        plane, whole = self._planes(job, terms, reading, outcome)
+        log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
+        pace = last.pace.after(whole.wanted(log_rate))
+        log_rate = whole.log_rate(pace.factor, log_rate)
 
-        # More power goes to the cheapest outlet, and a part of what it buys is lost to the error's noise.
-        of_budget = (terms.prices.base_share(reading.taken) - reading.error_share) / (1 - reading.error_share)
-        worth = log_rate.minimum(plane.highest_log_ratio()).exp() * reading.sensitivity * of_budget.clamp_min(0)
-        dearness = (-slopes.by_power).clamp_min(0) / (worth + TINY)
-        needed = plane.level_for_floors() / reading.sensitivity
-        power, power_pace = _next_power(job, last, reading, dearness, needed)
+        needed = plane.level_for_floors() / reading.sensitivity  # the log of the growth in power that meets the floors
+        for_floors = reading.power * needed.clamp_max(LONGEST_WANTED).exp()
+        saving = whole.aims(log_rate, pace.factor)[:, -1].minimum(-for_floors.log())
+        power = torch.where(saving > whole.group_floor[:, -1], (-saving).exp(), job.power)
 
         prices, unrest, growth = terms.prices, torch.zeros_like(power), power / reading.power
         if job.limits is not None:
-            stride = self.timetable.stride(job, index)
-            prices, unrest = prices.after(reading.taken, job.limits, power, reading.error_share, stride)
+            beyond = times(squared(outcome.scores.precoder).double(), plane.surplus(log_rate).expm1())
+            asked, stride = reading.taken + pad(beyond, (0, 1)), self.timetable.stride(job, index)
+            prices, unrest = prices.after(asked, job.limits, power, reading.error_share, stride)
             growth = prices.cost(prices.allowance(job.limits, power)) / prices.cost(reading.taken) / reading.room
 
-        log_rate = plane.log_rate(sinr_pace.factor, reading.sensitivity * growth.log())
-        sinr = torch.where(job.problem.present, plane.aims(log_rate[:, None], sinr_pace.factor)[:, 0].exp(), 1)
-        shift = (shares * (sinr / last.sinr).log().abs()).sum(-1) + growth.log().abs()
+        factor, gain = pace.factor[:, :-1], reading.sensitivity * growth.log()
+        sinr = torch.where(job.problem.present, plane.aims(plane.log_rate(factor, log_rate, gain), factor).exp(), 1)
+        shift = (plane.shares * (sinr / last.sinr).log().abs()).sum(-1) + growth.log().abs()
+        unrest = unrest.maximum(shift).maximum(RISING * pace.wanted.amax(-1))
         misses_needlessly = (_shortfall(job, reading) > 0) & (needed < 0)
-        aims = Aims(sinr, power, log_rate.exp(), sinr_pace, power_pace)
-        return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest.maximum(shift))
+        aims = Aims(sinr, power, log_rate.exp(), pace)
+        return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest)
+
+    def _planes(self, job: Job, terms: Terms, reading: Reading, outcome: Outcome) -> tuple[Plane, Plane]:
+        """What this round's answer shows can be had: at its power, and with the power free to move."""
+        assert job.power is not None
+        assert job.least_sinr is not None
+        floor, most = job.least_sinr * (1 + MARGIN), job.power.double()
+        slopes = self._slopes(job, reading.sinr.maximum(floor), reading.power, outcome.fault == 0)
+        plane = plane_at(job.problem, reading.sinr, floor, outcome.shares_or_even(job.problem.present), slopes.by_sinr)
+        if job.limits is not None:
+            used = squared(outcome.scores.precoder) * reading.room[:, None, None]
+            plane = plane.under(terms.prices.headroom(used, job.limits))
+            most = terms.prices.allowance(job.limits, most).sum(-1)
+
+        # More power goes to the cheapest outlet, and a part of what it buys is lost to the error's noise.
+        share = (terms.prices.base_share(reading.taken) - reading.error_share) / (1 - reading.error_share)
+        return plane, plane.with_power(reading.power, most, reading.sensitivity * share.clamp_min(0), slopes.by_power)
 
     def _slopes(self, job: Job, sinr: Tensor, power: Tensor, is_sound: Tensor) -> Slopes:
         """The utility's slopes, taken no nearer to an SINR of 0 than a group that is off."""
@@ -139,21 +158,6 @@ class ForUtility(WithinLimits):
         falls = (by_sinr < -1e-6 * by_sinr.abs().sum(-1, keepdim=True)).any(-1)
         refuse_utility(is_sound & falls, "falls as an SINR rises", least, power)
         return Slopes(by_sinr.clamp_min(0), by_power)
-
-
-def _next_power(job: Job, last: Aims, reading: Reading, dearness: Tensor, needed: Tensor) -> tuple[Tensor, Pace]:
-    """The next budget, and its pace.
-
-    `dearness` is what power costs the utility over what it buys, and `needed` the log of the growth that meets the
-    floors.
-    """
-    assert job.power is not None
-    wanted = -(dearness + TINY).log().clamp(-LONGEST_WANTED, LONGEST_WANTED)
-    is_spent = (wanted > 0) & (last.power >= job.power)
-    pace = last.power_pace.after(wanted * ~is_spent)
-    move = torch.where(is_spent, LONGEST_WANTED, pace.move())
-    power = reading.power * move.maximum(needed.clamp_max(LONGEST_WANTED)).exp()
-    return power.minimum(job.power.double()), pace
 
 
 def _shortfall(job: Job, reading: Reading) -> Tensor:

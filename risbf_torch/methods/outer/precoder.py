@@ -13,6 +13,7 @@ from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.algebra import diagonal, solve_definite
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Inputs, better_run
+from risbf_torch.methods.waking import with_groups_woken
 from risbf_torch.model.metrics import squared, total_power
 from risbf_torch.objectives import Objective
 
@@ -79,7 +80,9 @@ def best_precoding(
     starts = []
     if near is not None:
         precoder = _keeping_nulls(near, exact, users.own) / unit
-        starts.append(Point(still, precoder.flatten(0, 1), near.shares.flatten(0, 1)))
+        start = Point(still, precoder.flatten(0, 1), near.shares.flatten(0, 1))
+        is_given = near.heard is None
+        starts.append(with_groups_woken(problem, start) if is_given and engine.objective.by_group else start)
     if afresh:
         openings = (engine.opening(problem, still, number) for number in range(engine.joint.openings))
         starts.append(functools.reduce(better_run, openings).state)

@@ -1,0 +1,63 @@
+"""Switching groups back on in a warm start for the sum rate.
+
+The step moves the logs of the SINRs, so it finds next to no gain in a group that is off, even if its rate has become
+cheap. Here each such group is offered its best beam, and pays for the power and the interference at today's prices.
+"""
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.batches import known_true
+from risbf_torch.engine.phases import unit_modulus
+from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.algebra import covariance_inverse, diagonal, times
+from risbf_torch.engine.steps.balance import group_levels, log_margins, pools_of
+from risbf_torch.model.metrics import squared, total_power
+
+ASLEEP = 1e-2
+"""A group is off if its SINR is under this share of the best group's, and of 1."""
+
+MOST_COST = 0.05
+"""The share of the budget's worth that a group may cost at first. Within it the prices hold."""
+
+
+def with_groups_woken(problem: Problem, start: Point) -> Point:
+    """The start of a normalised problem, with a new beam for each group that is off and would pay for it."""
+    assert start.precoder is not None
+    power = total_power(start.precoder).double()[:, None, None]
+    precoder = start.precoder * (BUDGET / power).sqrt()
+    channel = problem.effective(start.reflection)
+    heard = channel @ precoder
+    margins = log_margins(problem, heard.mT, torch.ones_like(power[:, 0, 0]))
+    weight, sinr = group_levels(problem, margins.signal / margins.rest)
+    is_off = (weight > 0) & (sinr < ASLEEP * sinr.amax(-1, keepdim=True).clamp_max(1))
+    if known_true(~is_off):
+        return start
+
+    pools = pools_of(problem, Goal.RATE, margins)
+    shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
+    by_interference = pools.gain[:, None] * shares / margins.rest
+    by_power = by_interference.sum(-1, keepdim=True) / BUDGET
+    beams, cost = _cheapest_beams(problem, channel, heard, margins.rest, by_interference / by_power)
+    cost = cost * by_power
+
+    wanted = (weight / cost - 1).minimum(MOST_COST * BUDGET * by_power / cost)  # where the rate's slope is the cost
+    wakes = is_off & (wanted > 2 * sinr)
+    woken = beams * (wanted[:, None] * power / BUDGET).sqrt()
+    return start._replace(precoder=torch.where(wakes[:, None], woken.to(start.precoder.dtype), start.precoder))
+
+
+def _cheapest_beams(
+    problem: Problem, channel: Tensor, heard: Tensor, rest: Tensor, load: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each group's beam for an SINR of 1, and its cost: its power, and what each user hears of it at their `load`."""
+    gram = channel @ channel.mH
+    mix = covariance_inverse(gram, load + TINY)
+    reach = diagonal(gram @ mix) + TINY
+    wanted = problem.own * unit_modulus(heard) * (rest.sqrt() / reach)[..., None]
+    beams = channel.mH @ (mix @ wanted)
+    received = squared(channel @ beams)
+    _, sinr = group_levels(problem, (received * problem.own).sum(-1) / rest)
+    cost = squared(beams).sum(-2) + times(received.mT, load)
+    return beams * sinr.rsqrt()[:, None], cost / sinr
