@@ -56,6 +56,7 @@ class Memory(NamedTuple):
     terms: Terms  # of this round
     plain: Scored  # what the method found under them
     following: Terms
+    shares: Tensor | None
 
 
 @dataclasses.dataclass
@@ -155,10 +156,10 @@ class WithinLimits(Rounds):
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """Give the objective the gradient of the best round's plainer one, whose prices stand still."""
-        found, (terms, plain, _) = outcome.scores, outcome.memory
+        found, (terms, plain, _, shares) = outcome.scores, outcome.memory
         if job.error is not None:
             terms = self._with_moving_error(job, outcome, terms)
-        plain_outcome = outcome._replace(scores=plain, memory=None)
+        plain_outcome = outcome._replace(scores=plain, shares=shares, memory=None)
         plain_value = with_gradients(rule, self._plain(job, terms), self.objective.plain, plain_outcome, band).objective
         change = keep(outcome.is_sound, self._change(job, outcome, plain_value), 0)
         value = with_derivative_of(found.objective, change)
@@ -192,7 +193,7 @@ class WithinLimits(Rounds):
         if job.power is not None:
             return plain_value
         assert job.limits is not None
-        terms, _, following = outcome.memory
+        terms, following = outcome.memory.terms, outcome.memory.following
         prices = terms.prices
         allowance = prices.allowance(tree_map_only(Tensor, first_order, job.limits), None)
         cost = plain_value * prices.price[:, -1]
@@ -241,7 +242,7 @@ class WithinLimits(Rounds):
         if self.timetable.is_off_grid(index) and index != EARLY:
             loss = torch.full_like(loss, torch.inf)
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
-        return Round(outcome, Memory(terms, plain, following), is_settled, value, loss)
+        return Round(outcome, Memory(terms, plain, following, outcome.shares), is_settled, value, loss)
 
     def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Tensor]:
         """The true objective of a round, and the loss that ranks it."""

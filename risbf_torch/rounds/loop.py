@@ -70,6 +70,10 @@ class Rounds:
         found = best.outcome.scores
         return score(job, self.objective, found.reflection, found.precoder)
 
+    def memory_for_gradients(self, best: Round, last: Round) -> Any:
+        """What `with_gradients` finds in its outcome's `memory`."""
+        return best.memory
+
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """The answer's scores with their gradients, which come from a plainer job that has the same answer."""
         return with_gradients(rule, job, self.objective, outcome, band)
@@ -108,9 +112,8 @@ def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace:
     done = last.is_settled & (found.status == Status.CONVERGED)
     curves = at_full_length(run, rounds.limit).curves if rounds.has_curve else found.curves
     point = Point(scores.reflection, scores.precoder, found.shares)
-    return concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)._replace(
-        memory=best.memory
-    )
+    outcome = concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)
+    return outcome._replace(memory=rounds.memory_for_gradients(best, last))
 
 
 def next_round(

@@ -61,6 +61,10 @@ class Prices(NamedTuple):
         """`[batch]`: the cost of each outlet's `power`, in the surface's price."""
         return (self.price * power).sum(-1) / self.price[:, -1]
 
+    def of_beams(self, used: Tensor) -> Tensor:
+        """`[batch, groups]`: what each beam pays for its power, which is `used` `[batch, antennas, groups]`."""
+        return (self.price[:, :-1, None] * used).sum(-2) + TINY**2
+
     def base_share(self, taken: Tensor) -> Tensor:
         """The lowest price of an outlet in use, over the mean."""
         lowest = torch.where(taken > 0, self.price, torch.inf).amin(-1)
@@ -77,8 +81,7 @@ class Prices(NamedTuple):
     def headroom(self, used: Tensor, limits: LimitTable) -> Tensor:
         """`[batch, groups]`: the factor by which a group's signal could grow if it had its antennas to itself.
 
-        `used` is each beam's power, `[batch, antennas, groups]`. An antenna's share in a beam's cost is also its share
-        in the signal's amplitude.
+        An antenna's share in what a beam pays is also its share in the signal's amplitude.
         """
         by_group = used.movedim(-1, 0)
         powers, costs = (limits.of_antennas(x).values() for x in (by_group, by_group * self.price[:, :-1]))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import detached, keep
+from risbf_torch.engine.batches import choose, detached, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
@@ -21,12 +21,20 @@ from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.model.metrics import squared
 from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, Plane, off_level, plane_at
-from risbf_torch.rounds.limits import MARGIN, Terms, WithinLimits
+from risbf_torch.rounds.limits import MARGIN, SETTLED, Memory, Terms, WithinLimits
 from risbf_torch.rounds.loop import Round, SolvePlain, band_loss
-from risbf_torch.rounds.pace import Pace
+from risbf_torch.rounds.pace import FASTEST, Pace
 from risbf_torch.rounds.reading import Reading
+from risbf_torch.rounds.timetable import MOVING_PACE
 from risbf_torch.stages.results import Outcome
 from risbf_torch.utility import Slopes, Utility, least_by_group, refuse_utility
+
+FORESIGHT = 2.0
+"""Under limits, the aims and the prices chase each other. As in Chambolle and Pock's primal-dual method, the aims count
+on this multiple of the prices' latest change, and neither lengthens its steps freely."""
+
+PACE_UNDER_LIMITS = 1.0
+"""The most that the aims then lengthen theirs."""
 
 RISING = 0.02
 """However little it costs so far, a group that wants to rise counts as unrest: this share of its wanted move."""
@@ -42,6 +50,13 @@ class ForUtility(WithinLimits):
         assert job.power is not None
         self.objective.require_slope(job.problem.own.shape[-1], job.power[0])
         return super().first(job, fault, solve)
+
+    def memory_for_gradients(self, best: Round, last: Round) -> Memory:
+        """That of the last round, if it is as good. The aims can be right long before the prices are."""
+        assert best.value is not None
+        assert last.value is not None
+        is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
+        return choose(self._in_whole_band(is_as_good), last.memory, best.memory)
 
     def _reopening(self, job: Job, now: Round) -> tuple[Job, Objective]:
         """The sum rate that has the utility's slopes at the SINRs and the power that are aimed at."""
@@ -82,7 +97,7 @@ class ForUtility(WithinLimits):
 
     def _change(self, job: Job, outcome: Outcome, plain_value: Tensor) -> Tensor:
         """What the level gains, at the exchange rate; and what the floors and the power that move are worth."""
-        terms, _, following = outcome.memory
+        terms, following = outcome.memory.terms, outcome.memory.following
         sinr = least_by_group(job.problem, self._aimed(job, terms).problem.target)
         power = self._planned_power(job, terms)
         found = detached(outcome.scores)
@@ -108,7 +123,7 @@ class ForUtility(WithinLimits):
         last: Aims = terms.aims
         plane, whole = self._planes(job, terms, reading, outcome)
         log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
-        pace = last.pace.after(whole.wanted(log_rate))
+        pace = last.pace.after(whole.wanted(log_rate), FASTEST if job.limits is None else PACE_UNDER_LIMITS)
         log_rate = whole.log_rate(pace.factor, log_rate)
 
         needed = plane.level_for_floors() / reading.sensitivity  # the log of the growth in power that meets the floors
@@ -118,10 +133,13 @@ class ForUtility(WithinLimits):
 
         prices, unrest, growth = terms.prices, torch.zeros_like(power), power / reading.power
         if job.limits is not None:
-            beyond = times(squared(outcome.scores.precoder).double(), plane.surplus(log_rate).expm1())
-            asked, stride = reading.taken + pad(beyond, (0, 1)), self.timetable.stride(job, index)
+            used = squared(outcome.scores.precoder).double()
+            asked = reading.taken + pad(times(used, plane.surplus(log_rate).expm1()), (0, 1))
+            stride = self.timetable.stride(job, index)._replace(fastest=MOVING_PACE)
             prices, unrest = prices.after(asked, job.limits, power, reading.error_share, stride)
             growth = prices.cost(prices.allowance(job.limits, power)) / prices.cost(reading.taken) / reading.room
+            dearer = (prices.of_beams(used) / terms.prices.of_beams(used)).log()
+            plane = plane._replace(log_ratio=plane.log_ratio - FORESIGHT * dearer)
 
         factor, gain = pace.factor[:, :-1], reading.sensitivity * growth.log()
         sinr = torch.where(job.problem.present, plane.aims(plane.log_rate(factor, log_rate, gain), factor).exp(), 1)

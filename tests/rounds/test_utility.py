@@ -1,6 +1,7 @@
 """A user's own utility, with floors under the SINRs."""
 
 import functools
+import math
 import pickle
 
 import numpy as np
@@ -205,3 +206,63 @@ def test_other_mistakes_are_named():
         rb.JointUtility(sum_rate)(gaussian(), 5.0, [1.0, 1.0])
     with pytest.raises(ValueError, match="least_sinr: expected zero or positive"):
         rb.JointUtility(sum_rate)(gaussian(), 5.0, -3.0)
+
+
+def parallel_links(users, seed):
+    """Users who each hear one antenna alone; their gains, and a limit for each antenna."""
+    generator = torch.Generator().manual_seed(seed)
+    spread, most = 0.01 ** torch.rand(2, 24, users, generator=generator, dtype=torch.double)
+    gains = spread * torch.logspace(0, 4, 24)[:, None]
+    return rb.Channels(direct=torch.diag_embed(gains.sqrt()) + 0j, groups=range(users), noise_power=1.0), gains, most
+
+
+def water_filling(gains, power, least, most):
+    """The powers of the best sum rate on parallel links, by bisection on the water's level."""
+    low, high = torch.full_like(power, -30), torch.full_like(power, 30)
+    for _ in range(50):
+        middle = (low + high) / 2
+        powers = (middle.exp()[..., None] - 1 / gains).maximum(least).minimum(most)
+        is_over = powers.sum(-1) > power
+        low, high = torch.where(is_over, low, middle), torch.where(is_over, middle, high)
+    return powers
+
+
+@pytest.mark.parametrize("utility", [rb.utilities.sum_rate, rb.utilities.energy_efficiency])
+@pytest.mark.parametrize("has_floors", [False, True])
+@pytest.mark.parametrize("has_limits", [False, True])
+def test_parallel_links_are_filled_with_water(utility, has_floors, has_limits):
+    channels, gains, most = parallel_links(6, seed=1)
+    least = most / 8 * (torch.arange(6) % 2) * has_floors
+    limits, most = (rb.Limits(antenna=most), most) if has_limits else (None, most + 1)
+    powers = water_filling(gains, torch.logspace(-4, 0, 400).double()[:, None].expand(-1, 24), least, most)
+    right = utility(powers * gains, powers.sum(-1)).amax(0)
+    found = rb.JointUtility(utility)(channels, 1.0, least_sinr=least * gains, limits=limits)
+    assert found.feasible.all()
+    torch.testing.assert_close(found.objective, right, rtol=0.01, atol=0)
+
+
+def test_the_sum_rate_under_limits_serves_groups_that_the_budget_alone_leaves_off():
+    channels, gains, most = parallel_links(3, seed=2)
+    right = rb.utilities.sum_rate(gains * water_filling(gains, torch.ones(24).double(), 0 * most, most), None)
+    found = rb.JointRate()(channels, 1.0, limits=rb.Limits(antenna=most))
+    assert (rb.JointRate()(channels, 1.0).sinr < 1e-3).any()
+    torch.testing.assert_close(found.objective, right, rtol=0.02, atol=0)
+
+
+def test_nearly_parallel_links_under_limits_get_what_the_sum_rates_own_solver_gives():
+    channels, gains, most = parallel_links(6, seed=3)
+    leaks = torch.randn(24, 6, 6, dtype=torch.cdouble, generator=torch.Generator().manual_seed(0))
+    channels, limits = (
+        channels.replace(direct=channels.direct + 0.1 * leaks * gains.sqrt()[..., None]),
+        rb.Limits(antenna=most),
+    )
+    found = rb.JointUtility(rb.utilities.sum_rate)(channels, 1.0, limits=limits)
+    assert (found.objective / rb.JointRate()(channels, 1.0, limits=limits).objective).mean() > 0.995
+
+
+def test_the_gradient_in_a_parallel_links_own_limit_is_its_rates_slope():
+    channels, gains, most = parallel_links(3, seed=4)
+    most.requires_grad_()
+    rb.JointUtility(rb.utilities.sum_rate)(channels, 10.0, limits=rb.Limits(antenna=most)).objective.sum().backward()
+    right = gains / (1 + gains * most.detach()) / math.log(2)
+    torch.testing.assert_close(most.grad, right, rtol=0.03, atol=0)

@@ -103,3 +103,19 @@ def test_it_is_at_least_as_good_as_slsqp():
     )
     assert (ours > theirs - 1e-3).all()
     assert (ours < theirs + 1e-3).any()
+
+
+@pytest.mark.parametrize("surface", [None, rb.surfaces.Practical()])
+def test_a_warm_start_switches_a_group_on_once_it_pays(surface):
+    gains = torch.tensor([1.0, 0.01], dtype=torch.double)
+    nothing = torch.zeros(2, 2, dtype=torch.cdouble)
+    channels = rb.Channels(
+        direct=torch.diag(gains.sqrt()) + 0j, bs_ris=nothing, ris_user=nothing, groups=[0, 1], noise_power=1.0
+    )
+    solver = rb.JointRate(surface=surface)
+    poor = solver(channels, 1.0)
+    assert poor.sinr[1] < 1e-4
+    water = (1000 + (1 / gains).sum()) / 2
+    assert solver(channels, 1000.0, start=poor).objective == pytest.approx(
+        (water * gains).log2().sum().item(), rel=1e-3
+    )
