@@ -15,7 +15,6 @@ from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.problem import Job, Mode, Problem
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.methods.method import State, Stepwise
-from risbf_torch.model.metrics import signal_and_interference
 from risbf_torch.model.solution import Status
 from risbf_torch.stages.inputs import in_unit
 from risbf_torch.stages.job import overridden
@@ -32,7 +31,7 @@ class Chunk(NamedTuple):
     state: State
     unit: Tensor
     fault: Tensor
-    scaled_noise: Tensor  # [batch, users]: under which the method's channel gives the caller's precoders their SINRs
+    scaled_noise: Tensor | None  # [batch, users]: gives the method's beams, at a power of 1, their SINRs at the budget
 
     def on(self, backend: Backend) -> "Chunk":
         """The chunk with its next steps on this back end."""
@@ -93,17 +92,15 @@ def scored(chunk: Chunk) -> Scored:
 
 def knows_sinr(chunk: Chunk) -> bool:
     """Whether `sinr_at_budget` serves. It spares a pass over the surface, which costs more than a layer."""
-    return chunk.job.power is not None and chunk.method.heard(chunk.state) is not None
+    return chunk.scaled_noise is not None and chunk.method.knows_heard
 
 
 def sinr_at_budget(chunk: Chunk) -> Tensor:
     """The SINRs of `scored`, from what the step knows that the users hear."""
-    job, heard = chunk.job, chunk.method.heard(chunk.state)
-    assert job.power is not None
-    assert heard is not None
-    signal, interference = signal_and_interference(heard, job.problem.own)
-    sinr = signal / (interference + chunk.scaled_noise / job.power[:, None])
-    return keep(chunk.fault == 0, sinr.nan_to_num(0.0), 0).to(job.problem.direct.dtype.to_real())
+    assert chunk.scaled_noise is not None
+    signal, interference = chunk.method.heard(chunk.state)
+    found = (signal / (interference + chunk.scaled_noise)).to(chunk.job.problem.direct.dtype.to_real())
+    return keep(chunk.fault == 0, found.nan_to_num(0.0), 0)
 
 
 def _checked(given: Mapping[Key, Tensor], fault: Tensor) -> tuple[dict[Key, Tensor], Tensor]:
@@ -122,12 +119,17 @@ def _in_kernels_order(problem: Problem) -> Problem:
     return problem._replace(incoming=stored.expand_as(problem.incoming))
 
 
-def _scaled_noise(job: Job, scaled: Problem, unit: Tensor) -> Tensor:
-    """The square of the unit, but for a user whom the ceiling gave more noise. The links' sizes show that factor."""
+def _scaled_noise(job: Job, scaled: Problem, unit: Tensor) -> Tensor | None:
+    """The square of the unit over the budget, if there is one.
+
+    The ceiling may have given a user more noise. The links' sizes show that factor.
+    """
+    if job.power is None:
+        return None
     given = job.problem if job.reflection is None else job.problem.under(job.reflection)
     after, before = (torch.maximum(_largest_part(x.direct), _largest_part(x.outgoing)) for x in (scaled, given))
     by_ceiling = (job.noise * (after / before / unit[:, None]).square()).detach()
-    return unit[:, None].square() * torch.where(before > 0, by_ceiling, 1)
+    return (unit.square() / job.power)[:, None] * torch.where(before > 0, by_ceiling, 1)
 
 
 def _largest_part(link: Tensor) -> Tensor:

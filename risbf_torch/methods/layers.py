@@ -31,6 +31,7 @@ class Layers(Stepwise):
     """The accelerated step from one start. The schedule's columns are those of `engine.steps.row.Row`."""
 
     phase_bits: int | None = None
+    knows_heard = True
 
     def init(self, inputs: Inputs) -> State:
         return _started(inputs, inputs.start)
@@ -40,8 +41,10 @@ class Layers(Stepwise):
         run = backend.layers_loop(job.problem, state.iterate, rows, inputs.aim, mode, state.memory)
         return state.after(run, rows.shape[1])
 
-    def heard(self, state: State) -> Tensor | None:
-        return None if state.run is None else state.run.memory.heard.mT
+    def heard(self, state: State) -> tuple[Tensor, Tensor]:
+        assert state.run is not None
+        memory = state.run.memory
+        return memory.signal, (memory.rest - memory.noise[:, None]).clamp_min(0)
 
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
         """The reflection goes onto the unit circle, and the beams into the span of the users' channels.

@@ -1,7 +1,7 @@
 """What every method is: `init`, `advance` and `finish` on a state that never changes in place."""
 
 import enum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -114,6 +114,8 @@ class Stepwise(Method):
     Its state has beamformers from `init` on, and it can `finish` after any layer.
     """
 
+    knows_heard: ClassVar[bool] = False
+
     def stepwise(self) -> "Stepwise":
         return self
 
@@ -121,9 +123,9 @@ class Stepwise(Method):
         """The present iterate's beamformers."""
         return state.iterate
 
-    def heard(self, state: State) -> Tensor | None:
-        """What each user hears of each of those beams at a power of 1, `[batch, users, groups]`, if that is known."""
-        return None
+    def heard(self, state: State) -> tuple[Tensor, Tensor]:
+        """Each user's signal and interference under those beams at a power of 1, if the step `knows_heard`."""
+        raise NotImplementedError
 
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
         """The state with other beamformers, projected into the step's feasible set. What is `None` stays."""

@@ -249,12 +249,13 @@ def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> 
     return Memory(
         channel=empty([count, sizes.users, sizes.antennas], torch.cdouble),
         mix=empty(by_beam, torch.cdouble),
-        heard=empty(by_beam, torch.cdouble),
         inverse_load=empty(by_beam),
         sensitivity=empty([count]),
         noise=empty([count]),
         last_turn=empty([count, sizes.elements], sizes.dtype.to_real()),
         last_move=empty(by_beam, torch.cdouble),
+        signal=empty([count, sizes.users]),
+        rest=empty([count, sizes.users]),
     )
 
 

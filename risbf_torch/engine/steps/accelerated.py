@@ -35,16 +35,20 @@ UNSERVED = 1e3
 
 
 class Memory(NamedTuple):
-    """With its reflection and its shares, all that an `Iterate` is rebuilt from, on any back end."""
+    """With its reflection and its shares, all that an `Iterate` is rebuilt from, on any back end.
+
+    The last two are for those who look at it.
+    """
 
     channel: Tensor
     mix: Tensor
-    heard: Tensor
     inverse_load: Tensor
     sensitivity: Tensor
     noise: Tensor
     last_turn: Tensor
     last_move: Tensor
+    signal: Tensor
+    rest: Tensor
 
 
 class Iterate(NamedTuple):
@@ -66,8 +70,8 @@ class Iterate(NamedTuple):
 
     def memory(self) -> Memory:
         beams = self.beams
-        fitted = beams.channel, beams.mix, beams.heard, beams.inverse_load, beams.sensitivity
-        return Memory(*fitted, self.noise, self.last_turn, self.last_move)
+        fitted = beams.channel, beams.mix, beams.inverse_load, beams.sensitivity
+        return Memory(*fitted, self.noise, self.last_turn, self.last_move, self.margins.signal, self.margins.rest)
 
 
 class Weighting(NamedTuple):
@@ -107,9 +111,10 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
 
 def resumed_iterate(problem: Problem, end: Point, memory: Memory) -> Iterate:
     """The iterate at which an earlier loop ended."""
-    channel, mix, heard, inverse_load, sensitivity, noise, last_turn, last_move = memory
+    channel, mix, inverse_load, sensitivity, noise, last_turn, last_move, *_ = memory
     assert end.shares is not None
     gram = channel @ channel.mH
+    heard = mix @ gram.mT
     beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, *beam_side.metric(gram, inverse_load))
     return Iterate(end.reflection, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move)
 

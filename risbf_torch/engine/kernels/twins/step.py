@@ -114,10 +114,11 @@ def remember_beams(memory: Any, beams: Beams, b: int) -> None:
     """Write instance b of a `Memory`."""
     copy(memory.channel[b], beams.channel)
     copy(memory.mix[b], beams.mix)
-    copy(memory.heard[b], beams.heard)
     copy(memory.inverse_load[b], beams.inverse_load)
     copy(memory.last_move[b], beams.last_move)
     memory.sensitivity[b], memory.noise[b] = beams.sensitivity, beams.noise
+    for u in range(len(beams.shares)):
+        memory.signal[b, u], memory.rest[b, u] = beams.margins.signal[u], beams.margins.rest[u]
 
 
 @helper
