@@ -17,8 +17,8 @@ round can miss a target or a floor, and so be no answer at all."""
 WARM_ROUNDS = 5
 """After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
 
-RACE_ROUNDS = 8
-"""Where there are two openings, the rounds that each takes before they are compared."""
+RACE_ROUNDS, RACE_STEPS = 8, 8
+"""Where there are two openings, the rounds that each takes before they are compared; and their steps under limits."""
 
 EARLY = -1
 """The index of the openings, and of their races."""
@@ -53,7 +53,7 @@ class Timetable(NamedTuple):
             return Brief(SHORT_STEPS)
         if job.limits is None:
             return Brief(LONG_STEPS)
-        return Brief(SHORT_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
+        return Brief(RACE_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
 
     def stride(self, job: Job, index: int) -> Stride:
         """For the prices that this round sets."""
