@@ -31,7 +31,8 @@ _PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA
 def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, problem: str | None = None) -> None:
     """Write a TensorBoard run for each traced solution, in a folder of its name, so that they share one chart.
 
-    Each run has `convergence/best_db`, the mean of the best objective so far over the solved instances.
+    Each run has `convergence/best_db`, the mean of the best objective so far over the solved instances. If some
+    objective has no value in dB, as a negative utility has none, the runs have the linear `convergence/best`.
 
     Args:
         problem: `"qos"`, `"mmf"` or `"rate"`. By default it is the least power if the objectives are the powers, and
@@ -51,13 +52,19 @@ def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, prob
 
 
 def _write_runs(folder: str | Path, solutions: Mapping[str, Solution], objective: Objective) -> None:
+    has_db = all((x.objective[x.solved] > 0).all() for x in solutions.values())
+    tag, best_scale, scale = ("best_db", objective.in_db, objective.shown) if has_db else ("best", _linear, _linear)
     for name, solution in solutions.items():
-        curve = mean_curve(solution, objective)
+        curve = mean_curve(solution, objective, scale)
         steps = 100 * np.log10(1 + np.arange(len(curve)))  # TensorBoard's x axis is linear
         at_every_step = np.interp(np.arange(math.ceil(steps[-1]) + 1), steps, curve)  # or its smoothing would bend it
         with SummaryWriter(str(Path(folder, name))) as writer:
-            _write_scalars(writer, "convergence/best_db", mean_curve(solution, objective, objective.in_db))
+            _write_scalars(writer, f"convergence/{tag}", mean_curve(solution, objective, best_scale))
             _write_scalars(writer, "convergence/against_100_log10_iterations", at_every_step)
+
+
+def _linear(values: Tensor) -> Tensor:
+    return values
 
 
 def _objective_of(solutions: Mapping[str, Solution]) -> Objective:
@@ -82,9 +89,7 @@ def log_solve(
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
-        twin = paper_twin(solver) if channels.user_antennas == 1 and named.get("limits") is None else None
-        shared = {name: value for name, value in named.items() if name != "schedule"}
-        paper = None if twin is None else twin(channels, *values, **shared, trace=True)
+        paper = in_paper_mode(solver, channels, *values, **named)
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
@@ -99,13 +104,15 @@ def log_solve(
     return solution
 
 
-def paper_twin(solver: Solver) -> Solver | None:
-    """Paper mode for the same problem, if it has one."""
+def in_paper_mode(solver: Solver, channels: Channels, *values: Values, **named: Any) -> Solution | None:
+    """Paper mode's traced solution of a call to `solver`, if it can solve the same problem."""
     is_shared = isinstance(solver, JointSolver) and solver.shared_surface
     paper = _PAPER_MODES.get(solver.objective.name)
     if paper is None or is_shared or solver.surface is not None or solver.outage is not None:
         return None
-    return paper(seed=solver.seed)
+    if channels.user_antennas > 1 or named.get("limits") is not None:
+        return None
+    return paper(seed=solver.seed)(channels, *values, **named | {"schedule": None, "trace": True})
 
 
 def write_pictures(

@@ -122,7 +122,7 @@ class DirectAO(QoSSolver, _Randomised):
         if not solve_convex(0, [lifted >> 0, cp.real(cp.diag(lifted)) == 1, *met], "SCS", max_iters=2500):
             return reflection
         draws = _draws(_root(lifted.value), self.draws, np.random.default_rng(self.seed))
-        draws = np.exp(1j * np.angle(draws / draws[:, -1:]))
+        draws = np.exp(1j * (np.angle(draws) - np.angle(draws[:, -1:])))
         return draws[instance.margins(np.einsum("ugm,dm->dug", rows, draws)).min(-1).argmax(), :-1]
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from risbf_torch.call.route import Route
 from risbf_torch.call.run import Scaled, outcome_of, scale
-from risbf_torch.engine import loops
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import finite, keep, known_finite
 from risbf_torch.engine.derivatives import guarded
@@ -19,6 +19,7 @@ from risbf_torch.model.solution import Status
 from risbf_torch.stages.inputs import in_unit
 from risbf_torch.stages.job import overridden
 from risbf_torch.stages.results import Outcome, blanked, without_element
+from risbf_torch.support.transforms import is_differentiated
 
 Key = TypeVar("Key")
 
@@ -38,14 +39,23 @@ class Chunk(NamedTuple):
         return self._replace(state=self.state._replace(inputs=self.state.inputs._replace(backend=backend)))
 
 
+def owned(job: Job) -> Job:
+    """A copy of the job, so that the caller may write to its tensors while a state lives on.
+
+    The largest link gets its elements side by side, as a kernel holds it, since every layer loads it anew.
+    """
+
+    def with_link_transposed(job: Job) -> Job:
+        return job._replace(problem=job.problem._replace(incoming=job.problem.incoming.mT))
+
+    return with_link_transposed(tree_map_only(Tensor, _copied, with_link_transposed(job)))
+
+
 def begun(route: Route, mode: Mode, backend: Backend, job: Job, fault: Tensor) -> Chunk:
     """The chunk before its first layer."""
     inputs, unit, fault = scale(route, job, route.recipe.objective, fault, mode, backend)
-    problem = inputs.job.problem
-    if backend is not loops and unit.is_cpu:
-        inputs = inputs._replace(job=inputs.job._replace(problem=_in_kernels_order(problem)))
     method = route.method.stepwise()
-    return Chunk(job, method, method.init(inputs), unit, fault, _scaled_noise(job, problem, unit))
+    return Chunk(job, method, method.init(inputs), unit, fault, _scaled_noise(job, inputs.job.problem, unit))
 
 
 def advanced(chunk: Chunk, row: Tensor, values: Mapping[int, Tensor]) -> Chunk:
@@ -112,11 +122,10 @@ def _checked(given: Mapping[Key, Tensor], fault: Tensor) -> tuple[dict[Key, Tens
     return {key: guarded(values) for key, values in given.items()}, fault
 
 
-def _in_kernels_order(problem: Problem) -> Problem:
-    """Store the largest link with its elements side by side, as a kernel holds it. Every layer loads it anew."""
-    is_shared = problem.incoming.stride(0) == 0
-    stored = (problem.incoming[:1] if is_shared else problem.incoming).mT.contiguous().mT
-    return problem._replace(incoming=stored.expand_as(problem.incoming))
+def _copied(tensor: Tensor) -> Tensor:
+    """A contiguous copy. A constant that all instances share is copied once."""
+    is_shared = tensor.stride(0) == 0 and not is_differentiated(tensor)
+    return (tensor[:1] if is_shared else tensor).clone(memory_format=torch.contiguous_format).expand_as(tensor)
 
 
 def _scaled_noise(job: Job, scaled: Problem, unit: Tensor) -> Tensor | None:

@@ -26,7 +26,7 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import Objective
 from risbf_torch.stages.job import rows_of
 from risbf_torch.support.arguments import Array, as_complex, within
-from risbf_torch.support.transforms import Record, as_constant, is_differentiated, may_be_forward, tensors_in
+from risbf_torch.support.transforms import Record, as_constant, eager, is_differentiated, may_be_forward, tensors_in
 from risbf_torch.support.warning import warn
 
 
@@ -69,6 +69,7 @@ class LayerState:
         """`[...]`, as in a `Solution`. The least power is infinite while the targets cannot be met."""
         return self._scores.objective
 
+    @eager
     def replace(self, *, reflection: Array | None = None, precoder: Array | None = None) -> LayerState:
         """The state with your own beamformers, projected into the step's feasible set.
 
@@ -90,6 +91,9 @@ class LayerState:
     def detach(self) -> LayerState:
         """The same state, cut from the autograd graph. A schedule that learns gets the later layers' gradients."""
         return LayerState(self._route, self._batch, detached(self._chunks), False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> LayerState:
+        return dataclasses.replace(self)  # which may share all that it holds, since nothing changes that
 
     def __repr__(self) -> str:
         return f"LayerState({self._route.recipe.name}, layer={self.layer}, batch={list(self._batch)})"
@@ -115,6 +119,7 @@ class LayerState:
             raise ValueError(f"{name}: expected shape [..., {expected}], got {list(tensor.shape)}")
         return within(name, tensor.to(self._device), (*self._batch, *axes.values()))
 
+    @eager
     def _read(self, reading: Callable[[Chunk], Record]) -> Record:
         """`reading(chunk)` for the whole batch, with gradients if the state was made with them."""
         with torch.inference_mode(False), torch.set_grad_enabled(self._is_differentiable):
@@ -160,7 +165,8 @@ def first_state(recipe: Recipe, whole: Job, trace: bool) -> LayerState:
     derivatives = needs_derivatives and recipe.gradients.through
     begin = functools.partial(between_layers.begun, route, Mode(trace, recipe.checkpointing, resumable=True))
     chunks = []
-    for job, fault in cleaned_chunks(route, whole if needs_derivatives else detached(whole)):
+    for given, fault in cleaned_chunks(route, whole if needs_derivatives else detached(whole)):
+        job = between_layers.owned(given)
         chunk = _computed(route, job, derivatives, begin, job, fault)
         chunks.append(chunk._replace(job=job))  # which `finish` may attach gradients to
     return LayerState(route, whole.batch, tuple(chunks), derivatives)

@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-_LIBRARIES = ("risbf_torch", "torch")
+_LIBRARIES = ("risbf_torch", "torch", "lightning")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -90,18 +90,13 @@ class LogPictures(lightning.Callback):
             return
         first = slice(self.instances)
         channels, values = module.task.call_for(batch)
-        channels, values = channels[first], [x[first] for x in values]
-
-        def solve(solver: Solver) -> Solution:
-            with faults_unreported():
-                return solver(channels, *values, **module.arguments | {"trace": True})
-
-        if self._solved is None:
-            twin = board.paper_twin(module.solver)
-            paper = None if twin is None else solve(twin)
-        else:
-            _, paper = self._solved
-        self._solved = solve(module.solver), paper
+        with faults_unreported():
+            if self._solved is None:
+                paper = board.in_paper_mode(module.solver, channels, *values, **module.arguments)
+            else:
+                _, paper = self._solved
+            solution = module.solver(channels, *values, **module.arguments | {"trace": True})
+        self._solved = solution[first], None if paper is None else paper[first]
         board.write_pictures(trainer.logger.experiment, module.solver, channels, *self._solved, trainer.global_step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:

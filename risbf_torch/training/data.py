@@ -15,7 +15,7 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.objectives import Objective
-from risbf_torch.support.arguments import positive, whole
+from risbf_torch.support.arguments import as_tensor, positive, whole, widened
 
 Item = TypeVar("Item")
 
@@ -24,8 +24,9 @@ class Batch(NamedTuple):
     """Channels with a target and a budget for each instance.
 
     Attributes:
-        target: `[batch, users]`, SINR targets or weights. In the sum rate, a group's weight is its first user's.
-        power: `[batch]`, the budget, which the least power does not read.
+        target: SINR targets or weights; broadcasts with `[batch, users]`. In the sum rate, a group's weight is its
+            first user's.
+        power: the budget, which the least power does not read; broadcasts with `[batch]`.
     """
 
     channels: Channels
@@ -34,9 +35,11 @@ class Batch(NamedTuple):
 
     def values(self, objective: Objective) -> tuple[Tensor, ...]:
         """The arguments of a solver's call."""
-        target = self.target
+        channels, target = self.channels, self.target
         if objective.by_group:
-            target = target[..., [self.channels.groups.index(group) for group in range(self.channels.group_count)]]
+            by_user = as_tensor("target", target)
+            by_user = by_user.expand(*widened("target", by_user, (), channels.users), channels.users)
+            target = by_user[..., [channels.groups.index(group) for group in range(channels.group_count)]]
         return objective.arguments(target, self.power)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import OBJECTIVES
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.solvers.ambf import AMBF
@@ -116,6 +117,10 @@ class ScheduleLearner(lightning.LightningModule):
         """Whether a prior holds every value, so that the latest schedule is the best guess."""
         return self.pull > 0
 
+    def forward(self, batch: Batch | Channels) -> Solution:
+        """Solve a batch as training does. `Trainer.predict` calls this."""
+        return self.task.solution(batch, {})
+
     def on_fit_start(self) -> None:
         """Refuse a parameter that the estimator cannot reach."""
         self._is_checked = False
@@ -170,6 +175,16 @@ class ScheduleLearner(lightning.LightningModule):
             cause = "the loss has no gradient in it. With gradient_steps a schedule and a start get none"
         if idle:
             raise ValueError(f"{idle[0]} would not train: {cause}. Freeze it, or take it out")
+
+    def on_train_end(self) -> None:
+        """Name the parameters that only ever got a gradient of zero, which no first step can foresee."""
+        learning = {name: x for name, x in self.solver.named_parameters() if x.requires_grad and name in self._at_start}
+        still = [f"solver.{name}" for name, x in learning.items() if torch.equal(x, self._at_start[name].to(x))]
+        if still and self.global_step > 0:
+            warn(
+                f"{', '.join(still)} did not train: no step moved it. Check that some instances are solved, that the "
+                "call's own values leave it a use, and that the loss is not flat in it"
+            )
 
     def validation_step(self, batch: Batch | Channels, index: int, dataloader_idx: int = 0) -> None:
         """Compare the solver with its start on this very batch, since a loader may never repeat one."""

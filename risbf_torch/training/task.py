@@ -15,6 +15,7 @@ from risbf_torch.objectives import LEAST_POWER, Objective
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.base import Solver
 from risbf_torch.training.data import Batch
+from risbf_torch.utility import Utility
 
 Loss = Callable[[Solution, Channels], Tensor]
 
@@ -31,6 +32,8 @@ class Task:
     def call_for(self, batch: Batch | Channels) -> tuple[Channels, tuple[Tensor, ...]]:
         """A batch's channels, and the values that go after them in a call."""
         if isinstance(batch, Batch):
+            if twice := sorted(self.arguments.keys() & {"power", "weights", "target_sinr"}):
+                raise ValueError(f"arguments: a Batch brings its own {twice[0]}, as those of ChannelData do")
             return batch.channels, batch.values(self.objective)
         if not isinstance(batch, Channels):
             raise TypeError(f"expected a loader of Channels or of training.Batch, got a {type(batch).__name__}")
@@ -41,13 +44,19 @@ class Task:
             raise ValueError(f"arguments: a loader of Channels needs the rest of the call, such as {example}")
         return batch, ()
 
-    def losses(self, batch: Batch | Channels, tensors: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Each instance's loss and whether it is solved, with these `tensors` in the place of the module's own."""
+    def solution(self, batch: Batch | Channels, tensors: Mapping[str, Tensor]) -> Solution:
+        """Solve a batch, with these `tensors` in the place of the module's own."""
         channels, values = self.call_for(batch)
-        with faults_unreported():
-            solution = torch.func.functional_call(self.module, dict(tensors), (channels, *values), dict(self.arguments))
+        solution = torch.func.functional_call(self.module, dict(tensors), (channels, *values), dict(self.arguments))
         if not isinstance(solution, Solution):
             raise TypeError(f"solver: expected it to return a Solution, got {type(solution).__name__}")
+        return solution
+
+    def losses(self, batch: Batch | Channels, tensors: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Each instance's loss and whether it is solved, with these `tensors` in the place of the module's own."""
+        channels, _ = self.call_for(batch)
+        with faults_unreported():
+            solution = self.solution(batch, tensors)
         losses = self._in_db(solution) if self.loss is None else self.loss(solution, channels)
         if not isinstance(losses, Tensor) or losses.shape[:1] != (len(channels),):
             got = list(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
@@ -72,6 +81,8 @@ class Task:
 
     def _in_db(self, solution: Solution) -> Tensor:
         """The power in dBm, or minus any other objective in dB. It is infinite where an instance is not solved."""
+        if isinstance(self.objective, Utility) and (solution.objective < 0).any():
+            raise ValueError("loss: a negative utility has no value in dB; give one, such as minus the objective")
         solved = solution.solved & (solution.objective > 0)
         level = self.objective.in_db(torch.where(solved, solution.objective, 1))
         return torch.where(solved, -self.objective.sign * level, torch.inf)

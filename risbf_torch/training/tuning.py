@@ -82,8 +82,8 @@ def _described(solver: object) -> str:
 
 def _as_batch(layers: ScheduledSolver, channels: Channels, values: tuple[Any, ...], named: dict[str, Any]) -> Batch:
     """A call's arguments, with one flat row for each instance."""
-    if others := sorted(named.keys() & {"start", "reflection", "schedule", "trace"}):
-        raise TypeError(f"{others[0]}: tune does not take it; a ScheduleLearner does, in its `arguments`")
+    if others := sorted(named.keys() & {"start", "reflection", "schedule", "trace", "limits"}):
+        raise TypeError(f"{others[0]}: tune takes only the targets, or the budget and the weights")
     job = layers._job(channels, *values, **named)
     count = job.batch.numel()
     if count < FEWEST:

@@ -41,6 +41,13 @@ def test_every_solver_takes_them_and_returns_no_reflection(name):
     assert solve(solver, channels, 1.0, start=found).solved.all()
 
 
+def test_the_alternation_of_relaxations_takes_a_surface_that_reflects_nothing():
+    channels = bare(rb.Scenario(antennas=4, ris=(4, 4), group_sizes=(2, 1)).sample(6)[:2])
+    torch.testing.assert_close(
+        baselines.DirectAO()(channels, 3.0).power, rb.JointQoS()(channels, 3.0).power, rtol=0.01, atol=0
+    )
+
+
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_the_least_power_is_the_convex_optimum_and_has_its_gradient():
     channels = bare(gaussian(2, groups=(0, 1, 2)))

@@ -132,6 +132,30 @@ def test_using_a_state_does_not_change_it(name):
 
 
 @every_stack
+def test_a_state_outlives_the_tensors_that_it_was_made_from(name):
+    layers, channels, start = frozen(name), gaussian(), phases(6)
+    values = [torch.tensor(value).double() for value in values_for(layers)]
+    steps = torch.full((3, len(layers.schedule)), 0.3).double()
+    state = layers.advance(layers.init(channels, *values, start=start, schedule={"phase_step": steps}))
+    expected = layer_by_layer(layers, state)
+    for tensor in (*channels.links.values(), channels.noise_power, *values, start, steps):
+        tensor.mul_(2)
+    assert_same(layer_by_layer(layers, copy.deepcopy(state)), expected, 0)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_compiled_policy_steps_around_the_state():
+    layers = frozen("apsa-layers")
+
+    def policy(state):
+        state = state.replace(reflection=state.reflection.conj())
+        return layers.advance(state, phase_step=state.sinr[:, 0].tanh()).objective
+
+    state = layers.init(gaussian(), 5.0)
+    torch.testing.assert_close(torch.compile(policy, backend="eager")(state), policy(state))
+
+
+@every_stack
 @on_both_backends
 def test_values_in_the_call_and_in_the_loop_are_those_of_a_solver_for_each_instance(name, backend):
     layers, channels = frozen(name, backend=backend), gaussian()

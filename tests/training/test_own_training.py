@@ -7,6 +7,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from support import as_cascade, gaussian
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from torch import nn
@@ -15,7 +16,7 @@ from torch.utils.data import DataLoader
 import risbf_torch as rb
 from risbf_torch import board, io
 from risbf_torch.cli import main
-from risbf_torch.training import Batch, ChannelData, KeepBest, ScheduleLearner, tune
+from risbf_torch.training import Batch, ChannelData, KeepBest, LogPictures, ScheduleLearner, tune
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 
@@ -112,6 +113,33 @@ def test_a_parameter_that_would_not_train_is_named():
             trainer().fit(ScheduleLearner(solver=module, arguments=POWER, estimator=estimator), loader())
 
 
+@pytest.mark.parametrize("estimator", ["evolution", "backprop"])
+def test_a_parameter_that_no_step_moved_is_named_at_the_end(estimator):
+    layers = rb.AMBF.unrolled(2)
+    hopeless = DataLoader(gaussian(4, antennas=1), batch_size=4)
+    learner = ScheduleLearner(solver=layers, arguments={"target_sinr": 1e3}, estimator=estimator)
+    with pytest.warns(UserWarning, match="solver.schedule.log_gain did not train") as caught:
+        trainer().fit(learner, hopeless)
+    assert [warning.filename for warning in caught if "did not train" in str(warning.message)] == [__file__]
+
+
+def test_a_learner_predicts_and_draws_from_batches_of_plain_numbers(tmp_path):
+    batches = DataLoader([Batch(gaussian(), 2.0, 5.0)], batch_size=None)
+    rate = ScheduleLearner("rate", layers=2)
+    (found,) = trainer().predict(rate, batches)
+    torch.testing.assert_close(found.objective, rate.solver(gaussian(), 5.0, 2.0).objective)
+
+    learner = ScheduleLearner(layers=2, arguments={"schedule": {"share_floor": 0.1}})
+    trainer(logger=TensorBoardLogger(tmp_path, "", ""), callbacks=[LogPictures(2)]).fit(learner, batches, batches)
+    paper = EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Reload().Scalars("paper", "convergence/best_db")
+    right = rb.to_db(rb.APSA.paper()(gaussian()[:2], 5.0, 2.0).objective).mean()
+    assert paper[-1].value == pytest.approx(right.item(), abs=1e-4)
+
+
+def below_zero(sinr, power):
+    return sinr.log().sum(-1) - 100
+
+
 def test_mistakes_of_a_learner_are_named():
     mistakes = {
         "arguments: a loader of Channels needs": lambda: trainer().fit(ScheduleLearner(layers=2), loader()),
@@ -119,6 +147,11 @@ def test_mistakes_of_a_learner_are_named():
         "loader of Channels or of training.Batch": lambda: trainer().fit(ScheduleLearner(), DataLoader(torch.ones(4))),
         r"loss: expected one for each instance, of shape \[16\]": lambda: trainer().fit(
             ScheduleLearner(layers=2, loss=lambda solution, _: solution.objective.mean(), arguments=POWER), loader()
+        ),
+        "a Batch brings its own power": lambda: trainer().fit(ScheduleLearner(arguments=POWER), Fresh()),
+        "a negative utility has no value in dB": lambda: trainer().fit(
+            ScheduleLearner(solver=Miscalibrated(rb.JointUtility(below_zero)), arguments=POWER, estimator="backprop"),
+            loader(2),
         ),
         "takes the place of step, layers": lambda: ScheduleLearner(layers=3, solver=Miscalibrated()),
     }
@@ -212,6 +245,8 @@ def test_tuning_that_loses_returns_the_schedule_as_it_was(monkeypatch):
     assert tuned.schedule.columns() == layers.schedule.columns()
     with pytest.raises(ValueError, match="at least 8 instances"):
         tune(layers, gaussian(7), 5.0)
+    with pytest.raises(TypeError, match="limits: tune takes only"):
+        tune(layers, gaussian(8), 5.0, limits=rb.Limits(antenna=1.0))
     with pytest.raises(TypeError, match="got paper mode"):
         tune(rb.APSA.paper(), gaussian(8), 5.0)
 
@@ -243,3 +278,10 @@ def test_logged_curves_improve_and_end_at_their_answers(family, in_db, tmp_path)
         board.log_solutions(tmp_path, {"../a": found["a"]})
     with pytest.raises(ValueError, match="'plain' has no curve"):
         board.log_solutions(tmp_path, {"plain": rb.JointMMF()(gaussian(), 2.0)})
+
+
+def test_an_objective_with_no_value_in_db_is_logged_as_it_is(tmp_path):
+    found = rb.JointUtility(below_zero)(gaussian(), 5.0, trace=True)
+    board.log_solutions(tmp_path, {"own": found})
+    curve = EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Reload().Scalars("own", "convergence/best")
+    assert curve[-1].value == pytest.approx(found.objective.mean().item())
