@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import choose, detached, keep
+from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
@@ -81,7 +81,7 @@ class ForUtility(WithinLimits):
             sinr = keep(spent > 0, times(job.problem.own, heard).maximum(job.least_sinr).clamp_min(OFF), sinr)
             power = torch.where(spent > 0, spent.minimum(power), power)
         pace = Pace.first(power.new_ones(len(power), job.problem.own.shape[-1] + 1))
-        aims = Aims(sinr, power, torch.ones_like(power), pace)
+        aims = Aims(sinr, power, torch.ones_like(power), Slopes(0 * pace.factor[:, 1:], 0 * power), pace)
         return super()._first_terms(job, fault)._replace(aims=aims, error_power=power)
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
@@ -100,8 +100,7 @@ class ForUtility(WithinLimits):
         terms, following = outcome.memory.terms, outcome.memory.following
         sinr = least_by_group(job.problem, self._aimed(job, terms).problem.target)
         power = self._planned_power(job, terms)
-        found = detached(outcome.scores)
-        slopes = self._slopes(job, found.sinr.double(), found.power.double(), outcome.is_sound)
+        slopes = following.aims.slopes
         by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
         return following.aims.rate * (plain_value + TINY).log() + by_aims
 
@@ -120,8 +119,10 @@ class ForUtility(WithinLimits):
     ) -> tuple[Terms, Tensor]:
         """Set the power, then any prices for that power, and then the SINRs that use up what those allow."""
         assert job.power is not None
+        assert job.least_sinr is not None
         last: Aims = terms.aims
-        plane, whole = self._planes(job, terms, reading, outcome)
+        slopes = self._slopes(job, reading.sinr.maximum(job.least_sinr), reading.power, outcome.fault == 0)
+        plane, whole = self._planes(job, terms, reading, outcome, slopes)
         log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
         pace = last.pace.after(whole.wanted(log_rate), FASTEST if job.limits is None else PACE_UNDER_LIMITS)
         log_rate = whole.log_rate(pace.factor, log_rate)
@@ -146,15 +147,14 @@ class ForUtility(WithinLimits):
         shift = (plane.shares * (sinr / last.sinr).log().abs()).sum(-1) + growth.log().abs()
         unrest = unrest.maximum(shift).maximum(RISING * pace.wanted.amax(-1))
         misses_needlessly = (_shortfall(job, reading) > 0) & (needed < 0)
-        aims = Aims(sinr, power, log_rate.exp(), pace)
+        aims = Aims(sinr, power, log_rate.exp(), slopes, pace)
         return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest)
 
-    def _planes(self, job: Job, terms: Terms, reading: Reading, outcome: Outcome) -> tuple[Plane, Plane]:
+    def _planes(self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, slopes: Slopes) -> tuple[Plane, Plane]:
         """What this round's answer shows can be had: at its power, and with the power free to move."""
         assert job.power is not None
         assert job.least_sinr is not None
         floor, most = job.least_sinr * (1 + MARGIN), job.power.double()
-        slopes = self._slopes(job, reading.sinr.maximum(floor), reading.power, outcome.fault == 0)
         plane = plane_at(job.problem, reading.sinr, floor, outcome.shares_or_even(job.problem.present), slopes.by_sinr)
         if job.limits is not None:
             used = squared(outcome.scores.precoder) * reading.room[:, None, None]
