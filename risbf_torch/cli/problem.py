@@ -56,7 +56,7 @@ def objective_of(options: argparse.Namespace) -> Objective:
 
 def call_of(options: argparse.Namespace, objective: Objective, channels: Channels, sites: list[int] | None) -> Call:
     """The call that the flags state. `sites` are those that the file shows."""
-    limits = _limits(options, sites)
+    limits = _limits(options, channels.antennas, sites)
     if not objective.has_budget:
         if (options.power_dbm, options.power) != (None, None):
             typed = flag("power_dbm" if options.power is None else "power")
@@ -81,13 +81,16 @@ def call_of(options: argparse.Namespace, objective: Objective, channels: Channel
 
 
 def _one_or_each(options: argparse.Namespace, name: str, count: int, items: str) -> list[float] | None:
-    values = getattr(options, name)
-    if values and len(values) not in (1, count):
-        raise ValueError(f"{flag(name)}: expected one value, or one for each of {count} {items}; got {len(values)}")
+    _require_one_or_each(name, values := getattr(options, name), count, items)
     return values
 
 
-def _limits(options: argparse.Namespace, sites: list[int] | None) -> Limits | None:
+def _require_one_or_each(name: str, values: list[float] | np.ndarray | None, count: int, items: str) -> None:
+    if values is not None and np.size(values) not in (1, count):
+        raise ValueError(f"{flag(name)}: expected one value, or one for each of {count} {items}; got {np.size(values)}")
+
+
+def _limits(options: argparse.Namespace, antennas: int, sites: list[int] | None) -> Limits | None:
     antenna, site, labels = (_vector(options, name) for name in ("antenna_power", "site_power", "sites"))
     surface = common.number_of(options, "surface_power")
     if labels is not None and site is None:
@@ -96,6 +99,10 @@ def _limits(options: argparse.Namespace, sites: list[int] | None) -> Limits | No
         return None
     if labels is not None:
         sites = (labels - 1 if labels.min() == 1 else labels).reshape(-1).tolist()
+    if site is not None and site.size > 1 and sites is None:
+        raise ValueError(f"--site-power: it has {site.size} values, so give each antenna's site with --sites")
+    _require_one_or_each("antenna_power", antenna, antennas, "antennas")
+    _require_one_or_each("site_power", site, len(set(sites or [0])), "sites")
     return Limits(antenna=antenna, site=site, sites=None if site is None else sites, surface=surface)
 
 

@@ -17,6 +17,9 @@ from risbf_torch.model.solution import Solution, Status
 from risbf_torch.objectives import Objective
 from risbf_torch.solvers.base import Solver
 
+_FULL = 0.99
+"""A power over this share of its bound is held by it."""
+
 
 def print_summary(
     method: str,
@@ -32,14 +35,16 @@ def print_summary(
     (mean, _), (gain, _) = mean_and_margin(found), mean_and_margin(gains)
     solved, compared = np.isfinite(found).sum(), np.isfinite(gains).sum()
     quantity = objective.heading if weighted else objective.heading.removesuffix(" / weight")
-    row = [
-        method,
-        "-" if math.isnan(mean) else f"{mean:.2f} {objective.unit}",
-        "-" if math.isnan(gain) else f"{gain:+.2f} {objective.unit.removesuffix('m')}",
-        f"{solved} of {found.size}",
-        f"{seconds * 1e3:,.2f} ms",
-    ]
-    common.print_table(["method", f"mean {quantity}", "over random phases", "solved", "time each"], [row])
+    row = {
+        "method": method,
+        f"mean {quantity}": "-" if math.isnan(mean) else f"{mean:.2f} {objective.unit}",
+        "over random phases": "-" if math.isnan(gain) else f"{gain:+.2f} {objective.unit.removesuffix('m')}",
+        "solved": f"{solved} of {found.size}",
+        "time each": f"{seconds * 1e3:,.2f} ms",
+    }
+    if baseline is None:
+        del row["over random phases"]
+    common.print_table(list(row), [list(row.values())])
     if solved:
         note = f"The mean is of the {solved} solved, in {objective.unit}."
         if 0 < compared < solved:
@@ -64,7 +69,12 @@ def print_fullest(job: Job, solution: Solution) -> None:
     fullest = {kind: (used / most)[solution.solved].nan_to_num(0).amax(0) for kind, (used, most) in pairs.items()}
     kind = max(fullest, key=lambda kind: float(fullest[kind].max()))
     which = "the surface" if kind == "surface" else f"{kind} {int(fullest[kind].argmax())}, counted from 0,"
-    print(f"The fullest limit is that of {which} at {100 * fullest[kind].max():.1f}%.")
+    share = float(fullest[kind].max())
+    is_held_by_budget = job.power is not None and bool((solution.power >= _FULL * job.power).any())
+    hint = " Only the budget binds; for the limits alone, raise it to their sum." * (
+        share < _FULL and is_held_by_budget
+    )
+    print(f"The fullest limit is that of {which} at {100 * share:.1f}%.{hint}")
 
 
 def write_views(

@@ -47,6 +47,7 @@ def test_a_file_with_no_surface_is_solved_and_inspected(capsys):
     right = rb.JointRate()(rb.Channels(direct=direct, groups=range(3), noise_power=1.0), 5.0)
     torch.testing.assert_close(found.objective, right.objective)
     assert "no surface" in printed
+    assert "random phases" not in printed
     assert "The budget is 5." in printed
     assert main(["inspect", *flags.split()]) == 0
     assert "too weak" not in capsys.readouterr().out
@@ -87,6 +88,12 @@ def test_antennas_and_elements_on_two_axes_merge_and_give_the_sites(capsys):
     assert "split antennas or elements alike" in capsys.readouterr().err
 
 
+def test_a_default_budget_far_under_the_limits_is_pointed_out(capsys):
+    flags = "--count 2 --antennas 4 --elements 0 --problem mmf --antenna-power 1"
+    assert "Only the budget binds" in solved(flags, capsys)[1]
+    assert "Only the budget binds" not in solved(f"{flags} --power 4", capsys)[1]
+
+
 def test_the_utilities_and_their_floors_are_those_of_python(capsys):
     io.save_channels("a.npz", channels := gaussian())
     efficiency = functools.partial(rb.utilities.energy_efficiency, circuit_power=2.0, weights=[1.0, 2.0])
@@ -117,7 +124,9 @@ def test_every_flag_of_a_power_or_a_noise_takes_a_variable(capsys):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--antenna-power 1,2", "antenna: expected a shape"),
+        ("--antenna-power 1,2", "--antenna-power: expected one value, or one for each of 4 antennas; got 2"),
+        ("--site-power 1,2", "give each antenna's site with --sites"),
+        ("--site-power 1,2,3 --sites 1,1,2,2", "one for each of 2 sites; got 3"),
         ("--antenna-power=-1", "antenna: expected zero or positive"),
         ("--antenna-power 1 --method paper", "limits: they need a joint solver"),
         ("--antenna-power most", "antenna_power: name its file"),
