@@ -141,8 +141,8 @@ class Channels:
         cls,
         *,
         h_d: Array | None = None,
-        H_r: Array,
-        h_r: Array,
+        H_r: Array | None = None,
+        h_r: Array | None = None,
         groups: Sequence[int] | Array,
         noise_power: Values,
         error_variance: Values | None = None,
@@ -150,12 +150,12 @@ class Channels:
         """Channels from the paper's columns: user `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`.
 
         `h_d` is `[..., antennas, users]`, `H_r` is `[..., elements, antennas]` and `h_r` is `[..., elements, users]`.
-        The paper's `e` is the conjugate of a solution's `reflection`.
+        The paper's `e` is the conjugate of a solution's `reflection`. With only `h_d` there is no surface.
         """
         return cls(
             direct=None if h_d is None else as_complex("h_d", h_d, ("antennas", "users")).mH,
             bs_ris=H_r,
-            ris_user=as_complex("h_r", h_r, ("elements", "users")).mH,
+            ris_user=None if h_r is None else as_complex("h_r", h_r, ("elements", "users")).mH,
             groups=groups,
             noise_power=noise_power,
             error_variance=error_variance,

@@ -182,7 +182,7 @@ def combined(combiners: Tensor | None, rows: Tensor) -> Tensor:
     return exact_product(combiners.to(rows.dtype), by_user).flatten(-3, -2)
 
 
-def effective_channel(channels: Channels, reflection: Array, *, surface: Surface | None = None) -> Tensor:
+def effective_channel(channels: Channels, reflection: Array | None = None, *, surface: Surface | None = None) -> Tensor:
     """The end-to-end channel under `reflection`, in the shape of a direct link; 0 for absent users."""
     system = System.of(channels, surface)
     values = as_reflection(channels, system.surface, reflection, channels.dtype)

@@ -59,6 +59,12 @@ def test_the_least_power_is_the_convex_optimum_and_has_its_gradient():
     assert torch.autograd.grad(found.power[0].log(), gain)[0] == pytest.approx(-2, rel=1e-3)
 
 
+def test_they_come_from_columns_and_are_their_own_effective_channel():
+    columns = gaussian().direct.mH
+    channels = rb.Channels.from_columns(h_d=columns, groups=[0, 0, 1], noise_power=1.0)
+    assert torch.equal(rb.effective_channel(channels), columns.mH)
+
+
 def test_a_link_with_several_antennas_reaches_its_capacity():
     channels = bare(mimo(2, groups=(0,), streams=2))
     gains = torch.linalg.svdvals(channels.direct[:, 0]).square()
