@@ -25,12 +25,12 @@ def sum_rate(sinr: Tensor, power: Tensor, weights: float | Sequence[float] | Ten
 def energy_efficiency(
     sinr: Tensor,
     power: Tensor,
-    circuit_power: float = 0.1,
-    amplifier_efficiency: float = 0.4,
+    circuit_power: float | Tensor = 0.1,
+    amplifier_efficiency: float | Tensor = 0.4,
     weights: float | Sequence[float] | Tensor = 1.0,
 ) -> Tensor:
     """The sum rate over all the power that is drawn: `power / amplifier_efficiency + circuit_power`."""
-    drawn = power / positive("amplifier_efficiency", amplifier_efficiency) + positive("circuit_power", circuit_power)
+    drawn = power / _setting("amplifier_efficiency", amplifier_efficiency) + _setting("circuit_power", circuit_power)
     return sum_rate(sinr, power, weights) / drawn
 
 
@@ -47,6 +47,11 @@ def alpha_fairness(sinr: Tensor, power: Tensor, alpha: float = 1.0) -> Tensor:
     if exponent == 0:
         return (shares * logs).sum(-1).exp()
     return ((exponent * logs + shares.log()).logsumexp(-1) / exponent).exp()
+
+
+def _setting(name: str, value: float | Tensor) -> float | Tensor:
+    """One positive number. A tensor is left unread, since it may be learning."""
+    return value if isinstance(value, Tensor) and value.ndim == 0 else positive(name, value)
 
 
 def _rates(sinr: Tensor) -> Tensor:

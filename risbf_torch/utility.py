@@ -58,13 +58,34 @@ class Utility(Objective):
         """It is 0 for an instance that spends nothing, as one with a fault does."""
         spends = power > 0
         least = torch.where(spends[..., None], least_by_group(problem, sinr), 1)
-        return torch.where(spends, self._called(least, torch.where(spends, power, 1)), 0)
+        return torch.where(spends, self.at(least, torch.where(spends, power, 1)), 0)
+
+    def at(self, least: Tensor, power: Tensor) -> Tensor:
+        """The function's values. It gets double precision, unless it is a module whose parameters have another."""
+        parameters = self.function.parameters() if isinstance(self.function, nn.Module) else iter(())
+        dtype = next(parameters, least).dtype
+        try:
+            value = self.function(least.to(dtype, copy=True), power.to(dtype, copy=True))
+        except (TypeError, IndexError, RuntimeError) as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+            raise ValueError(
+                f"utility: it failed on SINRs {list(least.shape)} and a power {list(power.shape)} of {dtype}. It must "
+                f"be torch code, with no NumPy, that takes any number of instances and treats them alike. ({error})"
+            ) from error
+        if not isinstance(value, Tensor) or value.shape != power.shape or not value.is_floating_point():
+            got = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"utility: expected a real tensor of the power's shape {list(power.shape)}, for SINRs of the shape "
+                f"{list(least.shape)}; got {got}"
+            )
+        return value.double()
 
     def slopes(self, least: Tensor, power: Tensor) -> Slopes:
         """At each group's smallest SINR and this power."""
         with outside_transforms(), torch.enable_grad():
             point = least.detach().clone().requires_grad_(), power.detach().clone().requires_grad_()
-            value = self._called(*point)
+            value = self.at(*point)
             by_sinr, by_power = (
                 torch.autograd.grad(value.sum(), point, allow_unused=True) if value.requires_grad else (None, None)
             )
@@ -73,7 +94,7 @@ class Utility(Objective):
         return Slopes(by_sinr * least, torch.zeros_like(power) if by_power is None else by_power * power)
 
     def require_slope(self, groups: int, power: Tensor) -> None:
-        """Raise if the function has a wrong shape, or is flat at every SINR from -40 to 80 dB."""
+        """Raise if the function fails, has a wrong shape, or is flat at every SINR from -40 to 80 dB."""
         count = 49 + (groups == 49)  # so that a mistake of the two axes shows
         levels = torch.logspace(-4, 8, count, dtype=torch.double, device=power.device)
         if not self.slopes(levels[:, None].expand(-1, groups), power.double().expand(count)).by_sinr.any():
@@ -99,19 +120,6 @@ class Utility(Objective):
 
     def shown(self, value: Tensor) -> Tensor:
         return value
-
-    def _called(self, least: Tensor, power: Tensor) -> Tensor:
-        """The function gets double precision, unless it is a module whose parameters have another."""
-        parameters = self.function.parameters() if isinstance(self.function, nn.Module) else iter(())
-        dtype = next(parameters, least).dtype
-        value = self.function(least.to(dtype), power.to(dtype))
-        if not isinstance(value, Tensor) or value.shape != power.shape or not value.is_floating_point():
-            got = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            raise ValueError(
-                f"utility: expected a real tensor of the power's shape {list(power.shape)}, for SINRs of the shape "
-                f"{list(least.shape)}; got {got}"
-            )
-        return value.double()
 
 
 def least_by_group(problem: Problem, sinr: Tensor) -> Tensor:

@@ -101,9 +101,9 @@ def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> Wit
     has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
     has_grid = job.reflection is None and (has_choices or recipe.phase_bits is not None)
     chooses_groups = (objective.by_group or isinstance(objective, Utility)) and job.problem.own.shape[-1] > 1
-    reopens = chooses_groups or not objective.has_budget or recipe.starts > 1  # where a poor optimum costs most
+    reopens = chooses_groups or not objective.has_budget  # where a poor optimum costs most
     timetable = Timetable(has_grid, can_miss=job.power is None or job.least_sinr is not None)
-    options = band, tolerance, recipe.outage, timetable, reopens
+    options = band, tolerance, recipe.outage, timetable, reopens, recipe.starts, recipe.seed
     return ForUtility(objective, *options) if isinstance(objective, Utility) else WithinLimits(objective, *options)
 
 

@@ -1,7 +1,7 @@
 """One run of a call's method on a chunk: choose the back end, scale the job, run, and score."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -39,16 +39,17 @@ def run_method(
     fault: Tensor,
     trace: bool,
     brief: Brief | None = None,
+    attempt: int | None = None,
     derivatives: bool = False,
 ) -> Outcome:
-    """Solve a `cleaned` job that has no error, limits or floors."""
+    """Solve a `cleaned` job that has no error, limits or floors: from all the starts, or only as this `attempt`."""
+    attempts = range(route.recipe.starts) if attempt is None else [attempt]
     if brief is not None:
-        starts = 1 if job.is_warm else route.recipe.starts
-        route = route._replace(recipe=route.recipe._replace(starts=starts), method=route.method.briefly(brief))
+        route = route._replace(method=route.method.briefly(brief))
     if job.reflection is not None:
         route = route._replace(band=1)
     mode = Mode(trace, route.recipe.checkpointing)
-    return on_backend(route, job, derivatives, functools.partial(_run, route, job, objective, fault, mode))
+    return on_backend(route, job, derivatives, functools.partial(_run, route, job, objective, fault, mode, attempts))
 
 
 def on_backend(route: Route, job: Job, derivatives: bool, work: Callable[[Backend], Result]) -> Result:
@@ -64,13 +65,15 @@ def on_backend(route: Route, job: Job, derivatives: bool, work: Callable[[Backen
     return work(loops)
 
 
-def _run(route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mode, backend: Backend) -> Outcome:
+def _run(
+    route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mode, attempts: Sequence[int], backend: Backend
+) -> Outcome:
     scaled = scale(route, job, objective, fault, mode, backend)
-    run = _best_start(route, scaled.inputs)
+    run = _best_start(route, scaled.inputs, attempts)
     outcome = outcome_of(route, job, scaled, run)
     if route.band == 1 or objective.has_budget:
         return outcome
-    second = _without_unserved(route, scaled.inputs, run, outcome.scores.feasible)
+    second = _without_unserved(route, scaled.inputs, attempts, run, outcome.scores.feasible)
     return outcome if second is None else outcome_of(route, job, scaled, second)
 
 
@@ -101,15 +104,15 @@ def outcome_of(route: Route, job: Job, scaled: Scaled, run: Run[Point]) -> Outco
     return concluded(run, scores, fault)
 
 
-def _best_start(route: Route, inputs: Inputs) -> Run[Point]:
-    """Each instance's best run from the recipe's starts."""
-    best = run_through(route.method, inputs)
-    for attempt in range(1, route.recipe.starts):
-        best = better_run(best, run_through(route.method, inputs._replace(attempt=attempt)))
-    return best
+def _best_start(route: Route, inputs: Inputs, attempts: Sequence[int]) -> Run[Point]:
+    """Each instance's best run from the starts with these numbers."""
+    runs = (run_through(route.method, inputs._replace(attempt=attempt)) for attempt in attempts)
+    return functools.reduce(better_run, runs)
 
 
-def _without_unserved(route: Route, inputs: Inputs, run: Run[Point], is_served: Tensor) -> Run[Point] | None:
+def _without_unserved(
+    route: Route, inputs: Inputs, attempts: Sequence[int], run: Run[Point], is_served: Tensor
+) -> Run[Point] | None:
     """Run those bands again in which only some channels meet their targets, without the others. `None` if none is so.
 
     A channel whose targets cannot be met has drawn the surface to itself.
@@ -122,5 +125,5 @@ def _without_unserved(route: Route, inputs: Inputs, run: Run[Point], is_served: 
     if len(places) == 0:
         return None
     job = inputs.job._replace(problem=problem._replace(base_weight=problem.base_weight * is_served))
-    second = _best_start(route, inputs._replace(job=taken(job, places)))
+    second = _best_start(route, inputs._replace(job=taken(job, places)), attempts)
     return replaced(run, places, second._replace(steps=second.steps + run.steps[places]))

@@ -109,6 +109,12 @@ def imitation(surface: Surface, ideal: Tensor) -> Tensor:
     return nearest_choice(surface, surface.reflection(surface.start(ideal)))
 
 
+def dimmed(surface: Surface, reflection: Tensor, share: Tensor) -> Tensor:
+    """The reflection at a `share` `[...]` of its power, as nearly as the surface can give that."""
+    factor = share.sqrt().to(reflection.dtype).reshape(*share.shape, *[1] * (reflection.ndim - share.ndim))
+    return nearest_choice(surface, surface.reflection(surface.resume(factor * reflection)))
+
+
 def is_amplifying(surface: Surface) -> bool:
     return surface.noise() is not None or type(surface).drawn is not Surface.drawn
 

@@ -20,6 +20,7 @@ from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.methods.method import Brief
 from risbf_torch.model.solution import Status
+from risbf_torch.model.surface import dimmed
 from risbf_torch.objectives import Objective
 from risbf_torch.rounds.estimates import appraise
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
@@ -35,6 +36,9 @@ SETTLED = 200
 
 MARGIN = 1e-3
 """The share by which the rounds aim inside a bound that no scaling of the answer can mend afterwards."""
+
+FAR_OVER = 10.0
+"""An active surface that radiates this multiple of its limit is turned down at once."""
 
 PATIENCE = 12
 """The rounds after which targets are given up that no power meets. So are those that the dearest prices do not bring
@@ -69,10 +73,17 @@ class WithinLimits(Rounds):
     outage: float | None
     timetable: Timetable
     reopens: bool
+    starts: int
+    seed: int
+    attempt: int = 0  # which of the starts these rounds are
     stops = takes_error = True
 
     def __post_init__(self) -> None:
         self.limit = self.timetable.rounds
+
+    def later_starts(self) -> list[Rounds]:
+        """The prices decide which local optimum is the best, so each start takes all the rounds."""
+        return [dataclasses.replace(self, attempt=attempt, reopens=True) for attempt in range(1, self.starts)]
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         opened = self._opened(job, fault, solve)
@@ -91,7 +102,7 @@ class WithinLimits(Rounds):
         """
         terms = self._first_terms(job, fault)
         plain = self._plain(job._replace(limits=None), terms)
-        outcome = solve(plain, self.objective.plain, fault, False, Brief(1) if job.is_warm else None)
+        outcome = solve(plain, self.objective.plain, fault, False, Brief(1) if job.is_warm else None, self.attempt)
         free = self._judged(job, outcome, outcome.scores, terms, EARLY)
         is_answer = free.is_settled & (job.least_sinr is None)
         if job.is_warm or not self.reopens or is_answer.all():
@@ -99,7 +110,8 @@ class WithinLimits(Rounds):
 
         first = self._raced(job, free, solve)
         plain, objective = self._reopening(job, first)
-        outcome = solve(plain._replace(start=job.start), objective, free.outcome.fault, False, Brief(LONG_STEPS))
+        plain = plain._replace(start=job.start)
+        outcome = solve(plain, objective, free.outcome.fault, False, Brief(LONG_STEPS), self.attempt)
         second = self._raced(job, self.update(job, self._at_first_pace(first), outcome, EARLY), solve)
         best = better_round(second, first)
         best = best._replace(outcome=best.outcome._replace(steps=first.outcome.steps + second.outcome.steps))
@@ -128,8 +140,9 @@ class WithinLimits(Rounds):
         if job.limits is not None:
             gains = terms.prices.gains(job.limits)
             precoder = precoder / torch.where(gains > 0, gains, torch.inf).to(found.power)[..., None]
-        held = found.reflection if self.timetable.holds_surface(job, index) else None
-        start = Point(found.reflection, precoder, last.outcome.shares)
+        reflection = _dimmed(job, found, self.band)
+        held = reflection if self.timetable.holds_surface(job, index) else None
+        start = Point(reflection, precoder, last.outcome.shares)
         return self._plain(job, terms)._replace(start=start, reflection=held), self.objective.plain
 
     def brief(self, job: Job, index: int) -> Brief:
@@ -277,6 +290,20 @@ class WithinLimits(Rounds):
     def _in_whole_band(self, holds: Tensor) -> Tensor:
         band = Band(self.band)
         return band.repeated(band.total(~holds) == 0)
+
+
+def _dimmed(job: Job, found: Scored, band: int) -> Tensor:
+    """The reflection, turned down to its limit where the surface radiates far more, or its noise alone does.
+
+    The prices would take many rounds to get there, and no precoder keeps a limit that the noise breaks.
+    """
+    if job.limits is None or job.limits.surface is None or job.reflection is not None:
+        return found.reflection
+    system, most = job.system(), job.limits.surface
+    radiated = system.radiated(found.precoder, found.reflection)
+    is_over = (radiated.total > FAR_OVER * most) | (radiated.idle > most)
+    share = torch.where(is_over, most / radiated.total, 1).unflatten(0, (-1, band)).amin(-1).repeat_interleave(band)
+    return keep(share < 1, dimmed(system.surface, found.reflection, share), found.reflection)
 
 
 def _is_within(reading: Reading) -> Tensor:

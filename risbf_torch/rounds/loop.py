@@ -1,5 +1,6 @@
 """The one loop for rounds: reduce the job to a plainer one, solve that, and update."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 from risbf_torch.engine.batches import choose, keep, known_true
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Job, Point, Run
+from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.gradients.attach import GradientRule, with_gradients
-from risbf_torch.methods.method import Brief, at_full_length
+from risbf_torch.methods.method import Brief, at_full_length, better_run
 from risbf_torch.model.solution import Status
 from risbf_torch.objectives import Objective
 from risbf_torch.stages.results import Outcome, concluded
@@ -18,10 +20,19 @@ from risbf_torch.stages.scoring import score
 
 
 class SolvePlain(Protocol):
-    """Runs the call's method on a job that it can take: in full, or only for a `brief` while from its warm start."""
+    """Runs the call's method on a job that it can take: in full, or only for a `brief` while.
+
+    It takes the best of the solver's starts, or only the `attempt` of that number.
+    """
 
     def __call__(
-        self, job: Job, objective: Objective, fault: Tensor, trace: bool, brief: Brief | None = None
+        self,
+        job: Job,
+        objective: Objective,
+        fault: Tensor,
+        trace: bool,
+        brief: Brief | None = None,
+        attempt: int | None = None,
     ) -> Outcome: ...
 
 
@@ -48,6 +59,10 @@ class Rounds:
     """Whether these rounds need an error under a budget as it is. Otherwise it has become noise before them."""
     has_curve: ClassVar[bool] = True
     """Whether a trace has a point for each round. Otherwise it is that of the last round's method."""
+
+    def later_starts(self) -> Sequence["Rounds"]:
+        """The rounds of a solver's further starts. With none, each plainer job is solved from all of them."""
+        return ()
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         """The round that the others start from."""
@@ -86,7 +101,15 @@ class _Progress(NamedTuple):
 
 
 def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace: bool) -> Outcome:
-    """Solve a job in rounds. Each instance gets its best round, and the steps of all."""
+    """Solve a job in rounds. Each instance gets its best round of any start, and the steps of all."""
+    best = _from_one_start(rounds, solve, job, fault, trace)
+    for later in rounds.later_starts():
+        best = better_run(best, _from_one_start(later, solve, job._replace(start=None), fault, trace))
+    return best.state._replace(steps=best.steps)
+
+
+def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace: bool) -> Run[Outcome]:
+    """The outcome of one start, whose score is minus the loss of its best round."""
 
     def one_round(given: tuple[Job, Tensor], progress: _Progress, index: int) -> _Progress:
         (job, fault), (last, best, steps) = given, progress
@@ -113,14 +136,16 @@ def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace:
     curves = at_full_length(run, rounds.limit).curves if rounds.has_curve else found.curves
     point = Point(scores.reflection, scores.precoder, found.shares)
     outcome = concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)
-    return outcome._replace(memory=rounds.memory_for_gradients(best, last))
+    outcome = outcome._replace(memory=rounds.memory_for_gradients(best, last))
+    return Run(outcome, steps, done, {}, None if best.loss is None else -best.loss)
 
 
 def next_round(
     rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, last: Round, index: int, trace: bool = False
 ) -> Round:
     """Reduce, solve and update."""
-    outcome = solve(*rounds.reduce(job, last, index), fault, trace, rounds.brief(job, index))
+    brief = rounds.brief(job, index)
+    outcome = solve(*rounds.reduce(job, last, index), fault, trace, brief, None if brief is None else 0)
     return rounds.update(job, last, outcome, index)
 
 
@@ -133,6 +158,7 @@ def better_round(earlier: Round, later: Round) -> Round:
 
 
 def band_loss(objective: Objective, values: Tensor, outcome: Outcome, band: int) -> Tensor:
-    """The `loss` of a round whose channels have these objectives. One with a fault does not count."""
-    counts = outcome.fault == 0
-    return objective.band_loss(values.unflatten(0, (-1, band)), counts.unflatten(0, (-1, band))).repeat_interleave(band)
+    """The `loss` of a round whose channels have these objectives. A fault is worse than any of them."""
+    counts = (outcome.fault == 0).unflatten(0, (-1, band))
+    loss = objective.band_loss(values.unflatten(0, (-1, band)), counts) + 2 * UNSERVED * (~counts).sum(-1)
+    return loss.repeat_interleave(band)

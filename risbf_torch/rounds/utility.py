@@ -21,9 +21,10 @@ from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.model.metrics import squared
 from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, Plane, off_level, plane_at
+from risbf_torch.rounds.first_aims import first_aims
 from risbf_torch.rounds.limits import MARGIN, SETTLED, Memory, Terms, WithinLimits
 from risbf_torch.rounds.loop import Round, SolvePlain, band_loss
-from risbf_torch.rounds.pace import FASTEST, Pace
+from risbf_torch.rounds.pace import FASTEST
 from risbf_torch.rounds.reading import Reading
 from risbf_torch.rounds.timetable import MOVING_PACE
 from risbf_torch.stages.results import Outcome
@@ -69,20 +70,8 @@ class ForUtility(WithinLimits):
         return plain._replace(problem=problem, importance=None), SUM_RATE
 
     def _first_terms(self, job: Job, fault: Tensor) -> Terms:
-        """A warm start's own SINRs and power; or the floors, or even weights, at the whole budget."""
-        assert job.power is not None
-        assert job.least_sinr is not None
-        sinr, power = job.least_sinr.clamp_min(1), job.power.double()
-        if job.start is not None and job.start.precoder is not None:
-            system = job.system()
-            reception = system.reception(job.start.precoder, job.start.reflection)
-            heard = least_by_group(job.problem, system.sinr(reception, system.best_combiners(reception)).double())
-            spent = system.spent(job.start.precoder, job.start.reflection).total.double()
-            sinr = keep(spent > 0, times(job.problem.own, heard).maximum(job.least_sinr).clamp_min(OFF), sinr)
-            power = torch.where(spent > 0, spent.minimum(power), power)
-        pace = Pace.first(power.new_ones(len(power), job.problem.own.shape[-1] + 1))
-        aims = Aims(sinr, power, torch.ones_like(power), Slopes(0 * pace.factor[:, 1:], 0 * power), pace)
-        return super()._first_terms(job, fault)._replace(aims=aims, error_power=power)
+        aims = first_aims(job, self.objective, self.seed + (self.attempt << 48) if self.attempt else None)
+        return super()._first_terms(job, fault)._replace(aims=aims, error_power=aims.power)
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
         """A floor or a budget that binds passes its derivative on."""
@@ -150,7 +139,9 @@ class ForUtility(WithinLimits):
         aims = Aims(sinr, power, log_rate.exp(), slopes, pace)
         return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest)
 
-    def _planes(self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, slopes: Slopes) -> tuple[Plane, Plane]:
+    def _planes(
+        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, slopes: Slopes
+    ) -> tuple[Plane, Plane]:
         """What this round's answer shows can be had: at its power, and with the power free to move."""
         assert job.power is not None
         assert job.least_sinr is not None

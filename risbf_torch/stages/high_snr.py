@@ -47,22 +47,29 @@ def under_outer_ceiling(job: Job) -> Job:
     return job._replace(power=power, noise=noise)
 
 
+def peak_snrs(job: Job) -> Tensor:
+    """About each stream's SNR if its user had the whole budget, and the surface were aligned to it."""
+    assert job.power is not None
+    gains = _by_stream(job, peak_gains(*user_gains(job.problem), job.problem.outgoing.shape[-1]))
+    return gains * job.power[..., None] / _all_noise(job)
+
+
 def _quieter(job: Job) -> tuple[Tensor, Tensor]:
     """The power and the noise that hold the SNRs to the outer loop's ceiling."""
     assert job.power is not None
-    system = job.system()
+    lowered, raised = under_ceiling(peak_snrs(job), job.problem.present, OUTER_CEILING)
+    return job.power / lowered, job.noise + _all_noise(job) * (raised - 1)
 
-    def by_stream(gains: Tensor) -> Tensor:
-        """The gain of each stream's user, over all of its antennas."""
-        by_user = gains.unflatten(-1, (system.users, -1)).sum(-1)
-        return by_user.repeat_interleave(job.noise.shape[-1] // system.users, -1)
 
-    gains = by_stream(peak_gains(*user_gains(job.problem), system.outgoing.shape[-1]))
-    element_noise = by_stream(squared(system.outgoing).sum(-1)) * (system.surface.noise() or 0.0)
-    all_noise = job.noise + element_noise
-    peaks = gains * job.power[..., None] / all_noise
-    lowered, raised = under_ceiling(peaks, job.problem.present, OUTER_CEILING)
-    return job.power / lowered, job.noise + all_noise * (raised - 1)
+def _all_noise(job: Job) -> Tensor:
+    """Each stream's own noise, with that of the surface's elements at a gain of 1."""
+    return job.noise + _by_stream(job, squared(job.problem.outgoing).sum(-1)) * (job.system().surface.noise() or 0.0)
+
+
+def _by_stream(job: Job, gains: Tensor) -> Tensor:
+    """From each row's gain to that of each stream's user, over all of its antennas."""
+    by_user = gains.unflatten(-1, (-1, job.user_antennas)).sum(-1)
+    return by_user.repeat_interleave(job.noise.shape[-1] // by_user.shape[-1], -1)
 
 
 def with_deeper_nulls(

@@ -208,6 +208,25 @@ def test_one_user_of_an_active_surface_with_its_own_limit_has_its_closed_form():
     assert ((sent <= 2) & (found.power - sent <= 30) & found.feasible).all()
 
 
+@every_problem
+@pytest.mark.parametrize("most", [1e-14, 0.0])
+def test_an_active_surface_that_may_radiate_next_to_nothing_is_no_surface(joint, most):
+    channels = gaussian(groups=(0, 1, 2))
+    found = solve(joint(surface=rb.surfaces.Active(0.01)), channels, 1.0, limits=rb.Limits(surface=most))
+    bare = solve(joint(), channels.replace(bs_ris=None, ris_user=None), 1.0)
+    assert found.solved.all()
+    torch.testing.assert_close(found.objective, bare.objective, rtol=2e-3, atol=0)
+
+
+def test_more_starts_never_lose_and_find_a_crowded_groups_better_optima():
+    channels, limits = gaussian(24, groups=(0,) * 8), rb.Limits(antenna=1.25)
+    one, four = (rb.JointMMF(starts)(channels, 5.0, limits=limits) for starts in (1, 4))
+    gain = rb.to_db(four.objective / one.objective)
+    assert gain.min() > -1e-6
+    assert gain.max() > 0.1
+    assert (four.iterations > one.iterations).all()
+
+
 def test_the_least_power_is_found_wherever_max_min_meets_the_targets_with_some_room():
     channels, limits = gaussian(32, groups=(0, 1, 2)), rb.Limits(antenna=1.0)
     level = rb.JointMMF()(channels, 1e3, limits=limits).objective[:, None]

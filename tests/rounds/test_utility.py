@@ -40,6 +40,18 @@ def test_one_users_efficiency_has_its_closed_form(budget):
     assert (found.status == rb.Status.CONVERGED).all()
 
 
+def test_a_budget_too_large_to_spend_has_no_say():
+    found = rb.JointUtility(PER_JOULE)(gaussian(16, groups=range(5)), torch.tensor([1e2, 1e6, 1e15])[:, None])
+    torch.testing.assert_close(found.objective, found.objective[:1].expand(3, -1), rtol=1e-4, atol=0)
+
+
+def test_more_starts_never_lose_and_try_other_groups_to_favour():
+    channels = gaussian(24, antennas=3, elements=32, groups=range(4))
+    one, four = (rb.JointUtility(alpha_fairness, starts)(channels, 30.0).objective for starts in (1, 4))
+    assert (four / one).min() > 1 - 1e-9
+    assert (four / one).max() > 1.01
+
+
 def test_orthogonal_users_get_water_filling_above_their_floors():
     gains = torch.tensor([4.0, 1.0, 0.25, 0.01]).double()
     channels = rb.Channels(direct=gains.sqrt().diag() + 0j, groups=range(4), noise_power=1.0)
@@ -164,6 +176,18 @@ def test_the_objectives_gradient_is_that_of_finite_differences(budget, limit):
     torch.testing.assert_close(gradient, torch.stack([(up - down) / 0.02 for up, down in ends]), rtol=0.03, atol=3e-3)
 
 
+@pytest.mark.parametrize("derivative", [torch.func.grad, torch.func.jacfwd])
+def test_transforms_give_the_closed_form_slopes_in_the_circuit_power_and_a_single_users_gain(derivative):
+    channels = rb.Channels(direct=torch.ones(1, 1, dtype=torch.cdouble), groups=[0], noise_power=1.0)
+
+    def solved(values):
+        utility = functools.partial(energy_efficiency, circuit_power=values[0], amplifier_efficiency=1.0)
+        return rb.JointUtility(utility)(channels.replace(direct=channels.direct * values[1].sqrt()), 100.0).objective
+
+    right = torch.tensor([-1, math.e - 1]).double() / math.e**2 / math.log(2)  # the best power is e - 1
+    torch.testing.assert_close(derivative(solved)(torch.ones(2).double()), right, rtol=0.01, atol=0)
+
+
 def test_a_module_is_a_utility_in_its_own_precision():
     class Learned(torch.nn.Module):
         def __init__(self):
@@ -191,6 +215,9 @@ def test_a_module_is_a_utility_in_its_own_precision():
         (lambda sinr, power: sinr.floor().sum(-1), "gradient in the SINRs is zero"),
         (lambda sinr, power: (sinr - 1e3).sqrt().sum(-1), r"is NaN at the SINRs \[.*\] and the power 5"),
         (lambda sinr, power: -sinr.sum(-1), "falls as an SINR rises"),
+        (lambda sinr, power: np.log1p(sinr.numpy()).sum(-1), "with no NumPy"),
+        (lambda sinr, power: (torch.ones(3, 2) * sinr).sum(-1), "takes any number of instances"),
+        (lambda sinr: sinr.sum(-1), "takes 1 positional argument"),
         ("rate", "expected a function"),
     ],
 )
