@@ -106,16 +106,19 @@ class Prices(NamedTuple):
             least = of_error.maximum(mean_price(self.price, taken, limits, budget) / PRICE_RANGE)
         demand = cost * self.price
         wanted = (allocation(demand, limits, budget, least).price / self.price).log()
-        wanted = wanted * ~pad(_is_switched_off(limits, wanted[:, :-1]), (0, 1))
+        is_on = ~pad(_is_switched_off(limits, wanted[:, :-1]), (0, 1))
+        wanted = wanted * is_on
         weight = cost / cost.sum(-1, keepdim=True)
+        common = (weight * wanted).sum(-1, keepdim=True)
 
         if budget is None:
             # Where the targets hardly fit, all prices rise together. That must not hide their swings among themselves.
-            common = (weight * wanted).sum(-1, keepdim=True)
             pace, common_pace = self.pace.after(wanted - common, stride.fastest), self.common_pace.after(common)
             price = self.price * (pace.move() + common_pace.move()).exp()
             price = price / (mean_price(price, taken, limits) / DEAREST).clamp_min(1)[:, None]
         else:
+            # Only their ratios count, and a common rise would use up the length of a move.
+            wanted, least, demand = (wanted - common) * is_on, least / common[:, 0].exp(), demand / (2 * common).exp()
             pace, common_pace = self.pace.after(wanted, stride.fastest), self.common_pace
             price = self.price * pace.damped_move(self.pace, stride.damping).exp()
         unrest = (weight * wanted.abs()).sum(-1)

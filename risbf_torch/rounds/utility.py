@@ -135,7 +135,8 @@ class ForUtility(WithinLimits):
         sinr = torch.where(job.problem.present, plane.aims(plane.log_rate(factor, log_rate, gain), factor).exp(), 1)
         shift = (plane.shares * (sinr / last.sinr).log().abs()).sum(-1) + growth.log().abs()
         unrest = unrest.maximum(shift).maximum(RISING * pace.wanted.amax(-1))
-        misses_needlessly = (_shortfall(job, reading) > 0) & (needed < 0)
+        unspent = whole.by_group[:, -1] - whole.group_floor[:, -1]
+        misses_needlessly = (_shortfall(job, reading) > 0) & (needed < unspent + MARGIN)
         aims = Aims(sinr, power, log_rate.exp(), slopes, pace)
         return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest)
 
