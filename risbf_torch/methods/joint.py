@@ -27,6 +27,7 @@ class Joint(Method):
     seed: int = 0
     phase_bits: int | None = None
     on_grid: bool = True  # false leaves the reflection between the values of a finite set
+    fineness: float = 1.0  # as in `Brief`
 
     def init(self, inputs: Inputs) -> State:
         """The best that the layers reach from this attempt's points. A warm start with a precoder needs none."""
@@ -50,7 +51,8 @@ class Joint(Method):
         return search_grid(self.precise(inputs.job.problem), run, self.phase_bits, inputs.aim, refine)
 
     def briefly(self, brief: Brief) -> "Joint":
-        return dataclasses.replace(self, max_steps=min(self.max_steps, brief.steps), on_grid=brief.on_grid)
+        steps = min(self.max_steps, brief.steps)
+        return dataclasses.replace(self, max_steps=steps, on_grid=brief.on_grid, fineness=brief.fineness)
 
     def numbers_of(self, attempt: int) -> range:
         """The numbers of an attempt's openings."""
@@ -83,8 +85,14 @@ class Joint(Method):
         reflection = unit_modulus(start.reflection.to(problem.direct.dtype))
         free = torch.ones_like(reflection.real) if free is None else free.to(reflection.real.dtype)
         start = start._replace(reflection=reflection)
-        run = inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.tolerance, Mode(trace))
-        return at_full_length(run, self.max_steps)
+        run = inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.last_gain, Mode(trace))
+        assert run.residual is not None
+        return at_full_length(run._replace(done=run.residual <= self.tolerance), self.max_steps)
+
+    @property
+    def last_gain(self) -> float:
+        """The predicted gain at which the steps end."""
+        return self.fineness * self.tolerance
 
     def precise(self, problem: Problem) -> Problem:
         """The problem in the precision that the tolerance needs."""

@@ -84,9 +84,10 @@ class LimitTable(NamedTuple):
     surface: Tensor | None  # [...]
     sites: Sites
 
-    def scaled(self, factor: float) -> "LimitTable":
-        antenna, site, surface = (None if most is None else most * factor for most in self[:3])
-        return LimitTable(antenna, site, surface, self.sites)
+    def scaled(self, factor: Tensor) -> "LimitTable":
+        """Each instance's limits times its `factor` `[...]`."""
+        antenna, site = (None if most is None else most * factor[..., None] for most in (self.antenna, self.site))
+        return LimitTable(antenna, site, None if self.surface is None else self.surface * factor, self.sites)
 
     def without_surface(self) -> "LimitTable | None":
         """The limits on the base station alone, if there are any."""

@@ -37,6 +37,9 @@ SETTLED = 200
 MARGIN = 1e-3
 """The share by which the rounds aim inside a bound that no scaling of the answer can mend afterwards."""
 
+WIDEST_MARGIN, WIDENING = 0.05, 1.6
+"""The most that this margin becomes in the late rounds, and the factor by which each miss widens it."""
+
 FAR_OVER = 10.0
 """An active surface that radiates this multiple of its limit is turned down at once."""
 
@@ -53,6 +56,7 @@ class Terms(NamedTuple):
     error_power: Tensor  # [batch]: the power at which it does
     error_share: Tensor  # [batch]: its share in the noise that limits the level
     is_given_up: Tensor
+    margin: Tensor  # [batch]: the share by which the round aims inside its targets' limits, or over its floors
     aims: Any = None  # of a utility
 
 
@@ -217,7 +221,7 @@ class WithinLimits(Rounds):
         prices = Prices.even(fault, job.problem.direct.shape[-1])
         power = torch.zeros_like(prices.least) if job.power is None else job.power.double()
         error = None if job.error is None else job.error.double()
-        return Terms(prices, error, power, torch.zeros_like(power), fault < 0)
+        return Terms(prices, error, power, torch.zeros_like(power), fault < 0, torch.full_like(power, MARGIN))
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
         """The job with this round's targets and budget."""
@@ -277,15 +281,22 @@ class WithinLimits(Rounds):
             prices, unrest = terms.prices.after(reading.taken, job.limits, job.power, reading.error_share, stride)
             return terms._replace(prices=prices), unrest.maximum(1 - reading.room)
 
-        inside = job.limits.scaled(1 - MARGIN)
-        prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, stride)
         is_within = _is_within(reading)
+        margin = self._next_margin(terms, ~is_within, index)
+        inside = job.limits.scaled(1 - margin)
+        prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, stride)
         is_stuck = terms.prices.are_dearest(reading.taken, job.limits) & ~is_within
         patience = PATIENCE if self.band > 1 else MOVING_ROUNDS + PATIENCE
         is_given_up = terms.is_given_up | (is_stuck & (index >= patience)) | (~reading.is_served & (index >= PATIENCE))
         is_priced = reading.is_served & ~is_given_up  # in a band, a hopeless channel would draw the surface to itself
         prices = choose(is_priced, prices, Prices.even(unrest, job.problem.direct.shape[-1]))
-        return terms._replace(prices=prices, is_given_up=is_given_up), torch.where(is_within, unrest, 1)
+        return terms._replace(prices=prices, is_given_up=is_given_up, margin=margin), torch.where(is_within, unrest, 1)
+
+    def _next_margin(self, terms: Terms, misses: Tensor, index: int) -> Tensor:
+        """Prices that swing may never land within a narrow margin. So late misses widen it, and hits narrow it."""
+        if not self.timetable.is_late(index):
+            return terms.margin
+        return (terms.margin * torch.where(misses, WIDENING, 1 / WIDENING)).clamp(MARGIN, WIDEST_MARGIN)
 
     def _in_whole_band(self, holds: Tensor) -> Tensor:
         band = Band(self.band)

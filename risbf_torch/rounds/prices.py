@@ -114,7 +114,7 @@ class Prices(NamedTuple):
         if budget is None:
             # Where the targets hardly fit, all prices rise together. That must not hide their swings among themselves.
             pace, common_pace = self.pace.after(wanted - common, stride.fastest), self.common_pace.after(common)
-            price = self.price * (pace.move() + common_pace.move()).exp()
+            price = self.price * (pace.damped_move(self.pace, stride.damping) + common_pace.move()).exp()
             price = price / (mean_price(price, taken, limits) / DEAREST).clamp_min(1)[:, None]
         else:
             # Only their ratios count, and a common rise would use up the length of a move.

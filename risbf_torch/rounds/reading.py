@@ -11,7 +11,7 @@ from risbf_torch.model.metrics import signal_and_interference, squared
 from risbf_torch.objectives import Objective, smallest_margin
 from risbf_torch.rounds.estimates import appraise, power_for_next_round, roughness
 from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import Outage, room_for
+from risbf_torch.stages.scoring import OUTAGE_MARGIN, Outage, room_for
 
 ROUNDING = 1e-3
 """The share by which an SINR that is read in single precision may seem to miss its target."""
@@ -57,7 +57,8 @@ def read(
     else:
         point = Point(found.reflection, found.precoder * factor.sqrt().to(found.power)[:, None, None])
         rough = None if job.power is None else roughness(tolerance)  # no scaling mends a least power afterwards
-        appraisal = appraise(job, objective, point, None if outage is None else Outage(outage, last_error), rough)
+        aimed = job if outage is None or job.power is not None else _with_outage_margin(job)
+        appraisal = appraise(aimed, objective, point, None if outage is None else Outage(outage, last_error), rough)
         signal, rest, error, error_power = appraisal.signal, appraisal.rest, appraisal.error, sent * factor
         backoff = error * error_power[:, None] / job.noise
         is_served = appraisal.value < torch.inf
@@ -71,3 +72,8 @@ def read(
     power = (sent + amplified) * factor + idle
     error_share = by_error / (by_noise + by_error + TINY)
     return Reading(taken, room, power, signal / rest, is_served, by_noise, error_share, error, error_power)
+
+
+def _with_outage_margin(job: Job) -> Job:
+    """The job with the targets that the answer will be scaled to. Near the error's cap they need much more power."""
+    return job._replace(problem=job.problem._replace(target=job.problem.target * (1 + OUTAGE_MARGIN)))

@@ -26,11 +26,18 @@ EARLY = -1
 LONG_STEPS, SHORT_STEPS = 12, 4
 """The steps of a round. Under limits, those that move the surface fall from the first number to 1."""
 
+FINENESS = 1e-3
+"""The share of the solver's tolerance to which a round under a held surface goes on. An error in an antenna's power
+costs the objective only its square, so at the whole tolerance a small change of the prices would move nothing."""
+
+LATE_ROUNDS = 16
+"""The last rounds, in which any design that meets the targets or floors is worth more than a close aim."""
+
 MOVING_PACE = 2.0
 """The most that a price's step is lengthened while the surface moves."""
 
 DAMPING = 0.5
-"""Of the prices under a budget, where no surface moves. Without it they chase multicast beams between local optima."""
+"""Of the prices, where no surface moves. Without it they chase multicast beams between local optima."""
 
 
 class Timetable(NamedTuple):
@@ -50,7 +57,7 @@ class Timetable(NamedTuple):
         if self.has_grid and index == MOVING_ROUNDS - 1:
             return Brief(LONG_STEPS, on_grid=True)
         if self.holds_surface(job, index):
-            return Brief(SHORT_STEPS)
+            return Brief(SHORT_STEPS, fineness=FINENESS)
         if job.limits is None:
             return Brief(LONG_STEPS)
         return Brief(RACE_STEPS if index == EARLY else round(LONG_STEPS ** (1 - index / MOVING_ROUNDS)))
@@ -64,6 +71,9 @@ class Timetable(NamedTuple):
     def is_off_grid(self, index: int) -> bool:
         """Whether the reflection may lie between the surface's values, so that the round cannot be the answer."""
         return self.has_grid and index < MOVING_ROUNDS - 1
+
+    def is_late(self, index: int) -> bool:
+        return index >= self.rounds - LATE_ROUNDS
 
     def may_end(self, job: Job, index: int) -> bool:
         return not (self.is_off_grid(index) or self._waits(job, index))

@@ -79,7 +79,9 @@ class ForUtility(WithinLimits):
         assert job.least_sinr is not None
         sinr, power, rate, *_ = terms.aims
         if job.needs_derivatives():
-            sinr = with_derivative_of(sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + 2 * MARGIN)))
+            sinr = with_derivative_of(
+                sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + MARGIN + terms.margin[:, None]))
+            )
             power = with_derivative_of(power, job.power * (power >= job.power))
         importance = rate if self.band > 1 else None
         return job._replace(problem=job.problem._replace(target=sinr), power=power, importance=importance)
@@ -110,6 +112,8 @@ class ForUtility(WithinLimits):
         assert job.power is not None
         assert job.least_sinr is not None
         last: Aims = terms.aims
+        misses = _shortfall(job, reading) > 0
+        terms = terms._replace(margin=self._next_margin(terms, misses, index))
         slopes = self._slopes(job, reading.sinr.maximum(job.least_sinr), reading.power, outcome.fault == 0)
         plane, whole = self._planes(job, terms, reading, outcome, slopes)
         log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
@@ -136,7 +140,7 @@ class ForUtility(WithinLimits):
         shift = (plane.shares * (sinr / last.sinr).log().abs()).sum(-1) + growth.log().abs()
         unrest = unrest.maximum(shift).maximum(RISING * pace.wanted.amax(-1))
         unspent = whole.by_group[:, -1] - whole.group_floor[:, -1]
-        misses_needlessly = (_shortfall(job, reading) > 0) & (needed < unspent + MARGIN)
+        misses_needlessly = misses & (needed < unspent + MARGIN)
         aims = Aims(sinr, power, log_rate.exp(), slopes, pace)
         return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest)
 
@@ -146,7 +150,7 @@ class ForUtility(WithinLimits):
         """What this round's answer shows can be had: at its power, and with the power free to move."""
         assert job.power is not None
         assert job.least_sinr is not None
-        floor, most = job.least_sinr * (1 + MARGIN), job.power.double()
+        floor, most = job.least_sinr * (1 + terms.margin[:, None]), job.power.double()
         plane = plane_at(job.problem, reading.sinr, floor, outcome.shares_or_even(job.problem.present), slopes.by_sinr)
         if job.limits is not None:
             used = squared(outcome.scores.precoder) * reading.room[:, None, None]

@@ -43,7 +43,7 @@ class Engine(NamedTuple):
         problem = self.joint.precise(problem)
         still = problem.direct.new_ones(()).expand_as(start.reflection)
         start = start._replace(reflection=still)
-        limits = MOST_STEPS, self.joint.tolerance
+        limits = MOST_STEPS, self.joint.last_gain
         return self.inputs.backend.joint_loop(problem, start, still.real, self.inputs.aim, *limits, Mode())
 
 
