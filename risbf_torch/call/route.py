@@ -113,7 +113,7 @@ def band_size(recipe: Recipe, job: Job) -> int:
         raise ValueError(
             "shared_surface: expected a last batch axis of channels that share the surface, got one channel"
         )
-    return job.batch[-1] if recipe.shared_surface and job.reflection is None else 1
+    return job.batch[-1] if recipe.shared_surface and job.has_surface and job.reflection is None else 1
 
 
 def refuse_options(surface: Surface | None, outage: float | None, phase_bits: int | None, moving: str | None) -> None:

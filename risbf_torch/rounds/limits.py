@@ -56,8 +56,20 @@ class Terms(NamedTuple):
     error_power: Tensor  # [batch]: the power at which it does
     error_share: Tensor  # [batch]: its share in the noise that limits the level
     is_given_up: Tensor
+    was_calm: Tensor  # in some round since the surface was held for good
     margin: Tensor  # [batch]: the share by which the round aims inside its targets' limits, or over its floors
     aims: Any = None  # of a utility
+
+
+class Standing(NamedTuple):
+    """What ranks one channel's round."""
+
+    value: Tensor
+    penalty: Tensor  # for targets, limits or floors that it misses
+
+    def loss(self, objective: Objective, outcome: Outcome, band: int) -> Tensor:
+        """That of its band."""
+        return band_loss(objective, self.value, outcome, band) + Band(band).repeated(Band(band).total(self.penalty))
 
 
 class Memory(NamedTuple):
@@ -65,6 +77,7 @@ class Memory(NamedTuple):
     plain: Scored  # what the method found under them
     following: Terms
     shares: Tensor | None
+    standing: Standing
 
 
 @dataclasses.dataclass
@@ -163,6 +176,19 @@ class WithinLimits(Rounds):
         is_whole = self._in_whole_band(outcome.fault == last.outcome.fault)
         return choose(is_whole, now, last._replace(is_settled=~is_whole, loss=torch.full_like(now.loss, torch.inf)))
 
+    def best_of(self, best: Round, now: Round, index: int) -> Round:
+        """Under a band's last surface, each channel keeps its own best round. They would seldom all be in one."""
+        if self.band == 1 or index < MOVING_ROUNDS:
+            return better_round(best, now)
+        assert now.loss is not None
+        is_alike = self._in_whole_band(
+            (best.outcome.scores.reflection == now.outcome.scores.reflection).flatten(1).all(1)
+        )
+        earlier, later = (x.memory.standing.loss(self.objective, x.outcome, 1) for x in (best, now))
+        mixed = choose(is_alike & (earlier < later), best, now)
+        mixed = mixed._replace(loss=mixed.memory.standing.loss(self.objective, mixed.outcome, self.band))
+        return choose(now.loss < torch.inf, mixed, best)
+
     def scores(self, job: Job, best: Round) -> Scored:
         found, terms = best.outcome.scores, best.memory.terms
         outage = None if self.outage is None else Outage(self.outage, best.memory.following.error)
@@ -173,7 +199,7 @@ class WithinLimits(Rounds):
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """Give the objective the gradient of the best round's plainer one, whose prices stand still."""
-        found, (terms, plain, _, shares) = outcome.scores, outcome.memory
+        found, (terms, plain, _, shares, _) = outcome.scores, outcome.memory
         if job.error is not None:
             terms = self._with_moving_error(job, outcome, terms)
         plain_outcome = outcome._replace(scores=plain, shares=shares, memory=None)
@@ -221,7 +247,9 @@ class WithinLimits(Rounds):
         prices = Prices.even(fault, job.problem.direct.shape[-1])
         power = torch.zeros_like(prices.least) if job.power is None else job.power.double()
         error = None if job.error is None else job.error.double()
-        return Terms(prices, error, power, torch.zeros_like(power), fault < 0, torch.full_like(power, MARGIN))
+        return Terms(
+            prices, error, power, torch.zeros_like(power), fault < 0, fault < 0, torch.full_like(power, MARGIN)
+        )
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
         """The job with this round's targets and budget."""
@@ -243,7 +271,8 @@ class WithinLimits(Rounds):
     def _judged(self, job: Job, outcome: Outcome, plain: Scored, terms: Terms, index: int) -> Round:
         """Score a round's beamformers, which are in the job's units, and set the next round's terms."""
         reading = read(self._aimed(job, terms), self.objective, outcome, self.outage, terms.error, self.tolerance)
-        value, loss = self._valued(job, reading, outcome)
+        value, standing = self._valued(job, reading, outcome)
+        loss = standing.loss(self.objective, outcome, self.band)
         following, unrest = self._next_terms(job, terms, reading, outcome, index)
         following = following._replace(
             error=reading.error, error_power=reading.error_power, error_share=reading.error_share
@@ -255,21 +284,22 @@ class WithinLimits(Rounds):
         is_calm = (unrest <= tolerance) & (outcome.status == Status.CONVERGED)
         if terms.error is not None:
             is_calm = is_calm & (reading.noise_change(job, terms.error * terms.error_power[:, None]) <= tolerance)
+        is_calm = is_calm | terms.was_calm
+        following = following._replace(was_calm=is_calm & (index >= MOVING_ROUNDS))
         is_settled = self._in_whole_band(is_calm | ~is_usable | terms.is_given_up) & self.timetable.may_end(job, index)
         if self.timetable.is_off_grid(index) and index != EARLY:
             loss = torch.full_like(loss, torch.inf)
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
-        return Round(outcome, Memory(terms, plain, following, outcome.shares), is_settled, value, loss)
+        return Round(outcome, Memory(terms, plain, following, outcome.shares, standing), is_settled, value, loss)
 
-    def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Tensor]:
-        """The true objective of a round, and the loss that ranks it."""
+    def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Standing]:
+        """The true objective of a round, and what ranks it."""
         value = self.objective.value(job.problem, reading.sinr, reading.power)
         if job.power is not None:
-            return value, band_loss(self.objective, value, outcome, self.band)
+            return value, Standing(value, torch.zeros_like(value))
         value = torch.where(_is_within(reading), value, torch.inf)
         excess = (1 - reading.room).clamp_min(0).nan_to_num(0) + ~reading.is_served
-        band = Band(self.band)
-        return value, band_loss(self.objective, value, outcome, self.band) + band.repeated(band.total(excess))
+        return value, Standing(value, excess)
 
     def _next_terms(
         self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, index: int

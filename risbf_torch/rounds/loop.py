@@ -80,6 +80,10 @@ class Rounds:
         """Judge the plainer job's outcome by the true job."""
         raise NotImplementedError
 
+    def best_of(self, best: Round, now: Round, index: int) -> Round:
+        """The best round so far, once that of this index is known."""
+        return better_round(best, now)
+
     def scores(self, job: Job, best: Round) -> Scored:
         """Scale and score the best round's beamformers for the true job."""
         found = best.outcome.scores
@@ -114,7 +118,7 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
     def one_round(given: tuple[Job, Tensor], progress: _Progress, index: int) -> _Progress:
         (job, fault), (last, best, steps) = given, progress
         now = next_round(rounds, solve, job, fault, last, index, trace and not rounds.has_curve)
-        return _Progress(now, better_round(best, now), steps + now.outcome.steps)
+        return _Progress(now, rounds.best_of(best, now, index), steps + now.outcome.steps)
 
     def measure(_: object, progress: _Progress) -> dict[str, Tensor]:
         assert progress.best.value is not None

@@ -17,13 +17,12 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.algebra import times
-from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.model.metrics import squared
 from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, Plane, off_level, plane_at
 from risbf_torch.rounds.first_aims import first_aims
-from risbf_torch.rounds.limits import MARGIN, SETTLED, Memory, Terms, WithinLimits
-from risbf_torch.rounds.loop import Round, SolvePlain, band_loss
+from risbf_torch.rounds.limits import MARGIN, SETTLED, Memory, Standing, Terms, WithinLimits
+from risbf_torch.rounds.loop import Round, SolvePlain
 from risbf_torch.rounds.pace import FASTEST
 from risbf_torch.rounds.reading import Reading
 from risbf_torch.rounds.timetable import MOVING_PACE
@@ -95,15 +94,13 @@ class ForUtility(WithinLimits):
         by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
         return following.aims.rate * (plain_value + TINY).log() + by_aims
 
-    def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Tensor]:
+    def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Standing]:
         """Rounds that miss a floor rank behind all others, by how far they miss it."""
         value = self.objective.value(job.problem, reading.sinr, reading.power)
         missed = _shortfall(job, reading) * (outcome.fault == 0)
         is_wrong = value.isnan() & (outcome.fault == 0) & (missed == 0)
         refuse_utility(is_wrong, "is NaN", least_by_group(job.problem, reading.sinr), reading.power)
-        band = Band(self.band)
-        penalty = band.repeated(band.total((missed > 0) * UNSERVED + missed))
-        return value, penalty + band_loss(self.objective, torch.where(missed > 0, 0, value), outcome, self.band)
+        return value, Standing(torch.where(missed > 0, 0, value), (missed > 0) * UNSERVED + missed)
 
     def _next_terms(
         self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, index: int
