@@ -5,7 +5,6 @@ power. A round takes a few steps there, and then raises the prices of the antenn
 """
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,10 +22,10 @@ from risbf_torch.model.solution import Status
 from risbf_torch.model.surface import dimmed
 from risbf_torch.objectives import Objective
 from risbf_torch.rounds.estimates import appraise
-from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
-from risbf_torch.rounds.pace import Pace
+from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, better_round, next_round
 from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading, read
+from risbf_torch.rounds.terms import MARGIN, Memory, Standing, Terms
 from risbf_torch.rounds.timetable import EARLY, LONG_STEPS, MOVING_ROUNDS, RACE_ROUNDS, Timetable
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, score
@@ -34,50 +33,12 @@ from risbf_torch.stages.scoring import Outage, score
 SETTLED = 200
 """The multiple of the solver's tolerance by which prices and powers may be off at the end."""
 
-MARGIN = 1e-3
-"""The share by which the rounds aim inside a bound that no scaling of the answer can mend afterwards."""
-
-WIDEST_MARGIN, WIDENING = 0.05, 1.6
-"""The most that this margin becomes in the late rounds, and the factor by which each miss widens it."""
-
 FAR_OVER = 10.0
 """An active surface that radiates this multiple of its limit is turned down at once."""
 
 PATIENCE = 12
 """The rounds after which targets are given up that no power meets. So are those that the dearest prices do not bring
 within the limits; but outside a band, only after as many rounds with the surface held."""
-
-
-class Terms(NamedTuple):
-    """All that a round's plainer job is made from, besides the job."""
-
-    prices: Prices
-    error: Tensor | None  # [batch, users]: the variance that counts as noise
-    error_power: Tensor  # [batch]: the power at which it does
-    error_share: Tensor  # [batch]: its share in the noise that limits the level
-    is_given_up: Tensor
-    was_calm: Tensor  # in some round since the surface was held for good
-    margin: Tensor  # [batch]: the share by which the round aims inside its targets' limits, or over its floors
-    aims: Any = None  # of a utility
-
-
-class Standing(NamedTuple):
-    """What ranks one channel's round."""
-
-    value: Tensor
-    penalty: Tensor  # for targets, limits or floors that it misses
-
-    def loss(self, objective: Objective, outcome: Outcome, band: int) -> Tensor:
-        """That of its band."""
-        return band_loss(objective, self.value, outcome, band) + Band(band).repeated(Band(band).total(self.penalty))
-
-
-class Memory(NamedTuple):
-    terms: Terms  # of this round
-    plain: Scored  # what the method found under them
-    following: Terms
-    shares: Tensor | None
-    standing: Standing
 
 
 @dataclasses.dataclass
@@ -125,14 +86,22 @@ class WithinLimits(Rounds):
         if job.is_warm or not self.reopens or is_answer.all():
             return free
 
-        first = self._raced(job, free, solve)
-        plain, objective = self._reopening(job, first)
+        return choose(is_answer, free, self._challenged(job, self._raced(job, free, solve), solve))
+
+    def _challenged(self, job: Job, held: Round, solve: SolvePlain) -> Round:
+        """The best of the first opening's race, and of the further openings."""
+        return self._reopened(job, held, held.memory.following.prices, solve)
+
+    def _reopened(self, job: Job, held: Round, prices: Prices, solve: SolvePlain) -> Round:
+        """The better of a round, and of the race from a new opening at these prices; with the steps of both."""
+        terms = held.memory.following._replace(prices=prices).at_first_pace()
+        before = held._replace(memory=held.memory._replace(following=terms))
+        plain, objective = self._reopening(job, before)
         plain = plain._replace(start=job.start)
-        outcome = solve(plain, objective, free.outcome.fault, False, Brief(LONG_STEPS), self.attempt)
-        second = self._raced(job, self.update(job, self._at_first_pace(first), outcome, EARLY), solve)
-        best = better_round(second, first)
-        best = best._replace(outcome=best.outcome._replace(steps=first.outcome.steps + second.outcome.steps))
-        return choose(is_answer, free, best)
+        outcome = solve(plain, objective, held.outcome.fault, False, Brief(LONG_STEPS), self.attempt)
+        challenger = self._raced(job, self.update(job, before, outcome, EARLY), solve)
+        best = better_round(challenger, held)
+        return best._replace(outcome=best.outcome._replace(steps=held.outcome.steps + challenger.outcome.steps))
 
     def _raced(self, job: Job, now: Round, solve: SolvePlain) -> Round:
         """The best round that an opening leads to, with the steps of all."""
@@ -143,13 +112,8 @@ class WithinLimits(Rounds):
         return best._replace(outcome=best.outcome._replace(steps=steps))
 
     def _reopening(self, job: Job, now: Round) -> tuple[Job, Objective]:
-        """What the second opening solves."""
+        """What a further opening solves."""
         return self.reduce(job, now, EARLY)
-
-    def _at_first_pace(self, now: Round) -> Round:
-        """The round with its next steps at their first lengths."""
-        following = tree_map_only(Pace, Pace.restarted, now.memory.following, is_leaf=lambda x: isinstance(x, Pace))
-        return now._replace(memory=now.memory._replace(following=following))
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
         terms, found = last.memory.following, last.outcome.scores
@@ -244,12 +208,7 @@ class WithinLimits(Rounds):
         return (cost - ((prices.price - 1) * allowance).sum(-1)) / keep(outcome.is_sound, 1 - of_noise, 1)
 
     def _first_terms(self, job: Job, fault: Tensor) -> Terms:
-        prices = Prices.even(fault, job.problem.direct.shape[-1])
-        power = torch.zeros_like(prices.least) if job.power is None else job.power.double()
-        error = None if job.error is None else job.error.double()
-        return Terms(
-            prices, error, power, torch.zeros_like(power), fault < 0, fault < 0, torch.full_like(power, MARGIN)
-        )
+        return Terms.first(job, fault)
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
         """The job with this round's targets and budget."""
@@ -312,7 +271,7 @@ class WithinLimits(Rounds):
             return terms._replace(prices=prices), unrest.maximum(1 - reading.room)
 
         is_within = _is_within(reading)
-        margin = self._next_margin(terms, ~is_within, index)
+        margin = terms.next_margin(~is_within, self.timetable.is_late(index))
         inside = job.limits.scaled(1 - margin)
         prices, unrest = terms.prices.after(reading.taken, inside, None, reading.error_share, stride)
         is_stuck = terms.prices.are_dearest(reading.taken, job.limits) & ~is_within
@@ -321,12 +280,6 @@ class WithinLimits(Rounds):
         is_priced = reading.is_served & ~is_given_up  # in a band, a hopeless channel would draw the surface to itself
         prices = choose(is_priced, prices, Prices.even(unrest, job.problem.direct.shape[-1]))
         return terms._replace(prices=prices, is_given_up=is_given_up, margin=margin), torch.where(is_within, unrest, 1)
-
-    def _next_margin(self, terms: Terms, misses: Tensor, index: int) -> Tensor:
-        """Prices that swing may never land within a narrow margin. So late misses widen it, and hits narrow it."""
-        if not self.timetable.is_late(index):
-            return terms.margin
-        return (terms.margin * torch.where(misses, WIDENING, 1 / WIDENING)).clamp(MARGIN, WIDEST_MARGIN)
 
     def _in_whole_band(self, holds: Tensor) -> Tensor:
         band = Band(self.band)

@@ -1,8 +1,8 @@
 """Any utility of the SINRs and the power, by rounds of max-min whose weights and budget climb it.
 
 Max-min with the right weights reaches every design that no other beats in all SINRs at its power. A weighted sum rate
-does not, where interference bends that boundary inward; but it is quick to choose groups to switch off. So one opening
-is of each kind.
+does not, where interference bends that boundary inward; but it is quick to choose groups to switch off. So there are
+openings of each kind.
 """
 
 import dataclasses
@@ -21,10 +21,12 @@ from risbf_torch.model.metrics import squared
 from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, Plane, off_level, plane_at
 from risbf_torch.rounds.first_aims import first_aims
-from risbf_torch.rounds.limits import MARGIN, SETTLED, Memory, Standing, Terms, WithinLimits
+from risbf_torch.rounds.limits import SETTLED, WithinLimits
 from risbf_torch.rounds.loop import Round, SolvePlain
 from risbf_torch.rounds.pace import FASTEST
+from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading
+from risbf_torch.rounds.terms import MARGIN, Memory, Standing, Terms
 from risbf_torch.rounds.timetable import MOVING_PACE
 from risbf_torch.stages.results import Outcome
 from risbf_torch.utility import Slopes, Utility, least_by_group, refuse_utility
@@ -57,6 +59,13 @@ class ForUtility(WithinLimits):
         assert last.value is not None
         is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
         return choose(self._in_whole_band(is_as_good), last.memory, best.memory)
+
+    def _challenged(self, job: Job, held: Round, solve: SolvePlain) -> Round:
+        """Under limits the sum rate opens at even prices too, since max-min's suit only the groups that it serves."""
+        if job.limits is not None:
+            even = Prices.even(held.outcome.fault, job.problem.direct.shape[-1])
+            held = self._reopened(job, held, even, solve)
+        return super()._challenged(job, held, solve)
 
     def _reopening(self, job: Job, now: Round) -> tuple[Job, Objective]:
         """The sum rate that has the utility's slopes at the SINRs and the power that are aimed at."""
@@ -110,7 +119,7 @@ class ForUtility(WithinLimits):
         assert job.least_sinr is not None
         last: Aims = terms.aims
         misses = _shortfall(job, reading) > 0
-        terms = terms._replace(margin=self._next_margin(terms, misses, index))
+        terms = terms._replace(margin=terms.next_margin(misses, self.timetable.is_late(index)))
         slopes = self._slopes(job, reading.sinr.maximum(job.least_sinr), reading.power, outcome.fault == 0)
         plane, whole = self._planes(job, terms, reading, outcome, slopes)
         log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
