@@ -134,9 +134,11 @@ class ForUtility(WithinLimits):
         prices, unrest, growth = terms.prices, torch.zeros_like(power), power / reading.power
         if job.limits is not None:
             used = squared(outcome.scores.precoder).double()
-            asked = reading.taken + pad(times(used, plane.surplus(log_rate).expm1()), (0, 1))
+            surplus = plane.surplus(log_rate)
+            asked = reading.taken + pad(times(used, surplus.expm1()), (0, 1))
             stride = self.timetable.stride(job, index)._replace(fastest=MOVING_PACE)
             prices, unrest = prices.after(asked, job.limits, power, reading.error_share, stride)
+            unrest = unrest.maximum((plane.cost * surplus).sum(-1))  # which shows an exchange rate that is too low
             growth = prices.cost(prices.allowance(job.limits, power)) / prices.cost(reading.taken) / reading.room
             dearer = (prices.of_beams(used) / terms.prices.of_beams(used)).log()
             plane = plane._replace(log_ratio=plane.log_ratio - FORESIGHT * dearer)
