@@ -109,6 +109,12 @@ def bands(count, size, **sizes):
     return channels.replace(**{name: link.unflatten(0, (count, size)) for name, link in channels.links.items()})
 
 
+def uneven_limits(count, spread_db, antennas=4):
+    """A limit for each antenna of each instance, up to that far under 1."""
+    share = torch.rand(count, antennas, generator=torch.Generator().manual_seed(2), dtype=torch.double)
+    return rb.Limits(antenna=10 ** (-spread_db * share / 10))
+
+
 def merit(joint, objective):
     """What a shared surface serves, over the last axis. More is better."""
     by_problem = {rb.JointQoS: -objective.mean(-1).log(), rb.JointMMF: objective.log().mean(-1)}

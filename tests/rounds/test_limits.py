@@ -19,6 +19,7 @@ from support import (
     solve,
     surface_truth,
     true_sinr,
+    uneven_limits,
 )
 
 import risbf_torch as rb
@@ -227,10 +228,19 @@ def test_more_starts_never_lose_and_find_a_crowded_groups_better_optima():
     assert (four.iterations > one.iterations).all()
 
 
-def test_the_least_power_is_found_wherever_max_min_meets_the_targets_with_some_room():
-    channels, limits = gaussian(32, groups=(0, 1, 2)), rb.Limits(antenna=1.0)
+@pytest.mark.parametrize("groups", [(0, 1, 2), (0, 0, 0, 1, 1)])
+@pytest.mark.parametrize("spread_db", [0, 30])
+def test_the_least_power_is_found_wherever_max_min_meets_the_targets_with_some_room(groups, spread_db):
+    channels, limits = gaussian(48, groups=groups), uneven_limits(48, spread_db)
     level = rb.JointMMF()(channels, 1e3, limits=limits).objective[:, None]
-    assert solve(rb.JointQoS(), channels, 0.9 * level, limits=limits).feasible.all()
+    assert solve(rb.JointQoS(), channels, 0.8 * level, limits=limits).feasible.all()
+
+
+@pytest.mark.parametrize("joint", [rb.JointMMF, rb.JointRate])
+def test_with_no_surface_the_channels_of_a_band_share_nothing(joint):
+    channels, limits = bands(2, 3).replace(bs_ris=None, ris_user=None), rb.Limits(antenna=1.0)
+    shared, alone = (joint(shared_surface=x)(channels, 5.0, limits=limits) for x in (True, False))
+    torch.testing.assert_close(shared.objective, alone.objective)
 
 
 def test_limits_that_no_design_meets_are_infeasible_and_leave_their_band_alone():

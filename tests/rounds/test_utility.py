@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import lambertw
-from support import SURFACES, aligned_gain, as_cascade, bands, gaussian, mimo, phases, solve
+from support import SURFACES, aligned_gain, as_cascade, bands, gaussian, mimo, phases, solve, uneven_limits
 
 import risbf_torch as rb
 from risbf_torch.utilities import alpha_fairness, energy_efficiency, sum_rate
@@ -293,3 +293,35 @@ def test_the_gradient_in_a_parallel_links_own_limit_is_its_rates_slope():
     rb.JointUtility(rb.utilities.sum_rate)(channels, 10.0, limits=rb.Limits(antenna=most)).objective.sum().backward()
     right = gains / (1 + gains * most.detach()) / math.log(2)
     torch.testing.assert_close(most.grad, right, rtol=0.03, atol=0)
+
+
+@pytest.mark.parametrize(("spread_db", "budget"), [(0, 4.0), (40, 100.0)])
+def test_one_users_rate_under_limits_is_that_of_equal_gain_transmission(spread_db, budget):
+    channels, limits = gaussian(32, groups=(0,)).replace(bs_ris=None, ris_user=None), uneven_limits(32, spread_db)
+    right = (1 + (channels.direct[:, 0].abs() * limits.antenna.sqrt()).sum(-1).square()).log2()
+    found = rb.JointUtility(sum_rate)(channels, budget, limits=limits)
+    torch.testing.assert_close(found.objective, right, rtol=5e-3, atol=0)
+
+
+def test_with_too_many_users_the_sum_rate_under_limits_chooses_them_as_well_as_its_own_solver():
+    channels, limits = gaussian(24, groups=(0, 0, 0, 1, 1, 1, 2, 2, 2)), uneven_limits(24, 6)
+    channels = channels.replace(noise_power=0.01)
+    found, own = (solver(channels, 4.0, limits=limits) for solver in (rb.JointUtility(sum_rate), rb.JointRate()))
+    assert (found.objective / own.objective).mean() > 0.995
+
+
+def test_floors_under_limits_are_met_wherever_max_min_meets_them_with_some_room():
+    channels, limits = gaussian(96, groups=(0, 0, 0)), uneven_limits(96, 20)
+    floors = 0.7 * rb.JointMMF()(channels, 1e3, limits=limits).objective[:, None]
+    found = rb.JointUtility(energy_efficiency)(channels, 1e3, floors, limits=limits)
+    assert found.feasible.all()
+    assert (found.sinr >= floors).all()
+
+
+def test_each_channel_of_a_wide_band_meets_its_floors_under_one_surface():
+    channels, limits = bands(2, 32, groups=(0, 0, 1, 1)), rb.Limits(antenna=1.0)
+    floors = 0.5 * rb.JointMMF(shared_surface=True)(channels, 1e3, limits=limits).objective[..., None]
+    found = rb.JointUtility(sum_rate, shared_surface=True)(channels, 1e3, floors, limits=limits)
+    assert found.feasible.all()
+    assert (found.reflection == found.reflection[:, :1]).all()
+    assert (rb.sinr(channels, found.precoder, found.reflection) >= floors).all()
