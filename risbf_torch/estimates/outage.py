@@ -122,7 +122,12 @@ class _Rough(NamedTuple):
 
 
 def outage(
-    channels: Channels, precoder: Array, reflection: Array, target_sinr: Values, *, surface: Surface | None = None
+    channels: Channels,
+    precoder: Array,
+    reflection: Array | None,
+    target_sinr: Values,
+    *,
+    surface: Surface | None = None,
 ) -> Tensor:
     """The probability that each user's true SINR is under its target, `[..., users]`; 0 for an absent user.
 
