@@ -228,12 +228,18 @@ def test_more_starts_never_lose_and_find_a_crowded_groups_better_optima():
     assert (four.iterations > one.iterations).all()
 
 
+def test_the_least_power_is_found_wherever_max_min_meets_the_targets_with_some_room():
+    channels, limits = gaussian(32, groups=(0, 1, 2)), rb.Limits(antenna=1.0)
+    level = rb.JointMMF()(channels, 1e3, limits=limits).objective[:, None]
+    assert solve(rb.JointQoS(), channels, 0.9 * level, limits=limits).feasible.all()
+
+
 @pytest.mark.parametrize("groups", [(0, 1, 2), (0, 0, 0, 1, 1)])
 @pytest.mark.parametrize("spread_db", [0, 30])
-def test_the_least_power_is_found_wherever_max_min_meets_the_targets_with_some_room(groups, spread_db):
+def test_the_least_power_is_found_near_the_edge_for_multicast_and_for_uneven_limits(groups, spread_db):
     channels, limits = gaussian(48, groups=groups), uneven_limits(48, spread_db)
     level = rb.JointMMF()(channels, 1e3, limits=limits).objective[:, None]
-    assert solve(rb.JointQoS(), channels, 0.8 * level, limits=limits).feasible.all()
+    assert solve(rb.JointQoS(), channels, 0.9 * level, limits=limits).feasible.all()
 
 
 @pytest.mark.parametrize("joint", [rb.JointMMF, rb.JointRate])
