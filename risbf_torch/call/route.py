@@ -121,18 +121,18 @@ def refuse_options(surface: Surface | None, outage: float | None, phase_bits: in
     if surface is not None and phase_bits is not None:
         raise ValueError("surface and phase_bits do not go together: for a grid of values, see surfaces.States")
     if surface is not None:
-        _refuse_moving(moving, "surface")
+        refuse_moving(moving, "surface")
     if outage is not None:
-        _refuse_moving(moving, "outage")
+        refuse_moving(moving, "outage")
 
 
 def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) -> None:
     """Raise if an option clashes with the channels."""
     system = job.system()
     if job.user_antennas > 1:
-        _refuse_moving(moving, "users with several antennas")
+        refuse_moving(moving, "users with several antennas")
     if job.limits is not None:
-        _refuse_moving(moving, "limits")
+        refuse_moving(moving, "limits")
     if outage is not None:
         require_outage_model(system)
         if job.error is None:
@@ -140,9 +140,10 @@ def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) 
     if job.error is not None and is_amplifying(system.surface):
         raise ValueError(f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies")
     if job.error is not None and job.power is None and band > 1:
-        _refuse_moving(moving, "the least power with error_variance under a shared_surface")
+        refuse_moving(moving, "the least power with error_variance under a shared_surface")
 
 
-def _refuse_moving(moving: str | None, other: str) -> None:
+def refuse_moving(moving: str | None, other: str) -> None:
+    """Raise if the option `moving` is set, since it cannot serve the `other` feature."""
     if moving is not None:
         raise ValueError(f"{moving} and {other} do not go together; without it, the objective has a gradient")

@@ -56,13 +56,13 @@ def level(text: str) -> float:
 
 
 def or_variable(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    def valueor_variable(text: str) -> Any:
+    def value_or_variable(text: str) -> Any:
         try:
             return parse(text)
         except ValueError:
             return text
 
-    return valueor_variable
+    return value_or_variable
 
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:

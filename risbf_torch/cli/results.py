@@ -71,10 +71,10 @@ def print_fullest(job: Job, solution: Solution) -> None:
     which = "the surface" if kind == "surface" else f"{kind} {int(fullest[kind].argmax())}, counted from 0,"
     share = float(fullest[kind].max())
     is_held_by_budget = job.power is not None and bool((solution.power >= _FULL * job.power).any())
-    hint = " Only the budget binds; for the limits alone, raise it to their sum." * (
-        share < _FULL and is_held_by_budget
-    )
-    print(f"The fullest limit is that of {which} at {100 * share:.1f}%.{hint}")
+    line = f"The fullest limit is that of {which} at {100 * share:.1f}%."
+    if share < _FULL and is_held_by_budget:
+        line += " Only the budget binds; for the limits alone, raise it to their sum."
+    print(line)
 
 
 def write_views(

@@ -32,7 +32,7 @@ class Joint(Method):
     def init(self, inputs: Inputs) -> State:
         """The best that the layers reach from this attempt's points. A warm start with a precoder needs none."""
         problem, start = inputs.job.problem, inputs.start
-        if inputs.attempt == 0 and start.precoder is not None:
+        if inputs.attempt == 0 and inputs.job.is_warm:
             return State(inputs, with_groups_woken(problem, start) if inputs.objective.by_group else start)
         numbers = self.numbers_of(inputs.attempt)
         points = (self.drawn(inputs, problem, number) if number else start for number in numbers)

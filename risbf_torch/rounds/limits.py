@@ -21,7 +21,7 @@ from risbf_torch.methods.method import Brief
 from risbf_torch.model.solution import Status
 from risbf_torch.model.surface import dimmed
 from risbf_torch.objectives import Objective
-from risbf_torch.rounds.estimates import appraise
+from risbf_torch.rounds.estimates import appraise, with_error_as_noise
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, better_round, next_round
 from risbf_torch.rounds.prices import Prices
 from risbf_torch.rounds.reading import Reading, read
@@ -218,7 +218,7 @@ class WithinLimits(Rounds):
         """The job with no limit and no error that these terms make of it."""
         job = self._aimed(job, terms)._replace(error=None, least_sinr=None)
         if terms.error is not None:
-            job = job._replace(noise=job.noise + terms.error * terms.error_power[:, None])
+            job = with_error_as_noise(job, terms.error, terms.error_power)
         if job.limits is None:
             return job
         given, prices = job.problem, terms.prices

@@ -18,7 +18,7 @@ WARM_ROUNDS = 5
 """After a warm start the surface waits this many rounds, so that prices which are still wrong do not spoil it."""
 
 RACE_ROUNDS, RACE_STEPS = 8, 8
-"""Where there are two openings, the rounds that each takes before they are compared; and their steps under limits."""
+"""With several openings, the rounds that each takes before they are compared; and their steps under limits."""
 
 EARLY = -1
 """The index of the openings, and of their races."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from risbf_torch.call.route import Recipe, refuse_options
+from risbf_torch.call.route import Recipe, refuse_moving, refuse_options
 from risbf_torch.engine.problem import Job
 from risbf_torch.estimates.outage import require_outage
 from risbf_torch.gradients.attach import ENVELOPE, IMPLICIT
@@ -141,8 +141,7 @@ class JointUtility(JointSolver):
         self.objective = Utility(utility)  # type: ignore[misc]
         super().__init__(starts, **options)
         self.utility = utility  # one that is a module moves and trains with this one
-        if (moving := self._recipe().gradients.option) is not None:
-            raise ValueError(f"{moving} and JointUtility do not go together; without it, the objective has a gradient")
+        refuse_moving(self._recipe().gradients.option, "JointUtility")
 
     def forward(
         self,

@@ -90,7 +90,7 @@ class LogPictures(lightning.Callback):
             return
         first = slice(self.instances)
         channels, values = module.task.call_for(batch)
-        with faults_unreported():
+        with faults_unreported():  # the whole batch, since the call's arguments may have a value for each instance
             if self._solved is None:
                 paper = board.in_paper_mode(module.solver, channels, *values, **module.arguments)
             else:

@@ -107,9 +107,9 @@ class OuterLoop(Method):
 
     def _openings(self, engine: Engine, task: Task) -> list[_Opening]:
         """The points from which whole descents are compared."""
-        start, attempt = task.job.start, engine.inputs.attempt
+        attempt = engine.inputs.attempt
         gains = SPARE_GAINS if _has_kinks(task) else ()
-        if attempt == 0 and start is not None and start.precoder is not None:
+        if attempt == 0 and task.job.is_warm:
             return [_Opening(resumed(engine, task), gains[-1:])]
         if _is_long(task):
             coarse = thinned(task, THINNING)
