@@ -62,11 +62,11 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
 def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """A chunk's outcome with its attached gradients, and with deeper nulls where the SNR is very high."""
     recipe = route.recipe
-    if recipe.gradients.attached:
-        outcome = _with_gradients(route, job, outcome)
     if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
         ceiling = OUTER_CEILING if route.is_outer else CEILING
         outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
+    if recipe.gradients.attached:
+        outcome = _with_gradients(route, job, outcome)
     return outcome if job.has_surface else outcome._replace(scores=without_element(outcome.scores))
 
 

@@ -5,11 +5,15 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.balance import Margins, log_margins
-from risbf_torch.model.metrics import total_power
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE, diagonal, solve_definite, times
+from risbf_torch.engine.steps.balance import Margins, log_margins, pools_of
+from risbf_torch.engine.steps.row import JOINT
+from risbf_torch.model.metrics import exact_product, total_power
+from risbf_torch.model.system import System
 from risbf_torch.objectives import Objective
 from risbf_torch.support.transforms import is_differentiated
 
@@ -31,14 +35,19 @@ def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: O
     """
     reflection, precoder, shares, value = optimum
     users = job.problem._replace(target=job.problem.target.detach())
-    heard = (channel.to(torch.cdouble) @ precoder).mT
+    channel = channel.to(torch.cdouble)
+    heard = (channel @ precoder).mT
     margins = log_margins(users, heard.detach(), torch.ones_like(value))
-    level = (2 * margins.slope.conj() * shares[..., None, :] * heard).real.sum((-2, -1))
 
     antennas = job.problem.direct.shape[-1]
     growing, idle = job.system().spent(precoder[..., :antennas, :], reflection)
     scaling = (growing + total_power(precoder[..., antennas:, :])).detach()
     price = (shares * margins.noise_share).sum(-1) / (scaling + TINY)
+
+    pull = price[..., None, None] * _power_slope(job.system(), reflection, precoder)
+    members = pools_of(users, objective.goal, margins).members
+    slope = _slope_at_rest(users, channel.detach(), margins, shares, members, price, pull.detach())
+    level = (2 * slope.conj() * heard).real.sum((-2, -1))
     if job.power is None:
         level = level - (growing + idle) * (price * (value < torch.inf))
     else:
@@ -48,6 +57,36 @@ def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: O
     if is_differentiated(job.problem.target):
         return per_level * level + objective.target_change(job.problem, margins, shares, per_level)
     return per_level * level
+
+
+def _power_slope(system: System, reflection: Tensor, precoder: Tensor) -> Tensor:
+    """The derivative in the precoder's conjugate of the power that is spent."""
+    drawn = system.surface.drawn(reflection)
+    if drawn is None:
+        return precoder
+    bs_ris = system.incoming[..., 0, :, :]
+    antennas = bs_ris.shape[-1]
+    falling = exact_product(bs_ris, precoder[..., :antennas, :].to(bs_ris.dtype))
+    by_surface = exact_product(bs_ris.mH, drawn[..., None] * falling)
+    return precoder + pad(by_surface, (0, 0, 0, precoder.shape[-2] - antennas))
+
+
+def _slope_at_rest(
+    users: Problem, channel: Tensor, margins: Margins, shares: Tensor, members: Tensor, price: Tensor, pull: Tensor
+) -> Tensor:
+    """The level's derivative in what each stream hears of each beam, `[..., columns, streams]`, at the best precoder.
+
+    Read off the margins, it rests on the little that is left in each null, which at a high SINR is only an error. A
+    Newton step on the beams, in the metric (A3), mends that: the slopes must balance the `pull` of the power's price.
+    """
+    slope = margins.slope * shares[..., None, :]
+    even = times(members, times(members.mT, shares) / members.sum(-2).clamp_min(1))
+    weight = (shares + JOINT.share_floor * even) / (price[..., None] + TINY) + TINY
+    level = torch.where(users.own.mT, margins.signal[..., None, :], margins.rest[..., None, :])
+    gram = (channel @ channel.mH)[..., None, :, :]
+    inverse_load = level / weight[..., None, :] + LOAD_RIDGE * diagonal(gram)
+    unbalanced = channel @ (pull - channel.mH @ slope.mT)
+    return slope + solve_definite(gram + torch.diag_embed(inverse_load), unbalanced.mT[..., None])[..., 0]
 
 
 class UnitAnswer(NamedTuple):

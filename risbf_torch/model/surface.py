@@ -109,10 +109,14 @@ def imitation(surface: Surface, ideal: Tensor) -> Tensor:
     return nearest_choice(surface, surface.reflection(surface.start(ideal)))
 
 
+def amplified(reflection: Tensor, share: Tensor) -> Tensor:
+    """The reflection at a `share` `[...]` of its power."""
+    return reflection * share.sqrt().to(reflection.dtype).reshape(*share.shape, *[1] * (reflection.ndim - share.ndim))
+
+
 def dimmed(surface: Surface, reflection: Tensor, share: Tensor) -> Tensor:
-    """The reflection at a `share` `[...]` of its power, as nearly as the surface can give that."""
-    factor = share.sqrt().to(reflection.dtype).reshape(*share.shape, *[1] * (reflection.ndim - share.ndim))
-    return nearest_choice(surface, surface.reflection(surface.resume(factor * reflection)))
+    """The same, as nearly as the surface can give that."""
+    return nearest_choice(surface, surface.reflection(surface.resume(amplified(reflection, share))))
 
 
 def is_amplifying(surface: Surface) -> bool:

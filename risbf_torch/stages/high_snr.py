@@ -16,6 +16,7 @@ from risbf_torch.model.metrics import squared
 from risbf_torch.model.system import Reception
 from risbf_torch.model.units import to_db
 from risbf_torch.objectives import Objective
+from risbf_torch.stages.amplification import as_passive, by_stream
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, by_slices, score, slice_size
 from risbf_torch.support.warning import warn
@@ -49,27 +50,17 @@ def under_outer_ceiling(job: Job) -> Job:
 
 def peak_snrs(job: Job) -> Tensor:
     """About each stream's SNR if its user had the whole budget, and the surface were aligned to it."""
+    job = as_passive(job)
     assert job.power is not None
-    gains = _by_stream(job, peak_gains(*user_gains(job.problem), job.problem.outgoing.shape[-1]))
-    return gains * job.power[..., None] / _all_noise(job)
+    gains = by_stream(job, peak_gains(*user_gains(job.problem), job.problem.outgoing.shape[-1]))
+    return gains * job.power[..., None] / job.noise
 
 
 def _quieter(job: Job) -> tuple[Tensor, Tensor]:
     """The power and the noise that hold the SNRs to the outer loop's ceiling."""
     assert job.power is not None
     lowered, raised = under_ceiling(peak_snrs(job), job.problem.present, OUTER_CEILING)
-    return job.power / lowered, job.noise + _all_noise(job) * (raised - 1)
-
-
-def _all_noise(job: Job) -> Tensor:
-    """Each stream's own noise, with that of the surface's elements at a gain of 1."""
-    return job.noise + _by_stream(job, squared(job.problem.outgoing).sum(-1)) * (job.system().surface.noise() or 0.0)
-
-
-def _by_stream(job: Job, gains: Tensor) -> Tensor:
-    """From each row's gain to that of each stream's user, over all of its antennas."""
-    by_user = gains.unflatten(-1, (-1, job.user_antennas)).sum(-1)
-    return by_user.repeat_interleave(job.noise.shape[-1] // by_user.shape[-1], -1)
+    return job.power / lowered, job.noise + as_passive(job).noise * (raised - 1)
 
 
 def with_deeper_nulls(

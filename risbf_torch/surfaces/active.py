@@ -12,9 +12,6 @@ from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import positive
 from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
 
-_GAINS = (0.03, 30.0, 1e3)
-"""The amplitudes that a solver tries beside 1, since the best one depends on the path loss and the budget."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Active(Surface):
@@ -38,16 +35,12 @@ class Active(Surface):
     def start(self, ideal: Tensor) -> Tensor:
         return self.resume(ideal * min(1.0, 0.9 * (self.most_gain or math.inf)))
 
-    def variants(self, parameters: Tensor) -> list[Tensor]:
-        phases = self.reflection(parameters).sgn()
-        gains = {min(gain, 0.9 * (self.most_gain or math.inf)) for gain in _GAINS}
-        return [self.resume(gain * phases) for gain in sorted(gains)]
-
     def resume(self, reflection: Tensor) -> Tensor:
         if self.most_gain is not None:
             share = (reflection.abs() / self.most_gain).clamp_max(1)
             reflection = reflection.sgn() * share.asin() * self.most_gain
-        size = squared(reflection).mean(-1, keepdim=True).sqrt().clamp_min(1e-3)
+        size = squared(reflection).mean(-1, keepdim=True).sqrt()
+        size = torch.where(size > 0, size, 1)
         level = size.log() * reflection.shape[-1] ** 0.5
         return torch.cat([level, as_parameters(reflection / size, 1)], -1)
 

@@ -17,7 +17,7 @@ from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_len
 from risbf_torch.methods.outer.choices import search_choices
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
-from risbf_torch.methods.outer.openings import opened, probe_surface, resumed
+from risbf_torch.methods.outer.openings import opened, probe_surface, resumed, within_budget
 from risbf_torch.methods.outer.precoder import Engine
 from risbf_torch.methods.outer.task import Task, make_task, split_parameters, stream_channel, thinned
 from risbf_torch.model.surface import Ideal
@@ -149,7 +149,11 @@ def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     boosted = task._replace(job=task.job._replace(power=BOOST * task.job.power))
     eager = engine._replace(all_on=True)
     early = descend_on(eager, boosted, opened(eager, boosted, numbers), BOOST_STEPS)
-    return _Opening(probe(engine, task, early.state.parameters, early.state.found.beams), SPARE_GAINS, early.steps)
+    parameters, combiners = split_parameters(task, early.state.parameters)
+    if task.job.reflection is None:
+        parameters = within_budget(task, parameters[:, None])[:, 0]
+    first = probe(engine, task, torch.cat([parameters, combiners], 1), early.state.found.beams)
+    return _Opening(first, SPARE_GAINS, early.steps)
 
 
 def _by_channel(run: Run[Probe], band: int) -> Run[Point]:

@@ -20,6 +20,9 @@ from risbf_torch.objectives import Objective
 LOOSENESS = 10
 """A descent ends at this multiple of the solver's tolerance, to which each precoder under it is solved."""
 
+LEAST_BUDGET = 1e-12
+"""The share of the budget that the precoder is solved for where an amplifying surface's own noise takes it all."""
+
 
 class Found(NamedTuple):
     design: Design
@@ -82,7 +85,7 @@ def _precoding_under(
     upper = cholesky(identity(gram) + gram).mH
     idle = system.idle_power(drawn)
     whitened = torch.linalg.solve_triangular(upper, channel.to(torch.cdouble), upper=True, left=False)
-    budget = None if job.power is None else job.power - idle
+    budget = None if job.power is None else (job.power - idle).maximum(LEAST_BUDGET * job.power)
     near = None if near is None else near._replace(precoder=upper @ near.precoder)
     beams = best_precoding(engine, job.problem, whitened.to(channel.dtype), budget, near, afresh)
     precoder = torch.linalg.solve_triangular(upper, beams.precoder, upper=True)

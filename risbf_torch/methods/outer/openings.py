@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine, Precoding
 from risbf_torch.methods.outer.task import Task
+from risbf_torch.model.surface import amplified, dimmed, is_amplifying
 from risbf_torch.model.system import System, combined
+from risbf_torch.stages.amplification import MOST_GAIN, as_passive, even_gain, mean_gain
 from risbf_torch.surfaces.common import as_parameters
 
 RACE_STEPS = (3, 40)
@@ -21,6 +24,12 @@ RACE_WORK = 10**8
 
 Each takes from 3 to 40 steps: as many as let all of them together read this many values of the links.
 """
+
+GAIN_SHARES = (1.0, 1e-3, 1e-6)
+"""The multiples of its even gain that an amplifying surface tries. Less is better where its noise outweighs its use."""
+
+UNDER_TOP = 0.9
+"""It starts at this share of such an amplitude, since one that is at its top has no gradient."""
 
 ALTERNATIONS = 2
 """Turns that an opening takes between the combiners and the ideal surface."""
@@ -36,15 +45,30 @@ def opened(engine: Engine, task: Task, numbers: range) -> Probe:
         if number == 0 and task.job.start is not None:
             return at(_given_parameters(task), None)
         ideal, beams = _ideal_design(engine, task, number)
-        parameters = task.surface.start(ideal)
-        first = at(parameters, beams)
-        for variant in task.surface.variants(parameters):
-            first = better_probe(first, at(variant, beams))
+        first = functools.reduce(better_probe, (at(each, beams) for each in _candidates(task, ideal)))
         return descend_on(engine, task, first, race).state if race else first
 
     if task.job.reflection is not None:
         return at(_given_parameters(task), None)
     return functools.reduce(better_probe, map(opening, numbers))
+
+
+def _candidates(task: Task, ideal: Tensor) -> list[Tensor]:
+    """The surface's parameters for an ideal reflection, and their variants. An amplifying one tries some gains."""
+    surface = task.surface
+    parameters = surface.start(ideal)
+    variants = surface.variants(parameters)
+    if surface.drawn(reflection := surface.reflection(parameters)) is None:
+        return [parameters, *variants]
+    growth = _even_growth(task, reflection)
+    reflections = (UNDER_TOP * dimmed(surface, reflection, share * growth) for share in GAIN_SHARES)
+    return [*map(surface.resume, reflections), *variants]
+
+
+def _even_growth(task: Task, reflection: Tensor) -> Tensor:
+    """The factor `[instances, 1]` on a reflection's power that takes it to the even gain of its loudest channel."""
+    even = torch.where(task.counts, even_gain(task.job), MOST_GAIN).amin(-1, keepdim=True)
+    return even / mean_gain(task.job, reflection)
 
 
 def probe_surface(engine: Engine, task: Task, surface_parameters: Tensor, near: Precoding | None) -> Probe:
@@ -77,7 +101,18 @@ def _given_parameters(task: Task) -> Tensor:
     if task.job.reflection is not None:
         return task.job.problem.direct.real.new_zeros(len(task.counts), 1, 0)
     assert task.job.start is not None
-    return task.surface.resume(task.job.start.reflection[:, :1])
+    return within_budget(task, task.surface.resume(task.job.start.reflection[:, :1]))
+
+
+def within_budget(task: Task, parameters: Tensor) -> Tensor:
+    """The surface's parameters `[instances, 1, P]`, turned down where its own noise would take all of the budget."""
+    if task.job.power is None or not is_amplifying(task.surface):
+        return parameters
+    reflection = task.surface.reflection(parameters)
+    if (drawn := task.surface.drawn(reflection)) is None:
+        return parameters
+    is_too_loud = (task.job.system().idle_power(drawn) >= task.job.power).any(-1)
+    return keep(is_too_loud, task.surface.resume(amplified(reflection, _even_growth(task, reflection))), parameters)
 
 
 def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Precoding]:
@@ -89,7 +124,7 @@ def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Prec
     place = (2 * number + 1) * band // (2 * engine.joint.openings) % band
     chosen = (task.counts.roll(-place, 1).int().argmax(1) + place) % band
     everyone = torch.arange(instances, device=chosen.device)
-    job = task.job._replace(surface=None, start=None)
+    job = as_passive(task.job)._replace(surface=None, start=None)
     job = tree_map_only(Tensor, lambda tensor: tensor[:, 0] if band == 1 else tensor[everyone, chosen], job)
     reflection = None
     for _ in range(1 if job.user_antennas == 1 else ALTERNATIONS):
