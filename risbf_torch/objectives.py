@@ -34,7 +34,8 @@ class Objective:
     promise: ClassVar[str]  # what `promised_sinr` is, in words
     sign = 1  # -1 where less is better
     has_budget = True
-    by_group = False  # whether its weights are for whole groups, which it may then switch off
+    by_group = False  # whether its weights are for whole groups
+    chooses_groups = False  # whether its optimum may leave a group unserved
     openings = 3  # the joint solver's default
 
     @property
@@ -170,7 +171,7 @@ class SumRate(Objective):
     goal, name = Goal.RATE, "rate"
     heading, quantity, unit = "sum rate", "Sum rate", "bit/s/Hz"
     promise = "its group's rate"
-    by_group = True
+    by_group = chooses_groups = True
     openings = 8
 
     def value(self, problem: Problem, sinr: Tensor, power: Tensor) -> Tensor:

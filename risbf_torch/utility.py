@@ -43,6 +43,7 @@ class Utility(Objective):
     goal, name = Goal.MARGIN, "utility"
     heading, quantity, unit = "utility", "Utility", ""
     promise = "its group's SINR"
+    chooses_groups = True
     openings = 8
 
     def __init__(self, function: Function) -> None:

@@ -37,7 +37,7 @@ class QoS2MMF(MaxMinSolver):
 
     def _recipe(self) -> Recipe:
         own = {"name": type(self).__name__, "objective": self.objective, "bisection_steps": self.steps}
-        return self.solver._recipe()._replace(**own, synchronises=True, beyond_paper=None)  # type: ignore[arg-type]
+        return self.solver._recipe()._replace(**own, synchronises=True)  # type: ignore[arg-type]
 
     def _ready(self, job: Job, trace: bool) -> Job:
         """Add what the solver adds. A reflection that the call fixes goes before one that the solver would set."""

@@ -1,10 +1,8 @@
 """Random phases, a design for the ideal surface, and no surface: only the precoder is optimised.
 
-On the paper's model that is by the paper's method for the subproblem. For the sum rate, another surface, limits, or
-users with several antennas, it is by the joint solver.
+The precoder is the joint solver's, so that a gain over these is the surface's alone.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -15,19 +13,15 @@ from risbf_torch.call.route import Recipe, choose_route
 from risbf_torch.call.solve import faults_unreported, solve
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Job
-from risbf_torch.gradients.attach import NO_GRADIENTS, THROUGH_STEPS
+from risbf_torch.gradients.attach import NO_GRADIENTS, closing_steps
 from risbf_torch.model.surface import Surface, imitation, nearest_choice
-from risbf_torch.solvers.ambf import AMBF
-from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, RateSolver, Solver
-from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate
+from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointSolver
 
-_SOLVERS: dict[str, tuple[Callable[..., Solver], Callable[[], Solver]]] = {
-    "qos": (JointQoS, lambda: AMBF.paper(max_rounds=0)),
-    "mmf": (JointMMF, lambda: APSA.paper(max_steps=0)),
-    "rate": (JointRate, JointRate),
-}
-"""For each objective: the joint solver, and the solver for the precoder on the paper's model."""
+_JOINTS: dict[str, type[JointSolver]] = {"qos": JointQoS, "mmf": JointMMF, "rate": JointRate}
+
+GRADIENT_STEPS = 2
+"""On the paper's model the precoder and the SINRs have a gradient too, from this many steps after the answer."""
 
 
 class _SetSurface(Solver):
@@ -35,29 +29,24 @@ class _SetSurface(Solver):
 
     def __init__(self, surface: Surface | None, **options: Any) -> None:
         super().__init__(**options)
-        joint, precoder = _SOLVERS[self.objective.name]
         self.surface = surface
-        self._joint = joint(surface=surface, **self._options)
-        self._precoder = precoder()
+        self._joint = _JOINTS[self.objective.name](surface=surface, **self._options)
 
     def _reflection(self, job: Job) -> Tensor:
         """The reflection, which broadcasts with the batch."""
         raise NotImplementedError
 
     def _recipe(self) -> Recipe:
-        precoder = self._precoder._recipe()
-        gradients = THROUGH_STEPS if precoder.gradients.through else NO_GRADIENTS
-        return self._recipe_for(precoder.method, gradients=gradients, beyond_paper=self._joint._recipe())
+        return self._joint._recipe()._replace(name=type(self).__name__, preferred=closing_steps(GRADIENT_STEPS, False))
 
     def _ready(self, job: Job, trace: bool) -> Job:
         if job.reflection is not None:
             raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
-        route = choose_route(self._recipe(), job)
-        chunk_size(route, job)  # which refuses a surface that is too large to set
+        chunk_size(choose_route(self._recipe(), job), job)  # which refuses a surface that is too large to set
         with exact_arithmetic(job.noise.device):
             reflection = self._reflection(job).to(job.problem.direct.dtype)
         axes = 1 if job.surface is None else len(job.surface.shape(job.problem.outgoing.shape[-1]))
-        job = (self._joint if route.is_outer or job.limits is not None else self._precoder)._ready(job, trace)
+        job = self._joint._ready(job, trace)
         return job._replace(reflection=reflection.expand(*job.batch, *reflection.shape[-axes:]))
 
 
@@ -125,7 +114,7 @@ class RandomRISMMF(MaxMinSolver, _RandomSurface):
 
 
 class RandomRISRate(RateSolver, _RandomSurface):
-    """The largest sum rate under random phases, drawn from `seed`. It has no gradients."""
+    """The largest sum rate under random phases, drawn from `seed`."""
 
 
 class NoRISQoS(QoSSolver, _NoSurface):
@@ -137,4 +126,4 @@ class NoRISMMF(MaxMinSolver, _NoSurface):
 
 
 class NoRISRate(RateSolver, _NoSurface):
-    """The largest sum rate on the direct path alone. Its `reflection` is zero, and it has no gradients."""
+    """The largest sum rate on the direct path alone. The solution's `reflection` is zero: there is no surface."""

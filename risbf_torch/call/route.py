@@ -46,7 +46,8 @@ class Recipe(NamedTuple):
     outage: float | None = None
     bisection_steps: int | None = None  # if given, the method finds the least power, in a bisection
     keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
-    beyond_paper: "Recipe | None" = None  # takes over for another surface, users with several antennas, or limits
+    preferred: GradientRule | None = None  # stands for `gradients` on the paper's model with no limits
+    adapts: bool = False  # whether a joint solver's effort follows the problem's hardness
 
 
 class Route(NamedTuple):
@@ -63,12 +64,17 @@ class Route(NamedTuple):
 
 
 def choose_route(recipe: Recipe, job: Job) -> Route:
-    """Choose a job's method and its rounds, or refuse the job. Every route is here."""
-    is_papers_model = job.surface is None and job.user_antennas == 1
-    if (not is_papers_model or job.limits is not None) and recipe.beyond_paper is not None:
-        recipe = recipe.beyond_paper
-    band = band_size(recipe, job)
+    """Choose a job's method and its rounds, or refuse the job."""
+    if recipe.preferred is not None and job.surface is None and job.user_antennas == 1 and job.limits is None:
+        recipe = recipe._replace(gradients=recipe.preferred)
+    if recipe.adapts and isinstance(recipe.method, Joint):
+        recipe = recipe._replace(method=recipe.method.for_crowd(job.rivals / job.problem.direct.shape[-1]))
+    return route_for(recipe, job, band_size(recipe, job))
 
+
+def route_for(recipe: Recipe, job: Job, band: int) -> Route:
+    """The route of a job, or of a chunk of it, in which `band` neighbours share a surface. Every route is here."""
+    is_papers_model = job.surface is None and job.user_antennas == 1
     method = recipe.method
     joint = method if isinstance(method, Joint) else None
     if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
@@ -100,7 +106,7 @@ def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> Wit
     objective = recipe.objective
     has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
     has_grid = job.reflection is None and (has_choices or recipe.phase_bits is not None)
-    chooses_groups = (objective.by_group or isinstance(objective, Utility)) and job.problem.own.shape[-1] > 1
+    chooses_groups = objective.chooses_groups and job.problem.own.shape[-1] > 1
     reopens = chooses_groups or not objective.has_budget  # where a poor optimum costs most
     timetable = Timetable(has_grid, can_miss=job.power is None or job.least_sinr is not None)
     options = band, tolerance, recipe.outage, timetable, reopens, recipe.starts, recipe.seed

@@ -10,14 +10,13 @@ from torch import Tensor
 
 from risbf_torch.call.devices import exact_arithmetic
 from risbf_torch.call.footprint import chunk_size
+from risbf_torch.call.retries import with_retries
 from risbf_torch.call.route import Recipe, Route, choose_route
-from risbf_torch.call.run import run_method
+from risbf_torch.call.trial import Trial, as_route_takes
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
 from risbf_torch.gradients.attach import with_gradients
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.rounds.estimates import with_error_as_noise
-from risbf_torch.rounds.loop import in_rounds
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
 from risbf_torch.stages.inputs import cleaned, on_grid
 from risbf_torch.stages.job import chunks
@@ -42,7 +41,7 @@ def solve(recipe: Recipe, whole: Job, trace: bool) -> Solution:
     with exact_arithmetic(whole.noise.device):
         for job, fault in cleaned_chunks(route, whole):
             if route.recipe.gradients.through and job.needs_derivatives():
-                outcome = _optimise(route, job, fault, trace, derivatives=True)
+                outcome = Trial(route, job, fault, trace).solved(derivatives=True)
             else:
                 outcome = as_constant(functools.partial(_optimise, route), job, fault, trace)
             parts.append(completed(route, job, outcome))
@@ -54,9 +53,7 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
     recipe = route.recipe
     for job in chunks(whole, chunk_size(route, whole)):
         job, fault = cleaned(on_grid(job, recipe.phase_bits))
-        if job.error is not None and job.power is not None and not (route.rounds and route.rounds.takes_error):
-            job = with_error_as_noise(job, job.error, job.power)
-        yield job, fault
+        yield as_route_takes(route, job), fault
 
 
 def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
@@ -80,12 +77,10 @@ def as_solution(recipe: Recipe, outcomes: Sequence[Outcome], batch: Sequence[int
     return solution if len(batch) == 1 else solution.reshape(batch)
 
 
-def _optimise(route: Route, job: Job, fault: Tensor, trace: bool, derivatives: bool = False) -> Outcome:
-    """Run the method on a chunk: once, or in rounds."""
-    run = functools.partial(run_method, route, derivatives=derivatives)
-    if route.rounds is None:
-        return run(job, route.recipe.objective, fault, trace)
-    return in_rounds(route.rounds, run, job, fault, trace)
+def _optimise(route: Route, job: Job, fault: Tensor, trace: bool) -> Outcome:
+    """Solve a chunk, and try again where an answer is doubtful."""
+    trial = Trial(route, job, fault, trace)
+    return with_retries(trial, trial.solved())
 
 
 def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:

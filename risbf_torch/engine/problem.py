@@ -119,6 +119,7 @@ class Job(NamedTuple):
     limits: LimitTable | None = None
     least_sinr: Tensor | None = None  # [batch, users]: a floor under each user, beside a utility
     importance: Tensor | None = None  # [batch]: in a band, the weight of the channel's objective
+    rivals: int = 0  # the ordered pairs of users that are in one group, absent ones included
 
     @property
     def batch(self) -> torch.Size:

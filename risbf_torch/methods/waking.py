@@ -31,7 +31,7 @@ def with_groups_woken(problem: Problem, start: Point) -> Point:
     heard = channel @ precoder
     margins = log_margins(problem, heard.mT, torch.ones_like(power[:, 0, 0]))
     weight, sinr = group_levels(problem, margins.signal / margins.rest)
-    is_off = (weight > 0) & (sinr < ASLEEP * sinr.amax(-1, keepdim=True).clamp_max(1))
+    is_off = (weight > 0) & is_asleep(sinr)
     if known_true(~is_off):
         return start
 
@@ -46,6 +46,11 @@ def with_groups_woken(problem: Problem, start: Point) -> Point:
     wakes = is_off & (wanted > 2 * sinr)
     woken = beams * (wanted[:, None] * power / BUDGET).sqrt()
     return start._replace(precoder=torch.where(wakes[:, None], woken.to(start.precoder.dtype), start.precoder))
+
+
+def is_asleep(sinr: Tensor) -> Tensor:
+    """Whether each group is off, from the groups' smallest SINRs."""
+    return sinr < ASLEEP * sinr.amax(-1, keepdim=True).clamp_max(1)
 
 
 def _cheapest_beams(

@@ -124,7 +124,7 @@ class TwoRounds(_OnEstimate):
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         outcome = solve(job._replace(error=None), LEAST_POWER, fault, False)
         return Round(
-            outcome, appraise(job, LEAST_POWER, _point(outcome), None), torch.ones_like(fault, dtype=torch.bool)
+            outcome, appraise(job, LEAST_POWER, outcome.point, None), torch.ones_like(fault, dtype=torch.bool)
         )
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
@@ -153,7 +153,7 @@ class UntilSettled(_OnEstimate):
         return self._appraised(job, solve(plain, self.objective, fault, False), None)
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
-        start = _point(last.outcome)
+        start = last.outcome.point
         if job.power is not None:
             return with_error_as_noise(job, last.memory.error, job.power)._replace(start=start), self.objective
         return _at_next_power(job, last, self.band, gives_up=index + 1 >= CAPPED_ROUNDS), self.objective
@@ -173,13 +173,9 @@ class UntilSettled(_OnEstimate):
         return score(job, self.objective, found.reflection, found.precoder, self._outage(best.memory.error))
 
     def _appraised(self, job: Job, outcome: Outcome, last_error: Tensor | None) -> Round:
-        appraisal = appraise(job, self.objective, _point(outcome), self._outage(last_error), roughness(self.tolerance))
+        appraisal = appraise(job, self.objective, outcome.point, self._outage(last_error), roughness(self.tolerance))
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
         return Round(outcome, appraisal, torch.zeros_like(loss, dtype=torch.bool), appraisal.value, loss)
-
-
-def _point(outcome: Outcome) -> Point:
-    return Point(outcome.scores.reflection, outcome.scores.precoder, outcome.shares)
 
 
 def roughness(tolerance: float) -> float:
@@ -207,5 +203,5 @@ def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
         weight = ((pressure * noise / job.noise).sum(-1) + TINY) / (pressure.sum(-1) + TINY)
         weight = torch.where(is_served, weight, spent / power / LEAP**gives_up)
     precoder = found.precoder * (weight * power / spent).sqrt().to(found.power)[:, None, None]
-    start = _point(last.outcome)._replace(precoder=precoder)
+    start = last.outcome.point._replace(precoder=precoder)
     return job._replace(noise=noise * weight[:, None], error=None, start=start)

@@ -48,10 +48,11 @@ class JointSolver(LayerSolver):
     """
 
     _opening: Tensor
+    _adapts = False  # for a solver that an earlier release has pickled
 
     def __init__(
         self,
-        starts: int = 1,
+        starts: int | None = None,
         *,
         openings: int | None = None,
         tolerance: float = 1e-5,
@@ -63,7 +64,9 @@ class JointSolver(LayerSolver):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.starts, self.max_steps = whole("starts", starts), whole("max_steps", max_steps)
+        self._adapts = starts is None and openings is None
+        self.starts = whole("starts", 1 if starts is None else starts)
+        self.max_steps = whole("max_steps", max_steps)
         self.openings = whole("openings", self.objective.openings if openings is None else openings)
         self.tolerance = positive("tolerance", tolerance)
         self.shared_surface = bool(shared_surface)
@@ -87,6 +90,7 @@ class JointSolver(LayerSolver):
             starts=self.starts,
             shared_surface=self.shared_surface,
             outage=self.outage,
+            adapts=self._adapts,
         )
 
     def _ready(self, job: Job, trace: bool) -> Job:
@@ -135,7 +139,7 @@ class JointUtility(JointSolver):
 
     qos = False
 
-    def __init__(self, utility: Function, starts: int = 1, **options: Any) -> None:
+    def __init__(self, utility: Function, starts: int | None = None, **options: Any) -> None:
         if not callable(utility):
             raise TypeError(f"utility: expected a function of the SINRs and the power, got {type(utility).__name__}")
         self.objective = Utility(utility)  # type: ignore[misc]

@@ -49,11 +49,15 @@ def under_outer_ceiling(job: Job) -> Job:
 
 
 def peak_snrs(job: Job) -> Tensor:
-    """About each stream's SNR if its user had the whole budget, and the surface were aligned to it."""
-    job = as_passive(job)
+    """About each stream's SNR if its user had the whole budget, and a surface that is free were aligned to it."""
     assert job.power is not None
-    gains = by_stream(job, peak_gains(*user_gains(job.problem), job.problem.outgoing.shape[-1]))
-    return gains * job.power[..., None] / job.noise
+    passive = as_passive(job)
+    if job.reflection is None:
+        gains = peak_gains(*user_gains(passive.problem), job.problem.outgoing.shape[-1])
+    else:
+        system = job.system()
+        gains = squared(system.channel(system.leaving(job.reflection)).to(torch.cdouble)).sum(-1)
+    return by_stream(job, gains) * job.power[..., None] / passive.noise
 
 
 def _quieter(job: Job) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """A call's arguments as a `Job`: checked, broadcast, and cut into chunks."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -102,6 +103,7 @@ def make_job(
         has_surface=channels.elements > 0,
         limits=table,
         least_sinr=None if floors is None else by_stream(floors),
+        rivals=sum(size * (size - 1) for size in Counter(channels.groups).values()),
     )
 
 

@@ -33,6 +33,11 @@ class Outcome(NamedTuple):
     def fault(self) -> Tensor:
         return self.status * (self.status > Status.INFEASIBLE)
 
+    @property
+    def point(self) -> Point:
+        """The answer as a warm start."""
+        return Point(self.scores.reflection, self.scores.precoder, self.shares)
+
     def shares_or_even(self, present: Tensor) -> Tensor:
         """The shares, or even ones after a method that has none."""
         return present.double() / present.sum(-1, keepdim=True) if self.shares is None else self.shares
