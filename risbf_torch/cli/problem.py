@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--problem",
+        type=str.lower,
         choices=PROBLEMS,
         default="qos",
         help="least power (default), max-min SINR, sum rate, energy efficiency, or α-fairness of the rates",

@@ -43,7 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", help="a file of channels; with no file named, the paper's set-up is simulated")
     problem.add_arguments(parser)
-    add("--method", choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
+    add(
+        "--method", type=str.lower, choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)"
+    )
     add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
     add("--layers", type=int, help="a shorter schedule: 12 for `learned`; for `learned-paper` 512 (qos) or 80 (mmf)")
     add("--checkpoint", help="a learned schedule; it selects the method `learned`")
@@ -58,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--outage", type=float, help="for `joint` on an estimate: how often a user may miss, from 1e-5 to 0.5")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
     add("--seed", type=int, default=0, help="of the simulation and of the start")
-    add("--backend", default="auto", help="auto, torch, numba (the CPU's kernels) or cuda (a GPU's)")
+    add("--backend", type=str.lower, default="auto", help="auto, torch, numba (the CPU's kernels) or cuda (a GPU's)")
     add("--device", default="cpu", help="cpu, or a CUDA device")
     add("--output", metavar="FILE", help="save the solution as .npz or .mat")
     add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")

@@ -12,7 +12,7 @@ from ruamel.yaml.representer import RepresenterError
 from risbf_torch.estimates.outage import require_outage
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver, methods_for
 from risbf_torch.experiments.problems import SETTINGS, objective_for
-from risbf_torch.io.config import as_yaml, read_config
+from risbf_torch.io.config import as_yaml, in_lower_case, read_config, renamed
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
@@ -231,10 +231,16 @@ class Sweep:
         else:
             parts = [_OWN_LABELS.get(line.method) or METHODS[line.method].label]
         if self.compares_surfaces and self.kind_of(line.method) in (*ON_ANY_SURFACE, *_OWN_LABELS):
-            parts.append(label(line.surface))
+            parts.append(self._label_of(line.surface))
         if line.outage is not None:
             parts.append(f"outage {100 * line.outage:g}%")
         return ", ".join(parts)
+
+    def _label_of(self, surface: Surface | None) -> str:
+        """A surface's label, with its place among the `surfaces` if another one has the same."""
+        surfaces = list(map(from_record, self.surfaces))
+        is_shared = any(other != surface and label(other) == label(surface) for other in surfaces)
+        return label(surface) + f" no. {surfaces.index(surface) + 1}" * is_shared
 
     def lines(self, method: str) -> list[Line]:
         kind = self.kind_of(method)
@@ -267,20 +273,30 @@ class Sweep:
         return scenario.with_elements(size) if self.vary == "elements" else scenario
 
 
+def _method_name(own: Mapping[str, Any], name: Any) -> Any:
+    """A built-in method's name in lower case. Any other stays as it is."""
+    is_built_in = isinstance(name, str) and name not in own and name.lower() in (*METHODS, *_OWN_LABELS)
+    return name.lower() if is_built_in else name
+
+
 def read_sweep(source: Path | Mapping[str, Any], solvers: Mapping[str, Any] | None = None) -> Sweep:
     """A sweep from its YAML file, or from the same settings as a dict. `solvers` are added to its own."""
-    settings = read_config(source) if isinstance(source, Path) else dict(source)
+    settings = read_config(source) if isinstance(source, Path) else in_lower_case(dict(source))
     try:
         if empty := [key for key, value in settings.items() if value is None]:
             raise ValueError(f"{empty[0]} has no value")
         named = settings.pop("solvers", {})
         if not isinstance(named, Mapping) or not all(isinstance(name, str) for name in named):
             raise ValueError("solvers: expected names, each with its settings, as `mine: {method: joint, starts: 4}`")
+        named = {**named, **(solvers or {})}
+        for field in ("methods", "slow_methods", "up_to"):
+            if isinstance(settings.get(field), dict):
+                settings[field] = renamed(settings[field], functools.partial(_method_name, named))
         if isinstance(scenario := settings.get("scenario"), Scenario):
             settings["scenario"] = dataclasses.asdict(scenario)
         parser = jsonargparse.ArgumentParser(exit_on_error=False)
         parser.add_class_arguments(Sweep, skip={"solvers"})
         fields = parser.instantiate(parser.parse_string(as_yaml(settings))).as_dict()
-        return Sweep(**fields, solvers={**named, **(solvers or {})})
+        return Sweep(**fields, solvers=named)
     except (jsonargparse.ArgumentError, ValueError, RepresenterError) as error:
         raise (FileError(f"{source}: {error}") if isinstance(source, Path) else ValueError(str(error))) from None

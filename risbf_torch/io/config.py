@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,15 @@ from ruamel.yaml.representer import SafeRepresenter
 from risbf_torch.support.files import FileError, bundled, check_version, read_text
 
 VERSION = 1
+
+_TAKE_A_NAME = ("problem", "step", "estimator", "backend", "method", "vary", "curve", "accelerator")
+"""The keys whose value is one of a few names."""
+
+_BY_OWN_NAME = ("solvers", "methods", "slow_methods", "up_to")
+"""The keys under which users may choose the names."""
+
+_NOT_OURS = ("init_args", "dict_kwargs")
+"""The keys under which stand the arguments of any class."""
 
 
 def find_config(name: str, folder: str) -> Path:
@@ -36,8 +46,37 @@ def read_config(path: Path) -> dict[str, Any]:
         raise FileError(
             f"{path}: expected lines of `key: value`, got {'nothing' if settings is None else 'other text'}"
         )
-    check_version(path, settings.pop("version", VERSION), VERSION)
+    try:
+        settings = in_lower_case(settings)
+    except ValueError as error:
+        raise FileError(f"{path}: {error}") from None
+    version = settings.pop("version", VERSION)
+    is_quoted = isinstance(version, str) and re.fullmatch(r"\s*[0-9]{1,9}(\.0)?\s*", version)
+    check_version(path, int(float(version)) if is_quoted else version, VERSION)
     return settings
+
+
+def in_lower_case(settings: Any, parent: Any = None) -> Any:
+    """Settings with their keys, and the values that are our names, in lower case. The user's own words stay."""
+    if isinstance(settings, str):
+        return settings.lower() if parent in _TAKE_A_NAME else settings
+    if isinstance(settings, list):
+        return [in_lower_case(item) for item in settings]
+    if not isinstance(settings, dict) or parent in _NOT_OURS:
+        return settings
+    if parent in _BY_OWN_NAME:
+        return {name: in_lower_case(entry) for name, entry in settings.items()}
+    lowered = renamed(settings, lambda key: key.lower() if isinstance(key, str) else key)
+    return {key: in_lower_case(value, key) for key, value in lowered.items()}
+
+
+def renamed(settings: dict[Any, Any], name_of: Callable[[Any], Any]) -> dict[Any, Any]:
+    """The settings under other keys. Raises if two of them become one."""
+    keys: dict[Any, Any] = {}
+    for key in settings:
+        if (other := keys.setdefault(name_of(key), key)) is not key:
+            raise ValueError(f"{other} and {key} are the same name; give it once")
+    return {name: settings[key] for name, key in keys.items()}
 
 
 def as_yaml(settings: dict[str, Any]) -> str:

@@ -44,5 +44,8 @@ def diagnose(channels: Channels, power: float) -> tuple[dict[str, list[float]], 
                 "channels lack their path loss, or are they already divided by the noise?"
             )
         if channels.elements and np.median(aligned) < WEAK_SURFACE * np.median(direct):
-            slips.append("the surface's path is too weak to matter: at best it adds under 0.3 dB to the direct one")
+            slips.append(
+                "a passive surface's path is too weak to matter: at best it adds under 0.3 dB to the direct one. "
+                "An active surface amplifies that path, and may still gain much: see --surface active"
+            )
     return snrs, slips

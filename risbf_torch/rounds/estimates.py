@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
+from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.settings import TINY
@@ -18,8 +18,10 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.estimates.outage import Hearing
 from risbf_torch.gradients.attach import GradientRule
+from risbf_torch.methods.method import Brief
 from risbf_torch.model.metrics import signal_and_interference, total_power
 from risbf_torch.objectives import LEAST_POWER, Objective
+from risbf_torch.rounds.damping import Damped
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, score
@@ -89,7 +91,7 @@ def appraise(
 
 
 class _OnEstimate(Rounds):
-    """Rounds whose memory is an `Appraisal`."""
+    """Rounds in which the error counts as noise."""
 
     outage: float | None = None
 
@@ -123,9 +125,7 @@ class TwoRounds(_OnEstimate):
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         outcome = solve(job._replace(error=None), LEAST_POWER, fault, False)
-        return Round(
-            outcome, appraise(job, LEAST_POWER, outcome.point, None), torch.ones_like(fault, dtype=torch.bool)
-        )
+        return Round(outcome, appraise(job, LEAST_POWER, outcome.point, None), torch.ones_like(fault, dtype=torch.bool))
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
         appraisal = last.memory
@@ -134,6 +134,11 @@ class TwoRounds(_OnEstimate):
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
         return last._replace(outcome=outcome)
+
+
+class _Memory(NamedTuple):
+    appraisal: Appraisal
+    damped: Damped
 
 
 @dataclasses.dataclass
@@ -148,18 +153,23 @@ class UntilSettled(_OnEstimate):
     stops = takes_error = True
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
+        """A warm start is only made valid, under the noise that it meets itself. So it can stay the best round."""
         assert job.error is not None
-        plain = job._replace(error=None) if job.power is None else with_error_as_noise(job, job.error, job.power)
-        return self._appraised(job, solve(plain, self.objective, fault, False), None)
+        error, power = job.error.double(), job.power
+        if job.is_warm:
+            error, power = self._met_by_start(job)
+        plain = job._replace(error=None) if power is None else with_error_as_noise(job, error, power)
+        outcome = solve(plain, self.objective, fault, False, Brief(0, on_grid=True) if job.is_warm else None)
+        return self._appraised(job, outcome, None)
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
-        start = last.outcome.point
-        if job.power is not None:
-            return with_error_as_noise(job, last.memory.error, job.power)._replace(start=start), self.objective
-        return _at_next_power(job, last, self.band, gives_up=index + 1 >= CAPPED_ROUNDS), self.objective
+        if job.power is None:
+            return _at_next_power(job, last, self.band, gives_up=index + 1 >= CAPPED_ROUNDS), self.objective
+        plain = with_error_as_noise(job, last.memory.damped.error, job.power)
+        return plain._replace(start=last.outcome.point), self.objective
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
-        now = self._appraised(job, outcome, last.memory.error)
+        now = self._appraised(job, outcome, last.memory)
         assert now.loss is not None
         assert last.loss is not None
         band = Band(self.band)
@@ -170,12 +180,30 @@ class UntilSettled(_OnEstimate):
 
     def scores(self, job: Job, best: Round) -> Scored:
         found = best.outcome.scores
-        return score(job, self.objective, found.reflection, found.precoder, self._outage(best.memory.error))
+        return score(job, self.objective, found.reflection, found.precoder, self._outage(best.memory.appraisal.error))
 
-    def _appraised(self, job: Job, outcome: Outcome, last_error: Tensor | None) -> Round:
-        appraisal = appraise(job, self.objective, outcome.point, self._outage(last_error), roughness(self.tolerance))
+    def _met_by_start(self, job: Job) -> tuple[Tensor, Tensor]:
+        """The variance that a warm start meets, and the power at which it does."""
+        assert job.start is not None
+        assert job.start.precoder is not None
+        assert job.error is not None
+        start = job.start if job.reflection is None else job.start._replace(reflection=job.reflection)
+        spent = total_power(job.start.precoder).double()
+        if job.power is not None:
+            start = start._replace(precoder=job.start.precoder * (job.power / (spent + TINY**2)).sqrt()[:, None, None])
+        appraisal = appraise(job, self.objective, start, self._outage(), roughness(self.tolerance))
+        error = keep(finite(appraisal.error) & (spent > 0), appraisal.error, job.error.double())
+        return error, torch.where(
+            appraisal.value < torch.inf, appraisal.value, spent
+        ) if job.power is None else job.power
+
+    def _appraised(self, job: Job, outcome: Outcome, last: _Memory | None) -> Round:
+        outage = self._outage(last and last.appraisal.error)
+        appraisal = appraise(job, self.objective, outcome.point, outage, roughness(self.tolerance))
+        damped = Damped.first(appraisal.error) if last is None else last.damped.toward(appraisal.error)
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
-        return Round(outcome, appraisal, torch.zeros_like(loss, dtype=torch.bool), appraisal.value, loss)
+        is_settled = torch.zeros_like(loss, dtype=torch.bool)
+        return Round(outcome, _Memory(appraisal, damped), is_settled, appraisal.value, loss)
 
 
 def roughness(tolerance: float) -> float:
@@ -191,11 +219,11 @@ def power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tenso
 
 def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
     """The next round of the least power."""
-    found, appraisal = last.outcome.scores, last.memory
+    found, (appraisal, damped) = last.outcome.scores, last.memory
     is_served = appraisal.value < torch.inf
     spent = found.power.double() + TINY**2
     power = power_for_next_round(job, appraisal, spent)
-    noise = job.noise + appraisal.error * power[:, None]
+    noise = job.noise + damped.error * power[:, None]
     weight = torch.ones_like(power)
     if band > 1:
         # In the mean power, a channel counts more by what its error feeds back, and a capped one hardly at all.

@@ -178,12 +178,13 @@ class WithinLimits(Rounds):
         if self.outage is not None:
             point = Point(outcome.scores.reflection, keep(outcome.is_sound, outcome.scores.precoder, 0))
             error = appraise(job, self.objective, point, Outage(self.outage)).error
-        assert terms.error is not None
+        assert terms.damped is not None
         assert error is not None
+        damped = terms.damped._replace(error=with_derivative_of(terms.damped.error, error))
         power = terms.error_power
         if job.power is not None:
             power = with_derivative_of(power, self._planned_power(job, terms))
-        return terms._replace(error=with_derivative_of(terms.error, error), error_power=power)
+        return terms._replace(damped=damped, error_power=power)
 
     def _planned_power(self, job: Job, terms: Terms) -> Tensor:
         """The power that a round under a budget is to spend."""
@@ -233,9 +234,9 @@ class WithinLimits(Rounds):
         value, standing = self._valued(job, reading, outcome)
         loss = standing.loss(self.objective, outcome, self.band)
         following, unrest = self._next_terms(job, terms, reading, outcome, index)
-        following = following._replace(
-            error=reading.error, error_power=reading.error_power, error_share=reading.error_share
-        )
+        following = following._replace(error_power=reading.error_power, error_share=reading.error_share)
+        if terms.damped is not None and reading.error is not None:
+            following = following._replace(damped=terms.damped.toward(reading.error))
         is_usable = (outcome.fault == 0) & finite(following.prices.price, following.prices.demand, unrest)
         following = choose(is_usable, following, terms)
 

@@ -10,6 +10,7 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.objectives import Objective
+from risbf_torch.rounds.damping import Damped
 from risbf_torch.rounds.loop import band_loss
 from risbf_torch.rounds.pace import Pace
 from risbf_torch.rounds.prices import Prices
@@ -26,7 +27,7 @@ class Terms(NamedTuple):
     """All that a round's plainer job is made from, besides the job."""
 
     prices: Prices
-    error: Tensor | None  # [batch, users]: the variance that counts as noise
+    damped: Damped | None  # the variance that counts as noise
     error_power: Tensor  # [batch]: the power at which it does
     error_share: Tensor  # [batch]: its share in the noise that limits the level
     is_given_up: Tensor
@@ -41,13 +42,17 @@ class Terms(NamedTuple):
         zero, never = torch.zeros_like(prices.least), torch.zeros_like(fault, dtype=torch.bool)
         return Terms(
             prices,
-            error=None if job.error is None else job.error.double(),
+            damped=None if job.error is None else Damped.first(job.error.double()),
             error_power=zero if job.power is None else job.power.double(),
             error_share=zero,
             is_given_up=never,
             was_calm=never,
             margin=zero + MARGIN,
         )
+
+    @property
+    def error(self) -> Tensor | None:
+        return None if self.damped is None else self.damped.error
 
     def at_first_pace(self) -> "Terms":
         """These terms, with the next steps of the prices and the aims at their first lengths."""

@@ -12,6 +12,9 @@ from risbf_torch.surfaces.common import LEEWAY
 
 MOST_STATES = 256
 
+ALIKE = 1e-6
+"""The relative distance within which single precision cannot tell two states apart."""
+
 
 @dataclasses.dataclass(frozen=True)
 class States(Surface):
@@ -26,8 +29,13 @@ class States(Surface):
         values = as_tensor("values", self.values).to(torch.cdouble)
         if values.ndim != 1 or not 2 <= len(values) <= MOST_STATES:
             raise ValueError(f"values: expected a list of 2 to {MOST_STATES} reflections, got {list(values.shape)}")
-        if not values.isfinite().all() or not values.any():
-            raise ValueError(f"values: expected finite numbers, not all zero; got {values.tolist()}")
+        if not values.isfinite().all():
+            raise ValueError(f"values: expected finite numbers, got {values.tolist()}")
+        if (values - values[0]).abs().max() <= ALIKE * values.abs().max():
+            raise ValueError(
+                f"values: expected at least two that differ, got {values.tolist()}. For a surface with one setting, "
+                "give a solver that as its fixed `reflection`"
+            )
         object.__setattr__(self, "values", tuple(values.tolist()))
 
     def _table(self, like: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from risbf_torch.methods.outer.precoder import Engine, Precoding
 from risbf_torch.methods.outer.task import Task
 from risbf_torch.model.surface import amplified, dimmed, is_amplifying
 from risbf_torch.model.system import System, combined
+from risbf_torch.objectives import Objective
 from risbf_torch.stages.amplification import MOST_GAIN, as_passive, even_gain, mean_gain
 from risbf_torch.surfaces.common import as_parameters
 
@@ -73,7 +74,7 @@ def _even_growth(task: Task, reflection: Tensor) -> Tensor:
 
 def probe_surface(engine: Engine, task: Task, surface_parameters: Tensor, near: Precoding | None) -> Probe:
     """Probe at the surface's parameters `[instances, 1, P]`, with combiners that suit them."""
-    return probe(engine, task, _with_combiners(task, surface_parameters), near)
+    return probe(engine, task, _with_combiners(engine, task, surface_parameters), near)
 
 
 def _race_steps(engine: Engine, task: Task) -> int:
@@ -92,7 +93,7 @@ def resumed(engine: Engine, task: Task) -> Probe:
     assert start.precoder is not None
     precoder = start.precoder.to(torch.cdouble) * users.own.any(-2, keepdim=True)
     shares = users.present.double() if start.shares is None else (start.shares.clamp_min(0) + 1e-12) * users.present
-    parameters = _with_combiners(task, _given_parameters(task), precoder)
+    parameters = _with_combiners(engine, task, _given_parameters(task), precoder)
     return probe(engine, task, parameters, Precoding.start(precoder, shares.double()))
 
 
@@ -128,7 +129,7 @@ def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Prec
     job = tree_map_only(Tensor, lambda tensor: tensor[:, 0] if band == 1 else tensor[everyone, chosen], job)
     reflection = None
     for _ in range(1 if job.user_antennas == 1 else ALTERNATIONS):
-        problem, unit, _ = engine.inputs.backend.normalise(_by_streams(job, reflection, number))
+        problem, unit, _ = engine.inputs.backend.normalise(_by_streams(engine.objective, job, reflection, number))
         reflection, precoder, shares, _ = engine.opening(problem, reflection, number).state
     assert reflection is not None
     assert precoder is not None
@@ -140,14 +141,14 @@ def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Prec
     return reflection[:, None], Precoding.start(nothing, task.job.problem.present.double())
 
 
-def _by_streams(job: Job, reflection: Tensor | None, number: int) -> Job:
-    """Each stream as a user with one antenna, who listens along a singular vector of its channel."""
+def _by_streams(objective: Objective, job: Job, reflection: Tensor | None, number: int) -> Job:
+    """Each stream as a user with one antenna, who listens through its first combiner."""
     if job.user_antennas == 1:
         return job
     given = job.problem
     if reflection is None:
         reflection = random_phases(given.outgoing.shape[-1], number, given.outgoing)
-    combiners = _singular_combiners(job.system(), reflection)
+    combiners = _first_combiners(objective, job.system(), reflection)
     if given.incoming.shape[-3] == 1:
         incoming = given.incoming
         outgoing = combined(combiners, given.outgoing)
@@ -159,16 +160,21 @@ def _by_streams(job: Job, reflection: Tensor | None, number: int) -> Job:
     return job._replace(problem=problem, user_antennas=1)
 
 
-def _singular_combiners(system: System, reflection: Tensor) -> Tensor:
-    """Each user's strongest directions, one for each of its streams."""
+def _first_combiners(objective: Objective, system: System, reflection: Tensor) -> Tensor:
+    """Each user's strongest directions: for the sum rate one for each stream, and otherwise even mixtures of them.
+
+    Where the weakest stream counts, one direction for each is a saddle point, and a dead antenna's has no gradient.
+    """
     rows = system.channel(system.leaving(reflection)).to(torch.cdouble)
     by_user = rows.unflatten(-2, (system.users, -1))
     directions = torch.linalg.eigh((by_user @ by_user.mH).nan_to_num(0, 0, 0)).eigenvectors.flip(-1)
-    streams = system.own.shape[-2] // system.users
-    return directions[..., :streams].mH.to(system.direct.dtype)
+    strongest = directions[..., : system.own.shape[-2] // system.users]
+    if not objective.by_group:
+        strongest = torch.fft.fft(strongest, norm="ortho")
+    return strongest.mH.to(system.direct.dtype)
 
 
-def _with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | None = None) -> Tensor:
+def _with_combiners(engine: Engine, task: Task, surface_parameters: Tensor, precoder: Tensor | None = None) -> Tensor:
     """All the parameters: the surface's `[instances, 1, P]`, and combiners that suit them and any `precoder`."""
     job = task.job
     system = task.job.system()
@@ -178,7 +184,7 @@ def _with_combiners(task: Task, surface_parameters: Tensor, precoder: Tensor | N
     reflection = job.reflection
     if reflection is None:
         reflection = task.surface.reflection(surface_parameters).to(system.direct.dtype)
-    combiners = _singular_combiners(system, reflection)
+    combiners = _first_combiners(engine.objective, system, reflection)
     if precoder is not None:
         best = system.best_combiners(system.reception(precoder.to(system.direct.dtype), reflection))
         assert best is not None
