@@ -104,13 +104,17 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
 def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> WithinLimits:
     """The rounds for limits, for a utility, or for both."""
     objective = recipe.objective
-    has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
-    has_grid = job.reflection is None and (has_choices or recipe.phase_bits is not None)
     chooses_groups = objective.chooses_groups and job.problem.own.shape[-1] > 1
     reopens = chooses_groups or not objective.has_budget  # where a poor optimum costs most
-    timetable = Timetable(has_grid, can_miss=job.power is None or job.least_sinr is not None)
+    timetable = Timetable(has_grid(recipe, job), can_miss=job.power is None or job.least_sinr is not None)
     options = band, tolerance, recipe.outage, timetable, reopens, recipe.starts, recipe.seed
     return ForUtility(objective, *options) if isinstance(objective, Utility) else WithinLimits(objective, *options)
+
+
+def has_grid(recipe: Recipe, job: Job) -> bool:
+    """Whether the reflection is chosen from a finite set."""
+    has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
+    return job.reflection is None and (has_choices or recipe.phase_bits is not None)
 
 
 def band_size(recipe: Recipe, job: Job) -> int:

@@ -13,11 +13,13 @@ from risbf_torch.call.footprint import chunk_size
 from risbf_torch.call.retries import with_retries
 from risbf_torch.call.route import Recipe, Route, choose_route
 from risbf_torch.call.trial import Trial, as_route_takes
+from risbf_torch.engine.batches import choose
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
 from risbf_torch.gradients.attach import with_gradients
+from risbf_torch.gradients.blurred import is_blurred
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, with_deeper_nulls
+from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, warn_of_lost_gradients, with_deeper_nulls
 from risbf_torch.stages.inputs import cleaned, on_grid
 from risbf_torch.stages.job import chunks
 from risbf_torch.stages.results import Outcome, without_element
@@ -57,7 +59,7 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
 
 
 def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
-    """A chunk's outcome with its attached gradients, and with deeper nulls where the SNR is very high."""
+    """A chunk's outcome with deeper nulls where the SNR is very high, and then with its attached gradients."""
     recipe = route.recipe
     if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
         ceiling = OUTER_CEILING if route.is_outer else CEILING
@@ -93,8 +95,13 @@ def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
     if recipe.phase_bits is not None and job.reflection is None:
         job = job._replace(reflection=outcome.scores.reflection)  # rounded phases do not move
     if route.rounds is not None:
-        return outcome._replace(scores=route.rounds.with_gradients(recipe.gradients, job, outcome, route.band))
-    return outcome._replace(scores=with_gradients(recipe.gradients, job, recipe.objective, outcome, route.band))
+        scores = route.rounds.with_gradients(recipe.gradients, job, outcome, route.band)
+    else:
+        scores = with_gradients(recipe.gradients, job, recipe.objective, outcome, route.band)
+    is_lost = is_blurred(recipe.gradients, job.problem, outcome.scores.sinr)
+    if _may_read(recipe, is_lost) and is_lost.any():
+        warn_of_lost_gradients()
+    return outcome._replace(scores=choose(~is_lost, scores, outcome.scores))
 
 
 def _may_read(recipe: Recipe, result: Tensor) -> bool:

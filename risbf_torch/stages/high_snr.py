@@ -19,6 +19,7 @@ from risbf_torch.objectives import Objective
 from risbf_torch.stages.amplification import as_passive, by_stream
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, by_slices, score, slice_size
+from risbf_torch.support.transforms import is_differentiated
 from risbf_torch.support.warning import warn
 
 CLEAR = 1e5
@@ -31,7 +32,7 @@ LEAK = 1e-3
 """The part of a beam's power up to which a component is a leak, and is taken out."""
 
 OUTER_CEILING = Ceiling(loudest=1e8, quietest=1e6)
-"""The outer loop's. Its gradients rest on how deep each null is, which a precoder's tolerance blurs at a higher SNR."""
+"""The outer loop's, which leaves a descent room to raise the SNR before the engine's ceiling."""
 
 HEADROOM = 100
 """Nulls are deepened from this factor under a ceiling on, since the ceiling is for an estimate of the SNR."""
@@ -91,6 +92,8 @@ def with_deeper_nulls(
         precoder = _without_leaks(channel, found.precoder.to(torch.cdouble), part.problem.own, found.sinr >= SERVED)
         deepened = score(part, objective, found.reflection, precoder, None if outage is None else Outage(outage))
         gains = is_loud & deepened.feasible & (deepened.objective > objective.clearly_above(found.objective))
+        if is_differentiated(scores.objective) and gains.any():
+            warn_of_lost_gradients()
         scores = replaced(scores, places[gains], taken(deepened, gains))
     _warn_beyond_precision(loudest, scores.precoder.dtype, outage)
     return outcome._replace(scores=scores)
@@ -121,6 +124,13 @@ def _without_leaks(channel: Tensor, precoder: Tensor, own: Tensor, is_served: Te
     is_idle = ~(own & is_served[..., None]).any(-2)[..., None, None]
     is_leak = (is_small | is_idle) & (strengths[..., None] > 1e-12)
     return (beams - basis.mH @ (is_leak * (basis @ beams)))[..., 0].mT
+
+
+def warn_of_lost_gradients() -> None:
+    warn(
+        "some instances pass back no gradient: at their very high SINR it would be wrong. A joint solver's objective "
+        "keeps its gradient without gradient_steps and implicit_gradients, unless the users outnumber the antennas"
+    )
 
 
 def _warn_beyond_precision(snr: float, dtype: torch.dtype, outage: float | None) -> None:

@@ -52,7 +52,7 @@ def test_a_band_depends_on_itself_alone(joint):
         solve(joint(shared_surface=True), channels[1], levels[:, None], levels),
     ):
         torch.testing.assert_close(found.tensors(), whole[1].tensors())
-    again = solve(joint(shared_surface=True), channels, levels[:, None], levels, start=whole)
+    again = solve(joint(starts=1, shared_surface=True), channels, levels[:, None], levels, start=whole)
     assert again.iterations.max() <= 3
 
 

@@ -195,7 +195,7 @@ def test_a_warm_start_keeps_its_answer(joint):
     cold = solve(joint(), channels, 1.0, limits=limits)
     warm = solve(joint(), channels, 1.0, limits=limits, start=cold)
     assert (joint.objective.sign * rb.to_db(warm.objective / cold.objective) > -0.02)[cold.solved].all()
-    assert warm.iterations.sum() < cold.iterations.sum()
+    assert warm.iterations[cold.solved].sum() < cold.iterations[cold.solved].sum()
 
 
 def test_one_user_of_an_active_surface_with_its_own_limit_has_its_closed_form():

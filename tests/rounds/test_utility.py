@@ -147,7 +147,7 @@ def test_a_warm_start_keeps_its_answer_and_a_solver_can_be_pickled():
     channels, solver = gaussian(6, groups=(0, 1, 2, 3, 4)), pickle.loads(pickle.dumps(rb.JointUtility(PER_JOULE)))
     with torch.inference_mode():
         cold = solver(channels, 50.0, trace=True)
-    warm = solver(channels, 50.0, start=cold)
+    warm = rb.JointUtility(PER_JOULE, starts=1)(channels, 50.0, start=cold)
     assert (warm.objective > 0.999 * cold.objective).all()
     assert warm.iterations.sum() < cold.iterations.sum() / 2
     torch.testing.assert_close(cold.trace["objective"].nan_to_num(0).amax(-1), cold.objective, rtol=1e-4, atol=0)

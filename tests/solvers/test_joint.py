@@ -26,7 +26,8 @@ def test_the_result_meets_the_optimality_conditions_by_autograd(joint):
     assert (found.multipliers * (margins - margins.amin(-1, keepdim=True))).max() < 1e-6
     torch.testing.assert_close(found.multipliers.sum(-1), torch.ones(4).double())
     assert (found.residual <= 1e-11).all()
-    assert (solve(joint(max_steps=1, tolerance=1e-11), channels, start=(phases(6), phases(4, 2))).residual > 1e-3).all()
+    one_step = joint(starts=1, max_steps=1, tolerance=1e-11)
+    assert (solve(one_step, channels, start=(phases(6), phases(4, 2))).residual > 1e-3).all()
 
 
 def test_multipliers_tell_who_limits():

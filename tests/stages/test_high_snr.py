@@ -86,7 +86,8 @@ def test_a_loud_instance_leaves_its_neighbours_alone():
     together, alone = rb.JointMMF()(channels, power), rb.JointMMF()(channels[::2], 1.0)
     assert torch.equal(together.precoder[::2], alone.precoder)
     (slope,) = torch.autograd.grad(together.objective.sum(), power)
-    assert (slope > 0).tolist() == [True, False, True]
+    assert (slope > 0).all()
+    assert slope[1].item() == pytest.approx(together.objective[1].item(), rel=1e-3)  # the SINR grows as the power
 
 
 @pytest.mark.parametrize(("dtype", "fine", "lost"), [(torch.cfloat, 90, 140), (torch.cdouble, 260, 310)])

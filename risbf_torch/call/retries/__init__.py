@@ -1,0 +1,26 @@
+"""Second tries for the answers of a joint solver that are likely to be poor. Each instance keeps its best."""
+
+from risbf_torch.call.retries.climb import from_lower_snrs
+from risbf_torch.call.retries.feasibility import from_max_min
+from risbf_torch.call.retries.groups import with_fewer_groups, with_more_groups, with_one_group
+from risbf_torch.call.retries.stale import without_stale_start
+from risbf_torch.call.trial import Trial
+from risbf_torch.methods.joint import Joint
+from risbf_torch.stages.results import Outcome
+
+
+def with_retries(trial: Trial, held: Outcome) -> Outcome:
+    """Try again wherever there is a reason to doubt an answer."""
+    recipe, job = trial.route.recipe, trial.job
+    if not isinstance(recipe.method, Joint) or recipe.bisection_steps is not None:
+        return held
+    chooses_groups = recipe.objective.chooses_groups and job.problem.own.shape[-1] > 1
+    if recipe.adapts:
+        held = without_stale_start(trial, held) if job.is_warm else from_lower_snrs(trial, held)
+    if recipe.adapts and chooses_groups:
+        held = with_more_groups(trial, held)
+    if recipe.outage is not None and chooses_groups:
+        held = with_one_group(trial, with_fewer_groups(trial, held))
+    if job.power is None:
+        held = from_max_min(trial, held)
+    return held

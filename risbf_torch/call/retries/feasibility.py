@@ -1,0 +1,58 @@
+"""Targets that the least power's search has missed. Max-min has no infeasible region to get lost in."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from risbf_torch.call.trial import Trial, challenged, redone
+from risbf_torch.engine.problem import Job
+from risbf_torch.engine.settings import TINY
+from risbf_torch.objectives import MAX_MIN, smallest_margin
+from risbf_torch.stages.high_snr import peak_snrs
+from risbf_torch.stages.results import Outcome
+
+SPARE_POWERS = (1e2, 1e4, 1e6, 1e8)
+"""The budgets at which max-min looks for a feasible point, over the power that the users would need one by one."""
+
+GROWING = 1.05
+"""The next of them is tried only if the last has raised the smallest SINR by this factor."""
+
+HOPELESS = 0.1
+"""The share of its targets under which an instance with an error is taken to be capped."""
+
+
+def from_max_min(trial: Trial, held: Outcome) -> Outcome:
+    """Where the targets are missed, look for a point that meets them, and lower the power from there."""
+    is_missed = ~held.scores.feasible
+    if trial.job.error is not None:
+        is_missed = is_missed & (smallest_margin(trial.job.problem, held.scores.sinr) > HOPELESS)
+    return challenged(trial, held, is_missed, _lowered)
+
+
+def _lowered(trial: Trial, held: Outcome) -> Outcome:
+    found = _fairest(trial)
+    is_met = found.is_sound & (found.scores.objective >= 1) & ~held.scores.feasible
+    warm = trial.with_job(start=found.point)
+    return redone(warm, held._replace(steps=found.steps), is_met, lambda trial, _: trial.solved())
+
+
+def _fairest(trial: Trial) -> Outcome:
+    """Max-min at ever larger budgets, until it meets the targets or stops gaining."""
+
+    def at(spare: float, trial: Trial, last: Outcome | None) -> Outcome:
+        budgeted = trial.with_job(power=spare * _power_one_by_one(trial.job), start=last and last.point)
+        return budgeted.with_recipe(objective=MAX_MIN)._replace(trace=False).solved()
+
+    found = at(SPARE_POWERS[0], trial, None)
+    before = torch.zeros_like(found.scores.objective)
+    for spare in SPARE_POWERS[1:]:
+        margin = found.scores.objective
+        found = redone(trial, found, (margin < 1) & (margin > GROWING * before), functools.partial(at, spare))
+        before = margin
+    return found
+
+
+def _power_one_by_one(job: Job) -> Tensor:
+    gains = peak_snrs(job._replace(power=torch.ones_like(job.noise[:, 0])))
+    return torch.where(job.problem.present & (gains > 0), job.problem.target / gains, TINY).sum(-1)

@@ -1,0 +1,32 @@
+"""A warm start leads to the local optimum that is nearest to it, which is the right one only if the start was near."""
+
+import torch
+from torch import Tensor
+
+from risbf_torch.call.retries.climb import solved_cold
+from risbf_torch.call.retries.groups import served_groups
+from risbf_torch.call.trial import Trial, challenged
+from risbf_torch.engine.settings import TINY
+from risbf_torch.model.metrics import total_power
+from risbf_torch.stages.results import Outcome
+
+FAR_POWER, FAR_BEAMS = 4.0, 0.9
+"""A start was far if its power is off by this factor, or if the cosine of its beams with the answer's is under this."""
+
+
+def without_stale_start(trial: Trial, held: Outcome) -> Outcome:
+    """Solve cold as well where the start was far from its answer, or that has a group off or is not sound."""
+    assert trial.job.start is not None
+    assert trial.job.start.precoder is not None
+    is_stale = _are_far(trial.job.start.precoder, held.scores.precoder) | ~held.is_sound
+    if trial.route.recipe.objective.chooses_groups:
+        is_stale = is_stale | (trial.job.problem.own.any(-2) & ~served_groups(trial.job, held)).any(-1)
+    return challenged(trial, held, is_stale, lambda trial, _: solved_cold(trial))
+
+
+def _are_far(first: Tensor, second: Tensor) -> Tensor:
+    """Whether two precoders are far apart, whatever each beam's phase."""
+    first, second = first.to(torch.cdouble), second.to(torch.cdouble)
+    one, other = total_power(first) + TINY**2, total_power(second) + TINY**2
+    cosine = (first.conj() * second).sum(-2).abs().sum(-1) / (one * other).sqrt()
+    return (cosine < FAR_BEAMS) | (one > FAR_POWER * other) | (other > FAR_POWER * one)
