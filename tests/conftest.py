@@ -4,6 +4,7 @@ from hypothesis import settings
 
 torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=300)
 settings.load_profile("quick")
 
 

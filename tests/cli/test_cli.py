@@ -219,7 +219,10 @@ def test_ctrl_c_ends_a_long_solve_and_writes_nothing(tmp_path):
     [
         (lambda c: c, None),
         (lambda c: c.replace(noise_power=1e-6), "wrong unit"),
-        (lambda c: c.replace(ris_user=c.ris_user / 1e3), "too weak to matter"),
+        (
+            lambda c: c.replace(ris_user=c.ris_user / 1e3),
+            "too weak to matter: at best it adds under 0.3 dB to the direct one. An active",
+        ),
         (lambda c: c.replace(direct=None, ris_user=c.ris_user * c.membership[:, :1]), "users [3, 4, 5]"),
         (lambda c: c.replace(bs_ris=c.bs_ris * np.nan), "4 samples hold NaN"),
     ],
@@ -291,3 +294,50 @@ def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
 
 def test_the_confidence_interval_is_students():
     assert measure.mean_and_margin([1.0, 2.0, np.nan, 3.0]) == pytest.approx((2, 4.3027 / 3**0.5), rel=1e-4)
+
+
+def test_names_in_a_config_are_read_in_any_letter_case(tmp_path):
+    typed = """
+Version: '1'
+PROBLEM: MMF
+Vary: Power_dBm
+values: [0]
+title: Keep Me
+Scenario: {Antennas: 4}
+methods: {Joint: 2, No-RIS: 2, Mine: 2}
+solvers: {Mine: {Method: JOINT, Starts: 2, backend: Torch}}
+surfaces: [Ideal, {Kind: Connected, Size: 4}]
+"""
+    (tmp_path / "a.yaml").write_text(typed)
+    sweep = read_sweep(tmp_path / "a.yaml")
+    assert (sweep.problem, sweep.vary, sweep.title, sweep.scenario.antennas) == ("mmf", "power_dbm", "Keep Me", 4)
+    assert list(sweep.methods) == ["joint", "no-ris", "Mine"]
+    assert sweep.solvers == {"Mine": {"method": "joint", "starts": 2, "backend": "torch"}}
+
+    (tmp_path / "b.yaml").write_text("Model: {Problem: QoS, step: Paper, start_from: Runs/A.json}")
+    model = {"problem": "qos", "step": "paper", "start_from": "Runs/A.json"}
+    assert read_config(tmp_path / "b.yaml") == {"model": model}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("problem: mmf\nProblem: qos", "problem and Problem are the same name"),
+        ("problem: mmf\nmethods: {joint: 1, Joint: 2}", "joint and Joint are the same name"),
+        ("version: '2'", "format version 2"),
+        ("version: one", "expected a number"),
+    ],
+)
+def test_a_name_that_stands_twice_or_a_wrong_version_is_refused(tmp_path, text, cause):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(rb.FileError, match=cause):
+        read_sweep(tmp_path / "a.yaml")
+
+
+def test_each_surface_of_a_sweep_has_a_label_of_its_own():
+    states = [[1, 2, 3, 4, 5], [1, 2, 3, 4, 6], [1, -1], [1.001, -1], [1, 0]]
+    surfaces = [{"kind": "states", "values": values} for values in states]
+    sweep = read_sweep({"problem": "mmf", "methods": {"joint": 1}, "curve": "objective", "surfaces": surfaces})
+    names = [sweep.name_of(line) for line in sweep.lines("joint")]
+    assert len(set(names)) == 5
+    assert [" no. " in name for name in names] == [True] * 4 + [False]

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 from support import (
     JOINTS,
     SURFACES,
@@ -134,3 +135,45 @@ def test_channels_keep_their_streams():
 def test_what_does_not_go_together_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def fairest_sinr(channel, power, streams):
+    """Water-filling for the least sum of the mean square errors, which a rotation then spreads evenly."""
+    gains = np.linalg.svd(channel, compute_uv=False)[:streams] ** 2 + 1e-20
+
+    def powers(log_level):
+        return np.maximum(np.exp(log_level) / np.sqrt(gains) - 1 / gains, 0)
+
+    best = powers(brentq(lambda log_level: powers(log_level).sum() - power, -30, 20))
+    return streams / (1 / (1 + best * gains)).sum() - 1
+
+
+@pytest.mark.parametrize(
+    "mixing",
+    [[[1, 0], [0, 1]], [[1, 0], [0, 0.1]], [[1, 0], [0, 0]], [[0, 0], [0, 1]], [[1, 0], [1, 0]]],
+    ids=["independent", "weak", "second dead", "first dead", "repeated"],
+)
+@pytest.mark.parametrize("power", [0.3, 30.0])
+def test_max_min_on_two_streams_is_the_closed_form_whatever_the_rank(mixing, power):
+    direct = torch.tensor(mixing, dtype=torch.cdouble) @ mimo(groups=(0,)).direct
+    channels = rb.Channels.from_mimo(direct=direct, groups=[0], noise_power=1.0, streams=2)
+    best = torch.tensor([fairest_sinr(rows, power, 2) for rows in direct[:, 0].numpy()])
+    torch.testing.assert_close(rb.JointMMF()(channels, power).objective, best, rtol=1e-3, atol=0)
+    least = rb.JointQoS()(channels, best[:, None])
+    assert least.solved.all()
+    assert least.power.tolist() == pytest.approx([power] * 3, rel=0.01)
+
+
+@pytest.mark.parametrize("joint", JOINTS)
+def test_a_dead_antenna_under_a_surface_gives_what_a_faint_one_does(joint):
+    channels = mimo(groups=(0, 0), streams=2)
+
+    def value(amplitude):
+        gains = torch.tensor([[1.0], [amplitude]])
+        found = solve(
+            joint(), channels.replace(direct=channels.direct * gains, ris_user=channels.ris_user * gains), 0.5
+        )
+        assert found.solved.all()
+        return found.objective
+
+    torch.testing.assert_close(value(0.0), value(1e-4), rtol=0.01, atol=0)

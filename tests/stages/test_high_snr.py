@@ -1,12 +1,14 @@
+import functools
 import math
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from support import gaussian, mimo
+from support import gaussian, mimo, phases
 
 import risbf_torch as rb
+from risbf_torch import baselines
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.objectives import MAX_MIN
 from risbf_torch.stages import high_snr, scoring
@@ -117,3 +119,66 @@ def test_a_wide_band_is_never_copied_as_a_whole_and_its_slices_change_nothing(mo
         sliced = both()
     assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) < band.bs_ris.nbytes
     torch.testing.assert_close(sliced, whole)
+
+
+def slopes_in_direct_gain(solver, channels, power):
+    gain = torch.ones(len(channels), 1, 1, dtype=torch.double, requires_grad=True)
+    level = rb.to_db(solver(channels.replace(direct=channels.direct * gain), power).objective)
+    return torch.autograd.grad(level.sum(), gain)[0].flatten()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("decibels", [70, 100, 160])
+def test_the_objectives_gradient_is_that_of_zero_forcing(decibels):
+    channels, reflection = unicast(), phases(12)
+    found = slopes_in_direct_gain(functools.partial(rb.JointMMF(), reflection=reflection), at(channels, decibels), 1.0)
+    up, down = (forcing_sinr(channels.replace(direct=channels.direct * x), reflection) for x in (1.0001, 0.9999))
+    np.testing.assert_allclose(found, 10 * np.log10(up / down) / 2e-4, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("solver", "channels"),
+    [
+        (rb.JointMMF(gradient_steps=2), unicast(2)),
+        (rb.JointMMF(implicit_gradients=True), unicast(2)),
+        (rb.APSA.pretrained(layers=12), unicast(2)),
+        (rb.JointMMF(), gaussian(2, antennas=2, elements=40, groups=(0, 0, 1, 1), direct=False)),
+    ],
+    ids=["steps", "implicit", "through", "nulls of the surface"],
+)
+def test_a_gradient_that_would_be_wrong_is_absent_with_a_warning(solver, channels):
+    power = torch.tensor([1e3, 1e16], dtype=torch.double, requires_grad=True)
+    with pytest.warns(UserWarning, match="no gradient"):
+        found = solver(channels, power)
+    quiet, loud = torch.autograd.grad(found.objective.sum(), power)[0]
+    assert quiet > 0
+    assert loud == 0
+
+
+def test_a_surface_gains_as_much_beside_a_very_strong_user():
+    channels = rb.Scenario(antennas=4, ris=(4, 4), group_sizes=(1, 1, 1), direct_loss_db=20).sample(4)
+
+    def gain_db(amplitude):
+        gains = torch.tensor([[amplitude], [1.0], [1.0]])
+        uneven = channels.replace(direct=channels.direct * gains, ris_user=channels.ris_user * gains)
+        connected, ideal = (rb.JointMMF(surface=x)(uneven, 10.0).objective for x in (rb.surfaces.Connected(4), None))
+        return rb.to_db(connected / ideal).mean().item()
+
+    assert gain_db(30.0) > 0.5
+    assert gain_db(1000.0) == pytest.approx(gain_db(30.0), abs=0.05)
+
+
+@pytest.mark.parametrize("power", [1e4, 1e7])
+def test_an_active_surface_is_no_worse_than_its_setting_for_a_lower_power(power):
+    channels = rb.Scenario(antennas=4, ris=(4, 2), group_sizes=(1, 1, 1), direct_loss_db=20).sample(6)
+    solver = rb.JointMMF(surface=rb.surfaces.Active(1e-13))
+    fixed = solver(channels, power, reflection=solver(channels, 1.0).reflection)
+    assert rb.to_db(fixed.objective).min() > 70
+    assert rb.to_db(fixed.objective / solver(channels, power).objective).max() < 0.1
+
+
+def test_a_fixed_surface_that_passes_nothing_does_not_count_for_the_ceiling():
+    weak = mimo(groups=(0, 1))
+    strong = weak.replace(bs_ris=1e6 * weak.bs_ris)
+    found, expected = (baselines.NoRISRate()(channels, 100.0).objective for channels in (strong, weak))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)

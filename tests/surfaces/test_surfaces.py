@@ -264,3 +264,22 @@ def test_the_precoder_under_a_fixed_reflection_ends_as_converged():
     solver = rb.JointMMF(surface=rb.surfaces.Practical())
     found = solver(gaussian(), 5.0, reflection=solver(gaussian(), 5.0).reflection)
     assert (found.status == rb.Status.CONVERGED).all()
+
+
+@pytest.mark.parametrize("joint", [rb.JointMMF, rb.JointRate])
+@pytest.mark.parametrize("power", [1e-12, 1e-3])
+def test_an_active_surface_turns_down_under_a_tiny_budget(joint, power):
+    channels, solver = gaussian(), joint(surface=rb.surfaces.Active(0.1))
+    off = joint()(channels, power, reflection=torch.zeros(6, dtype=torch.cdouble)).objective
+    loud = solver(channels, 100.0)
+    for start in (None, loud, loud.reflection):
+        found = solver(channels, power, start=start)
+        assert found.solved.all()
+        assert (found.objective > 0.99 * off).all()
+    assert (solve(solver, channels, 1.0, power, reflection=loud.reflection).status == rb.Status.INFEASIBLE).all()
+
+
+@pytest.mark.parametrize("values", [[1, 1], [0, 0], [0.5j, 0.5j, 0.5j + 1e-9]])
+def test_states_that_are_all_alike_are_refused_as_that(values):
+    with pytest.raises(ValueError, match="values: expected at least two that differ"):
+        rb.surfaces.States(values)

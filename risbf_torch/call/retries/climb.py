@@ -34,15 +34,19 @@ def solved_cold(trial: Trial) -> Outcome:
 
 
 def from_lower_snrs(trial: Trial, held: Outcome) -> Outcome:
-    """Climb from each of the `FIRST_SNRS`, where the users must all be served and `is_overloaded`."""
+    """Climb from each of the `FIRST_SNRS`, where the users must all be served and `is_overloaded`.
+
+    With more beams than antennas no such valley exists. One climb then guards against steps that stall.
+    """
     recipe, job = trial.route.recipe, trial.job
     streams, columns = job.problem.own.shape[-2:]
-    if job.power is None or recipe.objective.chooses_groups or columns == 1 or streams <= job.problem.direct.shape[-1]:
+    antennas = job.problem.direct.shape[-1]
+    if job.power is None or recipe.objective.chooses_groups or columns == 1 or streams <= antennas:
         return held
     if job.error is not None or has_grid(recipe, job):  # either keeps the nulls shallow
         return held
     is_hard = is_overloaded(job, job.problem.present)
-    for number, first_snr in enumerate(FIRST_SNRS, 1):
+    for number, first_snr in enumerate(FIRST_SNRS if columns <= antennas else FIRST_SNRS[:1], 1):
         held = challenged(trial, held, is_hard, functools.partial(_climb, number, first_snr))
     return held
 

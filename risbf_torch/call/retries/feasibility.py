@@ -18,6 +18,9 @@ SPARE_POWERS = (1e2, 1e4, 1e6, 1e8)
 GROWING = 1.05
 """The next of them is tried only if the last has raised the smallest SINR by this factor."""
 
+NEAR, NEAR_STARTS = 0.7, 4
+"""From this share of the targets on, another local optimum may meet them; and the starts that look for one."""
+
 HOPELESS = 0.1
 """The share of its targets under which an instance with an error is taken to be capped."""
 
@@ -38,19 +41,20 @@ def _lowered(trial: Trial, held: Outcome) -> Outcome:
 
 
 def _fairest(trial: Trial) -> Outcome:
-    """Max-min at ever larger budgets, until it meets the targets or stops gaining."""
+    """Max-min at ever larger budgets, until it meets the targets or stops gaining. A near miss gets more starts."""
 
-    def at(spare: float, trial: Trial, last: Outcome | None) -> Outcome:
+    def at(spare: float, starts: int, trial: Trial, last: Outcome | None) -> Outcome:
         budgeted = trial.with_job(power=spare * _power_one_by_one(trial.job), start=last and last.point)
-        return budgeted.with_recipe(objective=MAX_MIN)._replace(trace=False).solved()
+        return budgeted.with_recipe(objective=MAX_MIN, starts=starts)._replace(trace=False).solved()
 
-    found = at(SPARE_POWERS[0], trial, None)
+    found = at(SPARE_POWERS[0], 1, trial, None)
     before = torch.zeros_like(found.scores.objective)
     for spare in SPARE_POWERS[1:]:
         margin = found.scores.objective
-        found = redone(trial, found, (margin < 1) & (margin > GROWING * before), functools.partial(at, spare))
+        found = redone(trial, found, (margin < 1) & (margin > GROWING * before), functools.partial(at, spare, 1))
         before = margin
-    return found
+    is_near = (found.scores.objective < 1) & (found.scores.objective > NEAR)
+    return redone(trial, found, is_near, functools.partial(at, SPARE_POWERS[1], NEAR_STARTS))
 
 
 def _power_one_by_one(job: Job) -> Tensor:
