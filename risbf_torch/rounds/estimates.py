@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import finite, keep
+from risbf_torch.engine.batches import choose, finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.settings import TINY
@@ -160,7 +160,20 @@ class UntilSettled(_OnEstimate):
             error, power = self._met_by_start(job)
         plain = job._replace(error=None) if power is None else with_error_as_noise(job, error, power)
         outcome = solve(plain, self.objective, fault, False, Brief(0, on_grid=True) if job.is_warm else None)
-        return self._appraised(job, outcome, None)
+        found = self._appraised(job, outcome, None)
+        return self._or_as_given(job, found) if job.is_warm and job.power is None else found
+
+    def _or_as_given(self, job: Job, found: Round) -> Round:
+        """The round, or the same with the start's own precoder. Near the error's cap, rescaling a beam costs much."""
+        assert job.start is not None
+        assert job.start.precoder is not None
+        outcome = found.outcome
+        precoder = keep(outcome.fault == 0, job.start.precoder * job.problem.own.any(-2, keepdim=True), 0)
+        scores = outcome.scores._replace(precoder=precoder, power=total_power(precoder))
+        given = self._appraised(job, outcome._replace(scores=scores), None)
+        assert given.loss is not None
+        assert found.loss is not None
+        return choose(given.loss < found.loss, given, found)
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
         if job.power is None:
@@ -191,7 +204,7 @@ class UntilSettled(_OnEstimate):
         spent = total_power(job.start.precoder).double()
         if job.power is not None:
             start = start._replace(precoder=job.start.precoder * (job.power / (spent + TINY**2)).sqrt()[:, None, None])
-        appraisal = appraise(job, self.objective, start, self._outage(), roughness(self.tolerance))
+        appraisal = appraise(job, self.objective, start, self._outage(), roughness(job, self.tolerance))
         error = keep(finite(appraisal.error) & (spent > 0), appraisal.error, job.error.double())
         return error, torch.where(
             appraisal.value < torch.inf, appraisal.value, spent
@@ -199,16 +212,16 @@ class UntilSettled(_OnEstimate):
 
     def _appraised(self, job: Job, outcome: Outcome, last: _Memory | None) -> Round:
         outage = self._outage(last and last.appraisal.error)
-        appraisal = appraise(job, self.objective, outcome.point, outage, roughness(self.tolerance))
+        appraisal = appraise(job, self.objective, outcome.point, outage, roughness(job, self.tolerance))
         damped = Damped.first(appraisal.error) if last is None else last.damped.toward(appraisal.error)
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
         is_settled = torch.zeros_like(loss, dtype=torch.bool)
         return Round(outcome, _Memory(appraisal, damped), is_settled, appraisal.value, loss)
 
 
-def roughness(tolerance: float) -> float:
-    """How roughly the rounds of a solver with this tolerance find their quantiles."""
-    return min(max(ROUGH * tolerance, 1e-7), 0.1)
+def roughness(job: Job, tolerance: float) -> float | None:
+    """How roughly the rounds find their quantiles. Not at all for the least power, which near a cap hangs on them."""
+    return None if job.power is None else min(max(ROUGH * tolerance, 1e-7), 0.1)
 
 
 def power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ def read(
         is_served = smallest_margin(job.problem, signal / rest) > 1 - ROUNDING
     else:
         point = Point(found.reflection, found.precoder * factor.sqrt().to(found.power)[:, None, None])
-        rough = None if job.power is None else roughness(tolerance)  # no scaling mends a least power afterwards
+        rough = roughness(job, tolerance)
         aimed = job if outage is None or job.power is not None else _with_outage_margin(job)
         appraisal = appraise(aimed, objective, point, None if outage is None else Outage(outage, last_error), rough)
         signal, rest, error, error_power = appraisal.signal, appraisal.rest, appraisal.error, sent * factor
