@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.json",
         help="first fit the layers' schedule to these channels, and maybe save it",
     )
-    add("--starts", type=int, help="for `joint`: keep the best of this many")
+    add("--starts", type=int, help="for `joint`: keep the best of this many (default: as the problem needs)")
     add("--outage", type=float, help="for `joint` on an estimate: how often a user may miss, from 1e-5 to 0.5")
     add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
     add("--seed", type=int, default=0, help="of the simulation and of the start")

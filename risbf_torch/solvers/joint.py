@@ -30,9 +30,10 @@ class JointSolver(LayerSolver):
     channels, the noise, the targets and the budget, by the envelope theorem.
 
     Args:
-        starts: keep each instance's best of this many starts.
+        starts: keep each instance's best of this many starts. With neither this nor `openings`, the effort follows the
+            problem's hardness: crowded groups get more openings, and a doubtful answer gets a second try.
         openings: each start runs the layers from this many random points, and carries on from the best. A warm start
-            that holds a precoder skips them. The default is 3, and 8 for the sum rate.
+            that holds a precoder skips them. Beside `starts`, the default is 3, and 8 for the sum rate.
         tolerance: the `residual` at which to stop: the relative gain in SINR that one more step predicts.
         max_steps: the limit for each start.
         shared_surface: the last batch axis lists channels that share one reflection, such as subcarriers or fading
