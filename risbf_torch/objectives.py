@@ -59,8 +59,8 @@ class Objective:
         """Rank a band's surfaces by the objectives of the channels that count, on a log scale. Less is better."""
         raise NotImplementedError
 
-    def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """A band's loss as a log of power or of 1 / SINR, and its derivative in each channel's objective."""
+    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """A band's loss as a log of power or of 1 / SINR, and its derivative in each channel's score."""
         raise NotImplementedError
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
@@ -122,10 +122,14 @@ class LeastPower(Objective):
         mean, _ = band_mean(values, is_served)
         return (mean + TINY).log() + UNSERVED * (counts & ~is_served).sum(-1)
 
-    def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, share = band_mean(values, counts)
-        mean = mean + TINY
-        return mean.log(), share / mean[..., None]
+    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """While some channel's targets cannot be met, only its margin counts."""
+        is_unserved = scores < -UNSERVED / 2
+        is_short = is_unserved & (shares > 0)
+        powers = torch.where(is_unserved, 0, shares * (-scores).exp())
+        mean, any_short = powers.sum(-1, keepdim=True) + TINY**2, is_short.any(-1, keepdim=True)
+        loss = torch.where(any_short, -torch.where(is_short, scores, 0).sum(-1, keepdim=True), mean.log())
+        return loss[..., 0], -torch.where(any_short, is_short, powers / mean)
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
         """Minus the inverse price. Where no power meets the targets, minus the level stands for the power."""
@@ -154,9 +158,9 @@ class MaxMin(Objective):
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
         return -band_mean((values + TINY).log(), counts)[0]
 
-    def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, share = band_mean(values.log(), counts)
-        return -mean, -share / values
+    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = -shares
+        return (slopes * scores).sum(-1), slopes
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
         return value
@@ -183,12 +187,12 @@ class SumRate(Objective):
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
         return -(band_mean(values, counts)[0] + TINY).log()
 
-    def descent_loss(self, problem: Problem, values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        mean, share = band_mean(values, counts)
+    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (shares * scores).sum(-1)
         weights = (problem.own * problem.target[..., None]).amax(-2).sum(-1)
-        per_bit = math.log(2) / ((share * weights).sum(-1) + TINY)
+        per_bit = math.log(2) / ((shares * weights).sum(-1) + TINY)
         alike = (per_bit * (mean + TINY)).expm1()  # the SINR at which all streams together have this rate
-        return -alike.log(), share * (-per_bit * (1 + 1 / alike))[..., None]
+        return -alike.log(), shares * (-per_bit * (1 + 1 / alike))[..., None]
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
         return pools_of(problem, self.goal, margins).gain / math.log(2)

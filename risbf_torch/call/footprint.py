@@ -104,7 +104,7 @@ def _outer_bytes(job: Job, band: int, parameters: int) -> int:
     feeds, elements, antennas = problem.incoming.shape[-3:]
     rows = problem.direct.shape[-2]
     links = problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * rows)
-    whitening = 64 * antennas**2 * is_amplifying(job.system().surface)
+    whitening = 64 * (antennas + elements) * min(antennas, elements) * is_amplifying(job.system().surface)
     precoder = working_bytes(streams, columns, antennas + streams, 1) + whitening
     descent = 8 * (4 * PAIRS + 32) * (parameters + 2 * band * streams * rows)
     return band * (links + precoder) + descent + working_bytes(rows, columns, antennas, elements, feeds)

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map, tree_map_only
+from torch.utils._pytree import tree_map, tree_map_only
 
 from risbf_torch.support.transforms import Record, in_numpy, is_mapped, is_transforming
 
@@ -17,16 +17,6 @@ def taken(record: Record, places: Tensor | slice) -> Record:
     if isinstance(places, Tensor) and places.dtype == torch.long:  # which is quicker than indexing
         return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, places), record)
     return tree_map_only(Tensor, lambda tensor: tensor[places], record)
-
-
-def parted(record: Record, mask: Tensor) -> tuple[Record, Record]:
-    """The instances where `mask` holds, and the others. It reads from the device."""
-    leaves, shape = tree_flatten(record)
-    first, second = (
-        shape.unflatten([x.index_select(0, places) if isinstance(x, Tensor) else x for x in leaves])
-        for places in (mask.nonzero()[:, 0], (~mask).nonzero()[:, 0])
-    )
-    return first, second
 
 
 def replaced(record: Record, places: Tensor, rows: Record) -> Record:

@@ -1,13 +1,11 @@
 """Points on the unit circle."""
 
-import functools
-
 import torch
 from torch import Tensor
 
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import squared
-from risbf_torch.support.transforms import outside_transforms
+from risbf_torch.support.constants import made_once
 
 
 def unit_modulus(values: Tensor) -> Tensor:
@@ -26,20 +24,9 @@ def round_phases(values: Tensor, bits: int | None) -> Tensor:
 
 def random_phases(count: int, seed: int, like: Tensor) -> Tensor:
     """Uniform points, hashed from their index: the same on every device, with no generator. Never write to them."""
-    if like.is_cpu:
-        return _recently_hashed(count, seed, like.dtype, like.device)
-    stream = torch.cuda.current_stream(like.device) if like.is_cuda else None
-    key = count, seed, like.dtype, like.device, stream
-    if key in _kept:
-        return _kept[key]
-    phases = _hashed(count, seed, like.dtype, like.device)
-    is_only_recorded = like.is_cuda and torch.cuda.is_current_stream_capturing()
-    if len(_kept) < _MOST_KEPT and not is_only_recorded:
-        _kept[key] = phases
-    return phases
+    return made_once(_hashed, count, seed, like.dtype, device=like.device)
 
 
-@outside_transforms()
 def _hashed(count: int, seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     mask = 2**32 - 1
     bits = torch.arange(count, device=device)
@@ -47,12 +34,3 @@ def _hashed(count: int, seed: int, dtype: torch.dtype, device: torch.device) -> 
         bits = (bits + (key & mask)) & mask
         bits = ((bits ^ (bits >> 16)) * 0x45D9F3B) & mask
     return torch.exp(1j * (bits.double() * (2 * torch.pi / 2**32))).to(dtype)
-
-
-_recently_hashed = functools.lru_cache(64)(_hashed)
-
-_MOST_KEPT = 256
-
-_kept: dict[tuple[object, ...], Tensor] = {}
-"""Those on a GPU, where each costs two dozen launches. None is ever dropped, since a captured graph may read it, and
-each stream has its own, since another's may not be filled yet."""

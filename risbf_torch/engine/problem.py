@@ -170,3 +170,12 @@ class Mode(NamedTuple):
     checkpointing: bool = False
     score: bool = False  # of the layers; the joint loop always gives it
     resumable: bool = False  # keep the `memory` that a later call carries on from
+    slopes: bool = False  # of the joint loop on single channels: give its `Slopes` as the `memory`
+
+
+class Slopes(NamedTuple):
+    """How a run's score follows its problem, as the best precoder does too. They are for the precoder at its end."""
+
+    heard: Tensor  # [batch, users, groups]: what each user hears of each beam
+    by_heard: Tensor  # [batch, users, groups]: the score's derivative in the conjugate of that
+    by_power: Tensor  # [batch]: and in the log of a factor on every channel's power gain

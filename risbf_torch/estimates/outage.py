@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 from torch.special import ndtri
 
+from risbf_torch.engine.steps.algebra import orthonormal
 from risbf_torch.estimates.quadratic import negative_probability
 from risbf_torch.estimates.roots import reaching
 from risbf_torch.model.beamformers import as_beamformers
@@ -20,6 +22,9 @@ from risbf_torch.support.arguments import Array, Values, as_positive
 from risbf_torch.support.transforms import is_differentiated, tensors_in
 
 LEAST_OUTAGE, MOST_OUTAGE = 1e-5, 0.5
+
+_SPAN_RIDGE = 1e-13
+"""Lets beams be parallel, or zero."""
 
 _LEAST_SPREAD = 1e-16
 """The error's power over all that a user hears, which stands for no error."""
@@ -49,7 +54,7 @@ class Hearing(NamedTuple):
         mean = system.reception(precoder, reflection).heard
         power = total_power(precoder)[..., None]
         beams = precoder * (power[..., None] + 1e-100).rsqrt()
-        span = torch.linalg.qr(beams.detach().nan_to_num(0, 0, 0)).Q
+        span = orthonormal(normalize(beams.detach(), dim=-2, eps=1e-150), _SPAN_RIDGE)
         least = _LEAST_SPREAD * squared(mean.detach()).sum(-1)
         variance = least if system.error is None else least + system.error / system.noise * power
         return Hearing(mean, span.mH @ beams, variance, system.own)

@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import detached, known_true
+from risbf_torch.engine.steps.algebra import eigen
 from risbf_torch.model.metrics import squared
+from risbf_torch.support import constants
 from risbf_torch.support.transforms import is_differentiated
 
 MOST_SEGMENTS = 24
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
+NODES, WEIGHTS = (tuple(x.tolist()) for x in np.polynomial.legendre.leggauss(8))
 """Gauss-Legendre on each straight segment of the path."""
 
 NEGLIGIBLE = 1e-8
@@ -72,7 +74,7 @@ def negative_probability(matrix: Tensor, vector: Tensor, constant: Tensor, varia
     """
     constant, variance = torch.broadcast_tensors(constant, variance)
     is_finite = (matrix.sum((-2, -1)) + vector.sum(-1) + constant + variance).isfinite()
-    values, basis = torch.linalg.eigh(torch.where(is_finite[..., None, None], matrix.detach(), 0))
+    values, basis = eigen(torch.where(is_finite[..., None, None], matrix.detach(), 0))
     turned = (basis.mH @ vector[..., None])[..., 0]
     terms = (variance[..., None] * x for x in (values, squared(turned)))
     form = _Form(constant, *(x.movedim(-1, 0)[:, None].contiguous() for x in terms))
@@ -123,5 +125,5 @@ def _path(form: _Form) -> tuple[Tensor, Tensor]:
     ends = torch.stack(corners)
     half = (ends[1:] - ends[:-1]) / 2
     shape = -1, *[1] * form.constant.ndim
-    nodes, weights = (torch.as_tensor(x, device=ends.device).reshape(shape) for x in (NODES, WEIGHTS))
+    nodes, weights = (constants.constant(x, torch.double, ends.device).reshape(shape) for x in (NODES, WEIGHTS))
     return (ends[:-1] + half * (1 + nodes)).flatten(0, 1), (half * weights).flatten(0, 1)

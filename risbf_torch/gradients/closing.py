@@ -15,7 +15,7 @@ from risbf_torch.gradients.envelope import Movement, UnitAnswer
 from risbf_torch.model.metrics import total_power
 from risbf_torch.objectives import Objective
 from risbf_torch.stages.inputs import with_stand_ins
-from risbf_torch.support.arguments import on_device
+from risbf_torch.support.constants import constant
 
 
 def after_steps(answer: UnitAnswer, objective: Objective, band: int, steps: int, mode: Mode) -> Movement:
@@ -25,7 +25,7 @@ def after_steps(answer: UnitAnswer, objective: Objective, band: int, steps: int,
     """
     problem = with_stand_ins(answer.problem.scaled((answer.budget / BUDGET).sqrt()[:, None]), answer.sound)
     start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.shares, 1.0))
-    rows = on_device(UNTRAINED, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
+    rows = constant(UNTRAINED, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
     reflection, precoder, shares, _ = loops.layers_loop(problem, start, rows, Aim(objective.goal, band), mode).state
     assert precoder is not None
     assert shares is not None

@@ -5,14 +5,13 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import LOAD_RIDGE, diagonal, solve_definite, times
 from risbf_torch.engine.steps.balance import Margins, log_margins, pools_of
 from risbf_torch.engine.steps.row import JOINT
-from risbf_torch.model.metrics import exact_product, total_power
+from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.system import System
 from risbf_torch.objectives import Objective
 from risbf_torch.support.transforms import is_differentiated
@@ -22,7 +21,7 @@ class Optimum(NamedTuple):
     """Where the Lagrangian is taken."""
 
     reflection: Tensor
-    precoder: Tensor  # [..., antennas, columns], with any spare antennas last
+    precoder: Tensor  # [..., antennas, columns]
     shares: Tensor  # [..., streams]
     value: Tensor  # [...]: the objective
 
@@ -39,10 +38,8 @@ def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: O
     heard = (channel @ precoder).mT
     margins = log_margins(users, heard.detach(), torch.ones_like(value))
 
-    antennas = job.problem.direct.shape[-1]
-    growing, idle = job.system().spent(precoder[..., :antennas, :], reflection)
-    scaling = (growing + total_power(precoder[..., antennas:, :])).detach()
-    price = (shares * margins.noise_share).sum(-1) / (scaling + TINY)
+    growing, idle = job.system().spent(precoder, reflection)
+    price = (shares * margins.noise_share).sum(-1) / (growing.detach() + TINY)
 
     pull = price[..., None, None] * _power_slope(job.system(), reflection, precoder)
     members = pools_of(users, objective.goal, margins).members
@@ -65,10 +62,8 @@ def _power_slope(system: System, reflection: Tensor, precoder: Tensor) -> Tensor
     if drawn is None:
         return precoder
     bs_ris = system.incoming[..., 0, :, :]
-    antennas = bs_ris.shape[-1]
-    falling = exact_product(bs_ris, precoder[..., :antennas, :].to(bs_ris.dtype))
-    by_surface = exact_product(bs_ris.mH, drawn[..., None] * falling)
-    return precoder + pad(by_surface, (0, 0, 0, precoder.shape[-2] - antennas))
+    falling = exact_product(bs_ris, precoder.to(bs_ris.dtype))
+    return precoder + exact_product(bs_ris.mH, drawn[..., None] * falling)
 
 
 def _slope_at_rest(

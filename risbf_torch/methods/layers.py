@@ -14,7 +14,7 @@ from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.methods.grid import with_fixed_surface
 from risbf_torch.methods.method import Inputs, State, Stepwise, better_run
 from risbf_torch.model.metrics import squared
-from risbf_torch.support.arguments import on_device
+from risbf_torch.support.constants import constant
 
 BEAM_LAYERS = 12
 """The layers that move only the beams, after the phases are rounded to a grid."""
@@ -67,7 +67,7 @@ class Layers(Stepwise):
         inputs, point = state.inputs, state.iterate
         if self.phase_bits is None:
             return state.ended_at(point)
-        row = on_device(UNTRAINED, torch.float64, point.reflection.device)
+        row = constant(UNTRAINED, torch.float64, point.reflection.device)
         rows = row.expand(len(point.reflection), BEAM_LAYERS, -1)
 
         def beam_layers(fixed: Problem, start: Point) -> Run[Point]:

@@ -146,7 +146,8 @@ class System(NamedTuple):
         covariance = heard @ heard.mH + noise
         ridge = _COVARIANCE_RIDGE * covariance.diagonal(dim1=-2, dim2=-1).detach()
         lower, _ = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
-        return torch.cholesky_solve(wanted, lower).mH.to(reception.heard.dtype)
+        halfway = torch.linalg.solve_triangular(lower, wanted, upper=False)  # `cholesky_solve` may loop on a GPU
+        return torch.linalg.solve_triangular(lower.mH, halfway, upper=True).mH.to(reception.heard.dtype)
 
     def sinr(self, reception: Reception, combiners: Tensor | None) -> Tensor:
         signal, interference = signal_and_interference(reception.through(combiners), self.own)

@@ -39,7 +39,7 @@ def as_complex(name: str, value: object, axes: Sequence[str]) -> Tensor:
     return tensor
 
 
-def on_device(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+def on_device(values: Sequence[complex], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Python numbers as a tensor, by fills: a copy from the host would stall a GPU and break graph capture."""
     if device.type == "cpu":
         return torch.tensor(values, dtype=dtype, device=device)

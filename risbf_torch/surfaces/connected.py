@@ -5,7 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.steps.algebra import orthonormal
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import whole
 from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
@@ -46,7 +48,7 @@ class Connected(Surface):
             return self._parameters_of(reflection)
         number = 0.8 + 0.6j
         identity = torch.eye(self.size, device=reflection.device)
-        root = _unitary(number * identity.double() + number.conjugate() * reflection.to(torch.cdouble))
+        root = orthonormal(number * identity.double() + number.conjugate() * reflection.to(torch.cdouble), 1e-14)
         return self._parameters_of(root.to(reflection.dtype))
 
     def _parameters_of(self, unitary: Tensor) -> Tensor:
@@ -54,22 +56,15 @@ class Connected(Surface):
         return as_parameters(unitary * self.size**0.5, 3)
 
     def reflection(self, parameters: Tensor) -> Tensor:
-        unitary = _unitary(as_values(parameters, -1, self.size, self.size))
-        return unitary @ unitary.mT if self.reciprocal else unitary
+        unitary = orthonormal(as_values(parameters, -1, self.size, self.size))
+        return (unitary @ unitary.mT if self.reciprocal else unitary).to(parameters.dtype.to_complex())
 
     def leaving(self, ris_user: Tensor, reflection: Tensor) -> Tensor:
-        by_block = ris_user.unflatten(-1, (-1, self.size))
-        return torch.einsum("...ubi,...bij->...ubj", by_block, reflection).flatten(-2)
+        by_block = ris_user.unflatten(-1, (-1, self.size)).transpose(-3, -2)
+        return exact_product(by_block, reflection).transpose(-3, -2).flatten(-2)
 
     def holds(self, reflection: Tensor) -> Tensor:
-        miss = (reflection @ reflection.mH - torch.eye(self.size, device=reflection.device)).abs()
+        miss = (exact_product(reflection, reflection.mH) - torch.eye(self.size, device=reflection.device)).abs()
         if self.reciprocal:
             miss = miss + (reflection - reflection.mT).abs()
         return miss.amax((-3, -2, -1)) <= LEEWAY
-
-
-def _unitary(matrix: Tensor) -> Tensor:
-    """The Q of `matrix = Q R`, where R has a positive diagonal."""
-    unitary, triangle = torch.linalg.qr(matrix)
-    is_negative = triangle.diagonal(dim1=-2, dim2=-1).real < 0
-    return torch.where(is_negative[..., None, :], -unitary, unitary)

@@ -7,7 +7,6 @@ import numbers
 import torch
 from torch import Tensor
 
-from risbf_torch.model.metrics import phasor
 from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import positive
 from risbf_torch.surfaces.common import LEEWAY
@@ -33,7 +32,8 @@ class Practical(Surface):
 
     def amplitude(self, phase: Tensor) -> Tensor:
         height = ((phase - self.offset).sin() + 1) / 2
-        return self.least + (1 - self.least) * height.clamp_min(1e-30) ** self.steepness
+        height = height.clamp_min(1e-30) if self.steepness < 1 else height  # whose slope at 0 would be infinite
+        return self.least + (1 - self.least) * height**self.steepness
 
     def start(self, ideal: Tensor) -> Tensor:
         return ideal.angle()
@@ -45,7 +45,7 @@ class Practical(Surface):
         return [parameters + turns[reach.argmax(-1)]]
 
     def reflection(self, parameters: Tensor) -> Tensor:
-        return self.amplitude(parameters) * phasor(parameters)
+        return torch.polar(self.amplitude(parameters), parameters)
 
     def holds(self, reflection: Tensor) -> Tensor:
         is_on_curve = (reflection.abs() - self.amplitude(reflection.angle())).abs() <= LEEWAY

@@ -10,6 +10,7 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import Array, as_mask
+from risbf_torch.support.constants import constant
 from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values
 
 
@@ -49,9 +50,9 @@ class STAR(Surface):
         return sides * squared(sides).sum(-2, keepdim=True).rsqrt()
 
     def leaving(self, ris_user: Tensor, reflection: Tensor) -> Tensor:
-        side = torch.tensor(self.transmitted, device=reflection.device).long()
-        side_of_row = side.repeat_interleave(ris_user.shape[-2] // len(side))
-        return ris_user * reflection.index_select(-2, side_of_row)
+        user_antennas = ris_user.shape[-2] // len(self.transmitted)
+        sides = tuple(int(is_behind) for is_behind in self.transmitted for _ in range(user_antennas))
+        return ris_user * reflection.index_select(-2, constant(sides, torch.long, reflection.device))
 
     def holds(self, reflection: Tensor) -> Tensor:
         return ((squared(reflection).sum(-2) - 1).abs() <= LEEWAY).all(-1)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import Array, as_tensor
+from risbf_torch.support.constants import constant
 from risbf_torch.surfaces.common import LEEWAY
 
 MOST_STATES = 256
@@ -39,7 +40,7 @@ class States(Surface):
         object.__setattr__(self, "values", tuple(values.tolist()))
 
     def _table(self, like: Tensor) -> Tensor:
-        return torch.tensor(self.values, dtype=like.dtype.to_complex(), device=like.device)
+        return constant(tuple(self.values), like.dtype.to_complex(), like.device)
 
     def start(self, ideal: Tensor) -> Tensor:
         states = self._table(ideal)

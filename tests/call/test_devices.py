@@ -83,6 +83,7 @@ def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
         )
     monkeypatch.setattr(grid, "SEARCH_ROUNDS", 1)
     monkeypatch.setattr("risbf_torch.call.solve._may_read", lambda *_: False)
+    monkeypatch.setattr("risbf_torch.call.solve.with_retries", lambda _, outcome: outcome)
     assert watched(EVERY[name]())[1].is_meta
 
 

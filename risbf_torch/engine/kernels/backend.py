@@ -14,12 +14,12 @@ from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
 from risbf_torch.engine.kernels.simd.layout import CallTable
 from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling
-from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run
+from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run, Slopes
 from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
 from risbf_torch.engine.steps.accelerated import Memory
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.steps.scaling import Scored, rounding_of
-from risbf_torch.support.arguments import on_device
+from risbf_torch.support.constants import constant
 from risbf_torch.support.transforms import outside_transforms
 
 _loading = threading.Lock()
@@ -136,10 +136,18 @@ class Kernels:
         return self._accelerated(problem, start, free, schedule, aim, layers, 0.0, mode, memory)
 
     def joint_loop(
-        self, problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
+        self,
+        problem: Problem,
+        start: Point,
+        free: Tensor,
+        aim: Aim,
+        max_steps: int,
+        tolerance: float,
+        mode: Mode,
+        before: Tensor | None = None,
     ) -> Run[Point]:
-        schedule = on_device(JOINT, torch.float64, free.device).expand(len(free), 1, -1)
-        return self._accelerated(problem, start, free, schedule, aim, max_steps, tolerance, mode)
+        schedule = constant(JOINT, torch.float64, free.device).expand(len(free), 1, -1)
+        return self._accelerated(problem, start, free, schedule, aim, max_steps, tolerance, mode, before=before)
 
     def _accelerated(
         self,
@@ -152,6 +160,7 @@ class Kernels:
         tolerance: float,
         mode: Mode,
         memory: Memory | None = None,
+        before: Tensor | None = None,
     ) -> Run[Point]:
         count = len(free)
         sizes = _sizes(problem)
@@ -174,6 +183,7 @@ class Kernels:
             base_weight=empty([0]) if problem.base_weight is None else problem.base_weight,
             start=given,
             user_phases=user_phases.to(torch.cdouble),
+            before=empty([count, 0, sizes.groups], torch.cdouble) if before is None else before,
             memory=no_memory if memory is None else memory,
             free=free,
             schedule=schedule,
@@ -188,11 +198,13 @@ class Kernels:
             score=empty([count]),
             residual=empty([count]),
             end_memory=_room_for_memory(count, sizes, empty) if mode.resumable else no_memory,
+            slopes=_room_for_slopes(count, sizes, empty) if mode.slopes else _no_slopes(),
         )
         self._launch(accelerated.accelerated_kernel, call, problem, max_steps, tolerance > 0, aim.band)
         curves = {"objective": curve} if mode.trace else {}
         residual = call.residual if tolerance else None
-        return Run(Point(*end), steps, done, curves, call.score, residual, call.end_memory if mode.resumable else None)
+        kept = call.end_memory if mode.resumable else call.slopes if mode.slopes else None
+        return Run(Point(*end), steps, done, curves, call.score, residual, kept)
 
     def _launch(
         self, kernel: Kernel, call: Any, problem: Problem, steps: int = 1, stops: bool = False, band: int = 1
@@ -264,6 +276,17 @@ def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> 
 def _no_memory(dtype: torch.dtype) -> Memory:
     """An empty `Memory`. Nothing of it is read, so it serves every device."""
     return _room_for_memory(0, Sizes(0, 0, 0, 0, 0, dtype), functools.partial(_empty, torch.device("cpu")))
+
+
+def _room_for_slopes(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> Slopes:
+    by_beam = count, sizes.users, sizes.groups
+    return Slopes(empty(by_beam, torch.cdouble), empty(by_beam, torch.cdouble), empty([count]))
+
+
+@functools.cache
+@outside_transforms()
+def _no_slopes() -> Slopes:
+    return _room_for_slopes(0, Sizes(0, 0, 0, 0, 0, torch.cdouble), functools.partial(_empty, torch.device("cpu")))
 
 
 def _psa_curves(curve: Tensor, mode: Mode) -> dict[str, Tensor]:

@@ -130,7 +130,11 @@ def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
     warm = start._replace(precoder=case.precoder)
     free = torch.ones_like(case.reflection.real)
     runs.append(backend.joint_loop(problem, warm, free, Aim(Goal.MARGIN, band), _STEPS, 1e-12, _TRACED))
-    return tuple((run.state, run.steps, run.curves) for run in runs)
+    found = tuple((run.state, run.steps, run.curves) for run in runs)
+    if band > 1:
+        return found
+    before = case.problem.direct.to(torch.cdouble) @ case.precoder
+    return *found, backend.joint_loop(problem, warm, free, Aim(Goal.RATE), 1, 1e-12, Mode(slopes=True), before).memory
 
 
 def _paper_schedule(case: _Case, columns: int) -> Tensor:

@@ -9,7 +9,15 @@ from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
-from risbf_torch.engine.steps.accelerated import Iterate, Memory, advance, first_iterate, resumed_iterate, steer
+from risbf_torch.engine.steps.accelerated import (
+    Iterate,
+    Memory,
+    advance,
+    first_iterate,
+    resumed_iterate,
+    slopes_at,
+    steer,
+)
 from risbf_torch.engine.steps.row import JOINT, Row
 
 
@@ -58,13 +66,20 @@ def layers_loop(
 
 
 def joint_loop(
-    problem: Problem, start: Point, free: Tensor, aim: Aim, max_steps: int, tolerance: float, mode: Mode
+    problem: Problem,
+    start: Point,
+    free: Tensor,
+    aim: Aim,
+    max_steps: int,
+    tolerance: float,
+    mode: Mode,
+    before: Tensor | None = None,
 ) -> Run[Point]:
     """Step until the predicted gain is below `tolerance`. Only the elements where `free` is 1 turn.
 
     A step is kept if it raises the Lagrangian `y·f` and costs the weakest user little. Otherwise the momentum is
     dropped and the step shortened. A rise that is lost in rounding drops the momentum too, which could swing unseen.
-    An instance also ends once its step is too short to matter.
+    An instance also ends once its step is too short to matter. `before` is that of `first_iterate`.
     """
 
     def step(given: tuple[Problem, Tensor], state: _Safeguarded, index: int) -> _Safeguarded:
@@ -85,16 +100,19 @@ def joint_loop(
 
     one = torch.ones_like(problem.target[..., 0])
     rounding = ROUNDING[problem.direct.dtype]
+    first = first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one), before)
     run = iterate(
         step,
         (problem, free),
-        _Safeguarded(first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one)), one, 0 * one, torch.inf * one),
+        _Safeguarded(first, one, 0 * one, torch.inf * one),
         max_steps,
         finished=lambda state: (state.residual <= tolerance) | (state.length < SHORTEST_STEP),
         measure=(lambda given, state: {"objective": state.now.assessed(given[0], aim)[0]}) if mode.trace else None,
     )
     now, residual = run.state.now, run.state.residual
-    return Run(now.point(), run.steps, residual <= tolerance, run.curves, now.assessed(problem, aim)[1], residual)
+    _, score = now.assessed(problem, aim)
+    slopes = slopes_at(problem, now, aim) if mode.slopes else None
+    return Run(now.point(), run.steps, residual <= tolerance, run.curves, score, residual, slopes)
 
 
 def _joint_row(length: Tensor, streak: Tensor) -> Row:

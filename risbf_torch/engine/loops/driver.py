@@ -7,7 +7,7 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, detached, joined, keep, parted, taken
+from risbf_torch.engine.batches import choose, detached, joined, keep, taken
 from risbf_torch.engine.problem import Run, State
 from risbf_torch.engine.settings import Rule
 from risbf_torch.support.transforms import tensors_in
@@ -47,24 +47,24 @@ def iterate(
             )
         else:
             moved = step(given, state, index)
-        runs = ~done
-        state = moved if finished is None else choose(runs, moved, state)
-        steps = steps + runs
+        runs = None if finished is None or index % look_every == 0 else ~done  # after a look, all do
+        state = moved if runs is None else choose(runs, moved, state)
+        steps = steps + (1 if runs is None else runs)
         if measure is not None:
             point = measure(given, state)
             for name, first in points[0].items():
-                running = keep(runs, point[name].detach(), torch.nan)
+                running = point[name].detach() if runs is None else keep(runs, point[name].detach(), torch.nan)
                 point[name] = torch.full_like(first, torch.nan).index_copy(0, place, running)
             points.append(point)
         if finished is None:
             continue
-        done = done | finished(state)
+        done = finished(state) if runs is None else done | finished(state)
         if (index + 1) % look_every == 0 and (count := int(done.sum())):
             if count == len(done):
                 break
-            given = taken(given, (~done).nonzero()[:, 0])
-            ended, (place, state, steps, done) = parted((place, state, steps, done), done)
-            left.append(ended)
+            going, ending = done.sort(stable=True).indices.split([len(done) - count, count])
+            left.append(taken((place, state, steps, done), ending))
+            given, place, state, steps, done = taken((given, place, state, steps, done), going)
     if left:
         place, state, steps, done = joined([(place, state, steps, done), *left])
         state, steps, done = taken((state, steps, done), place.argsort())

@@ -3,13 +3,14 @@
 Equations (A1) to (A15) are in `docs/algorithms.md`.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import keep
-from risbf_torch.engine.problem import BUDGET, Aim, Goal, Point, Problem
+from risbf_torch.engine.problem import BUDGET, Aim, Goal, Point, Problem, Slopes
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps import beams as beam_side
 from risbf_torch.engine.steps import surface
@@ -82,8 +83,11 @@ class Weighting(NamedTuple):
     unmet: Tensor  # [batch]: the log margin that the power has yet to correct
 
 
-def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Iterate:
-    """From the start's precoder where it has one, and from regularised zero forcing elsewhere."""
+def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row, before: Tensor | None = None) -> Iterate:
+    """From the start's precoder where it has one, and from regularised zero forcing elsewhere.
+
+    `before` is what the users heard of that precoder on an earlier channel. The beams then keep those nulls.
+    """
     channel = problem.effective(start.reflection)
     gram = channel @ channel.mH
     users = problem.present.sum(-1)
@@ -100,7 +104,9 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row) -> Itera
         ridge = keep(power > 0, 1e-10 * diagonal(gram).sum(-1) / users + TINY, ridge)
         noise = 1 / keep(power > 0, power, BUDGET) if goal == Goal.POWER else noise
     root = inverse_root(gram, ridge[..., None] + 1e-15 * diagonal(gram))
-    mix, heard, _ = beam_side.unit_power(gram, (root.mH @ (root @ heard)).mT)
+    mix, heard, scale = beam_side.unit_power(gram, (root.mH @ (root @ heard)).mT)
+    if before is not None:
+        heard = torch.where(problem.own.mT, heard, before.mT * scale)
     pools = pools_of(problem, goal, log_margins(problem, heard, noise))
     shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
     beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row)
@@ -178,6 +184,20 @@ def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free
     channel = beams.channel + problem.reflected(reflection - now.reflection)  # so rounding shrinks with the step
     beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, pools.members, row)
     return Iterate(reflection, shares, now.noise, beams, log_margins(problem, beams.heard, now.noise), turn, move), gain
+
+
+def slopes_at(problem: Problem, now: Iterate, aim: Aim) -> Slopes:
+    """The level's slopes as the beams follow, `P a y` of (A5), times what the score gains as the level rises."""
+    beams, margins = now.beams, now.margins
+    pools = pools_of(problem, aim.goal, margins)
+    shares = pools.filled(now.shares)
+    sensitivity = (shares * margins.noise_share).sum(-1)
+    per_level = pools.gain / math.log(2) if aim.goal == Goal.RATE else torch.ones_like(sensitivity)
+    if aim.goal == Goal.POWER:
+        per_level = torch.where(now.assessed(problem, aim)[0] < torch.inf, 1 / sensitivity, per_level)
+    slope = times(beams.inverse, times(beam_side.margin_sources(beams, margins), shares[..., None, :]))
+    size = now.noise.rsqrt()[..., None, None]
+    return Slopes(beams.heard.mT * size, slope.mT * (per_level[..., None, None] / size), per_level * sensitivity)
 
 
 def assess(problem: Problem, mix: Tensor, heard: Tensor, noise: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import cmath
 import functools
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from risbf_torch.engine.problem import Run
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine
-from risbf_torch.methods.outer.task import Task, split_parameters
+from risbf_torch.methods.outer.task import Task, side_by_side, split_parameters
 from risbf_torch.model.surface import Surface, nearest_choice
 from risbf_torch.support.progress import report
 from risbf_torch.surfaces.common import as_parameters, as_values
@@ -59,14 +60,15 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
 
     free = task._replace(job=task.job._replace(surface=_Free(task.surface)))
 
-    def rounded(now: Probe, turn: float = 0.0) -> Probe:
-        turned = now.found.design.reflection * cmath.exp(1j * turn)
-        return _probe_at(engine, free, now, nearest_choice(task.surface, turned))
+    def rounded(task: Task, case: tuple[Probe, Tensor]) -> Probe:
+        return _probe_at(engine, task, case[0], nearest_choice(task.surface, case[1]))
 
-    firsts = [better_probe(rounded(relaxed.state), rounded(run.state))]
-    for turns in TURNS:
-        firsts.append(functools.reduce(better_probe, (rounded(relaxed.state, turn) for turn in turns)))
-    searches = [_search_locally(engine, free, first) for first in firsts]
+    loose = relaxed.state.found.design.reflection
+    sets = [[(now, now.found.design.reflection) for now in (relaxed.state, run.state)]]
+    sets += [[(relaxed.state, loose * cmath.exp(1j * turn)) for turn in turns] for turns in TURNS]
+    probes = iter(side_by_side(free, list(itertools.chain(*sets)), rounded))
+    firsts = [functools.reduce(better_probe, itertools.islice(probes, len(cases))) for cases in sets]
+    searches = side_by_side(free, firsts, functools.partial(_search_locally, engine))
     best = functools.reduce(better_probe, (search.state.now for search in searches))
     steps = steps + sum(search.steps for search in searches)
     if task.job.user_antennas > 1:
@@ -102,7 +104,7 @@ def _search_locally(engine: Engine, free: Task, first: Probe) -> Run[_Trials]:
 
     none = torch.zeros_like(first.loss, dtype=torch.long)
     start = _Trials(first, none + first.found.design.reflection.shape[-1], none, none)
-    return iterate(step, free, start, MOST_TRIALS, finished=lambda trials: trials.left <= 0, look_every=2)
+    return iterate(step, free, start, MOST_TRIALS, finished=lambda trials: trials.left <= 0, look_every=1)
 
 
 def _proposal(surface: Surface, trials: _Trials) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, keep
+from risbf_torch.engine.batches import choose
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Run
-from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.algebra import diagonal
+from risbf_torch.methods.outer.steering import Course, first_course, next_course
+from risbf_torch.model.metrics import has_fast_products
 from risbf_torch.support.progress import report
 
 Given = TypeVar("Given")
@@ -20,15 +20,6 @@ PAIRS = 16
 
 FIRST_MOVE, LONGEST_MOVE = 0.2, 1.0
 """Root mean squares over the parameters, which are taken to be like angles."""
-
-CALM_STEPS = 2
-"""An instance ends once this many steps in a row have promised less than the tolerance."""
-
-PACE_MEMORY = 0.8
-"""It also ends once its steps have gained less than the tolerance on a running mean, which forgets by this factor."""
-
-CLIFF = 10.0
-"""A loss that changes by this much has passed from feasible to infeasible, which says nothing of its curvature."""
 
 
 class Probe(NamedTuple):
@@ -41,53 +32,42 @@ class Probe(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    """The last moves s and the changes y of the gradient, in rings that are written in place.
+    """The last moves S and changes Y of the gradient in the compact form, in rings that are written in place.
 
-    Step n has the place `n % PAIRS`, and a pair that is left out is zero.
+    With R the upper triangle of `S Yᵀ`, D its diagonal and `Z = R⁻¹ S`, the inverse Hessian is
+    `γ (I - Zᵀ Y)(I - Yᵀ Z) + Zᵀ D Z`. Step n has the place `n % PAIRS`. A pair that is left out is zero in Z.
     """
 
-    moves: Tensor  # [instances, PAIRS, P]
-    changes: Tensor  # [instances, PAIRS, P]
-    products: Tensor  # [instances, PAIRS, PAIRS]: `s_i · y_j` where i is no newer than j; 1 for a zero pair with itself
+    duals: Tensor  # [instances, PAIRS, P]: Z
+    changes: Tensor  # [instances, PAIRS, P]: Y
+    curvatures: Tensor  # [instances, 1, PAIRS]: D
 
     @staticmethod
     def empty(gradient: Tensor) -> "_Memory":
         count, size = gradient.shape
-        identity = torch.eye(PAIRS, dtype=gradient.dtype, device=gradient.device)
-        moves, changes = gradient.new_zeros(2, count, PAIRS, size)
-        return _Memory(moves, changes, identity.repeat(count, 1, 1))
+        duals, changes = gradient.new_zeros(2, count, PAIRS, size)
+        return _Memory(duals, changes, gradient.new_zeros(count, 1, PAIRS))
 
-    def newton_step(self, gradient: Tensor, scale: Tensor, index: int) -> Tensor:
-        """The two-loop recursion, as two triangular systems. `scale` is the inverse curvature in other directions."""
-        oldest = index % PAIRS
-        by_age = self.products.roll((-oldest, -oldest), (1, 2))
-
-        def solved(row: Tensor, transposed: bool) -> Tensor:
-            matrix = by_age.mT if transposed else by_age
-            right = row.roll(-oldest, -1)
-            return torch.linalg.solve_triangular(matrix, right, upper=not transposed, left=False).roll(oldest, -1)
-
+    def newton_step(self, gradient: Tensor, scale: Tensor) -> Tensor:
+        """The inverse Hessian times the gradient. `scale` is γ, the inverse curvature in other directions."""
         slope = gradient[:, None]
-        back = solved(slope @ self.moves.mT, transposed=True)
-        step = scale[:, None, None] * (slope - back @ self.changes)
-        forth = solved(back * diagonal(self.products)[:, None] - step @ self.changes.mT, transposed=False)
-        return -(step + forth @ self.moves)[:, 0]
+        back = slope @ self.duals.mT
+        step = scale[:, None, None] * slope.baddbmm(back, self.changes, alpha=-1)
+        forth = (back * self.curvatures).baddbmm(step, self.changes.mT, alpha=-1)
+        return step.baddbmm(forth, self.duals)[:, 0]
 
-    def remember(self, move: Tensor, change: Tensor, counts: Tensor, index: int) -> None:
-        place = index % PAIRS
-        self.moves[:, place] = keep(counts, move, 0)
-        self.changes[:, place] = keep(counts, change, 0)
-        self.products[:, :, place] = (self.changes[:, place, None] @ self.moves.mT)[:, 0]
-        self.products[:, place, place] += ~counts
+    def remember(self, move: Tensor, change: Tensor, course: Course, index: int) -> None:
+        """No row of Z depends on an older pair, so the oldest is simply written over."""
+        place, dual = index % PAIRS, course.weight[:, None] * move
+        self.duals.addcmul_(self.duals @ change[..., None], dual[:, None], value=-1)
+        self.duals[:, place] = dual
+        self.changes[:, place] = change
+        self.curvatures[:, 0, place] = course.curvature
 
 
 class _State(NamedTuple):
     now: Probe
-    scale: Tensor  # the inverse curvature along the last move
-    length: Tensor  # the factor on the step
-    promise: Tensor  # the fall in the loss that the last step promised
-    pace: Tensor  # the running mean of the falls
-    calm: Tensor  # the steps in a row that promised less than the tolerance
+    course: Tensor
 
 
 def descend(
@@ -102,55 +82,39 @@ def descend(
 
     There is no line search. A step that fails is not taken, but it teaches its curvature, and the next is shorter.
     """
-
-    fast = 100 * tolerance  # the most that one step counts for in the pace
+    real = torch.double if has_fast_products() else first.gradient.dtype  # which TF32 leaves alone
+    root = max(1, first.gradient.shape[-1]) ** 0.5
 
     def step(constants: tuple[Given, _Memory], state: _State, index: int) -> _State:
-        (given, memory), now = constants, state.now
-        whole = memory.newton_step(now.gradient, state.scale, index).nan_to_num(0, 0, 0)
-        promise = -(whole * now.gradient).sum(-1) * state.length / 2
-        length = state.length * (LONGEST_MOVE / (_size(whole) + TINY)).clamp_max(1)
-        move = whole * length[:, None]
-        trial = probe(given, now.parameters + move, now)
+        (given, memory), now, last = constants, state.now, Course.of(state.course)
+        gradient = now.gradient.to(real)
+        whole = memory.newton_step(gradient, last.scale).nan_to_num(0, 0, 0)
+        excess = whole.norm(dim=-1).clamp_min(LONGEST_MOVE * root) / (-LONGEST_MOVE * root)
+        move = whole * (last.length / excess)[:, None]
+        trial = probe(given, now.parameters + move.to(now.parameters), now)
 
-        change = trial.gradient - now.gradient
-        curvature = (move * change).sum(-1)
-        steepness = change.square().sum(-1)
-        is_smooth = (trial.loss - now.loss).abs() < CLIFF
-        bends_up = is_smooth & (curvature > 1e-4 * move.norm(dim=-1) * steepness.sqrt())
-        memory.remember(move, change, bends_up, index)
-        accept = trial.loss < now.loss
-        fall = torch.where(accept & is_smooth, now.loss - trial.loss, accept).clamp_max(fast)
+        change = trial.gradient.to(real) - gradient
+        vectors = torch.stack([move, change, whole, gradient], 1)
+        table = next_course(state.course, vectors @ vectors.mT, now.loss, trial.loss, tolerance)
+        course = Course.of(table)
+        memory.remember(move, change, course, index)
         report()
-        return _State(
-            now=choose(accept, trial, now),
-            scale=torch.where(bends_up, curvature / steepness, state.scale * (1 + (accept & is_smooth))),
-            length=torch.where(accept, (2 * state.length).clamp_max(1), state.length / 2),
-            promise=promise,
-            pace=torch.lerp(fall, state.pace, PACE_MEMORY),
-            calm=torch.where(promise > tolerance, 0, state.calm + 1),
-        )
+        return _State(choose(course.is_kept > 0, trial, now), table)
 
-    one = first.parameters.new_ones(len(first.loss))
-    scale = FIRST_MOVE / (_size(first.gradient) + 1e-12)
-    pace = torch.full_like(first.loss, fast)
+    gradient = first.gradient.to(real)
     run = iterate(
         step,
-        (given, _Memory.empty(first.gradient)),
-        _State(first, scale, length=one, promise=torch.inf * one, pace=pace, calm=0 * one),
+        (given, _Memory.empty(gradient)),
+        _State(first, first_course(FIRST_MOVE / (gradient.norm(dim=-1) / root + 1e-12), tolerance)),
         limit,
-        finished=lambda state: (state.calm >= CALM_STEPS) | (state.pace <= tolerance),
+        finished=lambda state: Course.of(state.course).is_done > 0,
         measure=None if measure is None else lambda _, state: measure(state.now),
-        look_every=2,
+        look_every=1,
     )
-    now = run.state.now
-    residual = torch.minimum(run.state.promise.abs(), run.state.pace)
+    now, course = run.state.now, Course.of(run.state.course)
+    residual = torch.minimum(course.promise.abs(), course.pace).double()
     return Run(now, run.steps, run.done, run.curves, -now.loss, residual)
 
 
 def better_probe(held: Probe, challenger: Probe) -> Probe:
     return choose(challenger.loss < held.loss - 1e-9, challenger, held)
-
-
-def _size(values: Tensor) -> Tensor:
-    return values.norm(dim=-1) / max(1, values.shape[-1]) ** 0.5

@@ -75,12 +75,11 @@ class OuterLoop(Method):
     def init(self, inputs: Inputs) -> State:
         job = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x.detach(), inputs.job)
         weight = job.problem.base_weight
-        counts = torch.ones_like(job.problem.present[:, 0]) if weight is None else weight > 0
+        if weight is None or job.importance is None:
+            weight = torch.ones_like(job.problem.present[:, 0]) if weight is None else weight > 0
         surface = job.surface or Ideal(self.joint.phase_bits)
         job = job._replace(problem=job.problem._replace(base_weight=None), surface=surface, schedule=None)
-        task = make_task(*in_bands((job, counts), inputs.band))
-        if job.importance is not None and weight is not None:
-            task = task._replace(weights=weight.unflatten(0, (-1, inputs.band)).clone())
+        task = make_task(*in_bands((job, weight), inputs.band))
         return State(inputs, (task, self._openings(self._engine(inputs), task)))
 
     @_with_own_gradients()
@@ -146,7 +145,7 @@ class OuterLoop(Method):
 def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     """An opening with every stream on, after some steps at a larger budget."""
     assert task.job.power is not None
-    boosted = task._replace(job=task.job._replace(power=BOOST * task.job.power))
+    boosted = task.with_budget(BOOST * task.job.power)
     eager = engine._replace(all_on=True)
     early = descend_on(eager, boosted, opened(eager, boosted, numbers), BOOST_STEPS)
     parameters, combiners = split_parameters(task, early.state.parameters)
@@ -168,7 +167,7 @@ def _by_channel(run: Run[Probe], band: int) -> Run[Point]:
 
 
 def _is_long(task: Task) -> bool:
-    return task.counts.shape[1] >= LONG_BAND and task.job.problem.incoming[0].numel() >= LONG_LINKS
+    return task.shares.shape[1] >= LONG_BAND and task.job.problem.incoming[0].numel() >= LONG_LINKS
 
 
 def _has_kinks(task: Task) -> bool:

@@ -9,10 +9,11 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job, Problem
+from risbf_torch.engine.steps.algebra import eigen
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine, Precoding
-from risbf_torch.methods.outer.task import Task
+from risbf_torch.methods.outer.task import Task, side_by_side
 from risbf_torch.model.surface import amplified, dimmed, is_amplifying
 from risbf_torch.model.system import System, combined
 from risbf_torch.objectives import Objective
@@ -38,20 +39,24 @@ ALTERNATIONS = 2
 
 def opened(engine: Engine, task: Task, numbers: range) -> Probe:
     """The best of these openings. The very first is the call's `start`, if it has one."""
-
-    race = _race_steps(engine, task)
-    at = functools.partial(probe_surface, engine, task)
-
-    def opening(number: int) -> Probe:
-        if number == 0 and task.job.start is not None:
-            return at(_given_parameters(task), None)
-        ideal, beams = _ideal_design(engine, task, number)
-        first = functools.reduce(better_probe, (at(each, beams) for each in _candidates(task, ideal)))
-        return descend_on(engine, task, first, race).state if race else first
-
     if task.job.reflection is not None:
-        return at(_given_parameters(task), None)
-    return functools.reduce(better_probe, map(opening, numbers))
+        return probe_surface(engine, task, _given_parameters(task), None)
+    is_given = numbers[0] == 0 and task.job.start is not None
+    firsts = [probe_surface(engine, task, _given_parameters(task), None)] if is_given else []
+    return functools.reduce(better_probe, firsts + _drawn(engine, task, numbers[is_given:]))
+
+
+def _drawn(engine: Engine, task: Task, numbers: range) -> list[Probe]:
+    """The openings' candidates. In a band, each opening gives only its best, which has descended a little."""
+    designs = [_ideal_design(engine, task, number) for number in numbers]
+    cases = [(each, beams) for ideal, beams in designs for each in _candidates(task, ideal)]
+    probes = side_by_side(task, cases, lambda task, case: probe_surface(engine, task, *case))
+    race = _race_steps(engine, task)
+    if not (race and probes):
+        return probes
+    each = len(probes) // len(designs)
+    firsts = [functools.reduce(better_probe, probes[first : first + each]) for first in range(0, len(probes), each)]
+    return side_by_side(task, firsts, lambda task, first: descend_on(engine, task, first, race).state)
 
 
 def _candidates(task: Task, ideal: Tensor) -> list[Tensor]:
@@ -94,13 +99,13 @@ def resumed(engine: Engine, task: Task) -> Probe:
     precoder = start.precoder.to(torch.cdouble) * users.own.any(-2, keepdim=True)
     shares = users.present.double() if start.shares is None else (start.shares.clamp_min(0) + 1e-12) * users.present
     parameters = _with_combiners(engine, task, _given_parameters(task), precoder)
-    return probe(engine, task, parameters, Precoding.start(precoder, shares.double()))
+    return probe(engine, task, parameters, Precoding(precoder, shares.double()))
 
 
 def _given_parameters(task: Task) -> Tensor:
     """The surface's parameters at the warm start; none where the call has fixed the reflection."""
     if task.job.reflection is not None:
-        return task.job.problem.direct.real.new_zeros(len(task.counts), 1, 0)
+        return task.job.problem.direct.real.new_zeros(len(task.shares), 1, 0)
     assert task.job.start is not None
     return within_budget(task, task.surface.resume(task.job.start.reflection[:, :1]))
 
@@ -121,7 +126,7 @@ def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Prec
 
     A band's opening is designed for one of its channels, and the beams are zero, which stands for none.
     """
-    instances, band = task.counts.shape
+    instances, band = task.shares.shape
     place = (2 * number + 1) * band // (2 * engine.joint.openings) % band
     chosen = (task.counts.roll(-place, 1).int().argmax(1) + place) % band
     everyone = torch.arange(instances, device=chosen.device)
@@ -136,9 +141,9 @@ def _ideal_design(engine: Engine, task: Task, number: int) -> tuple[Tensor, Prec
     assert shares is not None
     precoder = (precoder * unit[:, None, None])[:, None]
     if band == 1:
-        return reflection[:, None], Precoding.start(precoder, shares[:, None])
+        return reflection[:, None], Precoding(precoder, shares[:, None])
     nothing = torch.zeros_like(precoder).expand(-1, band, -1, -1)
-    return reflection[:, None], Precoding.start(nothing, task.job.problem.present.double())
+    return reflection[:, None], Precoding(nothing, task.job.problem.present.double())
 
 
 def _by_streams(objective: Objective, job: Job, reflection: Tensor | None, number: int) -> Job:
@@ -167,7 +172,7 @@ def _first_combiners(objective: Objective, system: System, reflection: Tensor) -
     """
     rows = system.channel(system.leaving(reflection)).to(torch.cdouble)
     by_user = rows.unflatten(-2, (system.users, -1))
-    directions = torch.linalg.eigh((by_user @ by_user.mH).nan_to_num(0, 0, 0)).eigenvectors.flip(-1)
+    directions = eigen((by_user @ by_user.mH).nan_to_num(0, 0, 0))[1].flip(-1)
     strongest = directions[..., : system.own.shape[-2] // system.users]
     if not objective.by_group:
         strongest = torch.fft.fft(strongest, norm="ortho")

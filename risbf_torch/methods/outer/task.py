@@ -1,30 +1,48 @@
 """What a descent holds constant, and the channel that its parameters give."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.problem import Job
+from risbf_torch.engine.settings import TINY
+from risbf_torch.methods.outer.precoder import unit_for
 from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.system import Reception
+from risbf_torch.support.transforms import Record
 from risbf_torch.surfaces.common import as_values
+
+Result = TypeVar("Result")
+
+SIDE_BY_SIDE = 2**20
+"""The values of the largest link, up to which a task is copied to try several things at once."""
 
 
 class Task(NamedTuple):
     job: Job  # with a noise of 1
-    counts: Tensor  # [instances, band]: whether a channel counts for its surface
+    shares: Tensor  # [instances, band]: each channel's weight for its surface. They sum to 1, and some may be 0
+    unit: Tensor | None  # [instances, band, 1, 1]: the factor on a channel that makes any budget the engine's
     table: Tensor | None = None  # [instances, elements, band · rows · antennas]: every path, where that is quicker
     spare: Tensor | None = None  # [instances, band, streams]: the gain of a spare antenna that only this stream hears
     held: Tensor | None = None  # [instances, 1, elements]: values of the reflection that stand; NaN where it is free
-    weights: Tensor | None = None  # [instances, band]: of the channels' objectives, if they do not all count alike
 
     @property
     def surface(self) -> Surface:
         assert self.job.surface is not None
         return self.job.surface
+
+    @property
+    def counts(self) -> Tensor:
+        """Whether each channel counts for its surface."""
+        return self.shares > 0
+
+    def with_budget(self, power: Tensor) -> "Task":
+        return self._replace(job=self.job._replace(power=power), unit=unit_for(power))
 
 
 class Design(NamedTuple):
@@ -34,21 +52,35 @@ class Design(NamedTuple):
     combiners: Tensor | None  # [instances, band, users, streams a user, user_antennas], at any scale
 
 
-def make_task(job: Job, counts: Tensor) -> Task:
-    """The task for a job in bands, whose noise is 1."""
+def make_task(job: Job, weights: Tensor) -> Task:
+    """The task for a job in bands, whose noise is 1. `weights` are those of its channels."""
+    shares = weights.double() / weights.double().sum(-1, keepdim=True).clamp_min(TINY)
+    task = Task(job, shares, None if job.power is None else unit_for(job.power))
     system = job.system()
     direct, outgoing = system.direct, system.outgoing
     is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
     if not (_is_diagonal(system.surface) and job.reflection is None and (is_cascade or direct.shape[-1] == 1)):
-        return Task(job, counts)
+        return task
     paths = outgoing[..., None] * system.incoming
-    return Task(job, counts, table=paths.movedim(-2, 1).flatten(2))
+    return task._replace(table=paths.movedim(-2, 1).flatten(2))
 
 
 def thinned(task: Task, step: int) -> Task:
     """The task for every so many channels of each band."""
-    some = tree_map_only(Tensor, lambda tensor: tensor[:, step // 2 :: step].contiguous(), (task.job, task.counts))
+    some = tree_map_only(Tensor, lambda tensor: tensor[:, step // 2 :: step].contiguous(), (task.job, task.shares))
     return make_task(*some)
+
+
+def side_by_side(task: Task, cases: Sequence[Record], work: Callable[[Task, Record], Result]) -> list[Result]:
+    """`work(task, case)` for each case. Small tasks take several cases in one batch, which costs fewer operators."""
+    count = len(task.shares)
+    at_once = max(1, SIDE_BY_SIDE // task.job.problem.incoming.numel())
+    results = []
+    for first in range(0, len(cases), at_once):
+        some = cases[first : first + at_once]
+        whole = work(joined([task] * len(some)), joined(some))
+        results += [taken(whole, slice(place * count, (place + 1) * count)) for place in range(len(some))]
+    return results
 
 
 def _is_diagonal(surface: Surface) -> bool:

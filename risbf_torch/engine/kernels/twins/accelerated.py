@@ -34,6 +34,7 @@ from risbf_torch.engine.kernels.twins.step import (
     resume_beams,
     score,
     steer,
+    write_slopes,
 )
 from risbf_torch.engine.kernels.twins.surface import TurnModel
 from risbf_torch.engine.problem import Problem
@@ -54,6 +55,7 @@ class Call(NamedTuple):
     base_weight: Array  # empty unless the surface is shared
     start: Arrays
     user_phases: Array
+    before: Array  # what the users heard of the start on an earlier channel, if anything
     memory: Any  # a `Memory`, which is empty unless this carries a run on
     free: Array
     schedule: Array  # the joint loop has one row
@@ -68,6 +70,7 @@ class Call(NamedTuple):
     score: Array
     residual: Array
     end_memory: Any  # empty unless it is wanted
+    slopes: Any  # the same
 
 
 class Search:
@@ -163,7 +166,7 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
         else:
             copy(work.precoder, start.precoder[b].T)
             effective(beams.channel, links, now.reflection)
-            first_beams(beams, station, work.precoder, start.shares[b], call.user_phases[b], call.goal)
+            first_beams(beams, station, work.precoder, start.shares[b], call.user_phases[b], call.before[b], call.goal)
 
 
 @helper
@@ -185,6 +188,8 @@ def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
         if len(call.end_memory.noise):
             remember_beams(call.end_memory, beams, b)
             copy(call.end_memory.last_turn[b : b + 1], now.last_turn)
+        if len(call.slopes.by_power):
+            write_slopes(call.slopes, beams, work.stations[s], call.goal, b)
 
 
 @kernel(Work)

@@ -26,7 +26,7 @@ from risbf_torch.engine.steps.balance import ABSENT, ACTIVE_SET_ROUNDS, LEAST_TO
 
 POWER, MARGIN, RATE = map(int, Goal)
 
-_LOG_2 = math.log(2)
+LOG_2 = math.log(2)
 
 
 class Margins:
@@ -103,7 +103,7 @@ def sum_rate(users: Users, sinr: Array) -> float:
     for g in range(len(users.own)):
         weight, least = _group_level(users, g, sinr, sinr[:0])
         rate += weight * log1p(least)
-    return rate / _LOG_2
+    return rate / LOG_2
 
 
 @helper

@@ -19,6 +19,7 @@ from risbf_torch.engine.kernels.simd import (
     zero,
 )
 from risbf_torch.engine.kernels.twins.balance import (
+    LOG_2,
     MARGIN,
     POWER,
     RATE,
@@ -32,6 +33,7 @@ from risbf_torch.engine.kernels.twins.balance import (
 )
 from risbf_torch.engine.kernels.twins.beams import (
     Beams,
+    apply_inverse,
     beam_coupling,
     beam_momentum,
     move_beams,
@@ -57,8 +59,10 @@ class Iterate:
 
 
 @helper
-def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, goal: int) -> None:
-    """On `beams.channel`, from `precoder` unless that is zero. The next two may be empty. `fit_beams` must follow."""
+def first_beams(
+    beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, before: Array, goal: int
+) -> None:
+    """On `beams.channel`, from `precoder` unless that is zero. The next three may be empty. `fit_beams` must follow."""
     users = station.users
     wanted = station.model.given
     whitened = station.model.found
@@ -89,7 +93,11 @@ def first_beams(beams: Beams, station: Station, precoder: Array, shares: Array, 
             for v in range(u + 1):
                 whitened[g, u] += conj(root[u, v]) * wanted[g, v]
     product(beams.mix, whitened, root)
-    unit_power(beams, beams.gram)
+    scale = unit_power(beams, beams.gram)
+    for u in range(len(before)):
+        for g in range(len(wanted)):
+            if users.group[u] != g:
+                beams.heard[g, u] = before[u, g] * scale
     differentiate(beams.margins, users, beams.heard, beams.noise)
     set_pools(station.pools, users, beams.margins, goal)
     fill_pools(beams.shares, station.pools)
@@ -199,6 +207,29 @@ def objective(beams: Beams, station: Station, control: PowerControl, goal: int) 
         if goal != RATE:
             sinr[u] = sinr[u] / users.target[u] if users.present[u] else math.inf
     return sum_rate(users, sinr) if goal == RATE else smallest(sinr)
+
+
+@helper
+def write_slopes(slopes: Any, beams: Beams, station: Station, goal: int, b: int) -> None:
+    """Write instance b of some `Slopes`, once the station has its `objective`. It changes the shares."""
+    margins, model = beams.margins, station.model
+    set_pools(station.pools, station.users, margins, goal)
+    fill_pools(beams.shares, station.pools)
+    sensitivity = weighted_sum(beams.shares, margins.noise_share)
+    per_level = station.pools.gain / LOG_2 if goal == RATE else 1.0
+    if goal == POWER and station.objective < math.inf:
+        per_level = 1 / sensitivity
+    for g in range(len(beams.mix)):
+        for at in lanes(beams.mix):
+            own = margins.slope[g, at] * (beams.inverse_load[g, at] * beams.shares[at])
+            model.given[g, at] = own + beams.heard[g, at] * sensitivity
+    apply_inverse(model.slope, beams, model.given)
+    size = 1 / sqrt(beams.noise)
+    for g in range(len(beams.mix)):
+        for u in range(len(beams.shares)):
+            slopes.heard[b, u, g] = beams.heard[g, u] * size
+            slopes.by_heard[b, u, g] = model.slope[g, u] * (per_level / size)
+    slopes.by_power[b] = per_level * sensitivity
 
 
 @helper

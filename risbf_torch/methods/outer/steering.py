@@ -1,0 +1,80 @@
+"""Which steps a descent keeps, how long the next are, and when it ends.
+
+These are a few numbers for each instance, so they are worked out on the host. One copy each way costs a GPU far less
+than forty launches, and the descent waits for it at every step in any case.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CALM_STEPS = 2
+"""An instance ends once this many steps in a row have promised less than the tolerance."""
+
+PACE_MEMORY = 0.8
+"""It also ends once its steps have gained less than the tolerance on a running mean, which forgets by this factor."""
+
+FAST = 100
+"""The multiple of the tolerance that one step counts for in that mean, at most."""
+
+CLIFF = 10.0
+"""A loss that changes by this much has passed from feasible to infeasible, which says nothing of its curvature."""
+
+_FLATTEST = 1e-30
+
+
+class Course(NamedTuple):
+    """The columns of one tensor `[instances, 9]`."""
+
+    scale: Any  # the inverse curvature along the last move
+    length: Any  # the factor on the step
+    pace: Any  # the running mean of the falls in the loss
+    promise: Any  # the fall that the last step promised
+    calm: Any  # the steps in a row that promised less than the tolerance
+    is_kept: Any  # whether the last step is taken
+    curvature: Any  # `s·y` for its move s and its change y of the gradient
+    weight: Any  # one over that, or 0 for a pair that is not remembered
+    is_done: Any
+
+    @staticmethod
+    def of(table: Any) -> "Course":
+        return Course(*table.T)
+
+
+def first_course(scale: Tensor, tolerance: float) -> Tensor:
+    rest = Course(None, 1.0, FAST * tolerance, torch.inf, 0.0, 0.0, 0.0, 0.0, 0.0)[1:]
+    return torch.stack([scale, *(torch.full_like(scale, value) for value in rest)], -1)
+
+
+def next_course(course: Tensor, products: Tensor, before: Tensor, after: Tensor, tolerance: float) -> Tensor:
+    """The course after a step that took the loss from `before` to `after`.
+
+    `products` `[instances, 4, 4]` are those between the move, the gradient's change, the whole step and the gradient.
+    """
+    table = torch.cat([before[:, None], after[:, None], products.flatten(1), course], 1).numpy(force=True)
+    last, dots = Course.of(table[:, 18:]), table[:, 2:18].reshape(-1, 4, 4)
+    with np.errstate(all="ignore"):
+        following = _steered(last, dots, table[:, 0] - table[:, 1], tolerance)
+    return torch.from_numpy(np.stack(following, -1)).to(course)
+
+
+def _steered(last: Course, dots: np.ndarray, fall: np.ndarray, tolerance: float) -> Course:
+    curvature, steepness = dots[:, 0, 1], dots[:, 1, 1]
+    is_kept, is_smooth = fall > 0, np.abs(fall) < CLIFF
+    bends_up = is_smooth & (curvature > 1e-4 * np.sqrt(dots[:, 0, 0] * steepness) + _FLATTEST)
+    promise = dots[:, 2, 3] * last.length / 2
+    pace = PACE_MEMORY * last.pace + (1 - PACE_MEMORY) * np.where(is_kept, np.minimum(fall, FAST * tolerance), 0)
+    calm = np.where(promise > tolerance, 0, last.calm + 1)
+    return Course(
+        scale=np.where(bends_up, curvature / steepness, last.scale * (1 + (is_kept & is_smooth))),
+        length=np.where(is_kept, np.minimum(2 * last.length, 1), last.length / 2),
+        pace=pace,
+        promise=promise,
+        calm=calm,
+        is_kept=is_kept,
+        curvature=np.where(bends_up, curvature, 0),
+        weight=np.where(bends_up, 1 / curvature, 0),
+        is_done=(calm >= CALM_STEPS) | (pace <= tolerance),
+    )

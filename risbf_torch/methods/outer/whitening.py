@@ -1,0 +1,92 @@
+"""The precoder under an amplifying surface, which spends `‖W‖² + ‖B W‖²` with `B = diag(|reflection|) bs_ris`.
+
+In other coordinates that is a plain power. They are found in the smaller of two spaces: the antennas' or the elements'.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risbf_torch.engine.problem import Job, Slopes
+from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.steps.algebra import back_substitute, cholesky, identity, solve_definite
+from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding, unit_for
+from risbf_torch.model.metrics import exact_product, squared, total_power
+
+LEAST_BUDGET = 1e-12
+"""The share of the budget that the precoder is solved for where the surface's own noise takes it all."""
+
+
+class _ByAntennas(NamedTuple):
+    """The coordinates `Lᴴ W`, with `L Lᴴ = I + Bᴴ B`."""
+
+    lower: Tensor
+
+    @staticmethod
+    def of(radiating: Tensor) -> "_ByAntennas":
+        gram = exact_product(radiating.mH, radiating).to(torch.cdouble)
+        return _ByAntennas(cholesky(identity(gram) + gram))
+
+    def channel(self, channel: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.lower.mH, channel, upper=True, left=False)
+
+    def inward(self, precoder: Tensor) -> Tensor:
+        return self.lower.mH @ precoder
+
+    def outward(self, precoder: Tensor) -> Tensor:
+        return back_substitute(self.lower, precoder)
+
+
+class _ByElements(NamedTuple):
+    """The coordinates `[W; B W]`. The channel is projected onto all such pairs, so the best precoder is one."""
+
+    radiating: Tensor
+
+    def channel(self, channel: Tensor) -> Tensor:
+        gram = self.radiating @ self.radiating.mH
+        by_element = solve_definite(identity(gram) + gram, self.radiating @ channel.mH).mH
+        return torch.cat([channel - by_element @ self.radiating, by_element], -1)
+
+    def inward(self, precoder: Tensor) -> Tensor:
+        return torch.cat([precoder, self.radiating @ precoder], -2)
+
+    def outward(self, precoder: Tensor) -> Tensor:
+        return precoder[..., : self.radiating.shape[-1], :]
+
+
+def amplified_precoding(
+    engine: Engine, job: Job, channel: Tensor, drawn: Tensor, near: Precoding | None, afresh: bool
+) -> tuple[Precoding, Slopes, Tensor]:
+    """As `best_precoding`, and also the score's derivative in what each element has `drawn`."""
+    bs_ris = job.problem.incoming[..., 0, :, :]
+    elements, antennas = bs_ris.shape[-2:]
+    radiating = bs_ris * drawn.sqrt()[..., None]
+    if spare := channel.shape[-1] - antennas:
+        radiating = pad(radiating, (0, spare))
+    space = _ByElements(radiating.to(torch.cdouble)) if antennas > elements else _ByAntennas.of(radiating)
+
+    idle, element_noise = job.system().idle_power(drawn), job.system().surface.noise() or 0.0
+    budget = None if job.power is None else (job.power - idle).maximum(LEAST_BUDGET * job.power)
+    whitened = space.channel(channel.to(torch.cdouble)).to(channel.dtype)
+    near = near and near._replace(precoder=space.inward(near.precoder))
+    unit = None if budget is None else unit_for(budget)
+    beams, slopes = best_precoding(engine, job.problem, whitened, unit, near, afresh)
+    growing = total_power(beams.precoder) + TINY**2
+    beams = beams._replace(precoder=space.outward(beams.precoder))
+
+    falling = squared(exact_product(bs_ris, beams.precoder[..., :antennas, :].to(bs_ris.dtype))).sum(-1)
+    if budget is None:
+        beams, slopes = _with_idle_power(beams, slopes, idle)
+    by_idle = element_noise / (growing if budget is None else budget)
+    return beams, slopes, -slopes.by_power[..., None] * (falling / growing[..., None] + by_idle[..., None])
+
+
+def _with_idle_power(beams: Precoding, slopes: Slopes, idle: Tensor) -> tuple[Precoding, Slopes]:
+    """Count the surface's own noise in the least power, where some power meets the targets."""
+    assert beams.score is not None
+    share = torch.where(beams.score < -UNSERVED / 2, 1, 1 / (1 + idle * beams.score.exp()))
+    slopes = Slopes(slopes.heard, slopes.by_heard * share[..., None, None], slopes.by_power * share)
+    return beams._replace(score=beams.score + share.log()), slopes
