@@ -27,6 +27,12 @@ gradient that move the beamformers, which need that matrix anyway. The outer loo
 all threads.
 """
 
+OPENINGS_A_RIVAL, MOST_OPENINGS = 2, 64
+"""By default, the openings for each ordered pair of users in one group, over the antennas; and their limit."""
+
+BAND_OPENINGS = 8
+"""And those for a band inside the step, where an opening is cheap. The outer loop gives each a descent."""
+
 
 class Recipe(NamedTuple):
     """All that a solver has to say about a call."""
@@ -65,16 +71,31 @@ class Route(NamedTuple):
 
 def choose_route(recipe: Recipe, job: Job) -> Route:
     """Choose a job's method and its rounds, or refuse the job."""
-    if recipe.preferred is not None and job.surface is None and job.user_antennas == 1 and job.limits is None:
+    if recipe.preferred is not None and _is_papers_model(job) and job.limits is None:
         recipe = recipe._replace(gradients=recipe.preferred)
+    band = band_size(recipe, job)
     if recipe.adapts and isinstance(recipe.method, Joint):
-        recipe = recipe._replace(method=recipe.method.for_crowd(job.rivals / job.problem.direct.shape[-1]))
-    return route_for(recipe, job, band_size(recipe, job))
+        recipe = recipe._replace(method=recipe.method.with_openings(_openings_needed(job, band)))
+    return route_for(recipe, job, band)
+
+
+def _openings_needed(job: Job, band: int) -> int:
+    """Local optima grow in number with the rivals for an antenna. A band has many too."""
+    for_crowd = min(round(OPENINGS_A_RIVAL * job.rivals / job.problem.direct.shape[-1]), MOST_OPENINGS)
+    is_in_step = band > 1 and _is_papers_model(job) and not _is_wide(job, band)
+    return max(for_crowd, BAND_OPENINGS * is_in_step)
+
+
+def _is_papers_model(job: Job) -> bool:
+    return job.surface is None and job.user_antennas == 1
+
+
+def _is_wide(job: Job, band: int) -> bool:
+    return band > 1 and band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
 
 
 def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     """The route of a job, or of a chunk of it, in which `band` neighbours share a surface. Every route is here."""
-    is_papers_model = job.surface is None and job.user_antennas == 1
     method = recipe.method
     joint = method if isinstance(method, Joint) else None
     if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
@@ -83,8 +104,7 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
         raise ValueError(f"limits: they need a joint solver, not {recipe.name}")
     if joint is not None:
         _refuse_call(job, recipe.outage, recipe.gradients.option, band)
-        is_wide = band > 1 and band * job.problem.outgoing.shape[-1] ** 2 >= WIDE_BAND
-        if not is_papers_model or (is_wide and recipe.gradients.move is None):
+        if not _is_papers_model(job) or (_is_wide(job, band) and recipe.gradients.move is None):
             method = OuterLoop(joint)
 
     rounds: Rounds | None

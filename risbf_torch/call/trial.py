@@ -53,6 +53,12 @@ def as_route_takes(route: Route, job: Job) -> Job:
     return with_error_as_noise(job, job.error, job.power)
 
 
+def mostly(trial: Trial, holds: Tensor) -> Tensor:
+    """Whether it holds for at least half of each instance's band. A few channels are no reason for another surface."""
+    band = trial.route.band
+    return holds if band == 1 else (2 * holds.unflatten(0, (-1, band)).sum(-1) >= band).repeat_interleave(band)
+
+
 def redone(trial: Trial, held: Outcome, where: Tensor, find: Find) -> Outcome:
     """Put what `find` gives in the place of these instances' answers, and add the steps. It reads from the device.
 

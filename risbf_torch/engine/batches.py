@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.utils._pytree import tree_map
 
 from risbf_torch.support.transforms import Record, in_numpy, is_mapped, is_transforming
 
@@ -15,8 +15,8 @@ from risbf_torch.support.transforms import Record, in_numpy, is_mapped, is_trans
 def taken(record: Record, places: Tensor | slice) -> Record:
     """Some of the instances."""
     if isinstance(places, Tensor) and places.dtype == torch.long:  # which is quicker than indexing
-        return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, places), record)
-    return tree_map_only(Tensor, lambda tensor: tensor[places], record)
+        return _combined(lambda tensor: tensor.index_select(0, places), record)
+    return _combined(lambda tensor: tensor[places], record)
 
 
 def replaced(record: Record, places: Tensor, rows: Record) -> Record:
@@ -31,7 +31,7 @@ def joined(records: Sequence[Record]) -> Record:
 
 def detached(record: Record) -> Record:
     """The record, cut from the autograd graph."""
-    return tree_map_only(Tensor, Tensor.detach, record)
+    return _combined(Tensor.detach, record)
 
 
 def keep(mask: Tensor, kept: Tensor, other: Tensor | complex) -> Tensor:
@@ -46,9 +46,20 @@ def choose(mask: Tensor, kept: Record, other: Record) -> Record:
     return _combined(lambda a, b: a if a is b else keep(mask, a, b), kept, other)
 
 
-def _combined(combine: Callable[..., Tensor], *records: Any) -> Any:
-    """Combine the matching tensors of several records. What is no tensor comes from the first."""
-    return tree_map(lambda first, *rest: combine(first, *rest) if isinstance(first, Tensor) else first, *records)
+def _combined(combine: Callable[..., Tensor], first: Any, *rest: Any) -> Any:
+    """Combine the matching tensors of several records. What is no tensor comes from the first.
+
+    Tuples are walked here, since torch's pytree would take a tenth of the outer loop's time over them.
+    """
+    if isinstance(first, Tensor):
+        return combine(first, *rest)
+    if isinstance(first, tuple):
+        parts = [
+            None if matching[0] is None else _combined(combine, *matching)
+            for matching in zip(first, *rest, strict=True)
+        ]
+        return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+    return tree_map(lambda one, *others: combine(one, *others) if isinstance(one, Tensor) else one, first, *rest)
 
 
 def known_true(mask: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import ndtri
 
-from risbf_torch.engine.steps.algebra import orthonormal
+from risbf_torch.engine.steps.factors import orthonormal
 from risbf_torch.estimates.quadratic import negative_probability
 from risbf_torch.estimates.roots import reaching
 from risbf_torch.model.beamformers import as_beamformers

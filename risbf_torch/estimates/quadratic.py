@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import detached, known_true
-from risbf_torch.engine.steps.algebra import eigen
+from risbf_torch.engine.steps.factors import eigen
 from risbf_torch.model.metrics import squared
 from risbf_torch.support import constants
 from risbf_torch.support.transforms import is_differentiated

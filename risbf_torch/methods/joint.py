@@ -16,9 +16,6 @@ from risbf_torch.methods.waking import with_groups_woken
 FAINT = 1e-3
 """The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
 
-OPENINGS_A_RIVAL, MOST_OPENINGS = 2, 64
-"""By default, the openings for each ordered pair of users in one group, over the antennas; and their limit."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Joint(Method):
@@ -57,10 +54,9 @@ class Joint(Method):
         steps = min(self.max_steps, brief.steps)
         return dataclasses.replace(self, max_steps=steps, on_grid=brief.on_grid, fineness=brief.fineness)
 
-    def for_crowd(self, crowding: float) -> "Joint":
-        """The method with enough openings for this many rivals an antenna. Local optima grow in number with them."""
-        wanted = min(round(OPENINGS_A_RIVAL * crowding), MOST_OPENINGS)
-        return self if wanted <= self.openings else dataclasses.replace(self, openings=wanted)
+    def with_openings(self, least: int) -> "Joint":
+        """The method with at least this many openings."""
+        return self if least <= self.openings else dataclasses.replace(self, openings=least)
 
     def numbers_of(self, attempt: int) -> range:
         """The numbers of an attempt's openings."""

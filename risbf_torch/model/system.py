@@ -167,9 +167,12 @@ class System(NamedTuple):
         if drawn is None:
             nothing = precoder.real.new_zeros(precoder.shape[:-2])
             return Spent(nothing, nothing)
-        falling = squared(exact_product(self.incoming[..., 0, :, :], precoder.to(self.incoming.dtype))).sum(-1)
-        amplified = (drawn * falling).sum(-1)
+        amplified = (drawn * self.falling(precoder)).sum(-1)
         return Spent(amplified, self.idle_power(drawn).expand_as(amplified))
+
+    def falling(self, precoder: Tensor) -> Tensor:
+        """The power that falls on each element, `[..., elements]`."""
+        return squared(exact_product(precoder.to(self.incoming.dtype).mT, self.incoming[..., 0, :, :].mT)).sum(-2)
 
     def idle_power(self, drawn: Tensor) -> Tensor:
         return drawn.double().sum(-1) * (self.surface.noise() or 0.0)

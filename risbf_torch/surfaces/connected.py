@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.steps.algebra import orthonormal
+from risbf_torch.engine.steps.factors import orthonormal
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
@@ -57,7 +57,7 @@ class Connected(Surface):
 
     def reflection(self, parameters: Tensor) -> Tensor:
         unitary = orthonormal(as_values(parameters, -1, self.size, self.size))
-        return (unitary @ unitary.mT if self.reciprocal else unitary).to(parameters.dtype.to_complex())
+        return exact_product(unitary, unitary.mT) if self.reciprocal else unitary
 
     def leaving(self, ris_user: Tensor, reflection: Tensor) -> Tensor:
         by_block = ris_user.unflatten(-1, (-1, self.size)).transpose(-3, -2)

@@ -34,11 +34,12 @@ def test_results_that_are_too_large_are_refused(solver, count, one_gib):
         solver(gaussian(1, elements=100), torch.ones(count))
 
 
-def test_only_a_surface_that_amplifies_is_charged_for_the_square_of_the_antennas(one_gib):
+def test_no_surface_is_charged_for_the_square_of_the_antennas_alone(one_gib):
     channels = gaussian(1, antennas=5000, elements=2, groups=[0])
-    assert rb.JointMMF(surface=rb.surfaces.Practical())(channels, 1.0).solved.all()
+    for surface in (rb.surfaces.Practical(), rb.surfaces.Active(0.1)):
+        assert rb.JointMMF(surface=surface)(channels, 1.0).solved.all()
     with pytest.raises(MemoryError):
-        rb.JointMMF(surface=rb.surfaces.Active(0.1))(channels, 1.0)
+        rb.JointMMF(surface=rb.surfaces.Active(0.1))(gaussian(1, antennas=3000, elements=3000, groups=[0]), 1.0)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call.retries.climb import is_overloaded, solved_cold
-from risbf_torch.call.trial import Find, Trial, challenged, loss_of
+from risbf_torch.call.trial import Find, Trial, challenged, loss_of, mostly
 from risbf_torch.engine.problem import Job
 from risbf_torch.methods.waking import is_asleep
 from risbf_torch.objectives import MAX_MIN
@@ -39,7 +39,8 @@ def with_more_groups(trial: Trial, held: Outcome) -> Outcome:
         served = served_groups(job, held)
         has_room = (job.problem.own.any(-2) & ~served).any(-1) & (served.sum(-1) < antennas)
         is_hard = is_overloaded(job, _users_of(job, served)) & (served.sum(-1) > 1) if streams > antennas else False
-        held, has_gained = _tried(trial, held, has_gained & is_ample & (has_room | is_hard), _with_next_group)
+        is_doubtful = mostly(trial, is_ample & (has_room | is_hard))
+        held, has_gained = _tried(trial, held, has_gained & is_doubtful, _with_next_group)
         has_gained = has_gained & has_room
         if not has_gained.any():
             break

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risbf_torch.call.retries.climb import solved_cold
 from risbf_torch.call.retries.groups import served_groups
-from risbf_torch.call.trial import Trial, challenged
+from risbf_torch.call.trial import Trial, challenged, mostly
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import total_power
 from risbf_torch.stages.results import Outcome
@@ -21,7 +21,7 @@ def without_stale_start(trial: Trial, held: Outcome) -> Outcome:
     is_stale = _are_far(trial.job.start.precoder, held.scores.precoder) | ~held.is_sound
     if trial.route.recipe.objective.chooses_groups:
         is_stale = is_stale | (trial.job.problem.own.any(-2) & ~served_groups(trial.job, held)).any(-1)
-    return challenged(trial, held, is_stale, lambda trial, _: solved_cold(trial))
+    return challenged(trial, held, mostly(trial, is_stale), lambda trial, _: solved_cold(trial))
 
 
 def _are_far(first: Tensor, second: Tensor) -> Tensor:

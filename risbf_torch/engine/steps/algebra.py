@@ -11,9 +11,6 @@ from risbf_torch.support.transforms import may_be_forward
 LOAD_RIDGE = 1e-13
 """`1 / λ_u` is raised by this share of `‖h_u‖²`, so that rounding leaves `diag(1 / λ) + H Hᴴ` positive definite."""
 
-MOST_EIGEN_BATCH = 2048
-"""cuSOLVER takes about 270 kB for each matrix of an eigenproblem, and fails near 32,000 of them."""
-
 _MOST_BATCHED_ROWS = 64
 """MKL's batched LU can hang from about 150 rows on, once the thread count has been set (pytorch issue 141358)."""
 
@@ -52,24 +49,6 @@ def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
     """`matrix⁻¹ right`, for a positive definite matrix."""
     lower = cholesky(matrix)
     return back_substitute(lower, forward_substitute(lower, right))
-
-
-def orthonormal(matrix: Tensor, ridge: float = 0.0) -> Tensor:
-    """The Q of `matrix = Q R`, where R has a positive diagonal. torch's own QR loops over the batch on a GPU.
-
-    It works in double precision, since it squares the condition. A `ridge` lets the columns be dependent.
-    """
-    exact = matrix.to(torch.cdouble)
-    gram = exact.mH @ exact
-    lower, _ = torch.linalg.cholesky_ex(gram + ridge * identity(gram) if ridge else gram)
-    return torch.linalg.solve_triangular(lower.mH, exact, upper=True, left=False)
-
-
-def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The rising eigenvalues of Hermitian matrices, and their eigenvectors as columns."""
-    parts = [torch.linalg.eigh(part) for part in matrix.reshape(-1, *matrix.shape[-2:]).split(MOST_EIGEN_BATCH)]
-    values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-    return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from risbf_torch.support.progress import report
 
 Given = TypeVar("Given")
 
-PAIRS = 16
+PAIRS = 32
 """The moves that it remembers."""
 
 FIRST_MOVE, LONGEST_MOVE = 0.2, 1.0
@@ -47,6 +47,12 @@ class _Memory(NamedTuple):
         count, size = gradient.shape
         duals, changes = gradient.new_zeros(2, count, PAIRS, size)
         return _Memory(duals, changes, gradient.new_zeros(count, 1, PAIRS))
+
+    def filled(self, steps: int) -> "_Memory":
+        """A view of the places that this many steps have filled."""
+        if steps >= PAIRS:
+            return self
+        return _Memory(self.duals[:, :steps], self.changes[:, :steps], self.curvatures[..., :steps])
 
     def newton_step(self, gradient: Tensor, scale: Tensor) -> Tensor:
         """The inverse Hessian times the gradient. `scale` is γ, the inverse curvature in other directions."""
@@ -88,16 +94,16 @@ def descend(
     def step(constants: tuple[Given, _Memory], state: _State, index: int) -> _State:
         (given, memory), now, last = constants, state.now, Course.of(state.course)
         gradient = now.gradient.to(real)
-        whole = memory.newton_step(gradient, last.scale).nan_to_num(0, 0, 0)
+        whole = memory.filled(max(index, 1)).newton_step(gradient, last.scale).nan_to_num(0, 0, 0)
         excess = whole.norm(dim=-1).clamp_min(LONGEST_MOVE * root) / (-LONGEST_MOVE * root)
         move = whole * (last.length / excess)[:, None]
         trial = probe(given, now.parameters + move.to(now.parameters), now)
 
         change = trial.gradient.to(real) - gradient
-        vectors = torch.stack([move, change, whole, gradient], 1)
-        table = next_course(state.course, vectors @ vectors.mT, now.loss, trial.loss, tolerance)
+        products = torch.stack([move, move, change, whole], 1) * torch.stack([move, change, change, gradient], 1)
+        table = next_course(state.course, products.sum(-1), now.loss, trial.loss, tolerance)
         course = Course.of(table)
-        memory.remember(move, change, course, index)
+        memory.filled(index + 1).remember(move, change, course, index)
         report()
         return _State(choose(course.is_kept > 0, trial, now), table)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import detached, finite, keep
+from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.problem import Run
 from risbf_torch.methods.outer.descent import Probe, descend
 from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding
@@ -53,7 +53,7 @@ def probe(engine: Engine, task: Task, parameters: Tensor, near: Precoding | None
     assert beams.score is not None
     loss, by_score = engine.objective.descent_loss(task.job.problem, beams.score, task.shares)
 
-    found = Found(detached(moving), beams)
+    found = Found(moving.detached(), beams)
     if not channel.requires_grad:
         return Probe(parameters, loss.nan_to_num(torch.inf, torch.inf, torch.inf), torch.zeros_like(parameters), found)
     twice = 2 * by_score[..., None, None]  # torch's gradient of a complex value is twice the slope in its conjugate

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job, Problem
-from risbf_torch.engine.steps.algebra import eigen
+from risbf_torch.engine.steps.factors import eigen
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine, Precoding

@@ -22,6 +22,9 @@ FAST = 100
 CLIFF = 10.0
 """A loss that changes by this much has passed from feasible to infeasible, which says nothing of its curvature."""
 
+FADING = 0.9
+"""The most that one move lowers the scale. The memory takes care of a stiff direction, so the others need not slow."""
+
 _FLATTEST = 1e-30
 
 
@@ -51,24 +54,26 @@ def first_course(scale: Tensor, tolerance: float) -> Tensor:
 def next_course(course: Tensor, products: Tensor, before: Tensor, after: Tensor, tolerance: float) -> Tensor:
     """The course after a step that took the loss from `before` to `after`.
 
-    `products` `[instances, 4, 4]` are those between the move, the gradient's change, the whole step and the gradient.
+    `products` `[instances, 4]` are `s·s`, `s·y`, `y·y`, and that of the gradient with the whole Newton step.
     """
-    table = torch.cat([before[:, None], after[:, None], products.flatten(1), course], 1).numpy(force=True)
-    last, dots = Course.of(table[:, 18:]), table[:, 2:18].reshape(-1, 4, 4)
+    table = torch.cat([before[:, None], after[:, None], products, course], 1).numpy(force=True)
+    last, dots = Course.of(table[:, 6:]), table[:, 2:6]
     with np.errstate(all="ignore"):
         following = _steered(last, dots, table[:, 0] - table[:, 1], tolerance)
     return torch.from_numpy(np.stack(following, -1)).to(course)
 
 
 def _steered(last: Course, dots: np.ndarray, fall: np.ndarray, tolerance: float) -> Course:
-    curvature, steepness = dots[:, 0, 1], dots[:, 1, 1]
+    size, curvature, steepness, slope = dots.T
     is_kept, is_smooth = fall > 0, np.abs(fall) < CLIFF
-    bends_up = is_smooth & (curvature > 1e-4 * np.sqrt(dots[:, 0, 0] * steepness) + _FLATTEST)
-    promise = dots[:, 2, 3] * last.length / 2
+    bends_up = is_smooth & (curvature > 1e-4 * np.sqrt(size * steepness) + _FLATTEST)
+    promise = slope * last.length / 2
     pace = PACE_MEMORY * last.pace + (1 - PACE_MEMORY) * np.where(is_kept, np.minimum(fall, FAST * tolerance), 0)
     calm = np.where(promise > tolerance, 0, last.calm + 1)
     return Course(
-        scale=np.where(bends_up, curvature / steepness, last.scale * (1 + (is_kept & is_smooth))),
+        scale=np.where(
+            bends_up, np.maximum(curvature / steepness, FADING * last.scale), last.scale * (1 + (is_kept & is_smooth))
+        ),
         length=np.where(is_kept, np.minimum(2 * last.length, 1), last.length / 2),
         pace=pace,
         promise=promise,

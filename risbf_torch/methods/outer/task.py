@@ -14,13 +14,13 @@ from risbf_torch.methods.outer.precoder import unit_for
 from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.system import Reception
-from risbf_torch.support.transforms import Record
+from risbf_torch.support.transforms import Record, tensors_in
 from risbf_torch.surfaces.common import as_values
 
 Result = TypeVar("Result")
 
-SIDE_BY_SIDE = 2**20
-"""The values of the largest link, up to which a task is copied to try several things at once."""
+SIDE_BY_SIDE = 2**23
+"""The bytes up to which a task is copied to try several things at once."""
 
 
 class Task(NamedTuple):
@@ -51,6 +51,9 @@ class Design(NamedTuple):
     reflection: Tensor  # [instances, 1, ...]
     combiners: Tensor | None  # [instances, band, users, streams a user, user_antennas], at any scale
 
+    def detached(self) -> "Design":
+        return Design(self.reflection.detach(), None if self.combiners is None else self.combiners.detach())
+
 
 def make_task(job: Job, weights: Tensor) -> Task:
     """The task for a job in bands, whose noise is 1. `weights` are those of its channels."""
@@ -74,7 +77,7 @@ def thinned(task: Task, step: int) -> Task:
 def side_by_side(task: Task, cases: Sequence[Record], work: Callable[[Task, Record], Result]) -> list[Result]:
     """`work(task, case)` for each case. Small tasks take several cases in one batch, which costs fewer operators."""
     count = len(task.shares)
-    at_once = max(1, SIDE_BY_SIDE // task.job.problem.incoming.numel())
+    at_once = max(1, SIDE_BY_SIDE // sum(tensor.nbytes for tensor in tensors_in(task)))
     results = []
     for first in range(0, len(cases), at_once):
         some = cases[first : first + at_once]

@@ -12,32 +12,34 @@ from torch.nn.functional import pad
 from risbf_torch.engine.problem import Job, Slopes
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import UNSERVED
-from risbf_torch.engine.steps.algebra import back_substitute, cholesky, identity, solve_definite
+from risbf_torch.engine.steps.algebra import identity, solve_definite
 from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding, unit_for
-from risbf_torch.model.metrics import exact_product, squared, total_power
+from risbf_torch.model.metrics import exact_product, total_power
 
 LEAST_BUDGET = 1e-12
 """The share of the budget that the precoder is solved for where the surface's own noise takes it all."""
 
 
 class _ByAntennas(NamedTuple):
-    """The coordinates `Lᴴ W`, with `L Lᴴ = I + Bᴴ B`."""
+    """The coordinates `U W`, with `Uᴴ U = I + Bᴴ B`. They keep the channels' precision."""
 
-    lower: Tensor
+    upper: Tensor
 
     @staticmethod
     def of(radiating: Tensor) -> "_ByAntennas":
-        gram = exact_product(radiating.mH, radiating).to(torch.cdouble)
-        return _ByAntennas(cholesky(identity(gram) + gram))
+        gram = exact_product(radiating.mH, radiating)
+        gram.diagonal(dim1=-2, dim2=-1).add_(1)
+        upper, _ = torch.linalg.cholesky_ex(gram, upper=True)
+        return _ByAntennas(upper)
 
     def channel(self, channel: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.lower.mH, channel, upper=True, left=False)
+        return torch.linalg.solve_triangular(self.upper, channel, upper=True, left=False)
 
     def inward(self, precoder: Tensor) -> Tensor:
-        return self.lower.mH @ precoder
+        return exact_product(self.upper, precoder.to(self.upper))
 
     def outward(self, precoder: Tensor) -> Tensor:
-        return back_substitute(self.lower, precoder)
+        return torch.linalg.solve_triangular(self.upper, precoder.to(self.upper), upper=True).to(precoder)
 
 
 class _ByElements(NamedTuple):
@@ -46,9 +48,9 @@ class _ByElements(NamedTuple):
     radiating: Tensor
 
     def channel(self, channel: Tensor) -> Tensor:
-        gram = self.radiating @ self.radiating.mH
-        by_element = solve_definite(identity(gram) + gram, self.radiating @ channel.mH).mH
-        return torch.cat([channel - by_element @ self.radiating, by_element], -1)
+        exact, gram = channel.to(self.radiating), self.radiating @ self.radiating.mH
+        by_element = solve_definite(identity(gram) + gram, self.radiating @ exact.mH).mH
+        return torch.cat([exact - by_element @ self.radiating, by_element], -1).to(channel)
 
     def inward(self, precoder: Tensor) -> Tensor:
         return torch.cat([precoder, self.radiating @ precoder], -2)
@@ -70,14 +72,13 @@ def amplified_precoding(
 
     idle, element_noise = job.system().idle_power(drawn), job.system().surface.noise() or 0.0
     budget = None if job.power is None else (job.power - idle).maximum(LEAST_BUDGET * job.power)
-    whitened = space.channel(channel.to(torch.cdouble)).to(channel.dtype)
     near = near and near._replace(precoder=space.inward(near.precoder))
     unit = None if budget is None else unit_for(budget)
-    beams, slopes = best_precoding(engine, job.problem, whitened, unit, near, afresh)
+    beams, slopes = best_precoding(engine, job.problem, space.channel(channel), unit, near, afresh)
     growing = total_power(beams.precoder) + TINY**2
     beams = beams._replace(precoder=space.outward(beams.precoder))
 
-    falling = squared(exact_product(bs_ris, beams.precoder[..., :antennas, :].to(bs_ris.dtype))).sum(-1)
+    falling = job.system().falling(beams.precoder[..., :antennas, :])
     if budget is None:
         beams, slopes = _with_idle_power(beams, slopes, idle)
     by_idle = element_noise / (growing if budget is None else budget)

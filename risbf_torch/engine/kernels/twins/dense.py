@@ -55,12 +55,13 @@ def copy(out: Array, source: Array) -> None:
 
 @helper
 def load(out: Array, source: Array) -> None:
-    """`copy` from a complex tensor, by vectors."""
+    """`copy` from a complex tensor, by vectors. It goes down the rows first, so a transpose stays in the cache."""
     whole = source.shape[1] & -lane_count(out)
-    for i in range(len(source)):
-        for at in lanes(out[:, :whole]):
+    for at in lanes(out[:, :whole]):
+        for i in range(len(source)):
             out[i, at] = gather(source[i], at)
-        for j in range(whole, source.shape[1]):
+    for j in range(whole, source.shape[1]):
+        for i in range(len(source)):
             out[i, j] = source[i, j]
 
 

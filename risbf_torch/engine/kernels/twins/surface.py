@@ -113,14 +113,12 @@ def set_scale(model: TurnModel, reflection: Array, last_turn: Array, row: Row) -
 @helper
 def _respond(model: TurnModel, around: Surroundings) -> None:
     links, (groups, users) = around.links, model.slope.shape
-    for g in range(groups):
-        for feed in range(len(links.incident)):
-            lit = links.incident[feed, g]
-            for at in lanes(lit):
-                lit[at] *= model.pull[0, at]
-            for u in range(feed * links.listeners, (feed + 1) * links.listeners):
-                for at in lanes(lit):
-                    around.response[g * users + u, at] = links.outgoing[u, at] * lit[at]
+    for feed in range(len(links.incident)):
+        for at in lanes(model.pull):
+            for g in range(groups):
+                lit = links.incident[feed, g, at] * model.pull[0, at]
+                for u in range(feed * links.listeners, (feed + 1) * links.listeners):
+                    around.response[g * users + u, at] = links.outgoing[u, at] * lit
 
 
 @helper
