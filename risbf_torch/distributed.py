@@ -46,7 +46,7 @@ def solve(
 
 def _gathering_on(device: torch.device, rank: int) -> contextlib.AbstractContextManager[object]:
     """NCCL gathers through the current GPU, which is the first one in every process unless another is selected."""
-    if dist.get_backend() != "nccl":
+    if "nccl" not in dist.get_backend_config() or not torch.cuda.is_available():  # `get_backend` may say "undefined"
         return contextlib.nullcontext()
     local = int(os.environ.get("LOCAL_RANK", rank % torch.cuda.device_count()))
     return torch.cuda.device(device if device.type == "cuda" else local)

@@ -58,7 +58,7 @@ def _combined(combine: Callable[..., Tensor], first: Any, *rest: Any) -> Any:
             None if matching[0] is None else _combined(combine, *matching)
             for matching in zip(first, *rest, strict=True)
         ]
-        return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+        return getattr(first, "_make", tuple)(parts)
     return tree_map(lambda one, *others: combine(one, *others) if isinstance(one, Tensor) else one, first, *rest)
 
 

@@ -164,6 +164,8 @@ class Block:
 
         def step() -> None:
             chosen = self.chosen
+            if len(parts) > 1 and ((start[chosen] + parts[0][0]) % (size * len(parts))).any():
+                raise RuntimeError(f"a misaligned vector of {size * len(parts)} bytes")
             for distance, register in parts:
                 addresses = start[chosen] + distance
                 index, values = addresses - _FIRST >> shift, None if loads else register[chosen]
@@ -203,6 +205,10 @@ class Block:
             return value[source]
 
         return self._setter(out, exchanged) if options[1] == "bfly" and operands[3] == "31" else None
+
+    def own_memory(self) -> list[tuple[int, int]]:
+        """Where its shared and local memory begin and end."""
+        return [(room.ctypes.data, room.ctypes.data + room.nbytes) for room in (self.shared, *self.local.values())]
 
     def footprint(self, written: bool) -> np.ndarray:
         """Rows of (address, the first thread of a group that read it, or wrote it)."""

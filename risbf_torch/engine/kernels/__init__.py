@@ -13,3 +13,7 @@
 
 class KernelError(RuntimeError):
     """A kernel failed to compile, to load, to start, or to match torch."""
+
+
+class DeviceLostError(RuntimeError):
+    """CUDA has met an error after which this process cannot use the device, with torch or with the kernels."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.kernels import KernelError
+from risbf_torch.engine.kernels import DeviceLostError, KernelError, driver
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
 from risbf_torch.engine.kernels.simd.layout import CallTable
 from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling
@@ -219,10 +219,17 @@ class Kernels:
             if self._approve is not None:
                 self._approve(program, kernel, sizes, device)
             program.run(table, sizes, len(problem.direct) // band, device, max(steps, 1), stops)
-        except (KernelError, MemoryError, torch.OutOfMemoryError):
+        except (KernelError, DeviceLostError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # numba, LLVM and the driver raise kinds of their own
             cause = f"{type(error).__name__}: {str(error).strip()[:300]}"
+            if driver.is_fatal(error):
+                raise DeviceLostError(
+                    f"CUDA cannot be used again in this process ({cause}). The fault may be that of an earlier launch. "
+                    "Start anew with backend='torch', and report what `risbf check --device cuda` prints"
+                ) from error
+            if "CUDA error: out of memory" in cause:
+                raise torch.OutOfMemoryError(cause) from error
             raise KernelError(f"{kernel.function.__name__} failed to compile or run ({cause})") from error
 
 

@@ -4,6 +4,7 @@ import array
 import contextlib
 import functools
 import importlib
+import re
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -13,8 +14,29 @@ from torch import Tensor
 
 OLDEST_CARD = (7, 5)
 
+_NO_MEMORY = "CUDA_ERROR_OUT_OF_MEMORY"
+
 _PAUSE = 1e-4
 """Seconds between two looks at a running kernel."""
+
+_FATAL = re.compile(
+    r"illegal|misaligned|launch.(fail|timeout|timed)|device-side.assert|invalid.(pc|address)|ecc.(error|uncorr)", re.I
+)
+"""The errors that break a context for good, in the words of the driver and of torch."""
+
+
+def is_fatal(error: BaseException) -> bool:
+    """Whether CUDA has given up on the device for this process."""
+    return "CUDA" in str(error) and _FATAL.search(str(error)) is not None
+
+
+def version() -> str:
+    """The latest CUDA that the driver serves."""
+    try:
+        number = _call("cuDriverGetVersion")
+    except Exception:  # as in `_unusable`
+        return "unknown"
+    return f"{number // 1000}.{number % 1000 // 10}"
 
 
 def unusable(device: torch.device) -> str | None:
@@ -67,6 +89,8 @@ def _unusable(index: int) -> str | None:
         return "it needs a GPU of sm_{}{} or later, and this is sm_{}{}".format(*OLDEST_CARD, *card)
     try:
         _context(index)
+    except torch.OutOfMemoryError:  # which passes, and so is not kept as the answer
+        raise
     except ImportError as error:
         return f"NVIDIA's bindings cannot be imported ({error}); try pip install cuda-bindings"
     except Exception as error:  # each release of the bindings has its own kind for a missing driver
@@ -81,6 +105,11 @@ def _bindings() -> Any:
 def _call(name: str, *arguments: Any) -> Any:
     """The bindings return a status, and then the result if there is one."""
     status, *results = getattr(_bindings(), name)(*arguments)
+    if status.name == _NO_MEMORY:  # torch may hold memory that it does not use
+        torch.cuda.empty_cache()
+        status, *results = getattr(_bindings(), name)(*arguments)
+    if status.name == _NO_MEMORY:
+        raise torch.OutOfMemoryError(f"{name} found too little memory on the GPU; free some, and call again")
     if status != _bindings().CUresult.CUDA_SUCCESS:
         raise RuntimeError(f"{name} returned {status.name}")
     return results[0] if results else None

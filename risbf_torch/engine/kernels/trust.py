@@ -21,7 +21,7 @@ from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
 from risbf_torch.support.transforms import tensors_in
 
-_INSTANCES, _STEPS = 2, 2
+_STEPS = 2
 
 _TOLERANCE = 2e-3
 """Relative to the largest entry of a result. Rounding in single precision stays far below it."""
@@ -53,7 +53,7 @@ class Guard:
 @torch.no_grad()
 def mismatch(backend: Kernels, kernel: Kernel, sizes: Sizes, device: torch.device) -> float:
     """The largest relative error of a few steps on made-up instances, against torch in double precision."""
-    exact = _case(sizes)
+    exact = _case(sizes, backend.target.TRIAL_INSTANCES)
 
     def in_precision(dtype: torch.dtype) -> _Case:
         problem = exact.problem
@@ -82,10 +82,10 @@ class _Case(NamedTuple):
     precoder: Tensor
 
 
-def _case(sizes: Sizes) -> _Case:
+def _case(sizes: Sizes, instances: int) -> _Case:
     """Targets that are easy to meet, and that differ so that no two users tie."""
     users, groups, antennas, elements, feeds, _, band = sizes
-    count = _INSTANCES * band
+    count = instances * band
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
@@ -138,7 +138,7 @@ def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
 
 
 def _paper_schedule(case: _Case, columns: int) -> Tensor:
-    return case.problem.target.new_full((_INSTANCES, 1, columns), 0.1)
+    return case.problem.target.new_full((len(case.problem.target), 1, columns), 0.1)
 
 
 def _rule(relative: bool) -> Rule:

@@ -15,7 +15,7 @@ from risbf_torch.support.progress import report
 
 Given = TypeVar("Given")
 
-PAIRS = 32
+PAIRS = 24
 """The moves that it remembers."""
 
 FIRST_MOVE, LONGEST_MOVE = 0.2, 1.0
@@ -65,7 +65,7 @@ class _Memory(NamedTuple):
     def remember(self, move: Tensor, change: Tensor, course: Course, index: int) -> None:
         """No row of Z depends on an older pair, so the oldest is simply written over."""
         place, dual = index % PAIRS, course.weight[:, None] * move
-        self.duals.addcmul_(self.duals @ change[..., None], dual[:, None], value=-1)
+        self.duals.addcmul_((change[:, None] @ self.duals.mT).mT, dual[:, None], value=-1)
         self.duals[:, place] = dual
         self.changes[:, place] = change
         self.curvatures[:, 0, place] = course.curvature

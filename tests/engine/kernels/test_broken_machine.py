@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -107,11 +108,31 @@ def test_compiling_is_announced_once_and_kept(stored, caplog):
 )
 def test_a_file_that_is_not_the_one_asked_for_is_made_again(damage, stored, tmp_path):
     stored("single"), stored("double")
-    files = {path: path.read_bytes() for path in (tmp_path / "risbf_torch").iterdir()}
+    files = {path: path.read_bytes() for path in tmp_path.rglob("*_kernel-*")}
     for (path, own), other in zip(files.items(), reversed(files.values()), strict=True):
         path.write_bytes(damage(own, other))
     assert [stored(name) for name in ("single", "double") * 2] == ["single", "double"] * 2
     assert stored.made == ["single", "double"] * 2
+
+
+def test_kernels_go_once_no_installation_can_use_them(stored, tmp_path, monkeypatch):
+    def use(installation, version, details="single"):
+        monkeypatch.setattr(cache.sys, "prefix", installation)
+        monkeypatch.setattr(cache, "_MAKERS", version)
+        stored(details)
+        return len(list(tmp_path.rglob("*_kernel-*")))
+
+    assert (use("mine", 1), use("yours", 1), stored.made) == (1, 1, ["single"])
+    assert use("mine", 2) == 2
+    assert use("yours", 3) == 2
+    others = [tmp_path / "risbf_torch" / name for name in ("notes.txt", f"apsa_kernel-{'0' * 24}")]
+    for path in others:
+        path.touch()
+    assert use("mine", 2, "double") == 4
+    for path in tmp_path.rglob("*"):
+        os.utime(path, (0, 0))
+    assert use("mine", 2, "third") == 3
+    assert [path.exists() for path in others] == [True, False]
 
 
 def test_it_runs_with_no_folder_to_cache_in(stored, tmp_path, caplog):
@@ -127,7 +148,7 @@ def test_precisions_and_processors_each_have_their_own_file(tmp_path, monkeypatc
 
     def files_after(dtype=torch.cfloat):
         assert Kernels(cpu).normalise(make_job(gaussian(dtype=dtype), 1.0, None))[2].all()
-        return len(list((tmp_path / "risbf_torch").iterdir()))
+        return len(list(tmp_path.rglob("*_kernel-*")))
 
     assert (files_after(), files_after(torch.cdouble), files_after()) == (1, 2, 2)
     monkeypatch.setattr(cpu, "_features", lambda: "")

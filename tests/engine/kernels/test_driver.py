@@ -1,6 +1,7 @@
 """The calls to CUDA, against stand-ins."""
 
 import contextlib
+import functools
 import json
 import shutil
 import sys
@@ -40,6 +41,23 @@ def test_it_says_why_a_gpu_is_unusable(fault, message, monkeypatch):
     if fault == "bindings":
         monkeypatch.setitem(sys.modules, "cuda.bindings.driver", None)
     assert message in driver.unusable(torch.device("cuda:0"))
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_lack_of_memory_frees_torchs_cache_and_does_not_end_the_kernels(failures, monkeypatch):
+    full, fine = (types.SimpleNamespace(name=f"CUDA_{x}") for x in ("ERROR_OUT_OF_MEMORY", "SUCCESS"))
+    bindings = mock.Mock(**{"cuInit.side_effect": [(full,)] * failures + [(fine,)], "CUresult.CUDA_SUCCESS": fine})
+    bindings.cuDeviceGet.return_value = bindings.cuDevicePrimaryCtxRetain.return_value = fine, 1
+    monkeypatch.setattr(driver, "_bindings", lambda: bindings)
+    for name in ("_context", "_unusable"):
+        monkeypatch.setattr(driver, name, functools.cache(getattr(driver, name).__wrapped__))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (8, 0))
+    monkeypatch.setattr(torch.cuda, "empty_cache", freed := mock.Mock())
+    if failures == 2:
+        with pytest.raises(torch.OutOfMemoryError, match="call again"):
+            driver.unusable(torch.device("cuda:0"))
+    assert driver.unusable(torch.device("cuda:0")) is None
+    assert freed.call_count == 1
 
 
 def test_ctrl_c_raises_a_running_kernels_flag_from_another_stream(monkeypatch):

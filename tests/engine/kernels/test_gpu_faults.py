@@ -1,13 +1,15 @@
 """What would go wrong on a GPU, shown on the CPU or with stand-ins."""
 
 import contextlib
+import functools
 import gc
 import types
 import weakref
+from unittest import mock
 
 import pytest
 import torch
-from support import LAYERS, SOLVERS, gaussian, solve, with_one_precoder_step
+from support import LAYERS, SOLVERS, SURFACES, as_cascade, gaussian, mimo, solve, with_one_precoder_step
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -15,10 +17,10 @@ from risbf_torch import distributed
 from risbf_torch.call import devices, footprint
 from risbf_torch.cli import check, main
 from risbf_torch.engine import backends, loops
-from risbf_torch.engine.kernels import driver
+from risbf_torch.engine.kernels import DeviceLostError, driver
 from risbf_torch.engine.kernels.backend import Kernels
-from risbf_torch.engine.kernels.targets import gpu
-from risbf_torch.engine.steps import algebra
+from risbf_torch.engine.kernels.targets import cpu, gpu
+from risbf_torch.engine.steps import algebra, factors
 from risbf_torch.solvers import graphs
 from risbf_torch.training import run
 
@@ -68,19 +70,41 @@ def test_cusolver_is_preferred_only_where_needed_and_the_users_choice_comes_back
     assert chosen == (["magma", "cusolver", "magma"] if needed else ["magma"])
 
 
-@pytest.mark.parametrize(
-    "make",
-    [*SOLVERS.values(), lambda **k: rb.JointRate(implicit_gradients=True, openings=1, **k)],
-    ids=[*SOLVERS, "rate"],
-)
-def test_no_product_is_open_to_tf32(make):
+SHORT_JOINT = functools.partial(rb.JointMMF, openings=1, max_steps=3)
+ROUTES = {name: (make, gaussian, {}) for name, make in SOLVERS.items()} | {
+    "rate": (functools.partial(rb.JointRate, implicit_gradients=True, openings=1), gaussian, {}),
+    **{name: (functools.partial(SHORT_JOINT, surface=x), gaussian, {}) for name, x in SURFACES.items()},
+    "active on many antennas": (
+        functools.partial(SHORT_JOINT, surface=SURFACES["active"]),
+        functools.partial(gaussian, antennas=8),
+        {},
+    ),
+    "two streams": (SHORT_JOINT, functools.partial(mimo, streams=2), {}),
+    "cascade": (
+        functools.partial(SHORT_JOINT, surface=SURFACES["practical"]),
+        lambda **k: as_cascade(gaussian(**k)),
+        {},
+    ),
+    "outage": (functools.partial(SHORT_JOINT, outage=0.1), lambda **k: gaussian(**k).replace(error_variance=0.01), {}),
+    "limits": (SHORT_JOINT, gaussian, {"limits": rb.Limits(antenna=1.0)}),
+}
+
+
+@pytest.mark.parametrize("name", ROUTES)
+def test_no_product_is_open_to_tf32_and_no_factorisation_loops(name):
+    make, draw, named = ROUTES[name]
+    solver = with_one_precoder_step(make(backend="torch" if name in (*SOLVERS, "rate") else "auto"))
+
     def single_products():
-        channels = gaussian(dtype=torch.cfloat)
-        channels.bs_ris.requires_grad_()
+        channels = draw(dtype=torch.cfloat)
+        for link in channels.links.values():
+            link.requires_grad_()
         with Seen() as seen:
-            found = solve(with_one_precoder_step(make(backend="torch")), channels)
-            (found.objective.sum() + rb.sinr(channels, found.precoder, found.reflection).sum()).backward()
+            found = solve(solver, channels, **named)
+            sinr = rb.sinr(channels, found.precoder, found.reflection, surface=solver.surface)
+            (found.objective.sum() + sinr.sum()).backward()
         assert (found.precoder.dtype, found.feasible.all()) == (torch.cfloat, True)
+        assert not seen.names & {"linalg_qr", "cholesky_solve"}
         return seen.single_products
 
     assert single_products() > 0
@@ -89,6 +113,53 @@ def test_no_product_is_open_to_tf32(make):
         assert (single_products(), torch.get_float32_matmul_precision()) == (0, "high")
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_no_eigenproblem_is_larger_than_cusolver_takes(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    channels = gaussian(7).replace(error_variance=0.01)
+    design = rb.JointMMF()(channels, 1.0)
+    whole = rb.outage(channels, design.precoder, design.reflection, design.sinr)
+    monkeypatch.setattr(factors, "MOST_EIGEN_BATCH", 4)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: sizes.append(matrix.shape[:-2].numel()) or eigh(matrix))
+    torch.testing.assert_close(rb.outage(channels, design.precoder, design.reflection, design.sinr), whole)
+    assert rb.JointMMF(max_steps=1)(mimo(), 1.0).solved.all()
+    assert max(sizes) == 4
+
+
+@pytest.mark.parametrize("shape", [(3, 4, 4), (2, 5, 3)])
+def test_the_orthonormal_factor_is_that_of_qr_and_has_its_gradient(shape):
+    matrix = torch.randn(shape, dtype=torch.cdouble, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    unitary, triangle = torch.linalg.qr(matrix)
+    signs = triangle.diagonal(dim1=-2, dim2=-1).sgn()[..., None, :]
+    torch.testing.assert_close(factors.orthonormal(matrix), unitary * signs)
+    assert torch.autograd.gradcheck(factors.orthonormal, matrix)
+
+
+@pytest.mark.parametrize("name", ["states", "star"])
+def test_a_surface_sends_its_constants_to_a_device_once(name):
+    surface = SURFACES[name]
+    ideal, ris_user = (torch.empty(shape, dtype=torch.cfloat, device="meta") for shape in ((6,), (3, 6)))
+    surface.leaving(ris_user, surface.reflection(surface.start(ideal)))
+    with Seen() as seen:
+        surface.leaving(ris_user, surface.reflection(surface.start(ideal)))
+    assert not seen.names & {"full", "lift_fresh", "_to_copy"}
+
+
+@pytest.mark.parametrize(
+    ("said", "raised"),
+    [
+        ("CUDA error: an illegal memory access was encountered", DeviceLostError),
+        ("cuLaunchKernel returned CUDA_ERROR_ILLEGAL_ADDRESS", DeviceLostError),
+        ("CUDA error: out of memory", torch.OutOfMemoryError),
+    ],
+)
+def test_torch_does_not_take_over_from_a_lost_device_or_for_want_of_memory(said, raised, monkeypatch):
+    monkeypatch.setattr(backends, "_abandoned", set())
+    monkeypatch.setattr(cpu.Program, "run", mock.Mock(side_effect=RuntimeError(said)))
+    with pytest.raises(raised, match=said):
+        rb.APSA.pretrained()(gaussian(), 5.0)
+    assert not backends._abandoned
 
 
 def test_a_graph_holds_its_solver_and_is_captured_on_its_channels_device(monkeypatch):
@@ -147,8 +218,12 @@ def test_auto_says_once_why_a_gpu_has_no_kernels(monkeypatch):
 
 
 @pytest.mark.parametrize(("device", "expected"), [("cuda:2", torch.device("cuda:2")), ("cpu", 3)])
-def test_nccl_gathers_on_each_ranks_own_gpu(device, expected, monkeypatch):
-    monkeypatch.setattr(torch.distributed, "get_backend", lambda: "nccl")
+@pytest.mark.parametrize("config", ["cuda:nccl", "cpu:gloo,cuda:nccl"])
+def test_nccl_gathers_on_each_ranks_own_gpu(device, expected, config, monkeypatch):
+    """After a bare `init_process_group()` the back end has no name."""
+    monkeypatch.setattr(torch.distributed, "get_backend", lambda: "undefined")
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: config)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device", lambda chosen: chosen)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.delenv("LOCAL_RANK", raising=False)
@@ -183,18 +258,37 @@ def test_solve_says_when_it_leaves_a_gpu_idle(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_the_self_check_holds_and_fails_on_a_planted_fault(monkeypatch, capsys):
+def test_the_self_check_holds_on_every_route(capsys):
     assert main(["check", "--count=4"]) == 0
-    printed = capsys.readouterr().out
-    assert f"torch {torch.__version__}" in printed
-    assert (printed.count("numba, cpu"), printed.count("gradient of")) == (len(check.CASES), 2)
+    table, report = capsys.readouterr().out.split("For a report")
+    assert table.count("numba, cpu") == len(check.cases.STEPS) + len(check.cases.SOLVES)
+    assert f"torch {torch.__version__}" in report
+    assert "speed of JointMMF" in report
+    assert len(report.splitlines()) < 8
 
+
+@pytest.fixture
+def short_check(monkeypatch):
+    monkeypatch.setattr(check.cases, "STEPS", dict(list(check.cases.STEPS.items())[:3]))
+    monkeypatch.setattr(check.cases, "SOLVES", {})
+    for part in ("_gradients", "_speeds"):
+        monkeypatch.setattr(check, part, lambda device: ())
+    monkeypatch.setattr(check, "_answer", check._answer.__wrapped__)
+
+
+def test_the_self_check_finds_a_fault_in_one_instance(short_check, monkeypatch, capsys):
     sound = Kernels.layers_loop
-    monkeypatch.setattr(
-        Kernels,
-        "layers_loop",
-        lambda self, problem, start, schedule, *rest: sound(self, problem, start, 1.1 * schedule, *rest),
-    )
-    monkeypatch.setattr(check, "CASES", dict(list(check.CASES.items())[:3]))
-    assert main(["check", "--count=4"]) == 1
-    assert capsys.readouterr().out.count("FAILED") == 2
+
+    def faulty(self, problem, start, schedule, *rest):
+        return sound(self, problem, start, schedule * torch.tensor([1, 1, 1, 0.3, 1])[:, None, None], *rest)
+
+    monkeypatch.setattr(Kernels, "layers_loop", faulty)
+    assert main(["check", "--count=5"]) == 1
+    table, report = capsys.readouterr().out.split("For a report")
+    assert (table.count("FAILED"), report.count("1 wrong, as at 3")) == (2, 2)
+
+
+def test_the_self_check_stops_and_still_reports_once_the_device_is_lost(short_check, monkeypatch, capsys):
+    monkeypatch.setattr(cpu.Program, "run", mock.Mock(side_effect=RuntimeError("CUDA error: misaligned address")))
+    assert main(["check", "--count=2"]) == 1
+    assert "the device was lost, so 2 checks were not run" in capsys.readouterr().out

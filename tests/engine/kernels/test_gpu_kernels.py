@@ -8,7 +8,17 @@ import subprocess
 import emulator
 import pytest
 import torch
-from support import Operators, as_cascade, gaussian, layer_by_layer, phases, solve, values_for, with_one_precoder_step
+from support import (
+    SURFACES,
+    Operators,
+    as_cascade,
+    gaussian,
+    layer_by_layer,
+    phases,
+    solve,
+    values_for,
+    with_one_precoder_step,
+)
 
 import risbf_torch as rb
 from risbf_torch.call.footprint import Loops, working_bytes
@@ -25,7 +35,7 @@ SHORT = {
     ),
     "apsa": lambda **k: rb.APSA.paper(max_steps=5, patience=2, tolerance=0.05, weight_steps=1, **k),
     "qos-layers": lambda **k: rb.AMBF.unrolled(2, **k),
-    "rate": lambda **k: rb.JointRate(max_steps=2, **k),
+    "rate": lambda **k: rb.JointRate(starts=1, max_steps=2, **k),
 }
 """Between them, with their traces, they launch all six kernels."""
 
@@ -100,15 +110,35 @@ def test_the_instances_of_a_warp_reject_steps_and_stop_each_by_itself(device):
     start = solve(rb.JointMMF(tolerance=1e-4, backend="torch"), channels, 1.0)
     start.reflection[1] *= phases(13)
     found = assert_matches_torch(
-        lambda **k: rb.JointMMF(tolerance=1e-3, max_steps=5, **k), channels, device, start=start
+        lambda **k: rb.JointMMF(starts=1, tolerance=1e-3, max_steps=5, **k), channels, device, start=start
     )
     assert found.iterations[0] < found.iterations[1]
 
 
 def test_a_shared_surface_of_cascades(device):
     channels = as_cascade(small(2, elements=18, dtype=torch.cfloat))
-    shared = {"shared_surface": True, "max_steps": 1}
+    shared = {"shared_surface": True, "starts": 1, "max_steps": 1}
     assert_matches_torch(lambda **k: rb.JointQoS(**shared, **k), channels, device, start=warm(channels))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "named"),
+    [
+        ({"surface": SURFACES["practical"]}, None, {}),
+        ({"surface": SURFACES["active"]}, None, {}),
+        ({"outage": 0.05}, 0.01, {}),
+        ({}, None, {"limits": rb.Limits(antenna=1.2)}),
+    ],
+    ids=["outer loop", "active", "outage", "limits"],
+)
+def test_the_outer_loop_and_the_rounds(options, error, named, device, monkeypatch):
+    """Each takes a step or two, in the programs of the tests above and the one for a fixed surface."""
+    monkeypatch.setattr("risbf_torch.methods.outer.precoder.MOST_STEPS", 1)
+    monkeypatch.setattr("risbf_torch.rounds.estimates.UntilSettled.limit", 1)
+    monkeypatch.setattr("risbf_torch.rounds.timetable.Timetable.rounds", 2)
+    channels = small(dtype=torch.cfloat).replace(error_variance=error)
+    make = functools.partial(rb.JointMMF, starts=1, max_steps=1, **options)
+    assert_matches_torch(make, channels, device, start=warm(channels), **named)
 
 
 def test_a_nan_stays_in_its_own_threads(device):
@@ -165,6 +195,31 @@ def test_a_planted_race_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("shift", "room", "cause"), [(0, 8, "out of bounds"), (8, 24, "misaligned vector")], ids=["bounds", "alignment"]
+)
+def test_a_planted_stray_access_is_caught(shift, room, cause):
+    """Each thread reads 16 bytes, which begin too late or end too late."""
+    ptx = """.visible .entry solve(.param .u64 solve_param_0)
+{
+ld.param.u64 %rd1, [solve_param_0];
+ld.global.v2.f64 {%fd1, %fd2}, [%rd1];
+ret;
+}"""
+    memory = torch.zeros(8, dtype=torch.double)
+    first = memory.data_ptr()
+    emulator.execute(ptx, "solve", 1, 32, 0, [first], [(first, first + 16)])
+    with pytest.raises(RuntimeError, match=cause):
+        emulator.execute(ptx, "solve", 1, 32, 0, [first + shift], [(first, first + room)])
+
+
+def test_code_that_holds_a_call_is_refused():
+    assert gpu._with_no_call("ld.param.u64 %rd1, [call_param];")
+    for call in ("\tcall.uni (retval0), helper, (param0);", "\t@%p1 call helper;"):
+        with pytest.raises(KernelError, match="left a call"):
+            gpu._with_no_call(f"{{\n{call}\n}}")
+
+
+@pytest.mark.parametrize(
     ("code", "kept"),
     [
         ("ld bar ld", 0),
@@ -186,7 +241,7 @@ def test_only_syncs_that_order_nothing_are_dropped(code, kept):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda channels: rb.JointMMF(tolerance=1e-7, max_steps=1)(channels, 1.0, start=warm(channels)),
+        lambda channels: rb.JointMMF(starts=1, tolerance=1e-7, max_steps=1)(channels, 1.0, start=warm(channels)),
         lambda channels: rb.APSA.unrolled(1)(channels, 1.0, reflection=warm(channels)[0]),
     ],
     ids=["steps-in-double", "fixed-surface"],

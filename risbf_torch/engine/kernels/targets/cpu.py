@@ -19,6 +19,9 @@ from risbf_torch.engine.kernels.simd.machines import Registers
 from risbf_torch.engine.kernels.targets.cache import cached
 from risbf_torch.engine.kernels.targets.passes import ENTRY, optimise, with_entry
 
+TRIAL_INSTANCES = 2
+"""So that one follows another in the same workspace."""
+
 _SHARE_BYTES = 2**21
 """A thread takes instances whose workspaces add up to about this at a time."""
 

@@ -7,12 +7,14 @@ is sent to the device, and a CUDA graph keeps its own copy.
 
 import functools
 import math
+import re
 from typing import NamedTuple
 
+import llvmlite
 import llvmlite.binding as llvm
 import torch
 
-from risbf_torch.engine.kernels import driver
+from risbf_torch.engine.kernels import KernelError, driver
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
 from risbf_torch.engine.kernels.simd.frontend import INSTANCE, translate
 from risbf_torch.engine.kernels.simd.layout import CallTable, Outline, Varying, WorkTable
@@ -28,6 +30,9 @@ MACHINE = Threads(8)
 
 INSTANCES = WARP // MACHINE.count
 """Of a block."""
+
+TRIAL_INSTANCES = INSTANCES + 1
+"""A whole warp, and a second block that is not full."""
 
 _TRIPLE, _OLDEST_CARD, _PTX_VERSION = "nvptx64-nvidia-cuda", "sm_75", "+ptx70"
 
@@ -163,7 +168,14 @@ def _ptx(module: llvm.ModuleRef, entry: str) -> str:
                 function.add_function_attribute("alwaysinline")
         run_passes(module, machine, "always_inliner", "global_dead_code_eliminate", *_TIDY, *_TIDY)
     optimise(module, machine)
-    return without_needless_syncs(machine.emit_assembly(module))
+    return without_needless_syncs(_with_no_call(machine.emit_assembly(module)))
+
+
+def _with_no_call(ptx: str) -> str:
+    """Refuse code that LLVM has not inlined whole, since the syncs that a call needs cannot be seen."""
+    if re.search(r"^\s*(@\S+\s+)?call\b", ptx, re.MULTILINE):
+        raise KernelError(f"llvmlite {llvmlite.__version__} has left a call in a GPU kernel; install 0.48 or later")
+    return ptx
 
 
 def _target_machine() -> llvm.TargetMachine:

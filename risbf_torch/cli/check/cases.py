@@ -1,0 +1,92 @@
+"""The calls that `risbf check` makes: one for each route."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from risbf_torch import surfaces, utilities
+from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
+from risbf_torch.model.scenario import Scenario
+from risbf_torch.model.solution import Solution
+from risbf_torch.solvers.ambf import AMBF
+from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.base import Solver, solve_either
+from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtility
+from risbf_torch.solvers.rate import RateLayers
+
+TARGET, POWER = 10.0, 0.01
+
+
+def plain(count: int) -> Channels:
+    return Scenario().sample(count)
+
+
+def called(solver: Solver, channels: Channels, **named: Any) -> Solution:
+    if isinstance(solver, JointUtility):
+        return solver(channels, POWER, **named)
+    return solve_either(solver, channels, 1.0 if solver.objective.by_group else TARGET, POWER, **named)
+
+
+def _layer_by_layer(layers: Any, channels: Channels) -> Solution:
+    state = layers.init(channels, POWER, TARGET)
+    while state.layer < len(layers.schedule):
+        state = layers.advance(state)
+    return layers.finish(state)
+
+
+def _cascades(count: int) -> Channels:
+    channels = plain(count)
+    assert channels.ris_user is not None
+    assert channels.bs_ris is not None
+    cascade = channels.ris_user[..., None] * channels.bs_ris[..., None, :, :]
+    return channels.replace(bs_ris=None, ris_user=None, cascade=cascade)
+
+
+class Case(NamedTuple):
+    """`make(backend=...)` gives the solver, `draw(count)` its channels, and `call(solver, channels)` its answer."""
+
+    make: Callable[..., Solver]
+    draw: Callable[[int], Channels] = plain
+    call: Callable[[Any, Channels], Solution] = called
+
+
+STEPS = {
+    "AMBF, 3 layers": Case(functools.partial(AMBF.unrolled, 3)),
+    "APSA, 3 layers": Case(functools.partial(APSA.unrolled, 3)),
+    "AMBF, 8 paper steps": Case(functools.partial(AMBF.unrolled, 8, "paper")),
+    "APSA, 8 paper steps": Case(functools.partial(APSA.unrolled, 8, "paper", weight_steps=2)),
+    "layer by layer": Case(functools.partial(APSA.unrolled, 3), call=_layer_by_layer),
+    "a cascade": Case(functools.partial(APSA.unrolled, 3), _cascades),
+    "double precision": Case(functools.partial(APSA.unrolled, 3), lambda count: plain(count).to(torch.cdouble)),
+}
+"""A few steps, in which rounding has no time to grow. Every instance must match torch on the CPU closely."""
+
+SOLVES = {
+    "AMBF.pretrained": Case(AMBF.pretrained),
+    "APSA.pretrained": Case(APSA.pretrained),
+    "RateLayers.pretrained": Case(RateLayers.pretrained),
+    "AMBF.paper": Case(AMBF.paper),
+    "APSA.paper": Case(APSA.paper),
+    "JointQoS": Case(JointQoS),
+    "JointMMF": Case(JointMMF),
+    "JointRate": Case(JointRate),
+    "phase_bits": Case(functools.partial(JointMMF, phase_bits=2)),
+    "no surface": Case(JointMMF, Scenario(ris_positions=()).sample),
+    "shared_surface": Case(
+        functools.partial(JointMMF, shared_surface=True), functools.partial(Scenario().sample, fadings=2)
+    ),
+    "Practical": Case(functools.partial(JointMMF, surface=surfaces.Practical())),
+    "States": Case(functools.partial(JointMMF, surface=surfaces.States([1, -1]))),
+    "STAR": Case(functools.partial(JointMMF, surface=surfaces.STAR([False, True] * 3))),
+    "Connected": Case(functools.partial(JointMMF, surface=surfaces.Connected(4))),
+    "Active": Case(functools.partial(JointQoS, surface=surfaces.Active(1e-13))),
+    "two antennas a user": Case(JointMMF, Scenario(user_antennas=2).sample),
+    "an estimate": Case(JointQoS, Scenario(error_db=-15).sample),
+    "outage": Case(functools.partial(JointMMF, outage=0.05), Scenario(error_db=-15).sample),
+    "limits": Case(JointMMF, call=functools.partial(called, limits=Limits(antenna=POWER / 32))),
+    "a utility": Case(functools.partial(JointUtility, utilities.alpha_fairness)),
+}
+"""Whole solves, which rounding may lead to another local optimum. Every instance must be sound, and near the CPU's."""
