@@ -136,7 +136,7 @@ def _solves(count: int, device: torch.device) -> Iterator[Check]:
         for backend, place in [("numba", CPU)] + [("torch", device), ("cuda", device)] * has_gpu:
             yield check(name, case, backend, place, "torch", CLOSE)
     for name, case in cases.SOLVES.items():
-        yield check(name, case, "cuda" if has_gpu else "numba", device, "numba" if has_gpu else None, NEAR)
+        yield check(name, case, "cuda" if has_gpu else "numba", device, "numba" if has_gpu else None, case.leeway)
 
 
 def _gradients(device: torch.device) -> Iterator[Check]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from risbf_torch import surfaces, utilities
+from risbf_torch.cli.check.judging import CHAOTIC, NEAR, Leeway
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
@@ -51,6 +52,7 @@ class Case(NamedTuple):
     make: Callable[..., Solver]
     draw: Callable[[int], Channels] = plain
     call: Callable[[Any, Channels], Solution] = called
+    leeway: Leeway = NEAR  # of a whole solve
 
 
 STEPS = {
@@ -68,8 +70,8 @@ SOLVES = {
     "AMBF.pretrained": Case(AMBF.pretrained),
     "APSA.pretrained": Case(APSA.pretrained),
     "RateLayers.pretrained": Case(RateLayers.pretrained),
-    "AMBF.paper": Case(AMBF.paper),
-    "APSA.paper": Case(APSA.paper),
+    "AMBF.paper": Case(AMBF.paper, leeway=CHAOTIC),
+    "APSA.paper": Case(APSA.paper, leeway=CHAOTIC),
     "JointQoS": Case(JointQoS),
     "JointMMF": Case(JointMMF),
     "JointRate": Case(JointRate),

@@ -17,7 +17,8 @@ class Leeway(NamedTuple):
     worst: float
 
 
-CLOSE, NEAR = Leeway(0.005, 0.05), Leeway(0.3, 2.0)
+CLOSE, NEAR, CHAOTIC = Leeway(0.005, 0.05), Leeway(0.02, 0.5), Leeway(0.15, 1.0)
+"""For a few steps; for a whole solve; and for paper mode, whose subgradient steps part at any rounding."""
 
 SINR_TOLERANCE = 1e-3
 
