@@ -1,13 +1,14 @@
 """Other surfaces, users with several antennas, wide bands and designs for an outage.
 
-python benchmarks/models.py [--only surfaces bands outages]
+python benchmarks/models.py [--only surfaces single antennas streams bands outages]
 """
 
 import dataclasses
+import time
 from unittest import mock
 
 import torch
-from common import TARGET, fastest, interval, parts, peak_memory, signed, subcarriers, table
+from common import POWER, TARGET, fastest, interval, parts, peak_memory, signed, subcarriers, table
 
 import risbf_torch as rb
 from risbf_torch import baselines
@@ -41,6 +42,60 @@ def surfaces() -> None:
         rows.append([name, gain, interval(best - found), f"{seconds * 1e3:.0f}", *ratios])
     header = "dB over the ideal design", "dB behind three starts", "ms", "of the ideal solve", "of SLSQP's ideal solve"
     table(["", *header], rows)
+
+
+def single() -> None:
+    """One instance at a time."""
+    channels, rows = SHADOWED.sample(16, seed=51), []
+    for surface in (rb.surfaces.Practical(), rb.surfaces.Connected(4), rb.surfaces.Active(1e-13)):
+        seconds = [fastest(rb.JointMMF(surface=surface), channels[[index]])[1] for index in range(len(channels))]
+        rows.append([type(surface).__name__, f"{torch.tensor(seconds).median() * 1e3:.0f}"])
+    table(["", "median ms at batch 1"], rows)
+
+
+def antennas() -> None:
+    solver, sizes = rb.JointMMF(surface=rb.surfaces.Active(1e-13)), (160, 320, 640, 1280)
+    seconds = [fastest(solver, dataclasses.replace(SHADOWED, antennas=n).sample(8, seed=51), 2)[1] for n in sizes]
+    table(["antennas", *sizes], [["Active: seconds an instance", *(f"{x:.2f}" for x in seconds)]])
+
+
+def streams() -> None:
+    """Unicast with no surface, beside the method that is made for just that."""
+    rows = []
+    for users, each, size in ((4, 2, 16), (8, 2, 32), (12, 4, 64)):
+        direct = torch.randn(4, users, each, size, dtype=torch.cfloat, generator=torch.Generator().manual_seed(53))
+        channels = rb.Channels.from_mimo(direct=direct, groups=range(users), noise_power=POWER / 10, streams=each)
+        found, seconds = fastest(rb.JointRate(), channels, 2)
+        start = time.perf_counter()
+        rates = torch.tensor([wmmse_rate(rows.to(torch.cdouble), 10.0) for rows in direct])
+        peer_seconds = (time.perf_counter() - start) / len(direct)
+        lead = 100 * (found.objective.mean() / rates.mean() - 1)
+        times = f"{seconds * 1e3:,.0f}", f"{peer_seconds * 1e3:.0f}"
+        rows.append([f"{users} × {each}", size, *times, f"{lead:+.1f}%"])
+    table(["users × streams", "antennas", "JointRate: ms", "WMMSE: ms", "JointRate's lead in the rate"], rows)
+
+
+def wmmse_rate(channel: torch.Tensor, power: float) -> float:
+    """The sum rate of WMMSE (Shi, Razaviyayn, Luo and He, 2011) from zero forcing, at a noise of 1.
+
+    The noise is scaled with the precoder's power, which spares each step its search for a multiplier.
+    """
+    users, each, size = channel.shape
+    rows, eye = channel.flatten(0, 1), torch.eye(each)
+    precoder = torch.linalg.solve(rows @ rows.mH + users * each / power * torch.eye(users * each), rows).mH
+    rate, last = 0.0, -1.0
+    while rate - last > 1e-5 * rate:
+        precoder = precoder * power**0.5 / precoder.norm()
+        heard = channel @ precoder
+        own = heard.unflatten(-1, (users, each))[range(users), :, range(users)]
+        combiners = torch.linalg.solve(heard @ heard.mH + eye, own)
+        weights = torch.linalg.inv(eye - combiners.mH @ own)
+        rate, last = weights.det().real.log2().sum().item(), rate
+        seen = combiners.mH @ channel
+        noise = (combiners @ weights * combiners.conj()).real.sum() / power
+        wanted = (weights @ seen).flatten(0, 1).mH
+        precoder = torch.linalg.solve(wanted @ seen.flatten(0, 1) + noise * torch.eye(size), wanted)
+    return rate
 
 
 def bands() -> None:
@@ -90,4 +145,4 @@ def common_margin(estimate: rb.Channels, start: rb.Solution, outage: float) -> t
 
 
 if __name__ == "__main__":
-    parts(__doc__, surfaces, bands, outages)
+    parts(__doc__, surfaces, single, antennas, streams, bands, outages)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import risbf_torch as rb
-from risbf_torch import io
+from risbf_torch import baselines, io
 from risbf_torch.cli import main
 from risbf_torch.training import run
 
@@ -67,7 +67,10 @@ def test_pickled_solvers_answer_as_they_did():
     channels = io.load_channels(FOLDERS[2] / "channels.npz")
     for solver, objective in torch.load(FOLDERS[2] / "solvers.pt", weights_only=False):
         found = solver.requires_grad_(False)(channels, 3.0 if solver.qos else 0.1)
-        torch.testing.assert_close(found.objective, objective, rtol=1e-3, atol=0)
+        if isinstance(solver, baselines.NoRISQoS):  # which has a better precoder now
+            assert ((found.objective <= 1.001 * objective) & (found.objective > 0.99 * objective)).all()
+        else:
+            torch.testing.assert_close(found.objective, objective, rtol=1e-3, atol=0)
 
 
 def test_a_stored_config_agrees_with_one_that_has_new_options_unset():

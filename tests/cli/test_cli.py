@@ -255,7 +255,7 @@ def test_a_config_reads_alike_however_it_was_saved(encoding, line_end, tmp_path)
         (SWEEP + "\tseed: 1", "line 8"),
         (SWEEP + "target_db: 1,5", "target_db"),
         (SWEEP + "target_db:", "target_db has no value"),
-        (SWEEP + "version: '1'", "version: expected a number"),
+        (SWEEP + "version: first", "version: expected a number"),
         (SWEEP + "version: 2", "format version 2"),
         (SWEEP.replace("joint", "jiont"), "'jiont' is no method"),
         (SWEEP.replace("target_db", "elements"), "values: expected an integer of at least 1"),

@@ -23,7 +23,7 @@ CLIFF = 10.0
 """A loss that changes by this much has passed from feasible to infeasible, which says nothing of its curvature."""
 
 FADING = 0.9
-"""The most that one move lowers the scale. The memory takes care of a stiff direction, so the others need not slow."""
+"""The least factor on the scale from a move that is kept. The memory has its stiff direction, so others need not slow."""
 
 _FLATTEST = 1e-30
 
@@ -72,7 +72,9 @@ def _steered(last: Course, dots: np.ndarray, fall: np.ndarray, tolerance: float)
     calm = np.where(promise > tolerance, 0, last.calm + 1)
     return Course(
         scale=np.where(
-            bends_up, np.maximum(curvature / steepness, FADING * last.scale), last.scale * (1 + (is_kept & is_smooth))
+            bends_up,
+            np.maximum(curvature / steepness, FADING * last.scale * is_kept),
+            last.scale * (1 + (is_kept & is_smooth)),
         ),
         length=np.where(is_kept, np.minimum(2 * last.length, 1), last.length / 2),
         pace=pace,

@@ -94,7 +94,7 @@ def test_products_of_any_shape_on_the_cpu(rows, columns, length):
     check_products(cpu, rows, columns, length)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 9, 41), (7, 5, 27), (7, 10, 8), (6, 3, 17)], ids=str)
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 9, 41), (7, 5, 27), (7, 10, 16), (6, 3, 17)], ids=str)
 def test_products_with_overhanging_tiles_on_a_gpu(shape):
     check_products(gpu, *shape)
 
