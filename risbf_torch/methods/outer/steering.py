@@ -23,7 +23,7 @@ CLIFF = 10.0
 """A loss that changes by this much has passed from feasible to infeasible, which says nothing of its curvature."""
 
 FADING = 0.9
-"""The least factor on the scale from a move that is kept. The memory has its stiff direction, so others need not slow."""
+"""The least factor on the scale from a kept move. The memory has its stiff direction, so the others need not slow."""
 
 _FLATTEST = 1e-30
 
