@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +18,7 @@ from risbf_torch.support.arguments import (
     as_complex,
     as_mask,
     as_positive,
+    broadcast_shapes,
     positive,
     whole,
     widened,
@@ -169,7 +169,7 @@ class Channels:
     @property
     def batch_shape(self) -> torch.Size:
         shapes = {x.shape[: -len(self._axes.get(name, "u"))] for name, x in self._tensors().items()} - {torch.Size()}
-        return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
+        return shapes.pop() if len(shapes) == 1 else torch.Size(broadcast_shapes(*shapes))
 
     @property
     def users(self) -> int:
@@ -360,7 +360,7 @@ class Channels:
                     f"{name}: expected {self.dtype} on {self.device} like {first}, got {link.dtype} on {link.device}"
                 )
         try:
-            return np.broadcast_shapes(*batches.values())
+            return broadcast_shapes(*batches.values())
         except ValueError:
             found = ", ".join(f"{name} {batch}" for name, batch in batches.items())
             raise ValueError(f"expected batch axes that broadcast, got {found}") from None

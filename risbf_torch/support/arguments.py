@@ -1,6 +1,7 @@
 """Turning what callers pass into tensors, with errors that name the argument."""
 
 import contextlib
+import itertools
 import math
 import numbers
 from collections.abc import Sequence
@@ -53,13 +54,21 @@ def as_mask(name: str, value: object) -> Tensor:
     return array if isinstance(array, Tensor) else torch.from_numpy(array.copy())
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> tuple[int, ...]:
+    """As NumPy's, which `torch.compile` cannot trace in torch 2.8. torch's own would import SymPy."""
+    axes = [set(sizes) - {1} for sizes in itertools.zip_longest(*(reversed(shape) for shape in shapes), fillvalue=1)]
+    if any(len(sizes) > 1 for sizes in axes):
+        raise ValueError(f"the shapes {shapes} do not broadcast")
+    return tuple(max(sizes) if sizes else 1 for sizes in reversed(axes))
+
+
 def widened(name: str, tensor: Tensor, batch: Sequence[int], *tail: int) -> tuple[int, ...]:
     """The batch shape once it is broadcast with `tensor`, whose last axes must broadcast to `tail`."""
     shape = (*batch, *tail)
     if tensor.ndim == 0 or tensor.shape == shape[-tensor.ndim :]:
         return tuple(batch)
     with contextlib.suppress(ValueError):
-        both = np.broadcast_shapes(tensor.shape, shape)
+        both = broadcast_shapes(tensor.shape, shape)
         if both[len(both) - len(tail) :] == tail:
             return both[: len(both) - len(tail)]
     raise ValueError(f"{name}: expected a shape that broadcasts with {list(shape)}, got {list(tensor.shape)}")
