@@ -69,7 +69,7 @@ def streams() -> None:
         start = time.perf_counter()
         rates = torch.tensor([wmmse_rate(rows.to(torch.cdouble), 10.0) for rows in direct])
         peer_seconds = (time.perf_counter() - start) / len(direct)
-        lead = 100 * (found.objective.mean() / rates.mean() - 1)
+        lead = 100 * (found.objective.mean() / TARGET / rates.mean() - 1)  # `fastest` gives each group that weight
         times = f"{seconds * 1e3:,.0f}", f"{peer_seconds * 1e3:.0f}"
         rows.append([f"{users} × {each}", size, *times, f"{lead:+.1f}%"])
     table(["users × streams", "antennas", "JointRate: ms", "WMMSE: ms", "JointRate's lead in the rate"], rows)

@@ -37,7 +37,8 @@ class _SetSurface(Solver):
         raise NotImplementedError
 
     def _recipe(self) -> Recipe:
-        return self._joint._recipe()._replace(name=type(self).__name__, preferred=closing_steps(GRADIENT_STEPS, False))
+        preferred = closing_steps(GRADIENT_STEPS, checkpointing=False)
+        return self._joint._recipe()._replace(name=type(self).__name__, preferred=preferred, **self._options)
 
     def _ready(self, job: Job, trace: bool) -> Job:
         if job.reflection is not None:

@@ -206,9 +206,9 @@ class UntilSettled(_OnEstimate):
             start = start._replace(precoder=job.start.precoder * (job.power / (spent + TINY**2)).sqrt()[:, None, None])
         appraisal = appraise(job, self.objective, start, self._outage(), roughness(job, self.tolerance))
         error = keep(finite(appraisal.error) & (spent > 0), appraisal.error, job.error.double())
-        return error, torch.where(
-            appraisal.value < torch.inf, appraisal.value, spent
-        ) if job.power is None else job.power
+        if job.power is not None:
+            return error, job.power
+        return error, torch.where(appraisal.value < torch.inf, appraisal.value, spent)
 
     def _appraised(self, job: Job, outcome: Outcome, last: _Memory | None) -> Round:
         outage = self._outage(last and last.appraisal.error)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import detached, replaced, taken
-from risbf_torch.engine.problem import Job
+from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.engine.settings import Ceiling
 from risbf_torch.engine.steps.scaling import Scored, peak_gains, under_ceiling, user_gains
 from risbf_torch.model.metrics import squared
@@ -80,7 +80,7 @@ def with_deeper_nulls(
     if not is_clear.any():
         return outcome
     constants = detached((job._replace(start=None, schedule=None, columns=None), scores))
-    loudest = 0.0
+    loudest, is_stuck = 0.0, False
     for places in is_clear.nonzero()[:, 0].split(slice_size(job)):
         part, found = taken(constants, places)
         channel = _stream_channel(part, found)
@@ -89,6 +89,7 @@ def with_deeper_nulls(
         if not is_loud.any():
             continue
         loudest = max(loudest, float(snr.max()))
+        is_stuck = is_stuck or bool(((snr > ceiling.loudest) & has_nulls_by_alignment(part.problem, found.sinr)).any())
         precoder = _without_leaks(channel, found.precoder.to(torch.cdouble), part.problem.own, found.sinr >= SERVED)
         deepened = score(part, objective, found.reflection, precoder, None if outage is None else Outage(outage))
         gains = is_loud & deepened.feasible & (deepened.objective > objective.clearly_above(found.objective))
@@ -96,7 +97,23 @@ def with_deeper_nulls(
             warn_of_lost_gradients()
         scores = replaced(scores, places[gains], taken(deepened, gains))
     _warn_beyond_precision(loudest, scores.precoder.dtype, outage)
+    if is_stuck and (job.reflection is None or job.user_antennas > 1):
+        warn(
+            f"the users outnumber the antennas at an SNR over {to_db(ceiling.loudest):.0f} dB. The surface is designed "
+            "for that SNR, so its nulls are less deep, and the SINR is lower, than they could be"
+        )
     return outcome._replace(scores=scores)
+
+
+def deep_nulls(problem: Problem, sinr: Tensor) -> Tensor:
+    """How many `CLEAR` users lie in the nulls of each beam that is in use, `[batch, groups]`."""
+    is_in_use = (problem.own & (sinr >= 1)[..., None]).any(-2)
+    return (~problem.own & (sinr >= CLEAR)[..., None]).sum(-2) * is_in_use
+
+
+def has_nulls_by_alignment(problem: Problem, sinr: Tensor) -> Tensor:
+    """Whether some beam has more deep nulls than the antennas can make. The surface or the combiners make the rest."""
+    return (deep_nulls(problem, sinr) >= problem.direct.shape[-1]).any(-1)
 
 
 def _stream_channel(job: Job, scores: Scored) -> Tensor:

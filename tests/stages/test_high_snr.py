@@ -182,3 +182,13 @@ def test_a_fixed_surface_that_passes_nothing_does_not_count_for_the_ceiling():
     strong = weak.replace(bs_ris=1e6 * weak.bs_ris)
     found, expected = (baselines.NoRISRate()(channels, 100.0).objective for channels in (strong, weak))
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(("surface", "fine", "stuck"), [(None, 1e8, 1e14), (rb.surfaces.Connected(2), 1e6, 1e10)])
+def test_nulls_of_the_surface_that_stop_deepening_are_warned_of(surface, fine, stuck):
+    channels = gaussian(1, antennas=2, elements=40, groups=(0, 0, 1, 1), direct=False)
+    solver = rb.JointMMF(surface=surface)
+    with warnings.catch_warnings(action="error"):
+        lower = solver(channels, fine)
+    with pytest.warns(UserWarning, match="users outnumber the antennas at an SNR"):
+        assert solver(channels, stuck).objective > lower.objective

@@ -20,6 +20,7 @@ from support import (
     solve,
     surface_truth,
 )
+from torch.nn.functional import pad
 
 import risbf_torch as rb
 import risbf_torch.baselines
@@ -283,3 +284,14 @@ def test_an_active_surface_turns_down_under_a_tiny_budget(joint, power):
 def test_states_that_are_all_alike_are_refused_as_that(values):
     with pytest.raises(ValueError, match="values: expected at least two that differ"):
         rb.surfaces.States(values)
+
+
+@pytest.mark.parametrize("joint", JOINTS)
+def test_an_active_surface_with_fewer_elements_than_antennas_has_the_same_answer_in_either_space(joint):
+    """Elements that nothing reaches change only which space is the smaller."""
+    channels, solver = gaussian(antennas=8, elements=6), joint(surface=rb.surfaces.Active(0.1))
+    padded = channels.replace(bs_ris=pad(channels.bs_ris, (0, 0, 0, 3)), ris_user=pad(channels.ris_user, (0, 3)))
+    found = solve(solver, channels)
+    same = solve(solver, padded, start=(pad(found.reflection, (0, 3)), found.precoder))
+    assert found.solved.all()
+    torch.testing.assert_close(same.objective, found.objective, rtol=3e-3, atol=0)
