@@ -16,6 +16,7 @@ from risbf_torch.rounds.limits import WithinLimits
 from risbf_torch.rounds.loop import Rounds
 from risbf_torch.rounds.timetable import Timetable
 from risbf_torch.rounds.utility import ForUtility
+from risbf_torch.support.warning import warn
 from risbf_torch.utility import Utility
 
 WIDE_BAND = 2**21
@@ -29,6 +30,9 @@ all threads.
 
 OPENINGS_A_RIVAL, MOST_OPENINGS = 2, 64
 """By default, the openings for each ordered pair of users in one group, over the antennas; and their limit."""
+
+THRONG, FEW_ANTENNAS = 1500, 4
+"""Over this many pairs, as in a group of 40, and this many antennas, that limit costs over about 0.1 dB."""
 
 BAND_OPENINGS = 8
 """And those for a band inside the step, where an opening is cheap. The outer loop gives each a descent."""
@@ -81,7 +85,13 @@ def choose_route(recipe: Recipe, job: Job) -> Route:
 
 def _openings_needed(job: Job, band: int) -> int:
     """Local optima grow in number with the rivals for an antenna. A band has many too."""
-    for_crowd = min(round(OPENINGS_A_RIVAL * job.rivals / job.problem.direct.shape[-1]), MOST_OPENINGS)
+    antennas = job.problem.direct.shape[-1]
+    for_crowd = min(round(OPENINGS_A_RIVAL * job.rivals / antennas), MOST_OPENINGS)
+    if for_crowd == MOST_OPENINGS and job.rivals > THRONG and antennas > FEW_ANTENNAS:
+        warn(
+            f"groups this large have more local optima than the default {MOST_OPENINGS} openings find, so an answer "
+            "may be some tenths of a dB from the best. Give a joint solver `openings` to choose its effort"
+        )
     is_in_step = band > 1 and _is_papers_model(job) and not _is_wide(job, band)
     return max(for_crowd, BAND_OPENINGS * is_in_step)
 

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -152,3 +153,11 @@ def test_a_second_try_depends_on_its_instance_alone_and_keeps_a_trace(solver, ch
         alone = solve(solver, channels[one], *((value[one], None) if solver.qos else (1.0, value[one])))
         torch.testing.assert_close(alone.objective, together.objective[one], rtol=1e-3, atol=0)
     assert len(together.trace["objective"]) == 6
+
+
+def test_a_group_too_large_for_the_default_effort_is_warned_of():
+    with pytest.warns(UserWarning, match="more local optima than the default 64 openings"):
+        rb.JointMMF(max_steps=1)(one_group(1, 40, 8), 1.0)
+    with warnings.catch_warnings(action="error"):
+        rb.JointMMF(openings=1, max_steps=1)(one_group(1, 40, 8), 1.0)
+        rb.JointMMF(max_steps=1)(one_group(1, 32, 8), 1.0)
