@@ -21,7 +21,7 @@ GROWING = 1.05
 NEAR, NEAR_STARTS = 0.7, 4
 """From this share of the targets on, another local optimum may meet them; and the starts that look for one."""
 
-HOPELESS = 0.1
+HOPELESS = 0.2
 """The share of its targets under which an instance with an error is taken to be capped."""
 
 

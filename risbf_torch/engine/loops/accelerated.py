@@ -121,6 +121,7 @@ def _joint_row(length: Tensor, streak: Tensor) -> Row:
     momentum = streak / (streak + 3)
     return row._replace(
         phase_step=row.phase_step * length**2,
+        phase_damping=row.phase_damping / length,
         beam_step=row.beam_step * length,
         phase_momentum=momentum,
         beam_momentum=momentum,

@@ -20,7 +20,7 @@ class Row(NamedTuple):
 UNTRAINED = Row(1.0, 0.5, 0.3, 1.0, 0.7, 0.4, 0.6, 0.05, 0.2)
 """The layers' values before training, and those of the steps that `gradient_steps` takes."""
 
-JOINT = Row(1.8, 0.0, 0.15, 1.0, 0.7, 0.0, 0.8, 1e-3, 0.2)
+JOINT = Row(2.2, 0.0, 0.15, 0.7, 0.7, 0.0, 1.1, 1e-3, 0.2)
 """The joint solvers' values. Their loop shortens the steps and sets the momenta."""
 
 LEAST_VALUE = 1e-6

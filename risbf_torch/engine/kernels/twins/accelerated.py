@@ -101,7 +101,7 @@ def _set_row(search: Search, values: Array, guarded: bool) -> None:
     row.phase_step = values[0] * squared(search.length)
     row.phase_momentum = momentum if guarded else values[1]
     row.phase_floor = values[2]
-    row.phase_damping = values[3]
+    row.phase_damping = values[3] / search.length
     row.beam_step = values[4] * search.length
     row.beam_momentum = momentum if guarded else values[5]
     row.beam_stiffness = values[6]
