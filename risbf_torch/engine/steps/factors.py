@@ -28,7 +28,7 @@ def orthonormal(matrix: Tensor, ridge: float = 0.0) -> Tensor:
 
 
 class _CholeskyQR(torch.autograd.Function):
-    """It works in double precision, since it squares the condition. Its backward pass takes half of autograd's time."""
+    """It works in double precision, since it squares the condition. Its backward pass is shorter than autograd's."""
 
     generate_vmap_rule = True
 

@@ -262,6 +262,7 @@ def test_the_self_check_holds_on_every_route(capsys):
     assert main(["check", "--count=4"]) == 0
     table, report = capsys.readouterr().out.split("For a report")
     assert table.count("numba, cpu") == len(check.cases.STEPS) + len(check.cases.SOLVES)
+    assert table.count("gradient of") == 2
     assert f"torch {torch.__version__}" in report
     assert "speed of JointMMF" in report
     assert len(report.splitlines()) < 8
