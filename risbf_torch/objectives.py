@@ -119,7 +119,7 @@ class LeastPower(Objective):
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
         is_served = counts & (values < torch.inf)
-        mean, _ = band_mean(values, is_served)
+        mean = band_mean(values, is_served)
         return (mean + TINY).log() + UNSERVED * (counts & ~is_served).sum(-1)
 
     def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,7 +156,7 @@ class MaxMin(Objective):
         return score.exp()
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
-        return -band_mean((values + TINY).log(), counts)[0]
+        return -band_mean((values + TINY).log(), counts)
 
     def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         slopes = -shares
@@ -185,7 +185,7 @@ class SumRate(Objective):
         return score
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
-        return -(band_mean(values, counts)[0] + TINY).log()
+        return -(band_mean(values, counts) + TINY).log()
 
     def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         mean = (shares * scores).sum(-1)
@@ -226,8 +226,13 @@ def smallest_margin(problem: Problem, sinr: Tensor) -> Tensor:
     return torch.where(problem.present, sinr / problem.target, torch.inf).amin(-1)
 
 
-def band_mean(values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean over the channels that count, and each channel's share in it. `counts` may also be weights."""
-    share = counts.double()
-    share = share / share.sum(-1, keepdim=True).clamp_min(TINY)
-    return torch.where(share > 0, share * values, 0).sum(-1), share
+def band_shares(counts: Tensor) -> Tensor:
+    """Each channel's share in its band's mean. `counts` says which channels count, or gives their weights."""
+    weights = counts.double()
+    return weights / weights.sum(-1, keepdim=True).clamp_min(TINY)
+
+
+def band_mean(values: Tensor, counts: Tensor) -> Tensor:
+    """The mean over the channels that count."""
+    share = band_shares(counts)
+    return torch.where(share > 0, share * values, 0).sum(-1)

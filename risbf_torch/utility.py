@@ -111,7 +111,7 @@ class Utility(Objective):
         return scores._replace(objective=with_derivative_of(scores.objective, torch.where(counts, value, 0)))
 
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
-        return -band_mean(values, counts)[0].asinh()
+        return -band_mean(values, counts).asinh()
 
     def clearly_above(self, value: Tensor) -> Tensor:
         return value + LEAST_GAIN * value.abs()

@@ -134,11 +134,15 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
 def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> WithinLimits:
     """The rounds for limits, for a utility, or for both."""
     objective = recipe.objective
-    chooses_groups = objective.chooses_groups and job.problem.own.shape[-1] > 1
-    reopens = chooses_groups or not objective.has_budget  # where a poor optimum costs most
+    reopens = may_drop_groups(recipe, job) or not objective.has_budget  # where a poor optimum costs most
     timetable = Timetable(has_grid(recipe, job), can_miss=job.power is None or job.least_sinr is not None)
     options = band, tolerance, recipe.outage, timetable, reopens, recipe.starts, recipe.seed
     return ForUtility(objective, *options) if isinstance(objective, Utility) else WithinLimits(objective, *options)
+
+
+def may_drop_groups(recipe: Recipe, job: Job) -> bool:
+    """Whether the best answer may leave some groups unserved."""
+    return recipe.objective.chooses_groups and job.problem.own.shape[-1] > 1
 
 
 def has_grid(recipe: Recipe, job: Job) -> bool:

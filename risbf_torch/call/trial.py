@@ -12,6 +12,7 @@ from risbf_torch.call.run import run_method
 from risbf_torch.engine.batches import choose, replaced, taken
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.rounds.loop import in_rounds
 from risbf_torch.stages.results import Outcome
@@ -55,8 +56,8 @@ def as_route_takes(route: Route, job: Job) -> Job:
 
 def mostly(trial: Trial, holds: Tensor) -> Tensor:
     """Whether it holds for at least half of each instance's band. A few channels are no reason for another surface."""
-    band = trial.route.band
-    return holds if band == 1 else (2 * holds.unflatten(0, (-1, band)).sum(-1) >= band).repeat_interleave(band)
+    band = Band(trial.route.band)
+    return holds if band.size == 1 else band.repeated(2 * band.total(holds) >= band.size)
 
 
 def redone(trial: Trial, held: Outcome, where: Tensor, find: Find) -> Outcome:
@@ -64,9 +65,8 @@ def redone(trial: Trial, held: Outcome, where: Tensor, find: Find) -> Outcome:
 
     A band is redone as a whole.
     """
-    band = trial.route.band
-    where = (where & (trial.fault == 0)).unflatten(0, (-1, band)).any(-1).repeat_interleave(band)
-    (places,) = torch.nonzero(where, as_tuple=True)
+    band = Band(trial.route.band)
+    (places,) = torch.nonzero(band.repeated(band.total(where & (trial.fault == 0))), as_tuple=True)
     if len(places) == 0:
         return held
     job, fault, before = taken((trial.job, trial.fault, held), places)

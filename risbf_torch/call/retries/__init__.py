@@ -4,6 +4,7 @@ from risbf_torch.call.retries.climb import from_lower_snrs
 from risbf_torch.call.retries.feasibility import from_max_min
 from risbf_torch.call.retries.groups import with_fewer_groups, with_more_groups, with_one_group
 from risbf_torch.call.retries.stale import without_stale_start
+from risbf_torch.call.route import may_drop_groups
 from risbf_torch.call.trial import Trial
 from risbf_torch.methods.joint import Joint
 from risbf_torch.stages.results import Outcome
@@ -14,7 +15,7 @@ def with_retries(trial: Trial, held: Outcome) -> Outcome:
     recipe, job = trial.route.recipe, trial.job
     if not isinstance(recipe.method, Joint) or recipe.bisection_steps is not None:
         return held
-    chooses_groups = recipe.objective.chooses_groups and job.problem.own.shape[-1] > 1
+    chooses_groups = may_drop_groups(recipe, job)
     if recipe.adapts:
         held = without_stale_start(trial, held) if job.is_warm else from_lower_snrs(trial, held)
     if recipe.adapts and chooses_groups:

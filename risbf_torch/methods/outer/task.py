@@ -9,11 +9,11 @@ from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.problem import Job
-from risbf_torch.engine.settings import TINY
 from risbf_torch.methods.outer.precoder import unit_for
 from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.system import Reception
+from risbf_torch.objectives import band_shares
 from risbf_torch.support.transforms import Record, tensors_in
 from risbf_torch.surfaces.common import as_values
 
@@ -57,8 +57,7 @@ class Design(NamedTuple):
 
 def make_task(job: Job, weights: Tensor) -> Task:
     """The task for a job in bands, whose noise is 1. `weights` are those of its channels."""
-    shares = weights.double() / weights.double().sum(-1, keepdim=True).clamp_min(TINY)
-    task = Task(job, shares, None if job.power is None else unit_for(job.power))
+    task = Task(job, band_shares(weights), None if job.power is None else unit_for(job.power))
     system = job.system()
     direct, outgoing = system.direct, system.outgoing
     is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
