@@ -18,10 +18,18 @@ from risbf_torch.model.units import from_dbm, to_db
 from risbf_torch.support.arguments import flag, positive
 from risbf_torch.support.files import FileError
 
-_NAMING = (
-    "A VARIABLE is NAME, FILE:NAME, or a FILE with only one. A field is a.b or a/b; one cell is a{1}, or a[0]. "
-    "Every flag that takes a power or a noise takes a VARIABLE too."
-)
+_NAMING = """\
+A VARIABLE is NAME, FILE:NAME, or a FILE that holds only one array.
+A struct's field is a.b or a/b. One cell is a{1}, or a[0] if counted from 0.
+Every flag that takes a power or a noise also takes a VARIABLE.
+A file that this library saved needs none of these flags."""
+
+_LINKS = {
+    "direct": "the channel from the base station to the users. Or: none, or the cascade's last-element",
+    "bs_ris": "the channel from the base station to the surface, or none for no surface",
+    "ris_user": "the channel from the surface to the users",
+    "cascade": "each user's channel by way of each element, in place of --bs-ris and --ris-user",
+}
 
 _MAY_BE_VARIABLES = (
     "power",
@@ -67,54 +75,71 @@ def or_variable(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("channels from files", _NAMING)
-    notes = {
-        "direct": "or `none`, or the cascade's `last-element`",
-        "bs_ris": "or `none`, for no surface",
-        "cascade": "in the place of --bs-ris and --ris-user",
-    }
+    add = group.add_argument
     for link, axes in LINK_AXES.items():
-        extra = "parts" + " or user_antennas" * (link != "bs_ris")
-        group.add_argument(flag(link), metavar="VARIABLE", help=notes.get(link))
-        group.add_argument(f"{flag(link)}-imag", metavar="VARIABLE", help="its imaginary part, if stored apart")
-        group.add_argument(
-            f"{flag(link)}-axes",
-            metavar="AXES",
-            help=f"its stored order, as {','.join(axes)},samples; maybe with {extra}",
-        )
+        others = "parts (real and imaginary)" + " or user_antennas" * (link != "bs_ris")
+        order = f"the order of its axes, as in {','.join(axes)},samples. An axis may also be {others}"
+        add(flag(link), metavar="VARIABLE", help=_LINKS[link])
+        add(f"{flag(link)}-imag", metavar="VARIABLE", help="its imaginary part, if that is stored apart")
+        add(f"{flag(link)}-axes", metavar="AXES", help=order)
     links = listed(lambda word: word.replace("-", "_"))
-    group.add_argument(
-        "--conjugate", type=links, action="extend", default=[], metavar="LINKS", help="as direct,ris-user"
+    add(
+        "--conjugate",
+        type=links,
+        action="extend",
+        default=[],
+        metavar="LINKS",
+        help="the links that your model writes as h' (conjugated), as in direct,ris-user",
     )
-    group.add_argument("--groups", type=or_variable(listed(int)), help="labels as 1,1,2,2; a VARIABLE; or `unicast`")
-    group.add_argument("--present", metavar="VARIABLE", help="1 or 0 for each sample and user")
-    group.add_argument("--drop-unreachable", action="store_true", help="leave out the users who have no path")
-    some = group.add_mutually_exclusive_group()
-    some.add_argument("--count", type=int, help="take the first samples; or simulate this many (default 64)")
-    some.add_argument("--samples", metavar="START:STOP", help="take a range, counted from 0 and without STOP")
-    noise = group.add_mutually_exclusive_group()
-    noise.add_argument(
-        "--noise-dbm", type=or_variable(level), help="the noise power, for channels that are amplitude gains"
+    add(
+        "--groups",
+        type=or_variable(listed(int)),
+        metavar="LABELS",
+        help="each user's group, as in 1,1,2,2. Or: a VARIABLE, or unicast for one user a group",
     )
-    noise.add_argument(
-        "--noise-power", type=or_variable(float), help="the same, linear and in the unit of the power; or a VARIABLE"
-    )
+    add("--present", metavar="VARIABLE", help="for each sample and user, 1 if the user is there and 0 if not")
+    add("--drop-unreachable", action="store_true", help="leave out the users whose channel is zero on every path")
+
     group = parser.add_argument_group("channels from files, or simulated")
-    group.add_argument("--streams", type=int, help="for each group, where users have several antennas (default 1)")
-    error = group.add_mutually_exclusive_group()
-    error.add_argument(
+    some = group.add_mutually_exclusive_group().add_argument
+    some("--count", type=int, metavar="N", help="take a file's first N samples, or simulate N (default 64)")
+    some(
+        "--samples", metavar="START:STOP", help="take a range of a file's samples, as in Python: 0:10 is the first ten"
+    )
+    noise = group.add_mutually_exclusive_group().add_argument
+    noise("--noise-dbm", type=or_variable(level), metavar="DBM", help="the noise power (simulated: default -100)")
+    noise(
+        "--noise-power",
+        type=or_variable(float),
+        metavar="POWER",
+        help="the noise power, linear. Give 1 for channels that are already divided by the noise",
+    )
+    group.add_argument(
+        "--streams",
+        type=int,
+        metavar="N",
+        help="the signals for each group, if users have several antennas (default 1)",
+    )
+    error = group.add_mutually_exclusive_group().add_argument
+    error(
         "--error-variance",
         type=or_variable(float),
-        help="the channels are an estimate, with this variance in each entry of a user's row; or a VARIABLE",
+        metavar="POWER",
+        help="treat the channels as an estimate, with this error variance in each entry of a user's channel",
     )
-    error.add_argument("--error-db", type=level, help="the same, over the mean square of that user's channel")
+    error(
+        "--error-db", type=level, metavar="DB", help="that variance, relative to the mean square of the user's channel"
+    )
 
 
-def add_power_arguments(parser: argparse.ArgumentParser, meaning: str) -> None:
-    power = parser.add_mutually_exclusive_group()
-    power.add_argument("--power-dbm", type=or_variable(level), help=f"{meaning} (default 10)")
-    power.add_argument(
-        "--power", type=or_variable(float), help="the same, linear and in the unit of --noise-power; or a VARIABLE"
-    )
+def add_power_arguments(parser: argparse._ActionsContainer, meaning: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--power-dbm", type=or_variable(level), metavar="DBM", help=f"{meaning} (default 10)")
+    add("--power", type=or_variable(float), metavar="POWER", help=f"{meaning}, linear and in the unit of the noise")
+
+
+def add_device_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu (the default), or a GPU such as cuda or cuda:1")
 
 
 def input_files(options: argparse.Namespace) -> list[str]:

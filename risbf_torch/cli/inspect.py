@@ -1,4 +1,4 @@
-"""Show a file's variables, how they are read, each link's SNR, and likely slips."""
+"""`risbf inspect`."""
 
 import argparse
 import dataclasses
@@ -17,10 +17,22 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.units import from_dbm, to_dbm
 from risbf_torch.support.files import FileError
 
+DESCRIPTION = """\
+Show what a file of channels holds, before you solve it.
+
+It lists the variables, says how they are read, and gives each path's SNR.
+It warns of likely mistakes, such as a noise in the wrong unit.
+
+Example:
+
+  risbf inspect mine.mat --bs-ris G --ris-user Hr --direct Hd --noise-dbm -100
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", help="a file of channels")
-    common.add_power_arguments(parser, "the transmit power of the SNRs")
+    parser.usage = "%(prog)s [FILE] [flags]"
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a file of channels, or a saved solution")
+    common.add_power_arguments(parser, "the transmit power at which to give the SNRs")
     common.add_source_arguments(parser)
 
 

@@ -17,12 +17,17 @@ _EITHER_SOURCE = ("noise_power", "count", "streams", "error_variance", "error_db
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("simulated channels").add_argument
-    add("--fadings", type=int, help="draws for each placing of the users (with --shared-surface, default 8)")
-    add("--antennas", type=int, help="default 32")
-    add("--elements", type=int, help="default 100; 0 for no surface")
-    add("--group-sizes", type=common.listed(int), help="default 3,3")
-    add("--user-antennas", type=int, help="default 1")
-    add("--direct-loss-db", type=float, help="further loss on the direct path; inf blocks it")
+    add("--antennas", type=int, metavar="N", help="the base station's antennas (default 32)")
+    add("--elements", type=int, metavar="N", help="the surface's elements (default 100), or 0 for no surface")
+    add("--group-sizes", type=common.listed(int), metavar="LIST", help="the users in each group (default 3,3)")
+    add("--user-antennas", type=int, metavar="N", help="each user's antennas (default 1)")
+    add("--direct-loss-db", type=float, metavar="DB", help="extra loss on the direct path, or inf to block it")
+    add(
+        "--fadings",
+        type=int,
+        metavar="N",
+        help="fading draws for each placing of the users (default 8 with --shared-surface)",
+    )
     common.add_source_arguments(parser)
 
 

@@ -24,28 +24,72 @@ class Call(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    group = parser.add_argument_group("the problem", "A list has commas, as in 10,10,5. One value holds for all.")
+    add = group.add_argument
+    levels = common.listed(common.level)
     add(
         "--problem",
         type=str.lower,
         choices=PROBLEMS,
         default="qos",
-        help="least power (default), max-min SINR, sum rate, energy efficiency, or α-fairness of the rates",
+        metavar="NAME",
+        help="qos (the default): the least power that meets SINR targets. Within a budget, mmf maximises the smallest "
+        "SINR, rate the sum rate, efficiency the rate per watt, and fairness an alpha-fair mean of the rates",
     )
-    add("--target-db", type=common.listed(common.level), help="SINR targets (default 10) or max-min weights (0)")
-    common.add_power_arguments(parser, "the budget")
-    add("--weights", type=common.listed(float), help="the groups' weights in the sum rate (default 1)")
-    add("--least-sinr-db", type=common.listed(common.level), help="floors under the SINRs: rate, efficiency, fairness")
-    add("--circuit-power", type=common.or_variable(float), help="efficiency: drawn beside the amplifiers (default 0.1)")
-    add("--amplifier-efficiency", type=float, help="efficiency: default 0.4")
-    add("--alpha", type=float, help="fairness: 0 is the mean rate, and 1 (the default) proportional fairness")
+    add(
+        "--target-db",
+        type=levels,
+        metavar="DB",
+        help="qos: each user's SINR target (default 10). mmf: each user's weight (default 0)",
+    )
+    common.add_power_arguments(group, "the power budget")
+    add(
+        "--weights",
+        type=common.listed(float),
+        metavar="LIST",
+        help="rate, efficiency: each group's weight in the sum rate (default 1)",
+    )
+    add(
+        "--least-sinr-db",
+        type=levels,
+        metavar="DB",
+        help="rate, efficiency, fairness: the least SINR that each user must get",
+    )
+    add(
+        "--circuit-power",
+        type=common.or_variable(float),
+        metavar="POWER",
+        help="efficiency: the power drawn beside the amplifiers (default 0.1)",
+    )
+    add(
+        "--amplifier-efficiency",
+        type=float,
+        metavar="SHARE",
+        help="efficiency: the radiated share of the amplifiers' power (default 0.4)",
+    )
+    add("--alpha", type=float, help="fairness: 0 gives the mean rate, and 1 (the default) proportional fairness")
 
-    add = parser.add_argument_group("power limits", "They are linear, and hold beside the budget.").add_argument
+    add = parser.add_argument_group("power limits", "They are linear, and apply as well as the budget.").add_argument
     several = common.or_variable(common.listed(float))
-    add("--antenna-power", type=several, help="of each antenna: one value, or one each")
-    add("--site-power", type=several, help="of each site, such as an access point: one value, or one each")
-    add("--sites", type=several, help="each antenna's site, as 1,1,2,2; by default a file's second antennas axis")
-    add("--surface-power", type=common.or_variable(float), help="of what an active surface radiates")
+    add("--antenna-power", type=several, metavar="POWER", help="the most power of each antenna: one value, or a list")
+    add(
+        "--site-power",
+        type=several,
+        metavar="POWER",
+        help="the most power of each site (a set of antennas, such as an access point): one value, or a list",
+    )
+    add(
+        "--sites",
+        type=several,
+        metavar="LABELS",
+        help="each antenna's site, as in 1,1,2,2. A file with two antennas axes gives them by its second",
+    )
+    add(
+        "--surface-power",
+        type=common.or_variable(float),
+        metavar="POWER",
+        help="the most power that an active surface radiates",
+    )
 
 
 def objective_of(options: argparse.Namespace) -> Objective:
@@ -61,7 +105,10 @@ def call_of(options: argparse.Namespace, objective: Objective, channels: Channel
     if not objective.has_budget:
         if (options.power_dbm, options.power) != (None, None):
             typed = flag("power_dbm" if options.power is None else "power")
-            raise ValueError(f"{typed} is the budget of --problem mmf and rate; qos finds the power")
+            raise ValueError(
+                f"{typed} is the budget of a problem such as --problem mmf. The problem qos has no budget: it finds "
+                "the least power for --target-db"
+            )
         levels = _one_or_each(options, "target_db", channels.users, "users") or [10.0]
         return Call(([from_db(level) for level in levels],), limits, f"The SINR target is {_listed(levels)} dB.")
 
@@ -71,7 +118,7 @@ def call_of(options: argparse.Namespace, objective: Objective, channels: Channel
         levels = _one_or_each(options, "target_db", channels.users, "users") or [0.0]
         return Call((power, [from_db(level) for level in levels]), limits, line)
     if options.target_db:
-        remedy = "its groups have --weights, and its users --least-sinr-db"
+        remedy = "use --weights to favour groups, or --least-sinr-db for the least SINR of each user"
         raise ValueError(f"--target-db: the {objective.heading} has no targets; {remedy}")
     if not isinstance(objective, Utility):
         return Call((power, _one_or_each(options, "weights", channels.group_count, "groups") or [1.0]), limits, line)

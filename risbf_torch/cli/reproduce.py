@@ -1,4 +1,4 @@
-"""Make the paper's figures and tables, or your own sweeps. A run that was stopped carries on."""
+"""`risbf reproduce`."""
 
 import argparse
 import math
@@ -6,25 +6,39 @@ from pathlib import Path
 
 from risbf_torch.cli import common
 from risbf_torch.experiments.sweep import read_sweep
-from risbf_torch.io.config import find_config
-from risbf_torch.support.files import bundled
+from risbf_torch.io.config import find_config, shipped_configs
+
+DESCRIPTION = """\
+Make the paper's figures, or run a sweep of your own.
+
+A sweep compares solvers while one quantity varies. Each sweep writes a table
+(.csv) and a figure (.png and .pdf). Finished points are kept in the output's
+folder `points`, so a stopped run carries on. Delete it to measure again.
+
+Examples:
+
+  risbf reproduce power-vs-elements
+  risbf reproduce my-sweep.yaml --output figures
+"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sweeps", nargs="*", help="YAML files or shipped names; by default all that are shipped")
-    parser.add_argument("--output", metavar="DIR", default="results", help="default: results")
-    parser.add_argument("--slow", action="store_true", help="add the slow methods, which need CVXPY and about an hour")
-    parser.add_argument("--device", default="cpu", help="cpu, or a CUDA device")
+    add = parser.add_argument
+    shipped = ", ".join(shipped_configs("sweeps"))
+    add("sweeps", nargs="*", metavar="SWEEP", help=f"a YAML file, or a shipped sweep. The default is all of: {shipped}")
+    add("--output", metavar="DIR", default="results", help="where to write (default: results)")
+    add("--slow", action="store_true", help="add the slow baselines. They need CVXPY, and can take an hour")
+    common.add_device_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     from risbf_torch.sweeps import carry_out, planned
 
-    paths = [find_config(name, "sweeps") for name in options.sweeps] or sorted(bundled("configs").glob("sweeps/*.yaml"))
+    paths = [find_config(name, "sweeps") for name in options.sweeps] or [*shipped_configs("sweeps").values()]
     sweeps = {path.stem: read_sweep(path) for path in paths}
     folder = Path(options.output)
     if len(sweeps) < len(paths):
-        raise ValueError("two sweeps have the same file name, so their results would too")
+        raise ValueError("two sweeps have the same file name, so their results would overwrite each other. Rename one")
     common.usable_device(options.device)
     plans = {name: planned(sweep, folder / name, options.slow, paths) for name, sweep in sweeps.items()}
     for name, plan in plans.items():

@@ -38,17 +38,17 @@ def print_summary(
     row = {
         "method": method,
         f"mean {quantity}": "-" if math.isnan(mean) else f"{mean:.2f} {objective.unit}",
-        "over random phases": "-" if math.isnan(gain) else f"{gain:+.2f} {objective.unit.removesuffix('m')}",
+        "gain over random phases": "-" if math.isnan(gain) else f"{gain:+.2f} {objective.unit.removesuffix('m')}",
         "solved": f"{solved} of {found.size}",
-        "time each": f"{seconds * 1e3:,.2f} ms",
+        "time per instance": f"{seconds * 1e3:,.2f} ms",
     }
     if baseline is None:
-        del row["over random phases"]
+        del row["gain over random phases"]
     common.print_table(list(row), [list(row.values())])
     if solved:
-        note = f"The mean is of the {solved} solved, in {objective.unit}."
+        note = f"The mean is over the {solved} solved instances, and is taken in {objective.unit}."
         if 0 < compared < solved:
-            note += f" The gain is of the {compared} that random phases solve too."
+            note += f" The gain is over the {compared} that random phases solve too."
         print(note)
     if outages is not None and np.isfinite(outages).any():
         usual, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))

@@ -1,4 +1,4 @@
-"""Solve a simulated batch, or channels from files."""
+"""`risbf solve`."""
 
 import argparse
 import functools
@@ -34,37 +34,82 @@ from risbf_torch.support.files import check_writable
 from risbf_torch.support.memory import require_memory
 from risbf_torch.support.progress import listening
 
+DESCRIPTION = """\
+Solve simulated channels, or channels from files.
+
+It prints the mean result. With no file, it simulates 64 instances of the
+paper's set-up: 32 antennas, 100 elements and two groups of three users.
+A flag that ends in -db or -dbm is in decibels. Other powers are linear.
+
+Examples:
+
+  risbf solve --problem qos --target-db 10
+  risbf solve --problem mmf --method paper --count 8 --plot convergence.png
+  risbf solve mine.mat --problem rate --power-dbm 20 --output solution.mat
+"""
+
+_METHODS_HELP = (
+    "joint (the default) gives the best answers. learned is nearly as good, and faster. unrolled is the same layers, "
+    "untrained. paper is the paper's algorithm as published, and learned-paper is its step with learned step sizes. "
+    "Baselines: {}"
+)
+
 _OWN_METHODS = ("joint", "paper", *WITH_LAYERS)
 _LOGGED = 32
 """Instances that go to TensorBoard."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", nargs="?", help="a file of channels; with no file named, the paper's set-up is simulated")
-    problem.add_arguments(parser)
-    add(
-        "--method", type=str.lower, choices=list(METHODS), metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)"
+    parser.usage = "%(prog)s [FILE] [flags]"
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="a file of channels: MATLAB, Octave, NumPy, torch or HDF5"
     )
-    add("--shared-surface", action="store_true", help="one surface for the last sample axis: subcarriers, or fadings")
-    add("--layers", type=int, help="a shorter schedule: 12 for `learned`; for `learned-paper` 512 (qos) or 80 (mmf)")
-    add("--checkpoint", help="a learned schedule; it selects the method `learned`")
+    problem.add_arguments(parser)
+
+    group = parser.add_argument_group("the solver")
+    add = group.add_argument
+    methods = _METHODS_HELP.format(", ".join(name for name in METHODS if name not in _OWN_METHODS))
+    add("--method", type=str.lower, choices=list(METHODS), metavar="NAME", help=methods)
+    add(
+        "--layers",
+        type=int,
+        metavar="N",
+        help="the depth. learned also comes with 12 layers, and learned-paper with 512 (qos) or 80 (mmf)",
+    )
+    add("--checkpoint", metavar="FILE", help="solve with a schedule from `risbf train` or --tune")
     add(
         "--tune",
         nargs="?",
         const="",
         metavar="FILE.json",
-        help="first fit the layers' schedule to these channels, and maybe save it",
+        help="first tune the learned step sizes on these channels. With a file name, save them too",
     )
-    add("--starts", type=int, help="for `joint`: keep the best of this many (default: as the problem needs)")
-    add("--outage", type=float, help="for `joint` on an estimate: how often a user may miss, from 1e-5 to 0.5")
-    add("--phase-bits", type=int, help="put the phases on a grid of 2^bits values")
-    add("--seed", type=int, default=0, help="of the simulation and of the start")
-    add("--backend", type=str.lower, default="auto", help="auto, torch, numba (the CPU's kernels) or cuda (a GPU's)")
-    add("--device", default="cpu", help="cpu, or a CUDA device")
+    add("--starts", type=int, metavar="N", help="joint only: keep the best of N tries (default: as the problem needs)")
+    add(
+        "--shared-surface",
+        action="store_true",
+        help="joint only: one set of phases serves the last sample axis, such as the subcarriers",
+    )
+    add(
+        "--outage",
+        type=float,
+        metavar="P",
+        help="joint only, on estimated channels: the probability that a user misses its SINR, from 1e-5 to 0.5",
+    )
+    add("--phase-bits", type=int, metavar="N", help="allow only 2^N phases")
+    add("--seed", type=int, default=0, help="the seed of the simulation and of the starting phases (default 0)")
+    add(
+        "--backend",
+        type=str.lower,
+        default="auto",
+        help="auto (the default), numba (compiled, for a CPU), cuda (compiled, for a GPU) or torch (slower)",
+    )
+    common.add_device_argument(group)
+
+    add = parser.add_argument_group("output").add_argument
     add("--output", metavar="FILE", help="save the solution as .npz or .mat")
-    add("--plot", metavar="FILE", help="save the convergence as .png, .pdf or .svg")
-    add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances against paper mode")
+    add("--plot", metavar="FILE", help="save a chart of the convergence as .png, .pdf or .svg")
+    add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances beside the paper's algorithm")
     surface.add_arguments(parser)
     instances.add_arguments(parser)
 
@@ -180,7 +225,7 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
     elif method == "ideal-design":
         raise ValueError("--method ideal-design needs a --surface that is not ideal")
     if options.plot and method not in _OWN_METHODS:
-        raise ValueError(f"--plot: {method} records no curve")
+        raise ValueError(f"--plot: the method {method} records no curve to draw")
     shared = {"seed": options.seed, "backend": options.backend, "phase_bits": options.phase_bits}
     return method, make_solver(method, problem.objective_of(options), **shared, **extra)
 
@@ -192,7 +237,10 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_writable(options.output, inputs)
     if options.tune:
         if Path(options.tune).suffix.lower() != ".json":
-            raise ValueError(f"--tune: expected a name that ends in .json, got {options.tune}. Name channels before it")
+            raise ValueError(
+                f"--tune: expected a name that ends in .json, got {options.tune}. If that is the file of channels, "
+                "put it before --tune"
+            )
         check_writable(options.tune, inputs)
     if options.plot:
         from risbf_torch.experiments.plots import check_picture_name

@@ -28,22 +28,47 @@ _NEEDED = {"states": "values", "star": "transmitted", "connected": "size", "acti
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the surface")
     add = group.add_argument
-    add("--surface", type=str.lower, choices=NAMES, metavar="NAME", help=f"{', '.join(NAMES)} (default: ideal)")
-    add("--least", type=float, help="practical: the smallest amplitude (default 0.2)")
-    add("--steepness", type=float, help="practical: the exponent (default 1.6)")
-    add("--offset", type=float, help="practical: in radians (default 0.43π)")
-    add("--states", type=lambda text: text.split(","), help="states: the values, as --states=0.9,-0.1+0.7j")
-    add("--transmitted", type=common.listed(str), help="star: 1 for each user behind it, and 0 for one in front")
-    add("--block-size", type=int, help="connected: the elements in a block")
+    add(
+        "--surface",
+        type=str.lower,
+        choices=NAMES,
+        metavar="NAME",
+        help="ideal (the default) takes any phase with no loss. practical has a loss that depends on the phase. states "
+        "takes listed values. star reflects and transmits. connected is beyond-diagonal. active amplifies",
+    )
+    add("--least", type=float, metavar="AMPLITUDE", help="practical: the smallest amplitude (default 0.2)")
+    add(
+        "--steepness",
+        type=float,
+        metavar="EXPONENT",
+        help="practical: the exponent of the amplitude's curve (default 1.6)",
+    )
+    add("--offset", type=float, metavar="RADIANS", help="practical: the shift of that curve (default 0.43 pi)")
+    add(
+        "--states",
+        type=lambda text: text.split(","),
+        metavar="LIST",
+        help="states: the complex values, as in --states=0.9,-0.1+0.7j",
+    )
+    add(
+        "--transmitted",
+        type=common.listed(str),
+        metavar="LIST",
+        help="star: 1 for each user behind the surface, and 0 for each in front",
+    )
+    add("--block-size", type=int, metavar="N", help="connected: the elements in each connected block")
     add("--non-reciprocal", action="store_const", const=False, help="connected: blocks need not be symmetric")
-    noise = group.add_mutually_exclusive_group()
-    noise.add_argument(
-        "--surface-noise-dbm", type=common.or_variable(common.level), help="active: each element's noise"
+    noise = group.add_mutually_exclusive_group().add_argument
+    noise(
+        "--surface-noise-dbm", type=common.or_variable(common.level), metavar="DBM", help="active: each element's noise"
     )
-    noise.add_argument(
-        "--surface-noise-power", type=common.or_variable(float), help="the same, linear and in the unit of the power"
+    noise(
+        "--surface-noise-power",
+        type=common.or_variable(float),
+        metavar="POWER",
+        help="active: each element's noise, linear",
     )
-    add("--most-gain", type=float, help="active: the largest amplitude (default: none)")
+    add("--most-gain", type=float, metavar="AMPLITUDE", help="active: the largest amplitude (default: no limit)")
 
 
 def surface_of(options: argparse.Namespace) -> Surface | None:

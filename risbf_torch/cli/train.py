@@ -1,16 +1,35 @@
-"""Train unrolled layers. Any other flag is LightningCLI's, as --model.layers=12 or --trainer.devices=2."""
+"""`risbf train`."""
 
 import argparse
 import dataclasses
 import json
+import shlex
 
 from risbf_torch.cli import common
+from risbf_torch.io.config import shipped_configs
+
+DESCRIPTION = """\
+Train the step sizes and penalty weights of an unrolled solver.
+
+These values form its schedule. A run writes the best schedule (best.json),
+a checkpoint (last.ckpt) and TensorBoard logs. Run the same command again to
+carry on a stopped run. Any key of the config can also be given as a flag.
+
+Examples:
+
+  risbf train quick
+  risbf train quick --model.layers=12 --trainer.max_epochs=3 --output runs/deeper
+  risbf train quick --channels mine.mat --output runs/mine
+"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", help="a YAML file, or a shipped config such as `quick`")
-    parser.add_argument("--output", metavar="DIR", help="default runs/<config>; a run found there is carried on")
-    parser.add_argument("--channels", dest="file", metavar="FILE", help="train on these channels, not on drawn ones")
+    parser.usage = "%(prog)s CONFIG [flags]"
+    add = parser.add_argument
+    shipped = ", ".join(shipped_configs("train"))
+    add("config", metavar="CONFIG", help=f"a YAML file, or a shipped config. Start with quick. There are: {shipped}")
+    add("--output", metavar="DIR", help="the run's folder (default: runs/CONFIG)")
+    add("--channels", dest="file", metavar="FILE", help="train on these channels instead of simulated ones")
     common.add_source_arguments(parser)
 
 
@@ -25,8 +44,11 @@ def run(options: argparse.Namespace) -> None:
     elif any(vars(source).values()):
         raise ValueError("there are options for reading channels, but no file is named; see --channels")
     if best := train(options.config, options.output, overrides):
-        if validated := json.loads(best.read_text())["config"].get("best"):
+        config = json.loads(best.read_text())["config"]
+        if validated := config.get("best"):
             print(f"Best on validation: {validated['gain_db']:+.3f} dB over the starting schedule. Wrote {best}")
         else:
             print(f"There was no validation, so the last schedule is kept. Wrote {best}")
-        print(f"Look at it with: tensorboard --logdir {best.parent}")
+        problem = config["model"]["problem"]
+        print(f"Solve with it: risbf solve --problem {problem} --checkpoint {shlex.quote(str(best))}")
+        print(f"See its charts: tensorboard --logdir {shlex.quote(str(best.parent))}")

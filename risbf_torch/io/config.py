@@ -23,9 +23,14 @@ _NOT_OURS = ("init_args", "dict_kwargs")
 """The keys under which stand the arguments of any class."""
 
 
+def shipped_configs(folder: str) -> dict[str, Path]:
+    """The configs in `configs/<folder>`, by name."""
+    return {path.stem: path for path in sorted((bundled("configs") / folder).glob("*.yaml"))}
+
+
 def find_config(name: str, folder: str) -> Path:
     """A file, or the name of a shipped config in `configs/<folder>`."""
-    shipped = {path.stem: path for path in sorted((bundled("configs") / folder).glob("*.yaml"))}
+    shipped = shipped_configs(folder)
     if Path(name).is_file() or (Path(name).exists() and name not in shipped):
         return Path(name)
     if name not in shipped:

@@ -105,7 +105,7 @@ def test_samples_with_no_path_are_not_counted_as_solved(capsys):
     assert main(["solve", "a.npz", "--problem=mmf", "--power=1"]) == 0
     printed = capsys.readouterr().out
     assert re.search(rf"{rb.to_db(rb.JointMMF()(channels[0], 1.0).objective):.2f} dB .* 1 of 40 ", printed)
-    assert "The mean is of the 1 solved" in printed
+    assert "The mean is over the 1 solved" in printed
     assert "39 of 40: a user whose channel is zero" in printed
 
 
@@ -156,7 +156,7 @@ def test_the_sum_rate_under_one_surface_for_the_subcarriers(capsys, tmp_path):
         ("solve --count 0", "count: expected"),
         ("solve --groups 1,2", "--groups is for channels from a file"),
         ("solve --target-db 1,2", "one for each of 6 users"),
-        ("solve --power-dbm 3", "budget of --problem mmf"),
+        ("solve --power-dbm 3", "budget of a problem such as --problem mmf"),
         ("solve --problem rate --weights 1,2,3", "one for each of 2 groups"),
         ("solve --problem rate --target-db 3", "the sum rate has no targets"),
         ("solve --problem rate --method paper", "does not solve the rate problem"),

@@ -85,7 +85,7 @@ def test_antennas_and_elements_on_two_axes_merge_and_give_the_sites(capsys):
 
     scipy.io.savemat("g.mat", {"g": channels.bs_ris.numpy()})
     assert main(["solve", *flags.split(), "--bs-ris", "g.mat", "--bs-ris-axes", "m,n"]) == 1
-    assert "split antennas or elements alike" in capsys.readouterr().err
+    assert "lie on two axes, name both in every link" in capsys.readouterr().err
 
 
 def test_a_default_budget_far_under_the_limits_is_pointed_out(capsys):
@@ -128,7 +128,7 @@ def test_every_flag_of_a_power_or_a_noise_takes_a_variable(capsys):
         ("--site-power 1,2", "give each antenna's site with --sites"),
         ("--site-power 1,2,3 --sites 1,1,2,2", "one for each of 2 sites; got 3"),
         ("--antenna-power=-1", "antenna: expected zero or positive"),
-        ("--antenna-power 1 --method paper", "limits: they need a joint solver"),
+        ("--antenna-power 1 --method paper", "limits: power limits need a joint solver"),
         ("--antenna-power most", "antenna_power: name its file"),
         ("--sites 1,1,2,2", "--sites goes with --site-power"),
         ("--surface-power 1", "this limit is for an active surface"),

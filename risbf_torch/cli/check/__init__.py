@@ -1,4 +1,4 @@
-"""Test every route of the library on a device, time it beside the CPU, and print a few lines for a report."""
+"""`risbf check`."""
 
 import argparse
 import functools
@@ -22,7 +22,21 @@ from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.joint import JointMMF, JointQoS
 
+DESCRIPTION = """\
+Check that the library gives right answers on this machine or its GPU.
+
+It runs each kind of solve on the device, and compares the answer and the time
+with a reference on the CPU. Its last lines are what a bug report needs.
+
+Example:
+
+  risbf check --device cuda
+"""
+
 CPU = torch.device("cpu")
+
+COUNT = 37
+"""Instances in each check: ten blocks on a GPU, of which the last is not full."""
 
 FULL_BATCH = {"cpu": 256, "cuda": 8192}
 """Instances that keep a device busy, for its speed."""
@@ -43,8 +57,10 @@ class Check(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="cpu, or a CUDA device")
-    parser.add_argument("--count", type=int, default=37, help="instances in each check (default 37: ten GPU blocks)")
+    common.add_device_argument(parser)
+    parser.add_argument(
+        "--count", type=int, default=COUNT, metavar="N", help=f"the instances in each check (default {COUNT})"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
