@@ -1,4 +1,14 @@
-"""Joint base-station and RIS beamforming for multi-group multicast, in PyTorch."""
+"""Joint base-station and RIS beamforming for multi-group multicast, in PyTorch.
+
+Hold your channels in `Channels`, or draw some from a `Scenario`. Call a solver on them, and it returns a `Solution`.
+`JointQoS`, `JointMMF` and `JointRate` give the best answers. `AMBF` and `APSA` are the paper's algorithms, and their
+unrolled layers.
+
+>>> import risbf_torch as rb
+>>> solution = rb.JointMMF()(rb.Scenario().sample(4), power=rb.from_dbm(10.0))
+>>> tuple(solution.precoder.shape), tuple(solution.reflection.shape)
+((4, 32, 2), (4, 100))
+"""
 
 import importlib
 from types import ModuleType

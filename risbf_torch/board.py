@@ -29,20 +29,25 @@ _PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA
 
 
 def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, problem: str | None = None) -> None:
-    """Write a TensorBoard run for each traced solution, in a folder of its name, so that they share one chart.
+    """Write traced solutions to TensorBoard, so that they share one chart.
 
-    Each run has `convergence/best_db`, the mean of the best objective so far over the solved instances. If some
-    objective has no value in dB, as a negative utility has none, the runs have the linear `convergence/best`.
+    Each solution becomes a run, in a subfolder of its name. The run's `convergence/best_db` is the best objective so
+    far, as a mean over the solved instances. A negative utility has no value in dB, so the runs then have the linear
+    `convergence/best`.
 
     Args:
-        problem: `"qos"`, `"mmf"` or `"rate"`. By default it is the least power if the objectives are the powers, and
-            otherwise one to raise, in dB.
+        folder: where to write.
+        solutions: solutions from calls with `trace=True`, by name.
+        problem: `"qos"`, `"mmf"` or `"rate"`. By default it is `"qos"` if the objectives equal the powers. Otherwise
+            the objective is taken to be maximised, and is shown in dB.
     """
     if not isinstance(solutions, Mapping) or not all(isinstance(x, Solution) for x in solutions.values()):
         raise TypeError("solutions: expected a dict from names to Solutions")
     for name, solution in solutions.items():
         if not isinstance(name, str) or name in ("", "..") or Path(name).name != name:
-            raise ValueError(f"solutions: {name!r} cannot be the name of a run, which is that of its folder")
+            raise ValueError(
+                f"solutions: {name!r} cannot be the name of a run. Each run is a folder, so use a plain folder name"
+            )
         if not solution.trace:
             raise ValueError(f"solutions: {name!r} has no curve; solve with trace=True, and a method that iterates")
     objective = (
@@ -82,10 +87,10 @@ def log_solve(
     ris_columns: int | None = None,
     **named: Any,
 ) -> Solution:
-    """Solve as `solver(channels, ...)` would, solve in paper mode too, and write both to TensorBoard.
+    """Solve as `solver(channels, ...)` does, and write the result to TensorBoard beside paper mode's.
 
-    Paper mode is left out where it cannot solve the same problem.
-    `ris_columns` is the width of the phase map.
+    Paper mode is left out if it cannot solve the same problem. `ris_columns` is the width of the picture of the
+    phases. It returns the solver's solution.
     """
     with torch.no_grad(), SummaryWriter(str(folder)) as writer:
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))

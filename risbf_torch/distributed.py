@@ -22,9 +22,10 @@ __all__ = ["solve"]
 def solve(
     solver: Solver, channels: Channels, *values: Any, device: torch.device | str | None = None, **named: Any
 ) -> Solution:
-    """`solver(channels, ...)`, with each rank of the default process group solving one slice on `device`.
+    """Solve as `solver(channels, ...)` does, with each process solving one slice on its `device`.
 
-    Every rank passes the whole set, which may stay on the CPU, and gets the whole solution on the CPU, in order.
+    It uses torch's default process group. Every process passes the whole set, which may stay on the CPU. Every process
+    gets the whole solution on the CPU, in the input's order.
     """
     trace = named.pop("trace", False)
     job = solver._job(channels, *values, **named)

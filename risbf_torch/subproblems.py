@@ -27,7 +27,10 @@ _PRECODER_OPTIONS = ("multiplier_steps", "sca_steps", "admm_steps", "precoder_to
 
 
 def qos_precoder(channels: Channels, reflection: Array, target_sinr: Values, **options: Any) -> Solution:
-    """Problem (6): the least power under `reflection`, of any amplitude. `options` are those of `AMBF.paper`."""
+    """Find the precoder of least power under a given `reflection`: problem (6) of the paper.
+
+    The reflection may have any amplitude. `options` are those of `AMBF.paper`.
+    """
     _warn_of_idle(options, (*_SURFACE_OPTIONS, *_ROUND_OPTIONS, "seed"))
     return AMBF.paper(max_rounds=0, **options)(channels, target_sinr, reflection=reflection)
 
@@ -35,7 +38,10 @@ def qos_precoder(channels: Channels, reflection: Array, target_sinr: Values, **o
 def maxmin_precoder(
     channels: Channels, reflection: Array, power: Values, weights: Values = 1.0, **options: Any
 ) -> Solution:
-    """Problem (44): the max-min precoder under `reflection`, of any amplitude. `options` are those of `APSA.paper`."""
+    """Find the max-min precoder under a given `reflection`: problem (44) of the paper.
+
+    The reflection may have any amplitude. `options` are those of `APSA.paper`.
+    """
     _warn_of_idle(options, ("phase_step", "rho", "refresh_basis", "seed"))
     return APSA.paper(max_steps=0, **options)(channels, power, weights, reflection=reflection)
 
@@ -49,9 +55,10 @@ def maxmin_reflection(
     trace: bool = False,
     **options: Any,
 ) -> Solution:
-    """Problem (7): the max-min phases for `precoder`, by PSA from the reflection `start` or a random one.
+    """Find the max-min phases for a given `precoder`: problem (7) of the paper.
 
-    `options` are those of `AMBF.paper`, whose step suits `weights` near the SINRs that the precoder gives.
+    It takes projected subgradient steps from the reflection `start`, or from a random one. `options` are those of
+    `AMBF.paper`. Its step size suits `weights` near the SINRs that the precoder gives.
     """
     _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS, "gradient_steps"))
     solver = _PhaseSolver(AMBF.paper(**options))

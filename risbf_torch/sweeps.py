@@ -27,14 +27,16 @@ def run(
     slow: bool = False,
     device: str = "cpu",
 ) -> list[dict[str, Any]]:
-    """Measure a sweep, and write `<output>.csv`, `.png` and `.pdf`. Returns the rows of the table.
+    """Run a sweep, write `<output>.csv`, `.png` and `.pdf`, and return the rows of the table.
 
     Args:
-        sweep: a YAML file, the name of a shipped one, or the same settings as a dict.
-        solvers: your own, by the names that the sweep's `methods` give them. Each is called as a solver is. It also
-            gets any `limits=`, and `trace=True` for a `curve`. Where the layers vary it gets `layers=`, unless it is
-            a solver of this library.
+        sweep: a YAML file, the name of a shipped sweep, or the same settings as a dict.
+        output: the files' path, without a suffix.
+        solvers: your own solvers, by their names in the sweep's `methods`. Each is called as a solver is. It also gets
+            any `limits=`, and `trace=True` for a `curve`. If the sweep varies the layers, a function of yours also
+            gets `layers=`.
         slow: add the sweep's `slow_methods`.
+        device: where to solve.
     """
     source = sweep if isinstance(sweep, Mapping) else find_config(str(sweep), "sweeps")
     settings, stem = read_sweep(source, solvers), Path(output)

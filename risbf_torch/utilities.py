@@ -18,7 +18,7 @@ __all__ = ["alpha_fairness", "energy_efficiency", "sum_rate"]
 
 
 def sum_rate(sinr: Tensor, power: Tensor, weights: float | Sequence[float] | Tensor = 1.0) -> Tensor:
-    """`Σ_g weights_g · log2(1 + sinr_g)`, in bit/s/Hz."""
+    """Return the weighted sum rate `Σ_g weights_g · log2(1 + sinr_g)`, in bit/s/Hz."""
     return (torch.as_tensor(weights, dtype=sinr.dtype, device=sinr.device) * _rates(sinr)).sum(-1)
 
 
@@ -29,16 +29,16 @@ def energy_efficiency(
     amplifier_efficiency: float | Tensor = 0.4,
     weights: float | Sequence[float] | Tensor = 1.0,
 ) -> Tensor:
-    """The sum rate over all the power that is drawn: `power / amplifier_efficiency + circuit_power`."""
+    """Return the sum rate divided by all the power that is drawn, `power / amplifier_efficiency + circuit_power`."""
     drawn = power / _setting("amplifier_efficiency", amplifier_efficiency) + _setting("circuit_power", circuit_power)
     return sum_rate(sinr, power, weights) / drawn
 
 
 def alpha_fairness(sinr: Tensor, power: Tensor, alpha: float = 1.0) -> Tensor:
-    """The mean of the groups' rates with the exponent `1 - alpha`, in bit/s/Hz. Groups with no user are left out.
+    """Return the α-fair mean of the groups' rates, in bit/s/Hz: their power mean with the exponent `1 - alpha`.
 
-    It has the optimum of the usual α-fair sum. An α of 0 is the mean rate, 1 is proportional fairness, and a large one
-    comes near to max-min.
+    It has the same optimum as the usual α-fair sum. An α of 0 gives the mean rate, and 1 gives proportional fairness.
+    A large α comes near to max-min. Groups with no user are left out.
     """
     exponent = 1 - positive("alpha", alpha, zero=True)
     counts = sinr > 0

@@ -99,7 +99,9 @@ class Utility(Objective):
         count = 49 + (groups == 49)  # so that a mistake of the two axes shows
         levels = torch.logspace(-4, 8, count, dtype=torch.double, device=power.device)
         if not self.slopes(levels[:, None].expand(-1, groups), power.double().expand(count)).by_sinr.any():
-            raise ValueError("utility: its gradient in the SINRs is zero, so nothing tells which way to go; smooth it")
+            raise ValueError(
+                "utility: its gradient in the SINRs is zero, so the solver cannot improve it. Use a smooth function"
+            )
 
     def with_own_gradient(self, problem: Problem, scores: Scored) -> Scored:
         if not torch.is_grad_enabled():

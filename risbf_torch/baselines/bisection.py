@@ -12,14 +12,17 @@ from risbf_torch.support.arguments import whole
 
 
 class QoS2MMF(MaxMinSolver):
-    """Bisection, in dB, on the common factor of the targets for which a QoS solver spends the budget.
+    """Solves max-min by bisection over a solver for the least power.
 
-    It ends as `CONVERGED` if the bracket closed to 0.1 dB, and the QoS solve that gave the answer converged.
+    It scales all targets by one factor, and searches in dB for the factor that spends the budget. It ends as
+    `CONVERGED` if the interval closed to 0.1 dB and the chosen solve converged.
 
     Args:
-        solver: any QoS solver; by default `AMBF.paper()`. Its gradients and its `shared_surface` carry over.
-        steps: the number of QoS solves. The answer is the best of them, scaled to the budget.
-        options: those of `Solver`. They take the place of the solver's own, in a copy of it.
+        solver: any solver for the least power. The default is `AMBF.paper()`. Its kind of gradient and its
+            `shared_surface` carry over.
+        steps: the number of solves. The answer is the best of them, scaled to the budget.
+        options: those of every solver: `seed`, `backend`, `phase_bits` and `memory_limit`. They replace the
+            solver's own, in a copy of it.
     """
 
     def __init__(self, solver: QoSSolver | None = None, steps: int = 10, **options: Any) -> None:
@@ -27,7 +30,9 @@ class QoS2MMF(MaxMinSolver):
             raise TypeError(f"solver: expected a QoS solver, got {type(solver).__name__}")
         solver = solver or AMBF.paper()
         if solver.surface is not None or solver.outage is not None:
-            raise ValueError("solver: QoS2MMF does not take one with a surface or an outage; JointMMF has both")
+            raise ValueError(
+                "solver: QoS2MMF does not take a solver with a surface or an outage. Use JointMMF for those"
+            )
         super().__init__(**solver._options | options)
         if isinstance(solver, ExternalSolver) and self.phase_bits is not None:
             raise ValueError(f"phase_bits: {type(solver).__name__} has continuous phases only")

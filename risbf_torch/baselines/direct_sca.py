@@ -15,14 +15,16 @@ from risbf_torch.support.arguments import positive, whole
 
 
 class DirectSCA(QoSSolver, ExternalSolver):
-    """Successive convex approximation: each step is a cone program, solved by Clarabel, that meets the targets.
+    """Finds the least power by successive convex approximation (SCA) in the precoder and the phases together.
 
-    It starts from the best precoder for random phases. At the end the phases are projected onto the unit circle,
-    and feasibility is restored by power control or by solving for the precoder again, whichever costs less.
+    It starts from the best precoder for random phases. Each step is a cone program that meets the targets, which
+    Clarabel solves. At the end, the elements are projected onto the unit circle. The targets are then met again by
+    power control or by a new precoder, whichever costs less.
 
     Args:
-        penalty: the reward for the mean squared modulus, relative to the power.
-        tolerance, max_steps: it ends at a step that changes the power by less than this share.
+        penalty: the reward for the elements' mean squared amplitude, relative to the power.
+        tolerance: stop at a step that changes the power by less than this share.
+        max_steps: the most steps.
     """
 
     def __init__(self, penalty: float = 0.01, tolerance: float = 1e-4, max_steps: int = 200, **options: Any) -> None:

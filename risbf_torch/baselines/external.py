@@ -87,7 +87,7 @@ class ExternalSolver(Solver):
 
     def _ready(self, job: Job, trace: bool) -> Job:
         if trace:
-            warn(f"trace: {type(self).__name__} records no curve")
+            warn(f"trace: {type(self).__name__} records no curve, so Solution.trace is None")
         return with_schedule(job, job.noise.new_zeros(0, 0))
 
 

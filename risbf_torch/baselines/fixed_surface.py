@@ -42,7 +42,7 @@ class _SetSurface(Solver):
 
     def _ready(self, job: Job, trace: bool) -> Job:
         if job.reflection is not None:
-            raise ValueError(f"reflection: {type(self).__name__} sets the surface itself")
+            raise ValueError(f"reflection: {type(self).__name__} sets the surface itself, so leave this argument out")
         chunk_size(choose_route(self._recipe(), job), job)  # which refuses a surface that is too large to set
         with exact_arithmetic(job.noise.device):
             reflection = self._reflection(job).to(job.problem.direct.dtype)
@@ -80,13 +80,13 @@ class _IdealDesign(_SetSurface):
 
     def __init__(self, *, surface: Surface, **options: Any) -> None:
         if surface is None:
-            raise ValueError(f"surface: {type(self).__name__} needs one that is not ideal")
+            raise ValueError(f"surface: {type(self).__name__} needs a surface that is not ideal, such as Practical()")
         super().__init__(surface, **options)
 
     def _reflection(self, job: Job) -> Tensor:
         assert job.surface is not None
         if job.start is not None:
-            raise ValueError(f"start: {type(self).__name__} makes its own design")
+            raise ValueError(f"start: {type(self).__name__} makes its own design, so leave this argument out")
         recipe = self._joint._recipe()._replace(gradients=NO_GRADIENTS)
         with faults_unreported():
             ideal = job._replace(surface=None, limits=job.limits and job.limits.without_surface())

@@ -101,12 +101,12 @@ class _Nonlinear(ExternalSolver):
 
 
 class NonlinearQoS(QoSSolver, _Nonlinear):
-    """SciPy on the QoS problem, with exact Jacobians. `method` is `"slsqp"` or the interior-point `"trust-constr"`."""
+    """Finds the least power with SciPy. `method` is `"slsqp"`, or the interior-point method `"trust-constr"`."""
 
 
 class NonlinearMMF(MaxMinSolver, _Nonlinear):
-    """SciPy on the max-min problem, with exact Jacobians. `method` is as for `NonlinearQoS`."""
+    """Solves max-min with SciPy. `method` is as for `NonlinearQoS`."""
 
 
 class NonlinearRate(RateSolver, _Nonlinear):
-    """SciPy on the weighted sum rate, with exact Jacobians. `method` is as for `NonlinearQoS`."""
+    """Maximises the weighted sum rate with SciPy. `method` is as for `NonlinearQoS`."""

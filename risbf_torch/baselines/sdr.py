@@ -71,11 +71,12 @@ class _Randomised(ExternalSolver):
 
 
 class SDRStart(MaxMinSolver, _Randomised):
-    """The paper's start for APSA: `APSA.paper()(channels, power, start=SDRStart()(channels, power))`.
+    """Finds the paper's starting point for APSA, by semidefinite relaxation (SDR).
 
-    Under random phases it solves the QoS problem for half of the largest conceivable SINR, which is one round of
-    bisection (more only while that is infeasible), and scales the answer to the budget. `draws` counts the
-    Gaussian candidates.
+    Use it as `APSA.paper()(channels, power, start=SDRStart()(channels, power))`.
+
+    Under random phases, it finds the least power for half of the largest conceivable SINR. It bisects further only
+    while that is infeasible. It then scales the answer to the budget. `draws` is the number of Gaussian candidates.
     """
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
@@ -88,9 +89,10 @@ class SDRStart(MaxMinSolver, _Randomised):
 
 
 class DirectAO(QoSSolver, _Randomised):
-    """Plain alternation, with a relaxation and `draws` Gaussian candidates on each side.
+    """Finds the least power by alternating between the precoder and the surface, with CVXPY.
 
-    The surface's side is a feasibility problem, solved by SCS. It ends at a round that saves under 0.1% of the power.
+    Each side is a semidefinite relaxation, followed by `draws` Gaussian candidates. The surface's side is a
+    feasibility problem, which SCS solves. It stops at a round that saves under 0.1% of the power.
     """
 
     def __init__(self, max_rounds: int = 10, **options: Any) -> None:
@@ -128,9 +130,9 @@ class DirectAO(QoSSolver, _Randomised):
 
 @torch.no_grad()
 def sdr_power_bound(channels: Channels, reflection: Array, target_sinr: Values) -> Tensor:
-    """A lower bound `[...]` on the power that meets the targets under `reflection`, of any amplitude.
+    """Return a lower bound `[...]` on the power that meets the targets under `reflection`, of any amplitude.
 
-    It is infinite where no precoder can, and NaN where the input is not finite or the solver fails.
+    It is infinite where no precoder can meet them. It is NaN where the input is not finite, or the solver fails.
     """
     if channels.user_antennas > 1 or channels.error_variance is not None:
         raise ValueError("channels: the bound is for users with one antenna, and no error_variance")

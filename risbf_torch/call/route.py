@@ -89,8 +89,9 @@ def _openings_needed(job: Job, band: int) -> int:
     for_crowd = min(round(OPENINGS_A_RIVAL * job.rivals / antennas), MOST_OPENINGS)
     if for_crowd == MOST_OPENINGS and job.rivals > THRONG and antennas > FEW_ANTENNAS:
         warn(
-            f"groups this large have more local optima than the default {MOST_OPENINGS} openings find, so an answer "
-            "may be some tenths of a dB from the best. Give a joint solver `openings` to choose its effort"
+            f"groups this large have more local optima than the default {MOST_OPENINGS} openings (random starting "
+            "points) find. An answer may be some tenths of a dB from the best. To search more, give the solver more "
+            "`openings`"
         )
     is_in_step = band > 1 and _is_papers_model(job) and not _is_wide(job, band)
     return max(for_crowd, BAND_OPENINGS * is_in_step)
@@ -109,9 +110,15 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     method = recipe.method
     joint = method if isinstance(method, Joint) else None
     if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
-        raise ValueError(f"channels: users with several antennas need a joint solver, not {recipe.name}")
+        raise ValueError(
+            f"channels: users with several antennas need a joint solver, not {recipe.name}. Use JointQoS, JointMMF, "
+            "JointRate or JointUtility"
+        )
     if job.limits is not None and (joint is None or recipe.bisection_steps is not None):
-        raise ValueError(f"limits: they need a joint solver, not {recipe.name}")
+        raise ValueError(
+            f"limits: power limits need a joint solver, not {recipe.name}. Use JointQoS, JointMMF, JointRate or "
+            "JointUtility"
+        )
     if joint is not None:
         _refuse_call(job, recipe.outage, recipe.gradients.option, band)
         if not _is_papers_model(job) or (_is_wide(job, band) and recipe.gradients.move is None):
@@ -180,9 +187,15 @@ def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) 
     if outage is not None:
         require_outage_model(system)
         if job.error is None:
-            raise ValueError("outage: the channels have no error_variance, so there is nothing to guard against")
+            raise ValueError(
+                "outage: the channels have no error_variance, so they count as exact. Give one with "
+                "channels.replace(error_variance=...), or with --error-db on the command line"
+            )
     if job.error is not None and is_amplifying(system.surface):
-        raise ValueError(f"error_variance and surface={type(job.surface).__name__} do not go together: it amplifies")
+        raise ValueError(
+            f"error_variance and surface={type(job.surface).__name__} do not go together: the model of the error is "
+            "for surfaces that do not amplify"
+        )
     if job.error is not None and job.power is None and band > 1:
         refuse_moving(moving, "the least power with error_variance under a shared_surface")
 
@@ -190,4 +203,6 @@ def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) 
 def refuse_moving(moving: str | None, other: str) -> None:
     """Raise if the option `moving` is set, since it cannot serve the `other` feature."""
     if moving is not None:
-        raise ValueError(f"{moving} and {other} do not go together; without it, the objective has a gradient")
+        raise ValueError(
+            f"{moving} and {other} do not go together. Leave {moving} out: Solution.objective still has a gradient"
+        )

@@ -137,5 +137,9 @@ def _warn_of_faults(status: Tensor) -> None:
     if int(status.max()) < Status.INFEASIBLE:
         return
     counts = torch.bincount(status, minlength=len(Status)).tolist()
+    unsolved = sum(counts[Status.INFEASIBLE :])
     faults = [f"{counts[kind]} with {kind.advice}" for kind in Status if kind >= Status.INFEASIBLE and counts[kind]]
-    warn(f"of {len(status)} instances, {'; '.join(faults)}. See Solution.status.", SolverWarning)
+    warn(
+        f"{unsolved} of {len(status)} instances are not solved; see Solution.status. {'. '.join(faults)}.",
+        SolverWarning,
+    )

@@ -32,10 +32,10 @@ from risbf_torch.support.warning import warn
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LayerState:
-    """Where a batch stands between two layers. `init` makes the first, and nothing changes one.
+    """A batch between two layers. `init` makes the first state, and `advance` the next.
 
-    Its tensors are in the caller's units, and are computed when they are first read. They are differentiable if the
-    state was made with gradients.
+    A state never changes. Its tensors are in your units, and are computed when you first read them. They are
+    differentiable if the state was made with gradients.
     """
 
     _route: Route
@@ -50,34 +50,34 @@ class LayerState:
 
     @property
     def reflection(self) -> Tensor:
-        """`[..., elements]`. Under the paper's step it lies in the unit disc, until `finish`."""
+        """The surface, `[..., elements]`. With the paper's step, its amplitudes may be under 1 until `finish`."""
         return self._scores.reflection
 
     @property
     def precoder(self) -> Tensor:
-        """`[..., antennas, groups]`, scaled to the budget, or to the least power that meets the targets."""
+        """The beams, `[..., antennas, groups]`, at the budget or at the least power that meets the targets."""
         return self._scores.precoder
 
     @functools.cached_property
     def sinr(self) -> Tensor:
-        """`[..., users]`, under this reflection and precoder."""
+        """Each user's SINR, `[..., users]`, under this reflection and precoder."""
         is_at_hand = between_layers.knows_sinr(self._chunks[0])
         return self._read(between_layers.sinr_at_budget) if is_at_hand else self._scores.sinr
 
     @property
     def objective(self) -> Tensor:
-        """`[...]`, as in a `Solution`. The least power is infinite while the targets cannot be met."""
+        """The objective, `[...]`, as in a `Solution`. The power is infinite while the targets cannot be met."""
         return self._scores.objective
 
     @eager
     def replace(self, *, reflection: Array | None = None, precoder: Array | None = None) -> LayerState:
-        """The state with your own beamformers, projected into the step's feasible set.
+        """Return the state with your own reflection or precoder, projected onto those that the step allows.
 
         The accelerated step keeps its momentum. The paper's step forgets its best iterate so far.
         """
         job = self._chunks[0].job
         if reflection is not None and job.reflection is not None:
-            raise ValueError("reflection: this state has a fixed one, which was given to init")
+            raise ValueError("reflection: init was given a fixed reflection, so this state cannot take another")
         *_, elements, antennas = job.problem.incoming.shape
         given = {}
         if reflection is not None:
@@ -89,7 +89,7 @@ class LayerState:
         return self._changed(between_layers.moved, given) if given else self
 
     def detach(self) -> LayerState:
-        """The same state, cut from the autograd graph. A schedule that learns gets the later layers' gradients."""
+        """Return the state, cut from the autograd graph. The schedule still gets the later layers' gradients."""
         return LayerState(self._route, self._batch, detached(self._chunks), False)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> LayerState:
@@ -133,7 +133,7 @@ class LayerState:
         rule = self._route.recipe.gradients
         needs_gradients = any(map(is_differentiated, tensors_in(given)))
         if needs_gradients and not rule.through:
-            warn(f"{rule.option}: with it, the values that are given between layers get no gradient")
+            warn(f"{rule.option}: with this option, the values that you give between layers get no gradient")
         carries_gradients = self._is_differentiable and (torch.is_grad_enabled() or may_be_forward())
         derivatives = rule.through and (needs_gradients or carries_gradients)
         chunks = detached(self._chunks) if self._is_differentiable and not derivatives else self._chunks
@@ -158,8 +158,8 @@ def first_state(recipe: Recipe, whole: Job, trace: bool) -> LayerState:
     route = choose_route(recipe, whole)
     if route.rounds is not None:
         raise ValueError(
-            "init and error_variance do not go together for the least power, which then runs the layers twice; "
-            "give your values in a call, as `schedule`"
+            "init and error_variance do not go together for the least power, since that runs the layers twice. Call "
+            "the layers with your values as `schedule` instead"
         )
     needs_derivatives = whole.needs_derivatives()
     derivatives = needs_derivatives and recipe.gradients.through

@@ -74,8 +74,8 @@ class _Refusal(_Identity):
     @staticmethod
     def backward(context: Any, derivative: Tensor) -> Tensor:
         raise NotImplementedError(
-            "a joint solver, or a solver with gradient_steps, has first derivatives only; "
-            "for second ones, use unrolled or pretrained layers without gradient_steps"
+            "a joint solver, or a solver with gradient_steps, has first derivatives only. For second derivatives, "
+            "use unrolled or pretrained layers without gradient_steps"
         )
 
     jvp = backward  # type: ignore[assignment]

@@ -134,10 +134,10 @@ def outage(
     *,
     surface: Surface | None = None,
 ) -> Tensor:
-    """The probability that each user's true SINR is under its target, `[..., users]`; 0 for an absent user.
+    """Return the probability that each user's true SINR is under its target, `[..., users]`.
 
-    The true channel is the estimate plus a white Gaussian error of the channels' `error_variance`. The probability is
-    computed and not sampled, and has first derivatives in all that it takes.
+    The true channel is the estimate plus a white Gaussian error, of the channels' `error_variance`. The probability is
+    computed, and not sampled. It has first derivatives, and is 0 for an absent user.
 
     >>> import risbf_torch as rb
     >>> estimate = rb.Scenario(error_db=-15).sample(1)
@@ -166,6 +166,12 @@ def require_outage(value: object) -> float | None:
 
 def require_outage_model(system: System) -> None:
     if system.user_antennas > 1:
-        raise ValueError("outage and users with several antennas do not go together: its law is that of one antenna")
+        raise ValueError(
+            "outage and users with several antennas do not go together: the outage probability is computed for one "
+            "antenna a user"
+        )
     if is_amplifying(system.surface):
-        raise ValueError(f"outage and surface={type(system.surface).__name__} do not go together: it amplifies")
+        raise ValueError(
+            f"outage and surface={type(system.surface).__name__} do not go together: the model of the error is for "
+            "surfaces that do not amplify"
+        )

@@ -145,7 +145,7 @@ class Sweep:
         if self.problem not in ("qos", "mmf") and (self.vary == "target_db" or self.target_db != 10):
             raise ValueError(f"target_db: the {self.objective.heading} has no targets")
         if self.vary in (*_LIMITS, "least_sinr_db") and getattr(self, self.vary) is not None:
-            raise ValueError(f"{self.vary}: it is what the sweep varies, so its `values` set it")
+            raise ValueError(f"{self.vary}: the sweep varies this, so set it under `values` and nowhere else")
         if not self.methods:
             raise ValueError("methods: expected at least one")
         if (self.curve is None) == (self.vary is None) or bool(self.values) != (self.vary in AXES):
@@ -175,11 +175,11 @@ class Sweep:
         if not self.surfaces or not all(isinstance(record, str | dict) for record in self.surfaces):
             raise ValueError("surfaces: expected a list such as [ideal, {kind: connected, size: 4}]")
         if self.compares_surfaces and not kinds & {*ON_ANY_SURFACE, *_OWN_LABELS}:
-            raise ValueError(f"surfaces: only the methods {', '.join(ON_ANY_SURFACE)} take one")
+            raise ValueError(f"surfaces: only the methods {', '.join(ON_ANY_SURFACE)} take a surface")
         if idle := [name for name in methods if not self.lines(name)]:
             raise ValueError(f"methods: {idle[0]} needs a surface that is not ideal, under `surfaces`")
         if self.outages and "joint" not in kinds:
-            raise ValueError("outages: they are for the method joint")
+            raise ValueError("outages: only the method joint takes an outage, so add it to `methods`")
         if (self.outages or NAIVE in kinds) and self.vary != "error_db" and self.scenario.error_db is None:
             raise ValueError("outages and the naive method need an error: vary error_db, or give it in the scenario")
         has_limits = self.at(self.values[0] if self.values else None).limits is not None

@@ -18,17 +18,20 @@ def smoothed(
     *,
     clip: float | None = None,
 ) -> Tensor:
-    """Each instance's loss `[batch]`, with a gradient in `values` `[batch, ...]` that comes from finite differences.
+    """Return each instance's loss `[batch]`, with a gradient in `values` that comes from finite differences.
 
-    `loss_of` is called twice without gradients, at `values ± spread · z` for a standard normal z. The result is the
-    mean of the two losses, and its gradient is `z · (up - down) / (2 · spread)`. On average that is the gradient of the
-    loss blurred over `spread`. So it sees across the kinks of an arg-max, and solvers run in their kernels.
+    It calls `loss_of` twice without gradients, at `values ± spread · z`, where z is standard normal. The result is the
+    mean of the two losses. Its gradient is `z · (up - down) / (2 · spread)`.
+
+    On average, that is the gradient of the loss after blurring it over `spread`. So it works where the loss has kinks,
+    as with an arg-max. Solvers inside `loss_of` run in their fast compiled form.
 
     Args:
-        loss_of: from values `[batch, ...]` to losses `[batch]`. An instance's loss must depend on its own values alone.
-        spread: the size of the changes. It suits the logarithms of step sizes.
-        generator: by default torch's global one.
-        clip: the most that `up - down` counts for. A difference that is NaN, or infinite with no `clip`, counts for 0.
+        loss_of: maps values `[batch, ...]` to losses `[batch]`. An instance's loss must depend only on its own values.
+        values: real, `[batch, ...]`.
+        spread: the size of the random changes. The default suits the logarithms of step sizes.
+        generator: the source of z. The default is torch's global generator.
+        clip: the largest `up - down` that counts. A NaN counts as 0, and so does infinity if there is no `clip`.
 
     >>> point = torch.ones(1000, 1, requires_grad=True)
     >>> smoothed(lambda x: 3 * x[:, 0], point, generator=torch.Generator().manual_seed(0)).mean().backward()

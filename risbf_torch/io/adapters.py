@@ -57,12 +57,15 @@ def from_deepmimo(
     drop_unreachable: bool = False,
     streams: int = 1,
 ) -> Channels:
-    """Make channels from DeepMIMO 4's frequency-domain ones, `[receivers, rx_ant, tx_ant, selected subcarriers]`.
+    """Make channels from DeepMIMO 4's frequency-domain channels.
 
-    The batch axis of the result is the selected subcarriers. `subcarriers` is the total, `ofdm.subcarriers`:
-    DeepMIMO divides each path's power by it, which a cascade of two links would suffer twice, so this undoes it.
-    Transmit power and `noise_power` are then both per subcarrier. `drop_unreachable` marks users with no path as
-    absent, and prints how many there are.
+    Each link is `[receivers, rx_ant, tx_ant, selected subcarriers]`. The result's batch axis is those subcarriers.
+
+    Args:
+        subcarriers: the total number, `ofdm.subcarriers`. DeepMIMO divides each link's power by it. A path by way of
+            the surface would be divided twice, so this function undoes the division. The transmit power and
+            `noise_power` are then both those of one subcarrier.
+        drop_unreachable: mark the users who have no path as absent, and print how many there are.
     """
     scale = whole("subcarriers", subcarriers) ** 0.5
 

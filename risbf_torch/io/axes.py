@@ -96,8 +96,8 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> Reading:
         needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
         raise FileError(
             f"no order of axes makes {_shapes(links)} agree{f' for {users} users' if users else ''}: {needs}. If a "
-            "link is shared by the samples, or its layout is unusual, name the axes. Name `user_antennas` in every "
-            "link that has them, and split antennas or elements alike in all"
+            "link is shared by the samples, or its layout is unusual, name the axes. An axis of `user_antennas` must "
+            "always be named. If antennas or elements lie on two axes, name both in every link"
         )
     unnamed = [name for name, link in links.items() if not link.given] or list(links)
     suggestions = [

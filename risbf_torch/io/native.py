@@ -37,7 +37,7 @@ _LIMIT, _FLOOR = "limit_", "least_sinr"
 
 
 def save_channels(path: str | Path, channels: Channels) -> None:
-    """Write `.npz` or `.mat`, by the suffix, atomically."""
+    """Write channels as `.npz` or `.mat`, by the path's suffix. The write is atomic."""
     tensors = {**channels._tensors(), "groups": torch.tensor(channels.groups)}
     if channels.user_antennas > 1:
         tensors["streams"] = torch.tensor(channels.streams)
@@ -54,10 +54,10 @@ def save_solution(
     least_sinr: Values | None = None,
     utility: str | None = None,
 ) -> None:
-    """Write `.npz` or `.mat`, by the suffix, atomically. Each field is a variable, with its batch axes first.
+    """Write a solution as `.npz` or `.mat`, by the path's suffix. The write is atomic.
 
-    The other arguments record what the solution is for: the solver's `surface` and `outage`, the call's `limits` and
-    `least_sinr`, and any words for its `utility`.
+    Each field is a variable, with its batch axes first. The other arguments record what the solution is for. They are
+    the solver's `surface` and `outage`, the call's `limits` and `least_sinr`, and a description of its `utility`.
     """
     if limits is not None and not isinstance(limits, Limits):
         raise TypeError(f"limits: expected risbf_torch.Limits(...), got {type(limits).__name__}")
@@ -70,7 +70,7 @@ def save_solution(
 
 
 def load_limits(path: str | Path) -> Limits | None:
-    """The limits that `save_solution` recorded, if any."""
+    """Read the limits that `save_solution` recorded, or `None` if there are none."""
     tensors = read_native(Path(path), list_variables(path), "solution")
     given = {name.removeprefix(_LIMIT): values for name, values in tensors.items() if name.startswith(_LIMIT)}
     try:
@@ -80,10 +80,13 @@ def load_limits(path: str | Path) -> Limits | None:
 
 
 def load_surface(path: str | Path) -> Surface | None:
-    """The surface that `save_solution` recorded; `None` for the ideal one."""
+    """Read the surface that `save_solution` recorded, or `None` for the ideal one."""
     record, _, _ = purpose_of(Path(path), list_variables(path))
     if record["kind"] == "own":
-        raise FileError(f"{path}: its surface is your own class {record.get('class')}, of which it holds only the name")
+        raise FileError(
+            f"{path}: its surface is your own class {record.get('class')}. The file holds only that name, so build "
+            "the surface yourself"
+        )
     try:
         return from_record(record)
     except ValueError as error:

@@ -36,33 +36,34 @@ _FOR_OUR_FILES = (
 
 @dataclasses.dataclass(kw_only=True)
 class ChannelSource:
-    """Where channels are stored, and how to read them.
+    """Says where channels are stored, and how to read them.
 
-    A variable is named as `NAME` (in `file`), `FILE:NAME`, or `FILE` if that holds only one array.
-    A field is `a.b` or `a/b`. One cell is `a{3}`, counted from 1, or `a[2]`, counted from 0.
+    Name a variable as `NAME` if it is in `file`, or as `FILE:NAME`. `FILE` alone will do if it holds only one array.
+    A struct's field is `a.b` or `a/b`. One cell is `a{3}`, counted from 1, or `a[2]`, counted from 0.
 
     Attributes:
-        file: the file of the variables that name no other.
-        direct, bs_ris, ris_user: each link's variable, by default the one of that name. `direct="none"`: blocked.
-            `bs_ris="none"`: no surface, which need not be said if the files hold nothing that could be one.
-        cascade: a variable of users, elements and antennas, in the place of `bs_ris` and `ris_user`. With
+        file: the main file.
+        direct, bs_ris, ris_user: each link's variable. The default is the link's own name. `direct="none"` means that
+            the direct path is blocked, and `bs_ris="none"` that there is no surface. Say so only if the files hold
+            arrays that could be such a link.
+        cascade: a variable of users, elements and antennas, in place of `bs_ris` and `ris_user`. With
             `direct="last-element"`, its last element is the direct link.
-        direct_imag, bs_ris_imag, ris_user_imag, cascade_imag: the imaginary part, where it is stored apart.
-        direct_axes, bs_ris_axes, ris_user_axes, cascade_axes: the stored order, as `"elements,antennas,samples"` or
-            `"m,n,s"`. Users are `k`; `parts` or `p` is an axis of real and imaginary parts; `samples` may repeat,
-            and `subcarriers` or `f` is a sample axis that is put last. Inferred when the sizes leave one reading,
-            but for `user_antennas` or `r`, which must be named. `antennas` and `elements` may be named twice, for
-            several access points or surfaces; such axes merge, with the last running fastest.
-        conjugate: the links whose stored values are the conjugates of ours, as the `h` of a model with `hᴴ`.
-        groups: labels from 0 or from 1; a variable that holds them; or `"unicast"`.
+        direct_imag, bs_ris_imag, ris_user_imag, cascade_imag: the imaginary part, if it is stored apart.
+        direct_axes, bs_ris_axes, ris_user_axes, cascade_axes: the order of the axes, as in
+            `"elements,antennas,samples"` or `"m,n,s"`. It is inferred if the sizes allow only one order. Users are
+            `k`. `parts` or `p` holds real and imaginary parts. `samples` may repeat. `subcarriers` or `f` is a sample
+            axis that is put last. `user_antennas` or `r` is never inferred. For several access points or surfaces,
+            name `antennas` or `elements` twice. The two axes merge, with the second running fastest.
+        conjugate: the links that your model conjugates, as `h` in a model with `hᴴ`.
+        groups: each user's group, counted from 0 or 1. It may be a variable, or `"unicast"` for one user a group.
         noise_power: linear, or a variable that holds it.
-        present: a variable that is 1 for the users of each sample, and 0 for those who are absent.
+        present: a variable with a 1 for each user who is in a sample, and a 0 for each who is not.
         drop_unreachable: mark the users who have no path as absent.
         count: take only the first samples.
-        samples: in its place, a range as in Python: `"100:200"` is 100 samples after the first 100.
-        streams: for each group, where users have several antennas; by default 1.
-        error_variance: that of `Channels`, or a variable that holds it.
-        error_db: in its place, the variance in dB over the mean square of each user's end-to-end channel.
+        samples: take a range instead, as in Python. `"100:200"` is the 100 samples after the first 100.
+        streams: the signals for each group, if users have several antennas. The default is 1.
+        error_variance: as in `Channels`, or a variable that holds it.
+        error_db: that variance in dB instead, relative to the mean square of each user's end-to-end channel.
     """
 
     file: str | None = None
@@ -96,12 +97,12 @@ class ChannelSource:
         return files_named(self.file, names)
 
     def read(self) -> tuple[Channels, list[str]]:
-        """The channels, and lines that say how they were read."""
+        """Return the channels, and lines of text that say how they were read."""
         channels, _, lines = self.read_with_sites()
         return channels, lines
 
     def read_with_sites(self) -> tuple[Channels, list[int] | None, list[str]]:
-        """As `read`, with each antenna's site in between: its place along the second of two `antennas` axes."""
+        """Return the channels, each antenna's site, and those lines. The sites are the second of two `antennas` axes."""
         if unknown := set(self.conjugate) - set(LINK_AXES):
             raise FileError(f"conjugate: expected a list of {', '.join(LINK_AXES)}, got {sorted(unknown)}")
         finder = Finder(self.file, self.files(), suggests_cascade=self.cascade is None)
@@ -137,7 +138,7 @@ class ChannelSource:
         if self.streams is not None:
             channels = channels.replace(streams=self.streams)
         if self.error_db is not None and self.error_variance is not None:
-            raise FileError("error_db and error_variance are two forms of one thing: give one of them")
+            raise FileError("error_db and error_variance both set the error of the estimate: give one of them")
         if self.error_db is not None:
             return channels.with_relative_error(from_db(self.error_db))
         is_number = self.error_variance is not None and not isinstance(self.error_variance, str)
@@ -237,9 +238,10 @@ class ChannelSource:
 
 
 def load_channels(file: str | Path | None = None, *, quiet: bool = False, **reading: Any) -> Channels:
-    """Read MATLAB, Octave, NumPy, HDF5 or torch files, and print how they were read unless `quiet`.
+    """Read channels from MATLAB, Octave, NumPy, HDF5 or torch files.
 
-    `reading` takes the fields of `ChannelSource`; a file from `save_channels` needs none.
+    `reading` takes the fields of `ChannelSource`. A file from `save_channels` needs none. It prints how the files were
+    read, unless `quiet` is set.
     """
     reading = {name: str(value) if isinstance(value, Path) else value for name, value in reading.items()}
     channels, lines = ChannelSource(file=None if file is None else str(file), **reading).read()

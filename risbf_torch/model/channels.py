@@ -38,23 +38,24 @@ MIMO_AXES = LINK_AXES | {
 
 
 class Channels:
-    """Channels of the model `y = (direct + ris_user @ diag(reflection) @ bs_ris) @ precoder @ s + noise`.
+    """A batch of channels, with the users' groups and the noise.
 
-    Rows are receivers and nothing is conjugated. Batch axes broadcast and may be absent. Tensors are held as
-    given, so gradients reach them.
+    The model is `y = (direct + ris_user @ diag(reflection) @ bs_ris) @ precoder @ s + noise`. Rows are receivers, and
+    nothing is conjugated. The batch axes `...` broadcast, and may be absent. Pass tensors or NumPy arrays. Tensors are
+    held as given, so gradients reach them. You can index the batch axes, and pass channels through a `DataLoader`.
 
     Args:
-        direct: `[..., users, antennas]`, or `None` where the direct path is blocked.
-        bs_ris: `[..., elements, antennas]`. Without it and `ris_user` there is no surface, and `elements` is 0.
-        ris_user: `[..., users, elements]`.
-        groups: `[users]`, each user's group, numbered from 0. Group `g` is served by column `g` of the precoder.
-        noise_power: linear, in the unit of the transmit power; broadcasts with `[..., users]`.
-        present: boolean; broadcasts with `[..., users]`. An absent user constrains nothing, its channel may hold
-            anything, and its SINR is 0. A group with no user present gets a zero beam.
-        cascade: in the place of `bs_ris` and `ris_user`; see `from_cascade`.
-        error_variance: if these channels are an estimate, the variance of each entry of a user's true end-to-end row
-            around it; broadcasts with `[..., users]`. `sinr` and the solvers count that error as noise.
-        streams: if given, the links have an axis for the users' antennas; see `from_mimo`.
+        direct: from the base station to the users, `[..., users, antennas]`. `None` means that this path is blocked.
+        bs_ris: from the base station to the surface, `[..., elements, antennas]`.
+        ris_user: from the surface to the users, `[..., users, elements]`. Leave out this and `bs_ris` for no surface.
+        groups: each user's group, `[users]`, numbered from 0. Column `g` of the precoder serves group `g`.
+        noise_power: linear, and in the unit of the transmit power. It broadcasts with `[..., users]`.
+        present: whether each user is there. It broadcasts with `[..., users]`. An absent user constrains nothing, and
+            has an SINR of 0. Its channel may hold anything. A group with no user present gets a zero beam.
+        cascade: takes the place of `bs_ris` and `ris_user`; see `from_cascade`.
+        error_variance: marks the channels as an estimate. It is the variance of the error in each entry of a user's
+            end-to-end channel, and broadcasts with `[..., users]`. `sinr` and the solvers count that error as noise.
+        streams: for users with several antennas; see `from_mimo`.
     """
 
     direct: Any
@@ -112,10 +113,10 @@ class Channels:
         present: Sequence[bool] | Array | None = None,
         error_variance: Values | None = None,
     ) -> Channels:
-        """Channels from `cascade` `[..., users, elements, antennas]`.
+        """Make channels from a `cascade`, `[..., users, elements, antennas]`.
 
-        User `u` hears `direct[u] + reflection @ cascade[u]`. The cascade is the paper's `G_ik`, and all that a channel
-        estimator can see. It need not have factors.
+        The cascade is each user's channel by way of each element, the paper's `G_ik`. User `u` hears
+        `direct[u] + reflection @ cascade[u]`. The cascade need not be a product of two links.
         """
         return cls(
             direct=direct,
@@ -128,11 +129,13 @@ class Channels:
 
     @classmethod
     def from_mimo(cls, *, streams: int = 1, **arguments: Any) -> Channels:
-        """Channels for users with several antennas. The other `arguments` are the constructor's.
+        """Make channels for users with several antennas. The other `arguments` are the constructor's.
 
-        `direct` is `[..., users, user_antennas, antennas]`, `ris_user` is `[..., users, user_antennas, elements]`, and
-        a `cascade` is `[..., users, user_antennas, elements, antennas]`. Each group gets `streams` signals, and group
-        `g` has the precoder's columns from `g · streams` on. With one antenna a user, these are ordinary channels.
+        `direct` is `[..., users, user_antennas, antennas]`. `ris_user` is `[..., users, user_antennas, elements]`. A
+        `cascade` is `[..., users, user_antennas, elements, antennas]`.
+
+        Each group is sent `streams` signals. Group `g` has the precoder's columns from `g · streams` on. With one
+        antenna a user, the result is ordinary channels.
         """
         return cls(streams=whole("streams", streams), **arguments)
 
@@ -147,10 +150,11 @@ class Channels:
         noise_power: Values,
         error_variance: Values | None = None,
     ) -> Channels:
-        """Channels from the paper's columns: user `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`.
+        """Make channels from the paper's column vectors.
 
-        `h_d` is `[..., antennas, users]`, `H_r` is `[..., elements, antennas]` and `h_r` is `[..., elements, users]`.
-        The paper's `e` is the conjugate of a solution's `reflection`. With only `h_d` there is no surface.
+        User `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`. `h_d` is `[..., antennas, users]`, `H_r` is
+        `[..., elements, antennas]` and `h_r` is `[..., elements, users]`. With only `h_d` there is no surface. The
+        paper's `e` is the conjugate of a solution's `reflection`.
         """
         return cls(
             direct=None if h_d is None else as_complex("h_d", h_d, ("antennas", "users")).mH,
@@ -212,27 +216,29 @@ class Channels:
         return Channels(**arguments)
 
     def with_relative_error(self, relative: float) -> Channels:
-        """As an estimate whose `error_variance` is `relative` times the mean square of each user's end-to-end channel.
+        """Return these channels as an estimate, with an error in proportion to each user's channel.
 
-        That mean is over its entries, and over random phases of the surface.
+        The `error_variance` is `relative` times the mean square of the user's end-to-end channel. That mean is over
+        the antennas, and over random phases of the surface.
         """
         by_user = mean_square_gain(*self._paths()).unflatten(-1, (self.users, -1)).mean(-1)
         return self.replace(error_variance=positive("relative", relative, zero=True) * by_user)
 
     def sample_truth(self, draws: int, seed: int = 0) -> Channels:
-        """Draw true channels around this estimate. The batch is `[draws, ...]`, so that a solution broadcasts with it.
+        """Draw true channels around this estimate.
 
-        The whole error goes into the direct link. The global generator is neither read nor moved.
+        The batch is `[draws, ...]`, so a solution broadcasts with it. The whole error goes into the direct link.
+        Torch's global random generator is not used.
         """
         if self.error_variance is None:
-            raise ValueError("sample_truth: these channels have no error_variance")
+            raise ValueError("sample_truth: these channels have no error_variance, so there is no error to draw")
         shape = whole("draws", draws), *self.batch_shape, self.users, self.user_antennas, self.antennas
         error = draw_errors(self.error_variance, shape, self.dtype, whole("seed", seed, 0, 2**63 - 1))
         error = error if self._is_mimo else error[..., 0, :]
         return self.replace(direct=error if self.direct is None else self.direct + error, error_variance=None)
 
     def to(self, *args: Any, **kwargs: Any) -> Channels:
-        """As `Tensor.to`. A real dtype names a precision: `torch.float64` gives complex128."""
+        """Move or cast the channels, as `Tensor.to` does. `torch.float64` gives complex128."""
         probe = self._incoming.real.new_empty(0).to(*args, **kwargs)
         if probe.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected single or double precision, got {probe.dtype}")

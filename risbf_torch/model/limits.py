@@ -19,15 +19,16 @@ UNLIMITED = 1e30
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Limits:
-    """The most power of parts of the transmitter. A joint solver holds them beside its budget.
+    """Power limits on parts of the transmitter. A joint solver keeps them as well as its budget.
 
-    They are linear, in the unit of the noise power. An infinite limit never binds, and one of 0 switches antennas off.
+    They are linear, and in the unit of the noise power. A limit may be infinite. A limit of 0 switches its part off.
 
     Attributes:
-        antenna: of each antenna; broadcasts with `[..., antennas]`.
-        site: of each site, such as an access point; broadcasts with `[..., sites]`.
-        sites: `[antennas]`, each antenna's site, numbered from 0. Without it they are all one site.
-        surface: of what an active surface radiates, its own noise included; broadcasts with `[...]`.
+        antenna: the most power of each antenna. It broadcasts with `[..., antennas]`.
+        site: the most power of each *site*, a set of antennas such as an access point. It broadcasts with
+            `[..., sites]`.
+        sites: each antenna's site, `[antennas]`, numbered from 0. Without it, all antennas are one site.
+        surface: the most power that an active surface radiates, with its own noise. It broadcasts with `[...]`.
 
     >>> import risbf_torch as rb
     >>> solution = rb.JointMMF()(rb.Scenario(antennas=4).sample(2), 0.01, limits=rb.Limits(antenna=0.0025))
@@ -42,7 +43,7 @@ class Limits:
 
     def __post_init__(self) -> None:
         if self.sites is not None and self.site is None:
-            raise ValueError("sites: it labels the antennas for the limit `site`, which is not given")
+            raise ValueError("sites: these labels are for the limit `site`, which is not given")
         if self.antenna is None and self.site is None and self.surface is None:
             raise ValueError("Limits: expected at least one of antenna, site and surface")
 

@@ -17,26 +17,32 @@ Point = tuple[float, float, float]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A base station, a surface and users in 3-D, with Rician fading. Distances are in metres.
+    """A base station, a surface and users in 3-D, from which to draw channels with Rician fading.
 
-    The antennas lie along x and the surface in the y-z plane. A path loss `(a, b)` is a power gain of
-    `-a - b log10(distance)` dB. Rician factors are linear: 0 is Rayleigh fading and `inf` pure line of sight.
+    The defaults are the paper's set-up. Distances are in metres. The antennas lie along x, and the surface in the y-z
+    plane.
 
     Attributes:
-        antennas: N.
-        ris: elements along y and along z; M is their product.
-        group_sizes: the users in each group.
-        user_x, user_y: the rectangle in which users fall, uniformly.
+        antennas: the base station's antennas, the paper's N.
+        ris: the surface's elements along y and along z. Their product is the paper's M.
+        group_sizes: the number of users in each group.
+        bs_position, ris_position: points `(x, y, z)`.
+        user_x, user_y, user_height: users fall uniformly in this rectangle, at this height.
         antenna_spacing, element_spacing: in wavelengths.
-        direct_loss_db: further loss on the direct path, as from an obstacle.
-        direct_blocked: no direct path at all.
-        user_antennas, streams: each user's antennas, which lie along x, and each group's streams.
-        error_db: if given, the channels are an estimate whose `error_variance` is this far from the mean square of a
+        bs_ris_rician, ris_user_rician, direct_rician: each link's Rician factor, linear. 0 is Rayleigh fading, and
+            `inf` is pure line of sight.
+        bs_ris_path_loss, ris_user_path_loss, direct_path_loss: a pair `(a, b)`, for a power gain of
+            `-a - b log10(distance)` dB.
+        direct_loss_db: extra loss on the direct path, as from an obstacle.
+        direct_blocked: leave out the direct path.
+        noise_dbm: each user's noise power.
+        user_antennas: each user's antennas, which lie along x.
+        streams: the signals for each group, if users have several antennas.
+        error_db: marks the channels as an estimate. It is the error's variance, relative to the mean square of a
             user's end-to-end channel; see `Channels.with_relative_error`.
-        bs_positions: in the place of `bs_position`, several access points, each with `antennas`. They send together,
-            and `sites` says whose each antenna is.
-        ris_positions: in the place of `ris_position`, several surfaces, each of the size `ris`; or none, if it is
-            empty. No path goes by way of two.
+        bs_positions: several access points, in place of `bs_position`. Each has `antennas`, and they send together.
+        ris_positions: several surfaces, in place of `ris_position`. Each has the size `ris`. An empty list means no
+            surface. No path goes by way of two surfaces.
 
     >>> Scenario(ris=(8, 4), group_sizes=(1, 2)).sample(5, seed=0)
     Channels(batch=[5], antennas=32, elements=32, groups=[0, 1, 1], direct=True, torch.complex64)
@@ -103,7 +109,7 @@ class Scenario:
 
     @property
     def elements(self) -> int:
-        """Of one surface."""
+        """The number of elements of one surface."""
         return math.prod(self.ris)
 
     @property
@@ -127,7 +133,7 @@ class Scenario:
         return (self.ris_position,) if self.ris_positions is None else self.ris_positions
 
     def with_elements(self, elements: int) -> "Scenario":
-        """The same set-up with the squarest surface of that many elements."""
+        """Return the same set-up with this many elements, on a surface that is as square as it can be."""
         rows = max(n for n in range(1, math.isqrt(whole("elements", elements)) + 1) if elements % n == 0)
         return dataclasses.replace(self, ris=(elements // rows, rows))
 
@@ -139,11 +145,12 @@ class Scenario:
         dtype: torch.dtype = torch.complex64,
         fadings: int | None = None,
     ) -> Channels:
-        """Draw `count` instances, in watts. The global generator is neither read nor moved.
+        """Draw `count` instances. Their powers are in watts.
 
-        User positions and direct paths are drawn first, so a sweep over the surface keeps them for a seed.
-        Both precisions give the same draw; another kind of device gives another. With `fadings`, the batch is
-        `[count, fadings]`: that many draws of the fading for each placing of the users.
+        With `fadings`, the batch is `[count, fadings]`: each placing of the users gets that many draws of the fading.
+
+        The same seed gives the same draw in both precisions, but another on another kind of device. It gives the same
+        users and direct paths for any surface. Torch's global random generator is not used.
         """
         if dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected complex64 or complex128, got {dtype}")

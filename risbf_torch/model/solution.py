@@ -13,7 +13,22 @@ from torch import Tensor
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped on an instance. `Solution.status` holds these as integers."""
+    """Why a solver stopped on an instance. `Solution.status` holds these as integers.
+
+    The first two come with a valid answer. The others are *faults*.
+
+    Attributes:
+        CONVERGED: the stopping rule was met.
+        ITERATION_LIMIT: the last allowed step was taken. Unrolled layers always end so. A joint solver also ends so
+            if its step shrinks to nothing.
+        INFEASIBLE: no point was found that meets the targets or floors within the limits. Or the surface cannot take
+            the fixed `reflection`.
+        NON_FINITE: the input holds NaN or infinity. On a GPU, a target, budget or noise that is not positive also
+            ends so.
+        NO_PATH: a user's channel is zero on every path.
+        SOLVER_FAILED: the arithmetic or an external solver broke down.
+        NO_USER: no user is `present`.
+    """
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
@@ -29,10 +44,9 @@ class Status(enum.IntEnum):
         return (
             "converged",
             "stopped at the iteration limit or the last layer",
-            "no feasible point found: lower the targets or floors, loosen any limits, or give a joint solver more "
-            "starts. An error_variance caps the "
-            "SINR at any power, and a fixed reflection must be one that the surface has",
-            "input that is NaN, infinite or not positive where it must be",
+            "no feasible point: lower the targets or floors, loosen any limits, or give a joint solver more starts. "
+            "An error_variance caps the SINR at any power. A fixed reflection must be one that the surface can take",
+            "input that is NaN or infinite, or a target, budget or noise that is not positive",
             "a user whose channel is zero on every path: leave that user out, with `present` or --drop-unreachable",
             "a breakdown of the arithmetic or of an external solver",
             "no user present",
@@ -41,22 +55,26 @@ class Status(enum.IntEnum):
 
 @dataclasses.dataclass(eq=False)
 class Solution:
-    """Beamformers for a batch of channels, and what they achieve. It is a pytree of its `tensors`.
+    """What a solver returns: the beamformers for a batch of channels, and what they achieve.
+
+    You can index its batch axes `...`, and return it from a function under `torch.func`.
 
     Attributes:
-        precoder: `[..., antennas, groups]`, or a column for each stream of each group.
-        reflection: `[..., elements]`, of unit modulus unless the call fixed it; or as the solver's `surface` has it.
-        sinr: `[..., users]`, or `[..., users · streams]`; linear, and 0 for an absent user.
-        power: `[...]`, the transmit power, in the unit of the noise power.
-        objective: `[...]`, the power (QoS), the smallest SINR / weight (max-min), the sum rate, or the utility.
-        feasible: `[...]`, whether the returned tensors meet every target or the budget, and any limits and floors.
-        status: `[...]`, a `Status` each.
-        iterations: `[...]`, the steps taken.
-        multipliers: `[..., users]`, each user's share in limiting the objective; sums to 1. Joint solvers only.
-        residual: `[...]`, the distance from stationarity. Joint solvers only.
-        trace: curves `[..., iterations]` by name, NaN after an instance's end. Only with `trace=True`.
-        combiners: `[..., users, streams, user_antennas]`: `combiners[u] @ y_u` is user u's MMSE estimate of its
-            streams. Only for users with several antennas.
+        precoder: the beams, `[..., antennas, groups]`. With several streams, each stream has a column.
+        reflection: the surface, `[..., elements]`. Its amplitudes are 1, unless the call fixed it. Another kind of
+            `surface` has its own amplitudes and shape.
+        sinr: linear, `[..., users]`, or `[..., users · streams]`. It is 0 for an absent user.
+        power: the transmit power, `[...]`, in the unit of the noise power.
+        objective: what was optimised, `[...]`: the power, the smallest SINR / weight, the sum rate or the utility.
+        feasible: whether these tensors meet the targets or the budget, and any limits and floors, `[...]`.
+        status: why the solver stopped, `[...]`. Each is a `Status`.
+        iterations: the steps taken, `[...]`. Paper mode counts its subgradient steps. A joint solver adds up the
+            layers and steps of all its starts. Where its outer loop runs, it counts that loop's steps.
+        multipliers: how much each user limits the objective, `[..., users]`. They sum to 1. Joint solvers only.
+        residual: the relative gain that one more step predicts, `[...]`. Joint solvers only.
+        trace: with `trace=True`, curves `[..., iterations]` by name. A curve is NaN after its instance has stopped.
+        combiners: for users with several antennas, `[..., users, streams, user_antennas]`. `combiners[u] @ y_u` is
+            user u's minimum mean square error (MMSE) estimate of its streams.
     """
 
     precoder: Tensor
@@ -74,7 +92,7 @@ class Solution:
 
     @property
     def solved(self) -> Tensor:
-        """`[...]`: feasible, and with no fault. An instance with no path is within any budget, and is not solved."""
+        """Whether each instance is `feasible` and has no fault, `[...]`. Take means over these instances."""
         return self.feasible & (self.status < Status.INFEASIBLE)
 
     def tensors(self) -> dict[str, Tensor]:

@@ -8,10 +8,10 @@ from risbf_torch.model.metrics import phasor
 
 
 class Surface:
-    """A kind of surface. A subclass gives `start` and `reflection`; the other methods have defaults.
+    """The base class for a kind of surface. A subclass defines `start` and `reflection`.
 
-    A solver moves the surface's real *parameters* freely, so every value of them must give a reflection that the
-    surface can take. Each method works on any batch axes `...`, and in the precision and on the device of its argument.
+    A solver moves the surface's real *parameters* freely. So every value of them must give a reflection that the
+    surface can take. Each method must work on any batch axes `...`, and keep its argument's precision and device.
 
     >>> import risbf_torch as rb
     >>> class Pairs(rb.surfaces.Surface):
@@ -25,11 +25,11 @@ class Surface:
     """
 
     def start(self, ideal: Tensor) -> Tensor:
-        """Real parameters `[..., P]` that come near to an ideal surface's reflection `[..., elements]`."""
+        """Return real parameters `[..., P]` that come near an ideal surface's reflection `[..., elements]`."""
         raise NotImplementedError(f"surface: {type(self).__name__} must define start(ideal)")
 
     def reflection(self, parameters: Tensor) -> Tensor:
-        """The complex reflection `[..., *shape(elements)]`. It must be differentiable."""
+        """Return the complex reflection `[..., *shape(elements)]` for these parameters. It must be differentiable."""
         raise NotImplementedError(f"surface: {type(self).__name__} must define reflection(parameters)")
 
     def shape(self, elements: int) -> tuple[int, ...]:
@@ -44,7 +44,7 @@ class Surface:
         return True
 
     def resume(self, reflection: Tensor) -> Tensor:
-        """The parameters of one of its own reflections, for a warm start."""
+        """Return the parameters of one of this surface's own reflections, for a warm start."""
         return self.start(torch.exp(1j * reflection.angle()))
 
     def variants(self, parameters: Tensor) -> list[Tensor]:
@@ -52,9 +52,10 @@ class Surface:
         return []
 
     def choices(self, reflection: Tensor) -> Tensor | None:
-        """If an element has only some values: those to try beside its present one, `[..., elements, choices]`.
+        """For a surface with a finite set of values: the values to try for each element, `[..., elements, choices]`.
 
-        They include the nearest. `reflection(parameters)` may then lie between them, and a solver ends on them.
+        They must include the value nearest to the present one. `reflection(parameters)` may then lie between the
+        values, and a solver ends on one of them.
         """
         return None
 

@@ -187,7 +187,7 @@ def combined(combiners: Tensor | None, rows: Tensor) -> Tensor:
 
 
 def effective_channel(channels: Channels, reflection: Array | None = None, *, surface: Surface | None = None) -> Tensor:
-    """The end-to-end channel under `reflection`, in the shape of a direct link; 0 for absent users."""
+    """Return the end-to-end channel under `reflection`, in the shape of a direct link. It is 0 for absent users."""
     system = System.of(channels, surface)
     values = as_reflection(channels, system.surface, reflection, channels.dtype)
     rows = system.channel(system.leaving(values))
@@ -197,11 +197,13 @@ def effective_channel(channels: Channels, reflection: Array | None = None, *, su
 def sinr(
     channels: Channels, precoder: Array, reflection: Array | None = None, *, surface: Surface | None = None
 ) -> Tensor:
-    """Every user's linear SINR, `[..., users]`: equation (1). Differentiable in all that it takes.
+    """Return each user's SINR, linear, `[..., users]`. It is equation (1) of the paper, and is differentiable.
 
-    The beamformers may be tensors or NumPy arrays, and are brought to the channels' device and precision. Users with
-    several antennas take each stream through an MMSE combiner, and the result is `[..., users · streams]`. The
-    channels' `error_variance` counts as noise. Only channels with no surface need no `reflection`.
+    The precoder and the reflection may be tensors or NumPy arrays. They are brought to the channels' device and
+    precision. Channels with no surface need no `reflection`. Give `surface` if it is not the ideal one.
+
+    The channels' `error_variance` counts as noise. A user with several antennas takes each stream through an MMSE
+    combiner, and the result is then `[..., users · streams]`.
     """
     system = System.of(channels, surface)
     beams, values = as_beamformers(channels, system.surface, precoder, reflection, channels.dtype)

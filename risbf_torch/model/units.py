@@ -9,7 +9,7 @@ Quantity = TypeVar("Quantity", float, np.ndarray, torch.Tensor)
 
 
 def from_db(decibels: Quantity) -> Quantity:
-    """Decibels to a power ratio.
+    """Convert decibels to a power ratio. It takes a float, an array or a tensor.
 
     >>> from_db(20.0)
     100.0
@@ -18,7 +18,7 @@ def from_db(decibels: Quantity) -> Quantity:
 
 
 def to_db(ratio: Quantity) -> Quantity:
-    """A power ratio to decibels. Zero gives minus infinity."""
+    """Convert a power ratio to decibels. Zero gives minus infinity."""
     if isinstance(ratio, torch.Tensor):
         return 10 * ratio.log10()
     with np.errstate(divide="ignore"):
@@ -27,12 +27,12 @@ def to_db(ratio: Quantity) -> Quantity:
 
 
 def from_dbm(dbm: Quantity) -> Quantity:
-    """dBm to watts."""
+    """Convert dBm to watts."""
     return from_db(dbm - 30)
 
 
 def to_dbm(watts: Quantity) -> Quantity:
-    """Watts to dBm.
+    """Convert watts to dBm.
 
     >>> to_dbm(0.01)
     10.0

@@ -15,9 +15,13 @@ Columns = dict[str, list[float]]
 
 
 class Schedule(nn.Module):
-    """A table `[rows, columns]` of `initial · exp(log_gain)`, so that learning cannot change a sign.
+    """The values that a solver's layers use: a row for each layer, and a column for each value of the step.
 
-    With more `layers` than rows, the rows are evenly spaced knots, between which the logarithms are linear.
+    The table is `initial · exp(log_gain)`, and only `log_gain` learns. So learning cannot change a sign. With more
+    layers than rows, the rows are evenly spaced *knots*. The logarithms are linear between the knots.
+
+    Attributes:
+        names: the columns' names. `len(schedule)` is the number of layers.
     """
 
     initial: Tensor
@@ -52,7 +56,7 @@ class Schedule(nn.Module):
         return rows if self.layers == len(self.initial) else self._between_knots(rows.mT).mT
 
     def columns(self) -> Columns:
-        """The current values by name, one a layer."""
+        """Return each column by its name, with a value for each layer."""
         return dict(zip(self.names, self().detach().T.tolist(), strict=True))
 
     def for_call(self, given: Mapping[str, Values], device: torch.device) -> dict[int, Tensor]:

@@ -23,7 +23,11 @@ class Plan(NamedTuple):
 
 
 class AMBF(QoSSolver, ScheduledSolver[Plan]):
-    """The least power that meets SINR targets, by alternating multicast beamforming.
+    """Alternating multicast beamforming: finds the least power that meets SINR targets.
+
+    It is the paper's Algorithm 1. Each *round* solves for the precoder, and then improves the phases by the projected
+    subgradient algorithm (PSA). Make one with `paper`, `unrolled` or `pretrained`. The last two take this library's
+    accelerated step, unless you ask for `"paper"`.
 
     >>> import risbf_torch as rb
     >>> solution = rb.AMBF.paper()(rb.Scenario().sample(2), target_sinr=10.0)
@@ -59,17 +63,21 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         precoder_tolerance: float = 1e-6,
         **options: Any,
     ) -> Self:
-        """Algorithm 1 with constant parameters; the defaults are the paper's.
+        """Make the algorithm as published, with constant α and ρ. The defaults are the paper's.
 
         Args:
-            phase_step: α in (19).
-            rho: ρ, the reward for elements at full modulus.
-            tolerance, patience, max_steps: PSA ends after `patience` steps with no gain above `tolerance`.
-            round_tolerance, max_rounds: the outer loop ends at a round that saves less than this share of the power.
-            apsa_steps: if above 0, the paper's better start: this many steps of APSA at the first round's power.
-            multiplier_steps, sca_steps: the limits of the λ fixed point and of SCA, which end at `precoder_tolerance`.
-            admm_steps: ADMM steps for each SCA step.
-            options: those of `LayerSolver`.
+            phase_step: the step size α of the phases, in equation (19).
+            rho: the penalty weight ρ, which pushes each element toward an amplitude of 1.
+            tolerance, patience: PSA stops after `patience` steps in a row that gain no more than `tolerance`.
+            max_steps: the most steps of PSA in one round.
+            round_tolerance: stop at a round that saves less than this share of the power.
+            max_rounds: the most rounds.
+            apsa_steps: if above 0, find the first phases by this many steps of APSA, as the paper suggests.
+            multiplier_steps: the most fixed-point steps on the precoder's multipliers λ.
+            sca_steps: the most steps of successive convex approximation (SCA) on the precoder.
+            admm_steps: the steps of the alternating direction method of multipliers in each SCA step.
+            precoder_tolerance: where the steps on λ and of SCA stop.
+            options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`.
         """
         limits = Alternation(
             whole("max_rounds", max_rounds, 0),

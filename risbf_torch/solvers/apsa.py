@@ -20,7 +20,11 @@ class Plan(NamedTuple):
 
 
 class APSA(MaxMinSolver, ScheduledSolver[Plan]):
-    """The largest smallest SINR / weight within a budget, by alternating projected subgradient steps.
+    """Alternating projected subgradient algorithm: maximises the smallest SINR / weight within a budget.
+
+    It is the paper's Algorithm 2. Each beam is a weighted sum of its users' channels. Each iteration takes one
+    subgradient step on the phases, and one on those beam weights. Make one with `paper`, `unrolled` or `pretrained`.
+    The last two take this library's accelerated step, unless you ask for `"paper"`.
 
     >>> import risbf_torch as rb
     >>> solution = rb.APSA.paper()(rb.Scenario().sample(2), power=0.01, weights=10.0)
@@ -51,16 +55,18 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         refresh_basis: bool = True,
         **options: Any,
     ) -> Self:
-        """Algorithm 2 with constant parameters; the defaults are the paper's.
+        """Make the algorithm as published, with constant α and ρ. The defaults are the paper's.
 
         Args:
-            phase_step, weight_step: α̃, in (36) and in (38).
-            rho: ρ̃, the reward for elements at full modulus.
-            tolerance, patience: a loop ends after `patience` steps with no gain above `tolerance`.
-            max_steps: the limit of the alternating loop.
-            weight_steps: the limit of PSA on the weights alone, which runs before that loop and after it.
-            refresh_basis: recompute C̃ after each move of the surface. `False` freezes it at the start.
-            options: those of `LayerSolver`.
+            phase_step: the step size of the phases, α̃ in equation (36).
+            weight_step: the step size of the beam weights, α̃ in equation (38).
+            rho: the penalty weight ρ̃, which pushes each element toward an amplitude of 1.
+            tolerance, patience: a loop stops after `patience` steps in a row that gain no more than `tolerance`.
+            max_steps: the most steps of the alternating loop.
+            weight_steps: the most steps of a *pass*, which moves only the beam weights. One pass runs before the
+                alternating loop, and one after it.
+            refresh_basis: recompute the beams' basis C̃ after each move of the surface. `False` keeps the first one.
+            options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`.
         """
         rule = stopping_rule(max_steps, patience, tolerance)
         plan = Plan(rule, rule._replace(max_steps=whole("weight_steps", weight_steps, 0)), bool(refresh_basis))

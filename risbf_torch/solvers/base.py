@@ -26,15 +26,15 @@ MOST_GRADIENT_STEPS = 1000
 
 
 class Solver(nn.Module):
-    """The base of all solvers. They keep nothing between calls.
+    """The base of all solvers. A solver is a `torch.nn.Module` that keeps nothing between calls.
 
     Args:
-        seed: picks the random start, which is the same for every instance.
-        backend: `"torch"`, the kernels for the CPU (`"numba"`) or a GPU (`"cuda"`, or `"triton"`), or `"auto"`
-            for the fastest that can serve the call.
-        phase_bits: if given, phases lie on the grid of `2**phase_bits` values.
-        memory_limit: bytes of working memory; a larger batch is solved in chunks. The default is 512 MiB, and on a
-            GPU half of what is free.
+        seed: picks the random starting phases. They are the same for every instance.
+        backend: which code runs. `"numba"` is the compiled code for a CPU, and `"cuda"` that for a GPU. `"torch"` uses
+            torch's operators. `"auto"` takes the fastest that can serve the call. `"triton"` means `"cuda"`.
+        phase_bits: if given, each phase takes one of `2**phase_bits` evenly spaced values.
+        memory_limit: the working memory, in bytes. A larger batch is solved in chunks. The default is 512 MiB on a
+            CPU, and half of the free memory on a GPU.
     """
 
     objective: ClassVar[Objective]
@@ -81,7 +81,7 @@ class Solver(nn.Module):
 
     def _columns(self, schedule: Mapping[str, Values], device: torch.device) -> dict[int, Tensor]:
         """Check a call's `schedule`, and give its columns by their place."""
-        raise ValueError(f"schedule: {type(self).__name__} has none to set; AMBF, APSA and RateLayers do")
+        raise ValueError(f"schedule: {type(self).__name__} has no schedule. Only AMBF, APSA and RateLayers have one")
 
     def _job(
         self,
@@ -111,9 +111,9 @@ class LayerSolver(Solver):
     """The base of all solvers but the baselines.
 
     Args:
-        gradient_steps: if given, the answer is the one that the call gives under `no_grad`, and its gradient is that
-            of this many accelerated steps taken from there. Two is a good choice. A schedule and a warm start then get
-            no gradient, and neither does an instance with a fault; `smoothed` can train the first two.
+        gradient_steps: makes the answer differentiable at little cost. Two is a good choice. The answer is the one
+            that the call gives without gradients. Its gradient is that of this many accelerated steps, taken from
+            the answer. A schedule and a warm start then get no gradient; `smoothed` can train those.
         options: those of `Solver`.
     """
 
@@ -131,8 +131,8 @@ class LayerSolver(Solver):
             for name, given in (("start", job.start), ("schedule", job.columns)):
                 if given is not None and any(map(is_differentiated, tensors_in(given))):
                     warn(
-                        f"{name}: with gradient_steps it gets no gradient. Train what makes it through "
-                        "risbf_torch.smoothed, or detach it"
+                        f"{name}: with gradient_steps it gets no gradient. To train a network that produces it, use "
+                        "risbf_torch.smoothed. Otherwise detach it"
                     )
         return job
 
@@ -157,16 +157,18 @@ class QoSSolver(Solver):
         schedule: Mapping[str, Values] | None = None,
         limits: Limits | None = None,
     ) -> Solution:
-        """Solve every instance.
+        """Find the least power that meets the targets, for every instance.
 
         Args:
-            target_sinr: linear; broadcasts with `[..., users]`.
-            start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
-            reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
-            trace: record convergence curves.
-            schedule: for AMBF, APSA and `RateLayers`, values in the place of the schedule's, by the column's name. Each
-                broadcasts with `[..., layers]`, or has a last axis of the knots.
-            limits: for the joint solvers, the most power of each antenna, of each site, or of an active surface.
+            channels: the instances.
+            target_sinr: each user's SINR target, linear. It broadcasts with `[..., users]`.
+            start: a warm start. It is an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
+            reflection: fixes the surface at these values, `[..., elements]`. They may have any amplitude. Only the
+                precoder is then optimised.
+            trace: record the objective at each step, in `Solution.trace`.
+            schedule: for layers and paper mode, values that replace columns of the schedule, by name. Each broadcasts
+                with `[..., layers]`. With `knots`, the last axis may instead have a value for each knot.
+            limits: for a joint solver, power limits on antennas, sites or an active surface.
         """
         return self._call(
             channels, target_sinr, start=start, reflection=reflection, trace=trace, schedule=schedule, limits=limits
@@ -191,18 +193,21 @@ class _BudgetSolver(Solver):
         schedule: Mapping[str, Values] | None = None,
         limits: Limits | None = None,
     ) -> Solution:
-        """Solve every instance.
+        """Maximise the objective within the power budget, for every instance.
 
         Args:
-            power: the budget, linear and in the unit of the noise power; broadcasts with `[...]`.
-            weights: for max-min the paper's γ, linear, which broadcasts with `[..., users]`. For the sum rate it
-                broadcasts with `[..., groups]`, and a group of weight 0 gets no power.
-            start: an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
-            reflection: a surface `[..., elements]` to keep as it is, of any amplitude; only the precoder is optimised.
-            trace: record convergence curves.
-            schedule: for AMBF, APSA and `RateLayers`, values in the place of the schedule's, by the column's name. Each
-                broadcasts with `[..., layers]`, or has a last axis of the knots.
-            limits: for the joint solvers, the most power of each antenna, of each site, or of an active surface.
+            channels: the instances.
+            power: the budget, linear and in the unit of the noise power. It broadcasts with `[...]`.
+            weights: for max-min, each user's SINR is divided by its weight, the paper's γ. They are linear, and
+                broadcast with `[..., users]`. For the sum rate, each group's rate is multiplied by its weight. They
+                then broadcast with `[..., groups]`, and a group of weight 0 gets no power.
+            start: a warm start. It is an earlier `Solution`, a reflection, or a (reflection, precoder) pair.
+            reflection: fixes the surface at these values, `[..., elements]`. They may have any amplitude. Only the
+                precoder is then optimised.
+            trace: record the objective at each step, in `Solution.trace`.
+            schedule: for layers and paper mode, values that replace columns of the schedule, by name. Each broadcasts
+                with `[..., layers]`. With `knots`, the last axis may instead have a value for each knot.
+            limits: for a joint solver, power limits on antennas, sites or an active surface.
         """
         return self._call(
             channels, power, weights, start=start, reflection=reflection, trace=trace, schedule=schedule, limits=limits

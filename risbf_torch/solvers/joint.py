@@ -24,28 +24,10 @@ OPENING_LAYERS = 12
 
 
 class JointSolver(LayerSolver):
-    """The pretrained layers, then safeguarded Gauss-Newton steps until no gain is left.
+    """The base of the joint solvers, which move the phases and the precoder together until no gain is left.
 
-    The solution carries `multipliers` and `residual`. Its `objective` and `power` are differentiable in the
-    channels, the noise, the targets and the budget, by the envelope theorem.
-
-    Args:
-        starts: keep each instance's best of this many starts. With neither this nor `openings`, the effort follows the
-            problem's hardness: crowded groups get more openings, and a doubtful answer gets a second try.
-        openings: each start runs the layers from this many random points, and carries on from the best. A warm start
-            that holds a precoder skips them. Beside `starts`, the default is 3, and 8 for the sum rate.
-        tolerance: the `residual` at which to stop: the relative gain in SINR that one more step predicts.
-        max_steps: the limit for each start.
-        shared_surface: the last batch axis lists channels that share one reflection, such as subcarriers or fading
-            draws. Each keeps its own precoder, targets and budget, and the surface serves their mean: of the power,
-            of the smallest SINR / weight in dB, or of the sum rate.
-        implicit_gradients: `precoder`, `reflection` and `sinr` are differentiable too, by the KKT system. An
-            instance that is not converged, or is degenerate, then passes back no gradient.
-        surface: one of `risbf_torch.surfaces`, or your own; by default the ideal one. This, users with several
-            antennas, and a large shared surface go to the outer loop, which ends at ten times `tolerance`.
-        outage: from 1e-5 to 0.5, for channels with an `error_variance`. `sinr` is then the level that each user's true
-            SINR falls under with this probability, and targets and objectives are on that.
-        options: those of `LayerSolver`. With `phase_bits`, the grid is searched and not only rounded to.
+    The solution holds `multipliers` and `residual`. Its `objective` and `power` are differentiable in the channels,
+    the noise, the targets and the budget.
     """
 
     _opening: Tensor
@@ -64,6 +46,30 @@ class JointSolver(LayerSolver):
         outage: float | None = None,
         **options: Any,
     ) -> None:
+        """Set the options of a joint solver.
+
+        A *start* runs a few pretrained layers from several random points, its *openings*. From the best of them it
+        takes accelerated steps until no gain is left. With neither `starts` nor `openings`, the solver chooses its
+        own effort: large groups get more openings, and a doubtful answer gets a second try.
+
+        Args:
+            starts: keep each instance's best answer of this many starts.
+            openings: the random points of each start. With `starts` given, the default is 3, or 8 for the sum rate.
+                A warm start that holds a precoder skips them.
+            tolerance: stop once a further step predicts less than this relative gain in SINR. Another `surface`,
+                users with several antennas and a large shared surface stop at ten times this.
+            max_steps: the most steps of each start.
+            shared_surface: the channels along the last batch axis share one reflection. They may be subcarriers or
+                fading draws. Each keeps its own precoder, targets and budget. The surface optimises their mean power,
+                their mean smallest SINR / weight in dB, or their mean sum rate.
+            implicit_gradients: make `precoder`, `reflection` and `sinr` differentiable, by the optimality (KKT)
+                conditions. An instance that has not converged, or is degenerate, then passes back no gradient.
+            surface: one of `risbf_torch.surfaces`, or your own. The default is the ideal surface.
+            outage: a probability from 1e-5 to 0.5, for channels with an `error_variance`. Each user's true SINR falls
+                under its `sinr` with this probability. Targets and objectives then apply to that `sinr`.
+            options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`. With
+                `phase_bits`, a joint solver searches the allowed phases, and does not only round to them.
+        """
         super().__init__(**options)
         self._adapts = starts is None and openings is None
         self.starts = whole("starts", 1 if starts is None else starts)
@@ -103,17 +109,24 @@ class JointSolver(LayerSolver):
 
 
 class JointQoS(QoSSolver, JointSolver):
-    """The least power that meets SINR targets, to a stationary point. See `JointSolver` for the options."""
+    """Finds the least power that meets SINR targets, at a local optimum.
+
+    >>> import risbf_torch as rb
+    >>> solution = rb.JointQoS()(rb.Scenario().sample(2), target_sinr=rb.from_db(10.0))
+    >>> solution.solved.tolist()
+    [True, True]
+    """
 
 
 class JointMMF(MaxMinSolver, JointSolver):
-    """The largest smallest SINR / weight within a budget, to a stationary point. See `JointSolver` for the options."""
+    """Maximises the smallest SINR / weight within a budget, to a local optimum. Its options are `JointQoS`'s."""
 
 
 class JointRate(RateSolver, JointSolver):
-    """The largest weighted sum of the groups' rates within a budget. See `JointSolver` for the options.
+    """Maximises the weighted sum of the groups' rates within a budget. Its options are `JointQoS`'s.
 
-    Groups may be switched off, and which ones are decides the optimum, so its openings differ in that.
+    A group's rate is `log2(1 + its smallest SINR)`. The best answer may switch some groups off. So the openings
+    leave out different groups.
 
     >>> import risbf_torch as rb
     >>> solution = rb.JointRate()(rb.Scenario().sample(2), power=0.01, weights=[1.0, 0.0])
@@ -123,13 +136,14 @@ class JointRate(RateSolver, JointSolver):
 
 
 class JointUtility(JointSolver):
-    """The largest value of your own function within a budget. See `JointSolver` for the `options`.
+    """Maximises your own function of the SINRs and the power, within a budget.
 
     Args:
-        utility: `utility(sinr, power)` takes each group's smallest SINR `[..., groups]` and the transmit power `[...]`,
-            in double precision, and gives `[...]`. It is any differentiable torch function that does not fall as an
-            SINR rises, and treats all instances alike. With several streams, each counts as a group; a group with no
-            user has an SINR of 0. `risbf_torch.utilities` has some.
+        utility: the function, `utility(sinr, power)`. It gets each group's smallest SINR `[..., groups]` and the
+            transmit power `[...]`, in double precision. It returns `[...]`. It must be differentiable torch code,
+            must not fall as an SINR rises, and must treat all instances alike. With several streams, each stream
+            counts as a group. A group with no user has an SINR of 0. `risbf_torch.utilities` has some utilities.
+        starts, options: as for `JointQoS`.
 
     >>> import risbf_torch as rb
     >>> per_joule = lambda sinr, power: (1 + sinr).log2().sum(-1) / (power / 0.4 + 0.01)
@@ -159,12 +173,13 @@ class JointUtility(JointSolver):
         trace: bool = False,
         limits: Limits | None = None,
     ) -> Solution:
-        """Solve every instance.
+        """Maximise the utility, for every instance.
 
         Args:
-            power: the budget, of which the answer may spend less; broadcasts with `[...]`.
-            least_sinr: a floor under each user's SINR, linear; broadcasts with `[..., users]`.
-            start, reflection, trace, limits: as for the other joint solvers.
+            channels: the instances.
+            power: the budget. The answer may spend less. It broadcasts with `[...]`.
+            least_sinr: the least SINR that each user must get, linear. It broadcasts with `[..., users]`.
+            start, reflection, trace, limits: as for `JointQoS`.
         """
         return self._call(channels, power, least_sinr, start=start, reflection=reflection, trace=trace, limits=limits)
 

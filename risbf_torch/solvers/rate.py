@@ -8,10 +8,11 @@ from risbf_torch.solvers.scheduled import ScheduledSolver
 
 
 class RateLayers(RateSolver, ScheduledSolver[None]):
-    """The largest weighted sum of the groups' rates within a budget, in a fixed number of accelerated layers.
+    """Maximises the weighted sum of the groups' rates within a budget, in a fixed number of accelerated layers.
 
-    Which groups are switched off decides the optimum. So the first fifth of the layers run from three openings, which
-    favour different groups, and the rest carry on from the best. A warm start with a precoder is the only opening.
+    The best answer may switch some groups off. So the first fifth of the layers run from three starting points, which
+    favour different groups. The other layers carry on from the best of them. A warm start with a precoder replaces all
+    three. Make one with `unrolled` or `pretrained`.
 
     >>> import risbf_torch as rb
     >>> solution = rb.RateLayers.unrolled()(rb.Scenario().sample(2), power=0.01, weights=[1.0, 2.0])

@@ -79,19 +79,24 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         knots: int | None = None,
         **options: Any,
     ) -> Self:
-        """A fixed number of layers with a learnable schedule, untrained. It never synchronises with a GPU.
+        """Make untrained layers: a fixed number of steps, with a schedule that can learn.
+
+        The *schedule* has a row for each layer, and a column for each value of the step, such as its step size.
 
         Args:
-            layers: by default 24, and 16 for the sum rate.
-            step: `"accelerated"`, or `"paper"` for the paper's exact step, starting from its constants.
-            checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
-            knots: learn only this many rows, evenly spaced, and interpolate the layers between them.
-            options: those of `LayerSolver`; any column of the schedule, as its first value or as its rows;
-                and those of the paper's step, which follow.
-            relative: the schedule holds the lengths of steps, which carry from one size and SNR to another.
-            layers_per_round: AMBF solves for the precoder once in this many layers.
-            weight_steps, refresh_basis: as in `APSA.paper`.
-            separate_passes: APSA's two passes on the weights alone get the columns `first_pass_step` and
+            layers: the depth. The default is 24, or 16 for the sum rate.
+            step: `"accelerated"` for this library's step, or `"paper"` for the paper's. `RateLayers` has only the
+                first.
+            checkpointing: recompute each layer in the backward pass, to save memory.
+            knots: learn only this many evenly spaced rows, and interpolate the layers between them.
+            options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`.
+                A column of the schedule is an option too, as in `phase_step=0.5`. Give its first value, or a value
+                for each row. The options below are for the paper's step.
+            relative: measure each step against the size of its subgradient. The same schedule then suits any size and
+                SNR. Without it, the schedule starts from the paper's constants.
+            layers_per_round: AMBF solves for the precoder once in this many layers. The default is 8.
+            weight_steps, refresh_basis: as in `APSA.paper`. Here `weight_steps` is 24 by default.
+            separate_passes: give APSA's two passes on the beam weights their own columns, `first_pass_step` and
                 `last_pass_step`. Without it, they take the first and the last layer's `weight_step`.
         """
         layers = cls._DEPTH if layers is None else layers
@@ -106,14 +111,16 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
     @classmethod
     def pretrained(cls, source: str | Path = "accelerated", *, layers: int | None = None, **options: Any) -> Self:
-        """Trained layers, frozen; `requires_grad_()` lets them learn again.
+        """Load trained layers. They are frozen; `requires_grad_()` lets them learn again.
 
         Args:
-            source: a shipped schedule (`"accelerated"` or `"paper"`), a file from `save`, or a Lightning checkpoint.
-            layers: which of the shipped depths. AMBF's and APSA's accelerated step has 24 (the default) and 12. The
-                paper's step has 2,048 and 512 for AMBF, and 320 and 80 for APSA; the longer is the default. A saved
-                schedule on knots is stretched to any depth.
-            options: those of `LayerSolver`, and `checkpointing`.
+            source: `"accelerated"` is the shipped schedule for this library's step. `"paper"` is the one for the
+                paper's step. A path names a file from `save`, or a Lightning checkpoint.
+            layers: one of the shipped depths, of which the longest is the default. For AMBF and APSA, the accelerated
+                step has 24 and 12. The paper's step has 2,048, 512 and 24 for AMBF, and 320, 80 and 24 for APSA. A
+                saved schedule with `knots` is stretched to any depth.
+            options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`.
+                It also takes `checkpointing`, as `unrolled` does.
         """
         if layers is not None and source in cls._STEPS:
             record = checkpoint.read_shipped(str(source), cls._NAME, whole("layers", layers))
@@ -146,7 +153,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
     @eager
     def init(self, channels: Channels, *values: Any, trace: bool = False, **named: Any) -> LayerState:
-        """The state before the first layer. It takes the arguments of a call.
+        """Return the state before the first layer. It takes the arguments of a call.
 
         >>> import risbf_torch as rb
         >>> layers = rb.APSA.pretrained()
@@ -163,23 +170,24 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
     @eager
     def advance(self, state: LayerState, **values: Values) -> LayerState:
-        """The state after one more layer.
+        """Take one layer, and return the new state.
 
         Args:
-            values: this layer's, by the column's name: a number, or a tensor `[...]`. A column that is left out comes
-                from the schedule.
+            state: what `init` or `advance` returned.
+            values: this layer's values, by the column's name. Each is a number or a tensor `[...]`. A column that you
+                leave out comes from the schedule.
         """
         self._require_own(state)
         if state.layer == len(self.schedule):
-            raise ValueError(f"state: it has taken all {state.layer} layers; `finish` gives its solution")
+            raise ValueError(f"state: it has taken all {state.layer} layers. Call `finish` to get its solution")
         if passes := [name for name in values if name in self.schedule.names and name.endswith("_pass_step")]:
-            raise ValueError(f"{passes[0]}: it belongs to no layer; give it to init, in `schedule`")
+            raise ValueError(f"{passes[0]}: this column belongs to no layer. Give it to init, in `schedule`")
         columns = self.schedule.for_layer(values, state._batch, state._device)
         return next_state(state, self._table()[..., state.layer, :], columns)
 
     @eager
     def finish(self, state: LayerState) -> Solution:
-        """The solution from a state, after any number of layers."""
+        """Turn a state into a `Solution`, after any number of layers."""
         self._require_own(state)
         return last_solution(state, self._table())
 
@@ -190,8 +198,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     def capture(self, channels: Channels, *values: Any) -> Callable[..., Solution]:
         """Record these layers as a CUDA graph, for inference.
 
-        Pass what you would pass to a call, by position. The result takes the same arguments, with the same
-        shapes, and replays the graph on them.
+        Pass the arguments of a call, by position. It returns a function that replays the graph. That function takes
+        the same arguments, with the same shapes.
         """
         from risbf_torch.solvers.graphs import Captured
 
@@ -307,7 +315,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         if not isinstance(state, LayerState):
             raise TypeError(f"state: expected what init or advance returned, got {type(state).__name__}")
         if not state._suits(self.objective, self._method(), len(self.schedule), len(self.schedule.names)):
-            raise ValueError(f"state: {state} is of other layers than these {len(self.schedule)} of {self._NAME}")
+            raise ValueError(f"state: {state} comes from other layers than these {len(self.schedule)} of {self._NAME}")
 
     def extra_repr(self) -> str:
         return f"step={self.step!r}, backend={self.backend!r}"

@@ -99,8 +99,8 @@ def with_deeper_nulls(
     _warn_beyond_precision(loudest, scores.precoder.dtype, outage)
     if is_stuck and (job.reflection is None or job.user_antennas > 1):
         warn(
-            f"the users outnumber the antennas at an SNR over {to_db(ceiling.loudest):.0f} dB. The surface is designed "
-            "for that SNR, so its nulls are less deep, and the SINR is lower, than they could be"
+            f"the users outnumber the antennas at an SNR over {to_db(ceiling.loudest):.0f} dB. The surface is "
+            "designed for that SNR and no higher. The answer is valid, but its SINR may be lower than it could be"
         )
     return outcome._replace(scores=scores)
 
@@ -145,8 +145,9 @@ def _without_leaks(channel: Tensor, precoder: Tensor, own: Tensor, is_served: Te
 
 def warn_of_lost_gradients() -> None:
     warn(
-        "some instances pass back no gradient: at their very high SINR it would be wrong. A joint solver's objective "
-        "keeps its gradient without gradient_steps and implicit_gradients, unless the users outnumber the antennas"
+        "some instances pass back no gradient, because it would be wrong at their very high SINR. A joint solver's "
+        "objective still has a gradient if you leave out gradient_steps and implicit_gradients, unless the users "
+        "outnumber the antennas"
     )
 
 
@@ -158,6 +159,6 @@ def _warn_beyond_precision(snr: float, dtype: torch.dtype, outage: float | None)
     if snr > limit:
         remedy = " If it is right, pass channels in double precision." * (dtype == torch.cfloat)
         warn(
-            f"noise_power: the SNR is over {to_db(limit):.0f} dB, where rounding is about as loud as the noise. The "
-            f"noise is probably in the wrong unit: it must be linear, and in that of the power.{remedy}"
+            f"noise_power: the SNR is over {to_db(limit):.0f} dB, where rounding errors are about as large as the "
+            f"noise. The noise is probably in the wrong unit: it must be linear, and in the unit of the power.{remedy}"
         )

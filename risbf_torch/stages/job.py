@@ -41,7 +41,9 @@ def make_job(
         require_elements(channels, surface)
         surface.check(channels)
     if reflection is not None and not isinstance(start, Solution | tuple | None):
-        raise ValueError("start: a reflection to start from has no use beside the fixed `reflection`")
+        raise ValueError(
+            "start: `reflection` fixes the surface, so a reflection to start from has no use. Give one of them"
+        )
 
     given = _Arguments(channels, surface)
     present = channels.present

@@ -1,4 +1,4 @@
-"""Kinds of surface for the joint solvers, and the base class for your own. See `docs/surfaces.md`."""
+"""Kinds of surface for the joint solvers, and the base class for your own."""
 
 from risbf_torch.model.surface import Surface
 from risbf_torch.surfaces.active import Active

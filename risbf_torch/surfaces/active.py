@@ -15,10 +15,14 @@ from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, requir
 
 @dataclasses.dataclass(frozen=True)
 class Active(Surface):
-    """Free amplitudes, up to `most_gain` if given. Each element amplifies a noise of its own, of `noise_power`.
+    """A surface whose elements amplify, and add noise of their own.
 
-    It is the model of Zhang, Dai, Chen and others (2023), under one budget: `power` is what the base station and the
-    surface radiate together. The parameters are a common level, and each element's value on that scale.
+    It is the model of Zhang, Dai, Chen and others (2023), with one budget for the base station and the surface. A
+    solution's `power` is what the two radiate together.
+
+    Args:
+        noise_power: the noise that each element adds before it amplifies, linear.
+        most_gain: the largest amplitude of an element. By default there is no limit.
     """
 
     noise_power: float
@@ -45,6 +49,7 @@ class Active(Surface):
         return torch.cat([level, as_parameters(reflection / size, 1)], -1)
 
     def reflection(self, parameters: Tensor) -> Tensor:
+        """The parameters are a common level, and each element's value on that scale."""
         values = as_values(parameters[..., 1:], -1)
         values = values * (parameters[..., :1] / values.shape[-1] ** 0.5).exp()
         if self.most_gain is None:

@@ -15,11 +15,14 @@ from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, requir
 
 @dataclasses.dataclass(frozen=True)
 class Connected(Surface):
-    """Unitary blocks of `size` neighbouring elements stand for `diag(reflection)`; symmetric ones if `reciprocal`.
+    """A beyond-diagonal surface, whose elements are connected in blocks.
 
-    It is the group-connected model of Shen, Clerckx and Murch (2022), and with one block the fully connected one.
-    A reflection is `[..., blocks, size, size]`. The parameters are free matrices: a block is the unitary factor Q of
-    one, or `Q Qᵀ`.
+    A unitary matrix for each block takes the place of `diag(reflection)`. It is the group-connected model of Shen,
+    Clerckx and Murch (2022). One block gives a fully connected surface. Its reflection is `[..., blocks, size, size]`.
+
+    Args:
+        size: the number of neighbouring elements in a block.
+        reciprocal: whether each block must also be symmetric.
     """
 
     size: int
@@ -56,6 +59,7 @@ class Connected(Surface):
         return as_parameters(unitary * self.size**0.5, 3)
 
     def reflection(self, parameters: Tensor) -> Tensor:
+        """The parameters are free matrices. A block is the unitary factor Q of one, or `Q Qᵀ` if reciprocal."""
         unitary = orthonormal(as_values(parameters, -1, self.size, self.size))
         return exact_product(unitary, unitary.mT) if self.reciprocal else unitary
 

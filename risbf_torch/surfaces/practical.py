@@ -14,9 +14,10 @@ from risbf_torch.surfaces.common import LEEWAY
 
 @dataclasses.dataclass(frozen=True)
 class Practical(Surface):
-    """Phase θ has the amplitude `least + (1 - least) · ((sin(θ - offset) + 1) / 2)^steepness`.
+    """A lossy surface, in which an element's amplitude depends on its phase.
 
-    The model and the defaults are those of Abeywickrama, Zhang, Wu and Yuen (2020). `offset` is in radians.
+    The phase θ has the amplitude `least + (1 - least) · ((sin(θ - offset) + 1) / 2)^steepness`. `offset` is in
+    radians. The model and its defaults are those of Abeywickrama, Zhang, Wu and Yuen (2020).
     """
 
     least: float = 0.2

@@ -16,10 +16,13 @@ from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values
 
 @dataclasses.dataclass(frozen=True)
 class STAR(Surface):
-    """Each element splits its energy between the two sides, `|r|² + |t|² = 1`, with free phases.
+    """A surface that simultaneously transmits and reflects (STAR).
 
-    It is the energy-splitting model of Mu, Liu, Guo, Lin and Schober (2022). A reflection is `[..., 2, elements]`: r,
-    then t. `transmitted` has a boolean for each user: true for those behind the surface, who hear t.
+    Each element reflects r and transmits t, with `|r|² + |t|² = 1` and free phases. It is the energy-splitting model
+    of Mu, Liu, Guo, Lin and Schober (2022). Its reflection is `[..., 2, elements]`: first r, then t.
+
+    Args:
+        transmitted: a boolean for each user. It is true for those behind the surface, who hear t.
     """
 
     transmitted: Sequence[bool] | Array

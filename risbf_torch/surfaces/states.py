@@ -19,10 +19,7 @@ ALIKE = 1e-6
 
 @dataclasses.dataclass(frozen=True)
 class States(Surface):
-    """Each element takes one of these complex `values`.
-
-    The parameters mix the states, so that an element can pass from one to another. A solver ends on the `choices`.
-    """
+    """A surface whose elements each take one of these complex `values`, such as those measured on a real element."""
 
     values: Sequence[complex] | Array
 
@@ -53,6 +50,7 @@ class States(Surface):
         return (is_nearest.to(distance.dtype) + 0.1 / len(self.values)).flatten(-2)
 
     def reflection(self, parameters: Tensor) -> Tensor:
+        """The parameters mix the states, so that an element can pass between them. A solver ends on the `choices`."""
         weights = parameters.unflatten(-1, (-1, len(self.values))).square()
         return (weights * self._table(parameters)).sum(-1) / weights.sum(-1)
 

@@ -19,11 +19,12 @@ from risbf_torch.training.data import Batch
 
 
 class KeepBest(lightning.Callback):
-    """Writes the schedule to `path`, for `pretrained`, whenever `val/gain_db` is the best so far.
+    """A callback that writes the schedule to `path` whenever `val/gain_db` is the best so far.
 
-    Of a module of your own it writes the `state_dict`, for `torch.load`. With no validation it writes the latest, after
-    each epoch. So it does at every validation of a run that `converges`, whose noise is then larger than what it would
-    choose among.
+    `pretrained` reads that file. For a module of your own it writes the `state_dict`, which `torch.load` reads.
+
+    With no validation, it writes the latest schedule after each epoch. It also keeps the latest if the learner has a
+    `pull`. Such a run converges, and its schedules then differ by less than the validation's noise.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -57,7 +58,10 @@ class KeepBest(lightning.Callback):
 
 
 class LogPictures(lightning.Callback):
-    """At each validation, draws the layers against paper mode on the first `instances` of the first batch."""
+    """A callback that draws the layers beside paper mode in TensorBoard, at each validation.
+
+    It draws the first `instances` of the first batch.
+    """
 
     def __init__(self, instances: int = 8) -> None:
         self.instances = instances

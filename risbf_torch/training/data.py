@@ -21,12 +21,13 @@ Item = TypeVar("Item")
 
 
 class Batch(NamedTuple):
-    """Channels with a target and a budget for each instance.
+    """Channels with targets and a budget for each instance.
 
     Attributes:
-        target: SINR targets or weights; broadcasts with `[batch, users]`. In the sum rate, a group's weight is its
-            first user's.
-        power: the budget, which the least power does not read; broadcasts with `[batch]`.
+        channels: the instances.
+        target: the SINR targets or the weights. It broadcasts with `[batch, users]`. For the sum rate, a group's
+            weight is its first user's.
+        power: the budget. It broadcasts with `[batch]`. The least power ignores it.
     """
 
     channels: Channels
@@ -45,12 +46,16 @@ class Batch(NamedTuple):
 
 @dataclasses.dataclass
 class Family:
-    """A range of set-ups. Each batch takes one value from each list; an empty list keeps the scenario's.
+    """A range of set-ups to train on.
+
+    Each batch takes one value from each list. An empty list keeps the scenario's value.
 
     Attributes:
+        scenario: the set-up that the lists change.
+        antennas, elements, group_sizes: lists of sizes.
         weight: how often this family is drawn, relative to the others.
-        direct_loss_db: `.inf` blocks the direct path.
-        rician: for both links of the surface.
+        direct_loss_db: a list of extra losses on the direct path. Infinity, or `.inf` in YAML, blocks it.
+        rician: a list of Rician factors, for both links of the surface.
         target_db, power_dbm: ranges, from which each instance draws uniformly.
         target_spread_db: each user's target or weight is moved by up to this much.
     """
@@ -112,16 +117,18 @@ class _Stream:
 
 
 class ChannelData(lightning.LightningDataModule):
-    """Batches that are a function of the seed, the optimiser's step and the rank, so that a run resumes exactly.
+    """A Lightning data module that draws batches of channels, targets and budgets.
+
+    A batch depends only on the seed, the optimiser's step and the process's rank. So a stopped run resumes exactly.
 
     Args:
-        mixture: the families to draw from; by default the paper's set-up.
-        source: your own channels, or where to read them. The families then give only targets and budgets.
-        batch_size: instances in a batch, on each rank.
-        batches_per_epoch: training steps between two validations.
-        validation_batches: fixed batches; with a source they come from `validation_share` of it, which is held out.
-        validation_share: see `validation_batches`.
-        seed: of all the draws.
+        mixture: the families of set-ups to draw from. The default is the paper's set-up.
+        source: your own channels, or where to read them. The families then give only the targets and budgets.
+        batch_size: the instances in a batch, in each process.
+        batches_per_epoch: the training steps between two validations.
+        validation_batches: the number of fixed batches for validation.
+        validation_share: the share of a `source` that is held out for those batches.
+        seed: the seed of all the draws.
     """
 
     def __init__(

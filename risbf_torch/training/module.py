@@ -33,28 +33,32 @@ _OWN_KEY = "risbf_learner"
 
 
 class ScheduleLearner(lightning.LightningModule):
-    """Trains unrolled layers, or a module of your own. By default the loss is the objective in dB, and needs no labels.
+    """A LightningModule that trains unrolled layers, or a module of your own.
 
-    A loader yields `Channels`, which go with `arguments`, or a `Batch`.
+    By default the loss is the objective in dB, so it needs no labels. The loader yields a `Batch`, or `Channels` that
+    are solved with `arguments`.
 
     Args:
-        problem: `qos` trains AMBF, `mmf` APSA, and `rate` RateLayers.
-        step: the step rule.
+        problem: `qos` trains AMBF, `mmf` trains APSA, and `rate` trains RateLayers.
+        step: `accelerated` or `paper`.
         layers: the depth.
         options: further arguments of `unrolled`.
-        start_from: a schedule to fine-tune, as `pretrained` takes it. It must have this step rule and depth.
-        estimator: how gradients are found. `evolution` trains schedules alone, and the paper's step needs it.
-        learning_rate: Adam's, on the logarithms of a schedule; it falls to zero along a cosine.
-        clip: the bound on one instance's gradient norm in a schedule (`backprop`), or on its difference (`evolution`).
-        spread: the size of `evolution`'s perturbations, in logarithms.
-        knots: the number of layers between which those perturbations are linear.
-        seed: of the perturbations.
-        smoothness: dB that are added to the loss for each squared second difference of the logarithms, row to row.
-        pull: dB that are added for each squared change of a logarithm from its start. Many changes of a schedule
-            hardly change the loss. Without these two, such values end wherever the noise leaves them.
-        solver: in the place of the first five arguments, any module that is called as a solver is and returns a
+        start_from: a schedule to fine-tune, named as for `pretrained`. It must have this step and depth.
+        estimator: how gradients are found. `evolution` takes finite differences, and trains only schedules. The
+            paper's step needs it. `backprop` uses autograd.
+        learning_rate: Adam's first rate, on the logarithms of a schedule. It falls to zero along a cosine.
+        clip: the bound on one instance's gradient. With `backprop` it bounds the norm in a schedule. With `evolution`
+            it bounds the difference of the two losses.
+        spread: the size of the random changes that `evolution` makes to the logarithms.
+        knots: those changes are drawn at this many layers, and are linear between them.
+        seed: the seed of those changes.
+        smoothness: a penalty on a jagged schedule. It adds this many dB for each squared second difference of the
+            logarithms' changes, from row to row.
+        pull: a penalty on leaving the start. It adds this many dB for each squared change of a logarithm. Without
+            these two penalties, values that hardly affect the loss drift with the noise.
+        solver: a module to train, in place of the first five arguments. It is called as a solver is, and returns a
             `Solution`. It is trained in place.
-        loss: `loss(solution, channels)` gives each instance's loss. One that is not finite is left out.
+        loss: `loss(solution, channels)` gives each instance's loss. A loss that is not finite is left out.
         arguments: keyword arguments for every call of the solver, such as its `power`.
     """
 
@@ -182,8 +186,8 @@ class ScheduleLearner(lightning.LightningModule):
         still = [f"solver.{name}" for name, x in learning.items() if torch.equal(x, self._at_start[name].to(x))]
         if still and self.global_step > 0:
             warn(
-                f"{', '.join(still)} did not train: no step moved it. Check that some instances are solved, that the "
-                "call's own values leave it a use, and that the loss is not flat in it"
+                f"{', '.join(still)} did not train: every gradient was zero. Check that some instances are solved, "
+                "that the call's `schedule` does not replace it, and that the loss depends on it"
             )
 
     def validation_step(self, batch: Batch | Channels, index: int, dataloader_idx: int = 0) -> None:
@@ -257,7 +261,10 @@ class ScheduleLearner(lightning.LightningModule):
         self.arguments = record["arguments"] | self.arguments
         given = ["loss"] * (self.loss is not None) + list(self.arguments)
         if lacking := [name for name in record["lacking"] if name not in given]:
-            warn(f"{', '.join(lacking)}: a checkpoint cannot hold that; give it again before you train or validate")
+            warn(
+                f"{', '.join(lacking)}: a checkpoint cannot hold that, so pass it to load_from_checkpoint again "
+                "before you train or validate"
+            )
 
 
 def _is_plain(value: object) -> bool:

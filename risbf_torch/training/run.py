@@ -79,7 +79,9 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     cli = _Trainer(folder, ["--config", as_yaml(read_config(path)), *overrides])
     model, data = cli.model, cli.datamodule
     if cli.config.model.solver is not None or cli.config.model.arguments is not None:
-        raise ValueError("model: `solver` and `arguments` are for a Trainer of your own; see docs/own-layers.md")
+        raise ValueError(
+            "model: `solver` and `arguments` cannot be set in a config. Pass them to ScheduleLearner in Python"
+        )
     model.config = {"version": VERSION, **json.loads(cli.parser.dump(cli.config, format="json"), parse_constant=str)}
     model.config["trainer"] = {
         name: model.config["trainer"].get(name) for name in ("max_epochs", "max_steps", "devices")

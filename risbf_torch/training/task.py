@@ -33,7 +33,10 @@ class Task:
         """A batch's channels, and the values that go after them in a call."""
         if isinstance(batch, Batch):
             if twice := sorted(self.arguments.keys() & {"power", "weights", "target_sinr"}):
-                raise ValueError(f"arguments: a Batch brings its own {twice[0]}, as those of ChannelData do")
+                raise ValueError(
+                    f"arguments: each Batch already holds its {twice[0]}, as those of ChannelData do. Leave it out of "
+                    "`arguments`"
+                )
             return batch.channels, batch.values(self.objective)
         if not isinstance(batch, Channels):
             raise TypeError(f"expected a loader of Channels or of training.Batch, got a {type(batch).__name__}")
@@ -82,7 +85,9 @@ class Task:
     def _in_db(self, solution: Solution) -> Tensor:
         """The power in dBm, or minus any other objective in dB. It is infinite where an instance is not solved."""
         if isinstance(self.objective, Utility) and (solution.objective < 0).any():
-            raise ValueError("loss: a negative utility has no value in dB; give one, such as minus the objective")
+            raise ValueError(
+                "loss: a negative utility has no value in dB. Give a `loss` of your own, such as minus the objective"
+            )
         solved = solution.solved & (solution.objective > 0)
         level = self.objective.in_db(torch.where(solved, solution.objective, 1))
         return torch.where(solved, -self.objective.sign * level, torch.inf)

@@ -34,14 +34,16 @@ SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "clip": 0.15, "spread": 0.2, 
 
 
 def tune(layers: Layers, channels: Channels, *values: Any, steps: int = STEPS, seed: int = 0, **named: Any) -> Layers:
-    """A copy of the layers whose schedule suits these channels. It prints nothing.
+    """Return a copy of the layers whose schedule is tuned to these channels.
 
-    A quarter of the instances, up to 512, are held out. If tuning does not gain on those, the copy is unchanged.
+    A quarter of the instances, up to 512, are held out. If tuning gains nothing on those, the copy is unchanged.
 
     Args:
+        layers: unrolled or pretrained layers.
+        channels: at least 8 instances. A few hundred are enough.
         values, named: the targets, or the budget and the weights, as in a call.
         steps: the number of updates. Each solves up to 64 instances twice.
-        seed: of the split, the batches and the perturbations. The global generator is neither read nor moved.
+        seed: the seed of the split, the batches and the random changes. Torch's global generator is not used.
     """
     return tune_and_judge(layers, channels, values, named, steps, seed)[0]
 

@@ -162,5 +162,5 @@ def test_no_argument_is_dropped_without_a_word():
         baselines.NonlinearQoS()(channels[0], 2.0, trace=True)
     with pytest.raises(ValueError, match="sets the surface itself"):
         baselines.NoRISQoS()(channels, 2.0, reflection=phases(6))
-    with pytest.raises(ValueError, match="has no use beside"):
+    with pytest.raises(ValueError, match="a reflection to start from has no use"):
         inner(channels, 2.0, start=phases(6), reflection=phases(6))

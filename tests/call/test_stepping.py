@@ -306,14 +306,16 @@ def test_mistakes_are_named():
         r"rho: .* broadcasts to \[3\]": lambda: layers.advance(state, rho=torch.ones(3, 1)),
         "rho: expected zero or positive": lambda: layers.advance(state, rho=-1.0),
         "schedule: expected a dict": lambda: layers(channels, 5.0, schedule=torch.ones(2, 5)),
-        "schedule: JointMMF has none": lambda: rb.JointMMF()(channels, 5.0, schedule={"rho": 1.0}),
-        "last_pass_step: it belongs to no layer": lambda: layers.advance(state, last_pass_step=1.0),
+        "schedule: JointMMF has no schedule": lambda: rb.JointMMF()(channels, 5.0, schedule={"rho": 1.0}),
+        "last_pass_step: this column belongs to no layer": lambda: layers.advance(state, last_pass_step=1.0),
         "taken all 2 layers": lambda: layers.advance(layers.advance(layers.advance(state))),
-        "is of other layers": lambda: rb.APSA.unrolled(2).advance(state),
+        "comes from other layers": lambda: rb.APSA.unrolled(2).advance(state),
         "state: expected what init": lambda: layers.finish(layers(channels, 5.0)),
         "paper mode has no layers": lambda: rb.APSA.paper().init(channels, 5.0),
         r"reflection: expected shape \[..., elements=6\]": lambda: state.replace(reflection=phases(5)),
-        "has a fixed one": lambda: layers.init(channels, 5.0, reflection=phases(6)).replace(reflection=phases(6)),
+        "init was given a fixed reflection": lambda: layers.init(channels, 5.0, reflection=phases(6)).replace(
+            reflection=phases(6)
+        ),
     }
     for message, mistake in mistakes.items():
         with pytest.raises((ValueError, TypeError, RuntimeError), match=message):

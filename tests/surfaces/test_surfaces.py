@@ -239,7 +239,10 @@ def test_a_mistake_in_a_users_surface_is_named(method, body, message):
         (lambda: solve(rb.JointMMF(surface=Active(1.0)), as_cascade(gaussian())), "needs bs_ris and ris_user"),
         (lambda: solve(rb.JointMMF(surface=STAR([True])), gaussian()), "each of 3 users"),
         (lambda: solve(rb.JointMMF(surface=SURFACES["star"]), gaussian(), reflection=phases(6)), "reflection"),
-        (lambda: rb.baselines.QoS2MMF(rb.JointQoS(surface=Practical())), "QoS2MMF does not take one with a surface"),
+        (
+            lambda: rb.baselines.QoS2MMF(rb.JointQoS(surface=Practical())),
+            "QoS2MMF does not take a solver with a surface",
+        ),
         (lambda: Practical(offset=77.4), "radians"),
         (lambda: States([1.0]), "2 to 256"),
     ],

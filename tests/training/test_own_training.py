@@ -148,7 +148,7 @@ def test_mistakes_of_a_learner_are_named():
         r"loss: expected one for each instance, of shape \[16\]": lambda: trainer().fit(
             ScheduleLearner(layers=2, loss=lambda solution, _: solution.objective.mean(), arguments=POWER), loader()
         ),
-        "a Batch brings its own power": lambda: trainer().fit(ScheduleLearner(arguments=POWER), Fresh()),
+        "each Batch already holds its power": lambda: trainer().fit(ScheduleLearner(arguments=POWER), Fresh()),
         "a negative utility has no value in dB": lambda: trainer().fit(
             ScheduleLearner(solver=Miscalibrated(rb.JointUtility(below_zero)), arguments=POWER, estimator="backprop"),
             loader(2),
