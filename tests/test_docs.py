@@ -7,30 +7,88 @@ import runpy
 import shlex
 
 import pytest
+from ruamel.yaml import YAML
 from support import ROOT, run_python
 
 import risbf_torch as rb
-from risbf_torch import baselines, io, subproblems, training
-from risbf_torch.cli import main
+from risbf_torch import distributed
+from risbf_torch.cli import main, make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+PUBLIC_MODULES = [
+    rb,
+    rb.surfaces,
+    rb.utilities,
+    rb.subproblems,
+    rb.baselines,
+    rb.io,
+    rb.training,
+    rb.board,
+    rb.sweeps,
+    distributed,
+]
+SHORT_TRAINING = ["--trainer.max_epochs=1", "--data.batches_per_epoch=2", "--data.validation_batches=1"]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+def commands(text):
+    """The arguments of each `risbf` line."""
+    lines = (line.strip() for line in text.replace("\\\n", "").splitlines())
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("risbf ")]
+
+
+def assert_parses(arguments):
+    options, rest = make_parser().parse_known_args(arguments)
+    assert not [flag for flag in rest if options.command != "train" or not flag.startswith(("--model.", "--trainer."))]
+
+
 @every_page
 def test_examples_run(page, tmp_path, monkeypatch):
-    """Python blocks run in order, then the `risbf` lines of `sh` blocks. A `text` block is not run."""
+    """Python blocks run in order. Then `sh` blocks run, on the `yaml` blocks saved under their first line."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page, "python"):
         exec(block, names)
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        if line.startswith("risbf "):
-            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    shell = "".join(blocks(page, "sh"))
+    for block in blocks(page, "yaml"):
+        name = block.partition("\n")[0].removeprefix("# ")
+        assert name in shell
+        (tmp_path / name).write_text(block, encoding="utf-8")
+    assert len(commands(shell)) == len(shell.replace("\\\n", "").splitlines())
+    for arguments in commands(shell):
+        assert main(arguments + SHORT_TRAINING * (arguments[0] == "train")) == 0, arguments
+
+
+@every_page
+def test_blocks_that_cannot_run_here_have_real_flags(page):
+    """A `text` block needs a GPU, an install or a long time."""
+    opened = re.findall(r"^```(.*)", page.read_text(encoding="utf-8"), re.M)[::2]
+    assert {language for language in opened if not language.startswith("{")} <= {"python", "sh", "yaml", "text", "math"}
+    for arguments in commands("".join(blocks(page, "text"))):
+        assert_parses(arguments)
+
+
+@pytest.mark.parametrize("command", ["solve", "inspect", "train", "reproduce", "check"])
+def test_help_explains_every_flag_and_its_examples_parse(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    text = capsys.readouterr().out
+    assert text.isascii()  # so that any console can show it
+    assert commands(text)
+    for arguments in commands(text):
+        assert_parses(arguments)
+    parser = make_parser()._subparsers._group_actions[0].choices[command]
+    assert [action.dest for action in parser._actions if not action.help] == []
+
+
+def test_the_bare_command_shows_its_help(capsys):
+    assert main([]) == 2
+    assert "Start with `risbf solve`" in capsys.readouterr().err
 
 
 @every_page
@@ -44,14 +102,38 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_names_everything_public():
+@pytest.mark.parametrize("module", PUBLIC_MODULES, ids=lambda module: module.__name__)
+def test_the_reference_names_everything_public_and_the_site_has_its_docstring(module):
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    public = [
-        name
-        for module in (rb, rb.surfaces, rb.board, rb.sweeps, baselines, io, subproblems, training)
-        for name in module.__all__
-    ]
-    assert [name for name in public if not re.search(rf"\b{name}\b", reference)] == []
+    site = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.rst"))
+    assert [name for name in module.__all__ if f"`{name}`" not in reference] == []
+    if f"automodule:: {module.__name__}\n   :members:" not in site:
+        assert [name for name in module.__all__ if not re.search(rf"auto\w+:: [\w.]*\b{name}\b", site)] == []
+
+
+def column_table(heading):
+    """The cells of each row of a table of the schedule's columns, by the column's name."""
+    section = (ROOT / "docs/api.md").read_text(encoding="utf-8").split(f"### {heading}\n")[1].split("\n#")[0]
+    return {name: cells.split(" | ") for name, cells in re.findall(r"^\| `(\w+)` \| (.*) \|$", section, re.M)}
+
+
+@pytest.mark.parametrize("solver", [rb.AMBF, rb.APSA])
+def test_the_reference_lists_the_columns_of_the_papers_step(solver):
+    for heading, layers in {
+        "The paper's step": solver.paper(),
+        "The paper's step, relative": solver.pretrained("paper"),
+    }.items():
+        listed = [name for name, (owners, *_) in column_table(heading).items() if solver.__name__ in owners]
+        assert listed == list(layers.schedule.names)
+
+
+def test_the_reference_lists_the_columns_of_the_accelerated_step_with_their_first_values():
+    listed = {name: float(cells[-1]) for name, cells in column_table("The accelerated step").items()}
+    assert listed == {name: values[0] for name, values in rb.APSA.unrolled().schedule.columns().items()}
+
+
+def test_the_citation_is_of_this_version():
+    assert YAML(typ="safe").load(ROOT / "CITATION.cff")["version"] == rb.__version__
 
 
 def test_the_functions_that_the_equations_map_to_exist():

@@ -1,4 +1,4 @@
-"""What a solver asks for, and the route that a call then takes. `docs/solvers.md` has the refusals as a table."""
+"""What a solver asks for, and the route that a call then takes. `docs/limits.md` has the refusals as a table."""
 
 from typing import NamedTuple
 

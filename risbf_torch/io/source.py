@@ -102,7 +102,7 @@ class ChannelSource:
         return channels, lines
 
     def read_with_sites(self) -> tuple[Channels, list[int] | None, list[str]]:
-        """Return the channels, each antenna's site, and those lines. The sites are the second of two `antennas` axes."""
+        """Return the channels, each antenna's site, and those lines. The second `antennas` axis gives the sites."""
         if unknown := set(self.conjugate) - set(LINK_AXES):
             raise FileError(f"conjugate: expected a list of {', '.join(LINK_AXES)}, got {sorted(unknown)}")
         finder = Finder(self.file, self.files(), suggests_cascade=self.cascade is None)

@@ -119,11 +119,11 @@ class JointQoS(QoSSolver, JointSolver):
 
 
 class JointMMF(MaxMinSolver, JointSolver):
-    """Maximises the smallest SINR / weight within a budget, to a local optimum. Its options are `JointQoS`'s."""
+    """Maximises the smallest SINR / weight within a budget, to a local optimum. It has the options of `JointQoS`."""
 
 
 class JointRate(RateSolver, JointSolver):
-    """Maximises the weighted sum of the groups' rates within a budget. Its options are `JointQoS`'s.
+    """Maximises the weighted sum of the groups' rates within a budget. It has the options of `JointQoS`.
 
     A group's rate is `log2(1 + its smallest SINR)`. The best answer may switch some groups off. So the openings
     leave out different groups.
