@@ -1,4 +1,4 @@
-# A shallow stack on the paper's set-up, to see training work in about a minute.
+# A shallow stack on the paper's set-up, to see training work in under a minute.
 version: 1
 seed_everything: 1
 model: {problem: mmf, step: accelerated, layers: 8, learning_rate: 0.08, knots: 8}

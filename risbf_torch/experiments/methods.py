@@ -67,7 +67,10 @@ def make_solver(name: str, problem: Objective | str, **options: Any) -> Solver:
     objective = OBJECTIVES[one_of("problem", problem, list(OBJECTIVES))] if isinstance(problem, str) else problem
     if one_of("method", name, list(METHODS)) not in methods_for(objective):
         floors = " with floors" * (isinstance(objective, Utility) and objective.name in OBJECTIVES)
-        raise ValueError(f"method: {name} does not solve the {objective.name} problem{floors}")
+        raise ValueError(
+            f"method: {name} does not solve the {objective.name} problem{floors}. These do: "
+            f"{', '.join(methods_for(objective))}"
+        )
     if isinstance(objective, Utility):
         return JointUtility(objective.function, **options)
     return getattr(METHODS[name], objective.name)(**options)

@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
         """What happened, and what may help."""
         return (
             "converged",
-            "stopped at the iteration limit or the last layer",
+            "stopped at the iteration limit or the last layer, with a valid answer",
             "no feasible point: lower the targets or floors, loosen any limits, or give a joint solver more starts. "
             "An error_variance caps the SINR at any power. A fixed reflection must be one that the surface can take",
             "input that is NaN or infinite, or a target, budget or noise that is not positive",

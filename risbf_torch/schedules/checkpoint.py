@@ -62,7 +62,10 @@ def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
         raise FileError(f"{path}: not a schedule saved by risbf_torch")
     check_version(path, record.get("version"), VERSION)
     if solver not in (None, record.get("solver")):
-        raise FileError(f"{path}: holds a schedule for {record.get('solver')}, not for {solver}")
+        raise FileError(
+            f"{path}: holds a schedule for {record.get('solver')}, not for {solver}. On the command line, give the "
+            "--problem that it was trained for: qos for AMBF, mmf for APSA, or rate for RateLayers"
+        )
     table = record.get("schedule")
     columns = list(table.values()) if isinstance(table, dict) else []
     if not columns or not all(isinstance(c, list) and c and len(c) == len(columns[0]) for c in columns):

@@ -76,3 +76,8 @@ def test_the_learned_papers_step_beats_paper_mode_in_a_third_of_its_steps(family
 @pytest.mark.parametrize(("family", "layers"), [(rb.AMBF, 512), (rb.APSA, 80)])
 def test_the_short_schedules_are_level_with_paper_mode(family, layers):
     assert gain_db(family.pretrained("paper", layers=layers), family.paper(), rb.Scenario().sample(192, seed=5)) > -0.1
+
+
+def test_a_schedule_for_another_problem_names_the_flag_to_give():
+    with pytest.raises(rb.FileError, match=r"for APSA, not for AMBF.*--problem.*mmf for APSA"):
+        rb.AMBF.pretrained(SHIPPED["apsa-accelerated"])
