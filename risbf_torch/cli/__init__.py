@@ -82,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("risbf: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError, argparse.ArgumentError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
         if os.environ.get("RISBF_TRACEBACK"):
             raise
         print(f"risbf: error: {' '.join(str(error).split())}", file=sys.stderr)

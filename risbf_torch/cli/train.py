@@ -7,6 +7,7 @@ import shlex
 
 from risbf_torch.cli import common
 from risbf_torch.io.config import shipped_configs
+from risbf_torch.io.config_errors import in_plain_words
 
 DESCRIPTION = """\
 Train the step sizes and penalty weights of an unrolled solver.
@@ -43,7 +44,11 @@ def run(options: argparse.Namespace) -> None:
         overrides = [*overrides, f"--data.source={json.dumps(dataclasses.asdict(source))}"]
     elif any(vars(source).values()):
         raise ValueError("there are options for reading channels, but no file is named; see --channels")
-    if best := train(options.config, options.output, overrides):
+    try:
+        best = train(options.config, options.output, overrides)
+    except (argparse.ArgumentError, ValueError) as error:
+        raise ValueError(in_plain_words(error)) from error
+    if best:
         config = json.loads(best.read_text())["config"]
         if validated := config.get("best"):
             print(f"Best on validation: {validated['gain_db']:+.3f} dB over the starting schedule. Wrote {best}")

@@ -13,6 +13,7 @@ from risbf_torch.estimates.outage import require_outage
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver, methods_for
 from risbf_torch.experiments.problems import SETTINGS, objective_for
 from risbf_torch.io.config import as_yaml, in_lower_case, read_config, renamed
+from risbf_torch.io.config_errors import in_plain_words
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
@@ -299,4 +300,5 @@ def read_sweep(source: Path | Mapping[str, Any], solvers: Mapping[str, Any] | No
         fields = parser.instantiate(parser.parse_string(as_yaml(settings))).as_dict()
         return Sweep(**fields, solvers=named)
     except (jsonargparse.ArgumentError, ValueError, RepresenterError) as error:
-        raise (FileError(f"{source}: {error}") if isinstance(source, Path) else ValueError(str(error))) from None
+        cause = in_plain_words(error)
+        raise (FileError(f"{source}: {cause}") if isinstance(source, Path) else ValueError(cause)) from None

@@ -76,7 +76,7 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     """
     path = find_config(config, "train")
     folder = Path("runs", path.stem) if folder is None else Path(folder)
-    cli = _Trainer(folder, ["--config", as_yaml(read_config(path)), *overrides])
+    cli = _Trainer(folder, ["--config", as_yaml(_settings(path)), *overrides])
     model, data = cli.model, cli.datamodule
     if cli.config.model.solver is not None or cli.config.model.arguments is not None:
         raise ValueError(
@@ -103,6 +103,17 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
         warnings.filterwarnings("ignore", ".*LeafSpec")
         cli.trainer.fit(model, data, ckpt_path=last if last.exists() else None, weights_only=True)
     return folder / "best.json" if cli.trainer.is_global_zero else None
+
+
+def _settings(path: Path) -> dict[str, Any]:
+    """A config's settings, less its empty sections. The parser does not check that a section holds settings."""
+    settings = read_config(path)
+    for section in ("model", "data", "trainer"):
+        if settings.get(section) is None:
+            settings.pop(section, None)
+        elif not isinstance(settings[section], dict | str):  # text names a file of settings
+            raise FileError(f"{path}: {section}: expected `key: value` pairs, got {settings[section]}")
+    return settings
 
 
 def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
