@@ -68,7 +68,7 @@ class Program:
         def compiled() -> bytes:
             machine = _target_machine(*processor)
             module = with_entry(translate(kernel, call, work, MACHINE), _ENTRY, machine)
-            optimise(module, machine)
+            optimise(module, machine, level=1)  # level 2 takes twice as long, and its code is no faster
             return machine.emit_object(module)
 
         notice = "Compiling the CPU kernels, which takes some 20 s."

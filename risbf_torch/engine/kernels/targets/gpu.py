@@ -167,7 +167,7 @@ def _ptx(module: llvm.ModuleRef, entry: str) -> str:
             if not function.is_declaration and function.name != ENTRY and is_product(function) == products:
                 function.add_function_attribute("alwaysinline")
         run_passes(module, machine, "always_inliner", "global_dead_code_eliminate", *_TIDY, *_TIDY)
-    optimise(module, machine)
+    optimise(module, machine, level=2)
     return without_needless_syncs(_with_no_call(machine.emit_assembly(module)))
 
 

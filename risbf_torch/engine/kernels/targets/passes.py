@@ -15,9 +15,9 @@ def run_passes(module: Any, machine: Any, *names: str) -> None:
     manager.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
 
 
-def optimise(module: Any, machine: Any) -> None:
-    """The usual pipeline, less what the source does by itself. What is left must call nothing outside."""
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+def optimise(module: Any, machine: Any, level: int) -> None:
+    """The usual pipeline of this level, less what the source does by itself. What is left must call nothing outside."""
+    tuning = llvm.create_pipeline_tuning_options(speed_level=level)
     tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
