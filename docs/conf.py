@@ -53,6 +53,8 @@ class CommandHelp(SphinxDirective):
     def run(self) -> list[nodes.Node]:
         with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.suppress(SystemExit):
             main([*self.arguments, "--help"])
+        if not printed.getvalue():
+            raise self.error(f"risbf has no command {self.arguments[0]}")
         return [nodes.literal_block(text=printed.getvalue(), language="text")]
 
 
