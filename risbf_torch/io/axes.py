@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from risbf_torch.io.likelihood import surprise
 from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
 from risbf_torch.support.arguments import flag
 from risbf_torch.support.files import FileError
@@ -24,8 +23,6 @@ MERGED = ("antennas", "elements")
 
 MOST_AXES = 6
 """Axes longer than 1 among which the order is inferred."""
-
-MOST_SUGGESTIONS = 3
 
 CASCADE_HINT = (
     "An array with four axes may be a cascade of users, elements and antennas: see --cascade. If users have several "
@@ -85,29 +82,38 @@ def settle_axes(links: Mapping[str, Stored], users: int | None) -> Reading:
     inferred, but where there could be one, the axes must be named.
     """
     readings = _readings(links, users, several=False) or _with_several_sample_axes(links, users)
-    readings.sort(key=lambda reading: _surprise(links, reading))
     _require_named_parts(links, readings)
     if len(links) == 3 and all(len(link.shape) == 2 and 1 not in link.shape for link in links.values()):
         snapshots = [reading for reading in readings if not any("samples" in axes for axes in reading.values())]
         readings = snapshots or readings
-    if len(readings) == 1:
+    if len(readings) == 1 and not _may_hide_sites(links, readings[0]):
         return readings[0]
+    needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
     if not readings:
-        needs = "; ".join(f"{name} needs {', '.join(LINK_AXES[name])}" for name in links)
         raise FileError(
             f"no order of axes makes {_shapes(links)} agree{f' for {users} users' if users else ''}: {needs}. If a "
             "link is shared by the samples, or its layout is unusual, name the axes. An axis of `user_antennas` must "
             "always be named. If antennas or elements lie on two axes, name both in every link"
         )
     unnamed = [name for name, link in links.items() if not link.given] or list(links)
-    suggestions = [
-        f"`{_flags(reading, unnamed)}` for {_in_words(_counts(links, reading))}"
-        for reading in readings[:MOST_SUGGESTIONS]
-    ]
     raise FileError(
-        f"the sizes {_shapes(links)} can be read in {len(readings)} ways; name the axes (in Python and YAML: "
-        f"{unnamed[0]}_axes). The likeliest is {'; or else '.join(suggestions)}"
+        f"the sizes {_shapes(links)} can be read in several ways; name the axes in their stored order, with "
+        f"{_flags(unnamed)} (in Python and YAML: {unnamed[0]}_axes). {needs}. Any other axis is `samples` or "
+        "`user_antennas`; or `antennas` or `elements` again, for several access points or surfaces"
     )
+
+
+def _may_hide_sites(links: Mapping[str, Stored], reading: Reading) -> bool:
+    """Whether several sample axes were inferred that do not stand together at one end of a link.
+
+    Those are as likely to be access points, surfaces or a user's antennas, which happen to be equal in number.
+    """
+    for name, axes in reading.items():
+        long = [axis for axis, size in zip(axes, links[name].shape, strict=False) if size > 1]
+        block = ["samples"] * long.count("samples")
+        if len(block) > 1 and not links[name].given and block not in (long[: len(block)], long[-len(block) :]):
+            return True
+    return False
 
 
 def _with_several_sample_axes(links: Mapping[str, Stored], users: int | None) -> list[Reading]:
@@ -120,17 +126,13 @@ def _with_several_sample_axes(links: Mapping[str, Stored], users: int | None) ->
 
 
 def _require_named_parts(links: Mapping[str, Stored], readings: list[Reading]) -> None:
-    """Raise if real and imaginary parts would be guessed. The readings are in the order of their likelihood."""
-
-    def inferred_parts(reading: Reading) -> int:
-        return sum("parts" in axes and not links[name].given for name, axes in reading.items())
-
-    if not any(map(inferred_parts, readings)):
+    """Raise if real and imaginary parts would be guessed."""
+    if not any("parts" in axes and not links[name].given for reading in readings for name, axes in reading.items()):
         return
     real = [name for name, link in links.items() if link.is_real and not link.given and 2 in link.shape]
     raise FileError(
         f"in {_shapes(links)}, a real array has an axis of length 2, which may hold real and imaginary parts; name the "
-        f"axes, as in `{_flags(max(readings, key=inferred_parts), real)}`, or with no `parts` if the values are real"
+        f"axes in their stored order, with {_flags(real)}. Call that axis `parts` if it holds them"
     )
 
 
@@ -157,35 +159,12 @@ def _completed(axes: Axes, own_axes: Axes) -> Axes:
     return (*axes, *(axis for axis in own_axes if axis not in axes))
 
 
-def _flags(reading: Mapping[str, Axes], links: Collection[str]) -> str:
-    orders = {link: ",".join(_completed(reading[link], LINK_AXES[link])) for link in links}
-    return " ".join(f"{flag(link)}-axes {order}" for link, order in orders.items())
+def _flags(links: Collection[str]) -> str:
+    return " and ".join(f"{flag(link)}-axes" for link in links)
 
 
 def _shapes(links: Mapping[str, Stored]) -> str:
     return ", ".join(f"{name} {link.shape}" for name, link in links.items())
-
-
-def _counts(links: Mapping[str, Stored], reading: Reading) -> dict[str, int]:
-    """How many antennas, elements, users and samples there are under a reading."""
-
-    def count(axis: str, name: str) -> int:
-        return math.prod(size for other, size in zip(reading[name], links[name].shape, strict=False) if other == axis)
-
-    axes = ("antennas", *["elements"] * (links.keys() != {"direct"}), "users", "samples")
-    return {axis: max(count(axis, name) for name in links) for axis in axes}
-
-
-def _in_words(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{count} {axis[:-1] if count == 1 else axis}" for axis, count in counts.items())
-
-
-def _surprise(links: Mapping[str, Stored], reading: Reading) -> float:
-    orders = [
-        tuple(axis for axis, size in zip(reading[name], link.shape, strict=False) if size > 1)
-        for name, link in links.items()
-    ]
-    return surprise(_counts(links, reading), orders)
 
 
 def _readings(links: Mapping[str, Stored], users: int | None, several: bool) -> list[Reading]:

@@ -1,17 +1,20 @@
 """The YAML files that people type, for training and for sweeps."""
 
-import io
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.representer import SafeRepresenter
+from ruamel.yaml.reader import ReaderError
 
-from risbf_torch.support.files import FileError, bundled, check_version, read_text
+from risbf_torch.support.files import FileError, bundled, check_version, read_small
 
 VERSION = 1
+
+_NO_BREAK = "\N{NO-BREAK SPACE}".encode()
+_GAP = re.compile(rb"(?:^|[\r\n:])(?: |%b)+" % _NO_BREAK)
+"""An indent, or the blanks after a colon. From a web page they may be no-break spaces, which YAML takes for text."""
 
 _TAKE_A_NAME = ("problem", "step", "estimator", "backend", "method", "vary", "curve", "accelerator")
 """The keys whose value is one of a few names."""
@@ -40,9 +43,13 @@ def find_config(name: str, folder: str) -> Path:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The file's settings, less its `version`. It is read as YAML 1.2, in which `1e-13` is a number."""
-    text = re.sub(r"(?m)^[ \xa0]+|(?<=:)\xa0", lambda gap: " " * len(gap[0]), read_text(path))  # pasted no-break spaces
+    text = _GAP.sub(lambda gap: gap[0].replace(_NO_BREAK, b" "), read_small(path))
     try:
         settings = YAML(typ="safe", pure=True).load(text)
+    except ReaderError as error:
+        raise FileError(
+            f"{path}: not UTF-8 or UTF-16 text, near character {error.position}; save it as UTF-8"
+        ) from None
     except YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]
@@ -82,22 +89,3 @@ def renamed(settings: dict[Any, Any], name_of: Callable[[Any], Any]) -> dict[Any
         if (other := keys.setdefault(name_of(key), key)) is not key:
             raise ValueError(f"{other} and {key} are the same name; give it once")
     return {name: settings[key] for name, key in keys.items()}
-
-
-def as_yaml(settings: dict[str, Any]) -> str:
-    text = io.StringIO()
-    writer = YAML(typ="safe", pure=True)
-    writer.Representer = _Representer
-    writer.representer.sort_base_mapping_type_on_output = False
-    writer.dump(settings, text)
-    return text.getvalue()
-
-
-class _Representer(SafeRepresenter):
-    """What we write is read as YAML 1.1, in which a bare `10:50` is a number to the base 60."""
-
-    def represent_text(self, text: str) -> Any:
-        return self.represent_scalar("tag:yaml.org,2002:str", text, style='"' if ":" in text else None)
-
-
-_Representer.add_representer(str, _Representer.represent_text)

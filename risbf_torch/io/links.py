@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from risbf_torch.io.axes import Axes, Stored, arrange, as_samples, settle_axes, sites_of
-from risbf_torch.io.naming import Finder, long_axes, without_value
+from risbf_torch.io.naming import Finder, long_axes
 from risbf_torch.io.variables import Variable
 from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
 from risbf_torch.support.files import FileError
@@ -39,7 +39,7 @@ def find_links(options: Mapping[str, LinkOptions], finder: Finder, taken: list[s
 
     def variables(link: str) -> list[Variable]:
         names = [options[link].variable or link, options[link].imaginary]
-        return [_link_variable(link, name, options[link], finder) for name in names if name]
+        return [finder.find(link, name) for name in names if name]
 
     has_factors = options["bs_ris"].variable or options["ris_user"].variable or finder.holds("bs_ris")
     is_cascade = options["cascade"].variable is not None or (finder.holds("cascade") and not has_factors)
@@ -66,13 +66,6 @@ def find_links(options: Mapping[str, LinkOptions], finder: Finder, taken: list[s
         if any(settings) or (variable and link != "direct" and not options[link].says("none")):
             raise FileError(f"{link}: there are options for this link, but only {' and '.join(parts)} are read")
     return parts
-
-
-def _link_variable(link: str, name: str, options: LinkOptions, finder: Finder) -> Variable:
-    variable = finder.find(link, name)
-    if options.axes and name.endswith(".value") and without_value(variable.name) == variable.name:
-        raise FileError(f"{link}: name it {variable.name}, and its axes in Octave's own order, {variable.shape}")
-    return variable
 
 
 def _spare(finder: Finder, used: list[Variable], taken: list[str]) -> list[Variable]:

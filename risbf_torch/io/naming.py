@@ -13,7 +13,7 @@ from risbf_torch.io.variables import Variable
 from risbf_torch.support.arguments import flag
 from risbf_torch.support.files import FileError
 
-_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".pt", ".pth")
+_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".pt", ".pth", ".pkl", ".pickle")
 
 _MOST_SHOWN = 20
 """Variables of one file in a message."""
@@ -62,7 +62,7 @@ class Finder:
             candidates = workspace.arrays or list(workspace.values())
             found = candidates[0] if len(candidates) == 1 else None
         else:
-            found = workspace.find(inner) or workspace.find(without_value(inner))
+            found = workspace.find(inner)
         if found is None:
             problem = f"no variable {inner!r} in {file}" if inner else f"{file} holds several variables"
             raise FileError(f"{option}: {problem}; name one with {flag(option)}. {self.inventory()}")
@@ -82,11 +82,6 @@ class Finder:
         found = "; ".join(f"{_listing(list(self.listed(file).values()))} in {file}" for file in self.files)
         has_four_axes = any(long_axes(variable) > 3 for variable in self.variables())
         return f"Found: {found}" + f". {CASCADE_HINT}" * (has_four_axes and self.suggests_cascade)
-
-
-def without_value(name: str) -> str:
-    """Release 0.2.0 listed the variable `G` of Octave's HDF5 as `G.value`."""
-    return ".".join(part for part in name.split(".") if part != "value")
 
 
 def long_axes(variable: Variable) -> int:

@@ -55,7 +55,8 @@ class ChannelSource:
             axis that is put last. `user_antennas` or `r` is never inferred. For several access points or surfaces,
             name `antennas` or `elements` twice. The two axes merge, with the second running fastest.
         conjugate: the links that your model conjugates, as `h` in a model with `hᴴ`.
-        groups: each user's group, counted from 0 or 1. It may be a variable, or `"unicast"` for one user a group.
+        groups: each user's group, counted from 0 or 1. It may be a variable, `"unicast"` for one user a group, or
+            `"multicast"` for one group.
         noise_power: linear, or a variable that holds it.
         present: a variable with a 1 for each user who is in a sample, and a 0 for each who is not.
         drop_unreachable: mark the users who have no path as absent.
@@ -166,12 +167,12 @@ class ChannelSource:
         options = self._link_options()
         taken = [*_BESIDE_LINKS, *(str(getattr(self, name)) for name in _BESIDE_LINKS)]
         parts = find_links(options, finder, taken)
-        labels = self._labels(finder)
+        labels = None if self._names_grouping() else self._labels(finder)
         links = read_links(parts, options, None if labels is None else len(labels), finder)
         arrays: dict[str, Any] = links.arrays
         channels = Channels(
             **arrays,
-            groups=labels or range(links.users),
+            groups=labels or self._groups(finder, links.users),
             noise_power=self._noise(finder, links.users),
             streams=1 if links.has_user_antennas else None,
         )
@@ -189,18 +190,25 @@ class ChannelSource:
         streams = tensors.pop("streams", None)
         channels = Channels(**tensors, streams=None if streams is None else int(streams))
         if self.groups is not None:
-            channels = channels.replace(groups=self._labels(finder) or range(channels.users))
+            channels = channels.replace(groups=self._groups(finder, channels.users))
         if self.noise_power is not None:
             channels = channels.replace(noise_power=self._noise(finder, channels.users))
         if isinstance(self.error_variance, str):
             channels = channels.replace(error_variance=self._variance(finder, channels))
         return channels, None, [f"{self.file}: saved by risbf_torch"]
 
-    def _labels(self, finder: Finder) -> list[Any] | None:
-        """The users' groups, from 0; `None` for one user a group."""
-        if isinstance(self.groups, str) and self.groups == "unicast":
-            return None
-        remedy = "give `--groups 1,1,2,2`, a variable, or `--groups unicast`"
+    def _names_grouping(self) -> bool:
+        return isinstance(self.groups, str) and self.groups in ("unicast", "multicast")
+
+    def _groups(self, finder: Finder, users: int) -> list[Any]:
+        """The group of each of so many users, from 0."""
+        if not self._names_grouping():
+            return self._labels(finder)
+        return list(range(users)) if self.groups == "unicast" else [0] * users
+
+    def _labels(self, finder: Finder) -> list[Any]:
+        """The users' groups from 0, where those are numbers or a variable."""
+        remedy = "give `--groups 1,1,2,2`, a variable, `--groups unicast` or `--groups multicast`"
         labels = np.atleast_1d(finder.values("groups", self.groups, remedy))
         if labels.ndim != 1 or labels.size == 0:
             raise FileError(f"groups: expected one label a user, got shape {labels.shape}")
@@ -238,7 +246,7 @@ class ChannelSource:
 
 
 def load_channels(file: str | Path | None = None, *, quiet: bool = False, **reading: Any) -> Channels:
-    """Read channels from MATLAB, Octave, NumPy, HDF5 or torch files.
+    """Read channels from MATLAB, Octave, NumPy, HDF5, torch or pickle files.
 
     `reading` takes the fields of `ChannelSource`. A file from `save_channels` needs none. It prints how the files were
     read, unless `quiet` is set.
@@ -273,7 +281,7 @@ def _with_axis_last(channels: Channels, axis: int | None) -> Channels:
 
 
 def _summary(channels: Channels) -> list[str]:
-    samples = " × ".join(map(str, channels.batch_shape)) or 1
+    samples = " x ".join(map(str, channels.batch_shape)) or 1
     sizes = f"{samples} samples, {channels.antennas} antennas, "
     sizes += f"{channels.elements} elements" if channels.elements else "no surface"
     blocked = "" if channels.direct is not None else ", no direct link"
@@ -285,5 +293,5 @@ def _summary(channels: Channels) -> list[str]:
     return [
         f"{sizes}, {users}{blocked}{estimate}",
         f"Convention: {CONVENTION}{cascade}",
-        "A link that your model writes as hᴴ must be named in --conjugate: sizes cannot tell.",
+        "A link that your model writes as h^H must be named in --conjugate: sizes cannot tell.",
     ]

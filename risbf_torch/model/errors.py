@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.support.memory import require_memory
+from risbf_torch.support.seeds import seeded
 
 
 def mean_square_gain(direct: Tensor, incoming: Tensor, outgoing: Tensor) -> Tensor:
@@ -18,8 +19,7 @@ def mean_square_gain(direct: Tensor, incoming: Tensor, outgoing: Tensor) -> Tens
 def draw_errors(variance: Tensor, shape: Sequence[int], dtype: torch.dtype, seed: int) -> Tensor:
     """White Gaussian ones of the shape `[..., users, user_antennas, antennas]`, for a variance `[..., users]`."""
     require_memory(32 * math.prod(shape), f"{shape[0]} draws of these channels", variance.device)
-    generator = torch.Generator(variance.device).manual_seed(seed)
-    white = torch.randn(*shape, generator=generator, dtype=dtype, device=variance.device)
+    white = torch.randn(*shape, generator=seeded(seed, variance.device), dtype=dtype, device=variance.device)
     return white * variance.sqrt().to(dtype)[..., None, None]
 
 

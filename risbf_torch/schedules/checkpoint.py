@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from risbf_torch.support.files import FileError, bundled, check_version, read_text, require_file, write_atomically
+from risbf_torch.support.files import FileError, bundled, check_version, read_small, require_file, write_atomically
 
 FORMAT, VERSION = "risbf-schedule", 3
 """Version 2 adds the options `relative` and `layers`, with which the rows are knots. Version 3 adds `separate_passes`
@@ -57,7 +57,7 @@ def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
     if not path.exists():
         raise FileError(f"{source}: no such file, and no shipped schedule ({', '.join(sorted(shipped))})")
     with require_file(path).open("rb") as file:
-        record = _from_lightning(path) if file.read(2) == b"PK" else _from_json(path)
+        record = read_lightning(path).get(LIGHTNING_KEY) if file.read(2) == b"PK" else _from_json(path)
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise FileError(f"{path}: not a schedule saved by risbf_torch")
     check_version(path, record.get("version"), VERSION)
@@ -77,16 +77,17 @@ def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
 
 def _from_json(path: Path) -> Any:
     try:
-        return json.loads(read_text(path))
-    except json.JSONDecodeError as error:
+        return json.loads(read_small(path))
+    except ValueError as error:
         raise FileError(f"{path}: neither a Lightning checkpoint nor whole JSON ({error})") from None
 
 
-def _from_lightning(path: Path) -> Any:
-    if not zipfile.is_zipfile(path):
+def read_lightning(path: Path) -> dict[str, Any]:
+    """All that a Lightning checkpoint holds."""
+    if not zipfile.is_zipfile(require_file(path)):
         raise FileError(f"{path}: a truncated checkpoint")
     try:
-        return torch.load(path, map_location="cpu", weights_only=True).get(LIGHTNING_KEY)
+        return dict(torch.load(path, map_location="cpu", weights_only=True).items())
     except Exception as error:  # torch raises many kinds on a damaged or code-bearing file
         raise FileError(
             f"{path}: damaged, or holds more than tensors and plain values ({type(error).__name__})"

@@ -1,6 +1,5 @@
-"""What all reading and writing shares: errors, text decoding, format versions and atomic writes."""
+"""What all reading and writing shares: errors, format versions and atomic writes."""
 
-import codecs
 import contextlib
 import os
 import secrets
@@ -27,23 +26,12 @@ def require_file(path: str | Path) -> Path:
     return path
 
 
-def read_text(path: str | Path) -> str:
-    """A file of at most 16 MiB in UTF-8, UTF-16 or UTF-32, with any line ends."""
+def read_small(path: str | Path) -> bytes:
+    """A file of at most 16 MiB."""
     path = require_file(path)
     if path.stat().st_size > 2**24:
         raise FileError(f"{path}: over 16 MiB, which is too large for a config or a schedule")
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
-    try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise FileError(f"{path}: line {line} is not UTF-8 or UTF-16 text; if it is text, save it as UTF-8") from None
+    return path.read_bytes()
 
 
 def check_version(path: Path, found: object, newest: int) -> None:
@@ -60,6 +48,8 @@ def check_writable(path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
         raise FileError(f"{path}: a folder, where a file name is needed")
     if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
         raise FileError(f"{path}: this is an input; choose another name for the output")
+    if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise FileError(f"{path}: this file is read-only; choose another name for the output")
     probe = _beside(path)
     try:
         probe.touch()
@@ -77,9 +67,18 @@ def write_atomically(path: str | Path) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(Path(path).resolve())
+        _put_in_place(temporary, Path(path).resolve())
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _put_in_place(temporary: Path, path: Path) -> None:
+    """Windows cannot replace a file that another program has open. The new one is then kept beside it."""
+    try:
+        temporary.replace(path)
+    except PermissionError:
+        kept = temporary.replace(path.with_name(f"{path.stem}-{secrets.token_hex(3)}{path.suffix}"))
+        raise FileError(f"{path}: cannot be replaced; is it open in another program? The new file is {kept}") from None
 
 
 def _beside(path: Path) -> Path:

@@ -93,24 +93,29 @@ def test_every_layout_loads_to_the_same_tensors_or_is_refused(
         except rb.FileError as error:
             refusal = str(error) if padded or not named else ""  # a surplus axis of length 1 can leave doubt
         assert "name the axes" in refusal
-    for flags, sizes in re.findall(r"`(--[^`]*)` for ([^;.]*)", refusal):
-        found = io.load_channels(path, **options, **as_options(flags), quiet=True)
-        promised = list(map(int, re.findall(r"\d+", sizes)))
-        assert promised == [found.antennas, found.elements, found.users, math.prod(found.batch_shape)]
 
 
-def as_options(flags):
-    return {flag.replace("-", "_"): axes for flag, axes in re.findall(r"--(\S+) (\S+)", flags)}
-
-
-@pytest.mark.parametrize("groups", ["unicast", [0]])
-@pytest.mark.parametrize("shape", [(64, 500), (500, 64), (64, 1, 500), (500, 1, 64)])
-def test_one_antenna_and_one_user_on_subcarriers_are_suggested_first(tmp_path, shape, groups):
-    write_npz(path := tmp_path / "a.npz", {"bs_ris": np.ones(shape, complex), "ris_user": np.ones(shape, complex)})
-    with pytest.raises(rb.FileError, match=r"likeliest is `[^`]*` for 1 antenna, 64 elements, 1 user, 500") as refusal:
+@pytest.mark.parametrize("groups", ["unicast", "multicast", [0]])
+def test_sizes_that_leave_a_doubt_are_listed_and_asked_about(tmp_path, groups):
+    write_npz(path := tmp_path / "a.npz", dict.fromkeys(["bs_ris", "ris_user"], np.ones((64, 500), complex)))
+    with pytest.raises(rb.FileError, match=r"bs_ris \(64, 500\).* name the axes .* --bs-ris-axes and --ris-user-axes"):
         io.load_channels(path, groups=groups, noise_power=1.0)
-    found = io.load_channels(path, groups=groups, noise_power=1.0, **as_options(str(refusal.value).split("`")[1]))
+    found = io.load_channels(path, groups=groups, noise_power=1.0, bs_ris_axes="m,s,n", ris_user_axes="m,s,k")
     assert (found.bs_ris.shape, found.ris_user.shape) == ((500, 64, 1), (500, 1, 64))
+
+
+def test_sites_surfaces_and_user_antennas_of_one_number_are_not_taken_for_samples(tmp_path):
+    shapes = {"direct": (2, 2, 5, 4), "bs_ris": (8, 2, 5, 2), "ris_user": (8, 2, 2, 4)}
+    write_npz(path := tmp_path / "a.npz", {name: np.ones(shape, complex) for name, shape in shapes.items()})
+    with pytest.raises(rb.FileError, match="name the axes"):
+        io.load_channels(path, groups="unicast", noise_power=1.0)
+
+
+def test_multicast_names_one_group(tmp_path):
+    write_npz(foreign := tmp_path / "a.npz", arrays_of(gaussian(5)))
+    io.save_channels(own := tmp_path / "b.npz", gaussian(5))
+    for path in (foreign, own):
+        assert list(io.load_channels(path, groups="multicast", noise_power=1.0).groups) == [0, 0, 0]
 
 
 @pytest.mark.parametrize(("text", "taken"), [("1:3", slice(1, 3)), ("3:", slice(3, None)), (" :2", slice(2))])
@@ -128,7 +133,7 @@ def test_one_snapshot_with_an_axis_for_its_parts_is_not_taken_for_two_samples(tm
     one = gaussian(antennas=5, groups=range(3))[0]
     write_npz(path := tmp_path / "a.npz", {name: torch.view_as_real(x).numpy() for name, x in one.links.items()})
     with pytest.raises(
-        rb.FileError, match="--bs-ris-axes elements,antennas,parts --ris-user-axes users,elements,parts"
+        rb.FileError, match=r"--bs-ris-axes and --ris-user-axes and --direct-axes\. Call that axis `parts`"
     ):
         io.load_channels(path, groups="unicast", noise_power=1.0)
     named = {"bs_ris_axes": "m,n,p", "ris_user_axes": "k,m,p", "direct_axes": "k,n,p"}
@@ -210,7 +215,9 @@ def test_struct_fields_and_bare_arrays(tmp_path):
 
 def test_square_links_stop_with_the_option_that_settles_them(tmp_path, capsys):
     write_npz(path := tmp_path / "a.npz", arrays_of(channels := gaussian(5, antennas=6)))
-    with pytest.raises(rb.FileError, match=r"--bs-ris-axes samples,elements,antennas.*Found: direct \(5, 3, 6\)"):
+    with pytest.raises(
+        rb.FileError, match=r"--bs-ris-axes.*bs_ris needs elements, antennas.*Found: direct \(5, 3, 6\)"
+    ):
         io.load_channels(path, **GIVEN)
     assert_same_links(io.load_channels(path, **GIVEN | {"quiet": False}, bs_ris_axes="s,m,n"), channels)
     printed = capsys.readouterr().out

@@ -64,7 +64,7 @@ def test_a_workspace_that_octave_wrote(name):
     for part, factor in parts.items():
         np.testing.assert_array_equal(workspace.find(part).numbers(), factor * R)
     for part in ("grid{0}", "grid{7}", "grid{3,1}", "grid[6]"):
-        with pytest.raises(rb.FileError, match="there are 2 × 3 entries"):
+        with pytest.raises(rb.FileError, match="there are 2 x 3 entries"):
             workspace.find(part)
     assert [workspace.find(name) for name in ("R{1}", "runs.H", "runsG", "fake")] == [None] * 4
 
@@ -74,14 +74,6 @@ def test_octaves_text_after_an_editor_on_windows(tmp_path):
     (tmp_path / "a.txt").write_bytes(b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n"))
     for variable in list_variables(tmp_path / "a.txt").arrays:
         np.testing.assert_array_equal(variable.numbers(), FROM_OCTAVE[variable.name])
-
-
-def test_the_earlier_name_of_a_variable_in_octaves_hdf5(tmp_path):
-    WRITERS["octave-hdf5"](path := tmp_path / "a.mat", ARRAYS)
-    names = {name: f"{name}.value" for name in ARRAYS}
-    assert_same_links(io.load_channels(path, **names, **GIVEN), CHANNELS)
-    with pytest.raises(rb.FileError, match=r"name it bs_ris, and its axes in Octave's own order, \(5, 6, 4\)"):
-        io.load_channels(path, **names, bs_ris_axes="n,m,s", **GIVEN)
 
 
 def element(kind, data):
@@ -256,11 +248,29 @@ def test_another_format_is_refused_with_a_remedy(tmp_path, content, advice):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.parametrize("dump", [pickle.dumps, lambda value: json.dumps(value).encode()], ids=["pickle", "json"])
-def test_the_line_in_a_refusal_works(tmp_path, monkeypatch, dump):
+def test_the_line_in_a_refusal_works(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("it's.dat").write_bytes(dump({"G": R.tolist()}))
+    Path("it's.dat").write_text(json.dumps({"G": R.tolist()}))
     with pytest.raises(rb.FileError) as refusal:
         io.load_channels("it's.dat")
-    exec(str(refusal.value).split("`")[1], {"torch": torch, "pickle": pickle, "json": json})
+    exec(str(refusal.value).split("`")[1], {"torch": torch, "json": json})
     np.testing.assert_array_equal(list_variables("channels.pt")["G"].numbers(), R)
+
+
+@pytest.mark.parametrize("protocol", [2, 3, 4, 5])
+def test_a_plain_pickle_is_read_and_runs_no_code(tmp_path, protocol):
+    tensor = CHANNELS.direct.conj()[1:, :, ::2]
+    held = {"array": np.asfortranarray(R), "tensor": tensor, "trap": Hostile(tmp_path / "ran")}
+    (path := tmp_path / "a.pkl").write_bytes(pickle.dumps(held, protocol))
+    found = list_variables(path)
+    np.testing.assert_array_equal(found["array"].numbers(), R)
+    np.testing.assert_array_equal(found["tensor"].numbers(), tensor.resolve_conj())
+    assert not (tmp_path / "ran").exists()
+
+
+def test_pickles_in_a_row_are_all_read_and_a_cut_one_is_refused(tmp_path):
+    (path := tmp_path / "a.pkl").write_bytes(pickle.dumps(R) + pickle.dumps(2 * R))
+    np.testing.assert_array_equal(list_variables(path)["a"].numbers(), [R, 2 * R])
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(rb.FileError, match="truncated or damaged"):
+        list_variables(path)

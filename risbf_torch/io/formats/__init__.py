@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 
-from risbf_torch.io.formats import hdf5, matlab, numpy_files, octave_text, torch_files
+from risbf_torch.io.formats import hdf5, matlab, numpy_files, octave_text, pickles, torch_files
 from risbf_torch.io.formats.contents import Struct
 from risbf_torch.io.formats.others import refusal
 from risbf_torch.io.formats.workspace import Workspace
@@ -32,6 +32,8 @@ def _contents(path: Path) -> Struct:
         return _archive_contents(path, head)
     if torch_files.is_legacy(head):
         return torch_files.contents(path, is_archive=False)
+    if pickles.is_pickle(head):
+        return pickles.contents(path)
     if head.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
         return hdf5.contents(path)
     if octave_text.is_octave_text(head):

@@ -56,7 +56,10 @@ def v4_contents(path: Path) -> Struct:
 
 
 def v5_contents(path: Path) -> Struct:
-    """Outline a file, one variable at a time: one that SciPy cannot list would otherwise stop it."""
+    """Outline a file, one variable at a time: one that SciPy cannot list would otherwise stop it.
+
+    The tags are read here, since SciPy's listing does not say which arrays are complex.
+    """
     contents = {}
     for head, start, stop in _heads(path):
         if head.name:  # the one with no name holds the insides of the opaque ones

@@ -20,12 +20,12 @@ _NO_PUNCTUATION = bytes.maketrans(b"(,)", b"   ")
 
 
 def is_octave_text(head: bytes) -> bool:
-    return bool(_VARIABLE.search(_plain(head))) or _plain(head).startswith(b"# Created by Octave")
+    return bool(re.search(rb"[#%] name: .*\n[#%] type: ", head)) or b"# Created by Octave" in head[:32]
 
 
 def contents(path: Path) -> Struct:
     require_memory(6 * path.stat().st_size, f"reading {path}")
-    data = _plain(path.read_bytes())
+    data = path.read_text("utf-8-sig", "surrogateescape").encode(errors="surrogateescape")  # lengths count bytes
     if not data.endswith(b"\n"):
         raise ValueError("it ends in the middle of a line")
     reader = _Reader(data)
@@ -34,11 +34,6 @@ def contents(path: Path) -> Struct:
         name, node = reader.variable()
         found[name] = node
     return found
-
-
-def _plain(data: bytes) -> bytes:
-    """Remove what an editor on Windows adds."""
-    return data.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
 
 
 class _Reader:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from risbf_torch.support.files import FileError
 
-_READ = "MATLAB's .mat, Octave's text and HDF5, .npy, .npz, HDF5 and .pt"
+_READ = "MATLAB's .mat, Octave's text and HDF5, .npy, .npz, HDF5, .pt and pickles"
 
 
 def refusal(path: Path, head: bytes, members: Sequence[str] = ()) -> FileError:
@@ -30,8 +30,6 @@ def _advice(name: str, head: bytes, members: Sequence[str]) -> tuple[str, str]:
         return "a zip archive with no .npy in it", "Unpack it, and name the file inside"
     if head[8:10] == b'{"':
         return "safetensors", f"Run `torch.save(safetensors.torch.load_file({name}), 'channels.pt')`"
-    if re.match(rb"\x80[\x02-\x05]", head):
-        return "a pickle", f"If you trust it, run `torch.save(pickle.load(open({name}, 'rb')), 'channels.pt')`"
     text = head.removeprefix(b"\xef\xbb\xbf").lstrip()
     if text.startswith((b"{", b"[")):
         return "JSON", f"Run `torch.save(json.load(open({name})), 'channels.pt')`"

@@ -7,15 +7,18 @@ attributes are fields, and the rest is skipped.
 
 from __future__ import annotations
 
+import io
 import numbers
 import pickle
 from collections.abc import Iterable
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import torch
 
-from risbf_torch.io.formats.contents import Cells, Leaf, Node, isolated, loaded, skipped, text
+from risbf_torch.io.formats.contents import Cells, Leaf, Node, Struct, isolated, loaded, skipped, text
+from risbf_torch.support.memory import require_memory
 
 Shape = tuple[int, ...]
 
@@ -69,6 +72,23 @@ def load(file: IO[bytes], **options: Any) -> Any:
     return Unpickler(file, **options).load()
 
 
+def is_pickle(head: bytes) -> bool:
+    """Whether a file begins with the number of a binary protocol. A file of safetensors may begin so by chance."""
+    return head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")) and head[4:10] != b'\0\0\0\0{"'
+
+
+def contents(path: Path) -> Struct:
+    """A file from `pickle.dump`. What was dumped one after another is a sequence."""
+    size = path.stat().st_size
+    require_memory(4 * size, f"reading {path}")
+    dumps = []
+    with path.open("rb") as file:
+        while file.tell() < size:
+            dumps.append(load(file, encoding="latin-1"))  # in which Python 2 left an array's bytes as they are
+    node = tree(dumps[0] if len(dumps) == 1 else dumps)
+    return node if isinstance(node, dict) else {path.stem: node}
+
+
 def tree(value: Any, around: tuple[int, ...] = ()) -> Node:
     """The tree of what `load` gave. `around` has the identities of the containers that it lies in."""
     if id(value) in around:
@@ -116,14 +136,21 @@ def _record_tree(record: Record, around: tuple[int, ...]) -> Node:
 
 
 def _tensor(storage: Any, offset: int, size: Shape, stride: Shape, *rest: Any) -> torch.Tensor:
-    tensor = torch._utils._rebuild_tensor(storage, offset, size, stride)
+    tensor = torch._utils._rebuild_tensor(_storage(storage), offset, size, stride)
     return _resolved(tensor, rest[2:])
 
 
 def _tensor_of_dtype(storage: Any, offset: int, size: Shape, stride: Shape, *rest: Any) -> torch.Tensor:
     dtype = vars(torch)[rest[2].name.removeprefix("torch.")]
-    tensor = torch._utils._rebuild_tensor_v3(storage, offset, size, stride, False, {}, dtype)
+    tensor = torch._utils._rebuild_tensor_v3(_storage(storage), offset, size, stride, False, {}, dtype)
     return _resolved(tensor, rest[3:])
+
+
+def _storage(storage: Any) -> Any:
+    """A tensor's values. `torch.save` keeps them apart, while a plain pickle holds them as a small file of torch's."""
+    if not isinstance(storage, Record):
+        return storage
+    return torch.load(io.BytesIO(_bytes(storage.arguments[0])), "cpu", weights_only=True)
 
 
 def _resolved(tensor: torch.Tensor, metadata: tuple[Any, ...]) -> torch.Tensor:
@@ -169,6 +196,6 @@ def _numpy_tree(function: str, record: Record, around: tuple[int, ...]) -> Node:
 
 def _bytes(data: Any) -> Any:
     """Recover bytes. torch's protocol has none, and writes a call that encodes text or makes empty bytes."""
-    if not isinstance(data, Record):
-        return data
-    return data.arguments[0].encode("latin-1") if data.arguments else b""
+    if isinstance(data, Record):
+        data = data.arguments[0] if data.arguments else b""
+    return data.encode("latin-1") if isinstance(data, str) else data

@@ -89,5 +89,5 @@ def _entry(cells: Cells, index: re.Match[str]) -> Node:
     places = [int(number) - first for number in index[2].split(",")]
     shape = cells.shape if len(places) > 1 else (math.prod(cells.shape),)
     if len(places) != len(shape) or not all(0 <= place < size for place, size in zip(places, shape, strict=True)):
-        raise IndexError(f"{index[0]} counts from {first}, and there are {' × '.join(map(str, cells.shape))} entries")
+        raise IndexError(f"{index[0]} counts from {first}, and there are {' x '.join(map(str, cells.shape))} entries")
     return cells.entries[np.ravel_multi_index(places, shape, order="C" if cells.is_python else "F")]
