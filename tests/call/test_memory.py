@@ -1,5 +1,6 @@
 """What cannot fit is refused before it is allocated, and what can fit is not."""
 
+import psutil
 import pytest
 import torch
 from support import gaussian
@@ -70,3 +71,24 @@ def test_a_container_with_no_limit_has_the_systems_memory(tmp_path, monkeypatch)
     (tmp_path / "memory.max").write_text("max\n")
     monkeypatch.setattr(memory, "CGROUP", tmp_path)
     assert memory.available_bytes() > 2**24
+
+
+def test_a_jobs_control_group_counts_and_so_does_each_that_holds_it(tmp_path, monkeypatch):
+    (tmp_path / "slurm/job/step").mkdir(parents=True)
+    (tmp_path / "slurm/job/step/memory.max").write_text("max\n")
+    (tmp_path / "slurm/job/memory.max").write_text("9000\n")
+    (tmp_path / "cgroup").write_text("0::/slurm/job/step\n")
+    monkeypatch.setattr(memory, "CGROUP", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIP", tmp_path / "cgroup")
+    assert memory.available_bytes() == 9000
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux enforces this limit")
+def test_a_limit_on_the_address_space_counts():
+    process = psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + GIB // 4, before[1]))
+    try:
+        assert memory.available_bytes() == pytest.approx(GIB / 4, rel=0.1)
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)
