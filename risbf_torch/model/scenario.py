@@ -10,6 +10,7 @@ from torch import Tensor
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.support.arguments import positive, whole
+from risbf_torch.support.seeds import seeded
 
 Pair = tuple[float, float]
 Point = tuple[float, float, float]
@@ -154,7 +155,7 @@ class Scenario:
         """
         if dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype: expected complex64 or complex128, got {dtype}")
-        generator = torch.Generator(device).manual_seed(whole("seed", seed, 0, 2**63 - 1))
+        generator = seeded(seed, device)
         shape = (whole("count", count), sum(self.group_sizes))
         real = dtype.to_real()
         batch = (count,) if fadings is None else (count, whole("fadings", fadings))

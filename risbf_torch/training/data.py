@@ -16,6 +16,7 @@ from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.objectives import Objective
 from risbf_torch.support.arguments import as_tensor, positive, whole, widened
+from risbf_torch.support.seeds import SEEDS
 
 Item = TypeVar("Item")
 
@@ -88,7 +89,7 @@ class Family:
             direct_blocked=base.direct_blocked or loss == math.inf,
             bs_ris_rician=pick(self.rician, base.bs_ris_rician),
             ris_user_rician=pick(self.rician, base.ris_user_rician),
-        ).sample(count, int(rng.integers(2**63)))
+        ).sample(count, int(rng.integers(2**63)) % SEEDS)  # as stored runs drew, so that those carry on alike
 
     def batch(self, channels: Channels, rng: np.random.Generator) -> Batch:
         spread = self.target_spread_db * rng.uniform(-1, 1, (len(channels), channels.users))

@@ -95,3 +95,10 @@ def test_a_scenario_with_no_surface_keeps_its_direct_paths():
 def test_wrong_positions_are_named(wrong, message):
     with pytest.raises(ValueError, match=message):
         rb.Scenario(**wrong)
+
+
+def test_every_bit_of_a_seed_counts():
+    seeds = 1, 1 + 2**32, 1 + 2**40, 1 + 2**70
+    estimate = rb.Scenario(antennas=2, ris=(1, 1), error_db=-10)
+    assert len({complex(estimate.sample(1, seed).direct.sum()) for seed in seeds}) == 4
+    assert len({complex(estimate.sample(1).sample_truth(1, seed).direct.sum()) for seed in seeds}) == 4
