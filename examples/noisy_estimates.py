@@ -64,6 +64,7 @@ def trained(solver: nn.Module, steps: int, seed: int = 0, **options: object) -> 
     """`options` are the trainer's."""
     torch.manual_seed(seed)
     network, batches = Denoiser(solver), (draw(16, 1 + seed * steps + step) for step in range(steps))
+    options.setdefault("accelerator", "cuda" if torch.cuda.is_available() else "cpu")  # MPS has no double precision
     trainer = lightning.Trainer(
         max_steps=steps, devices=1, gradient_clip_val=1.0, log_every_n_steps=1, enable_checkpointing=False, **options
     )

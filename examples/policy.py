@@ -87,7 +87,11 @@ def train(module: lightning.LightningModule, name: str, steps: int) -> None:
     batches = (SCENARIO.sample(BATCH_SIZE, seed=1 + step) for step in range(steps))
     logger = TensorBoardLogger(FOLDER, "training", name)
     options = {"enable_checkpointing": False, "enable_model_summary": False, "log_every_n_steps": 1}
-    lightning.Trainer(max_steps=steps, devices=1, limit_val_batches=0, logger=logger, **options).fit(module, batches)
+    accelerator = "cuda" if torch.cuda.is_available() else "cpu"  # not Apple's MPS, which has no double precision
+    trainer = lightning.Trainer(
+        accelerator=accelerator, max_steps=steps, devices=1, limit_val_batches=0, logger=logger, **options
+    )
+    trainer.fit(module, batches)
     module.cpu()
 
 

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import json
-import shlex
+import sys
 
 from risbf_torch.cli import common
 from risbf_torch.io.config import shipped_configs
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from risbf_torch.training.process import TERMINATED
     from risbf_torch.training.run import train
 
     source = common.source_of(options)
@@ -48,6 +49,10 @@ def run(options: argparse.Namespace) -> None:
         best = train(options.config, options.output, overrides)
     except (argparse.ArgumentError, ValueError) as error:
         raise ValueError(in_plain_words(error)) from error
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if getattr(stop, "code", TERMINATED) == TERMINATED:
+            print("Stopped. Run the same command again to carry on from the last whole epoch.", file=sys.stderr)
+        raise
     if best:
         config = json.loads(best.read_text())["config"]
         if validated := config.get("best"):
@@ -55,5 +60,5 @@ def run(options: argparse.Namespace) -> None:
         else:
             print(f"There was no validation, so the last schedule is kept. Wrote {best}")
         problem = config["model"]["problem"]
-        print(f"Solve with it: risbf solve --problem {problem} --checkpoint {shlex.quote(str(best))}")
-        print(f"See its charts: tensorboard --logdir {shlex.quote(str(best.parent))}")
+        print(f"Solve with it: risbf solve --problem {problem} --checkpoint {common.quoted(best)}")
+        print(f"See its charts: tensorboard --logdir {common.quoted(best.parent)}")

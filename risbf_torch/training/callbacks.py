@@ -41,6 +41,9 @@ class KeepBest(lightning.Callback):
         if self.best == -math.inf:
             self._write(trainer, module, {})
 
+    def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.on_train_epoch_end(trainer, module)  # a limit on the time may end a run before its first epoch
+
     def _write(self, trainer: lightning.Trainer, module: Any, record: dict[str, Any]) -> None:
         if not trainer.is_global_zero:
             return
@@ -73,8 +76,6 @@ class LogPictures(lightning.Callback):
                 "LogPictures: it draws this library's solvers; for your own module, see board.log_solutions"
             )
         self._solved = None
-        if isinstance(trainer.logger, TensorBoardLogger):
-            trainer.logger.log_hyperparams(dict(module.hparams), {"val/gain_db": 0.0})
 
     def on_validation_batch_end(
         self,
@@ -101,7 +102,8 @@ class LogPictures(lightning.Callback):
                 _, paper = self._solved
             solution = module.solver(channels, *values, **module.arguments | {"trace": True})
         self._solved = solution[first], None if paper is None else paper[first]
-        board.write_pictures(trainer.logger.experiment, module.solver, channels, *self._solved, trainer.global_step)
+        step = max(trainer.global_step - 1, 0)  # at which Lightning logs the validation
+        board.write_pictures(trainer.logger.experiment, module.solver, channels, *self._solved, step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if self._solved and isinstance(trainer.logger, TensorBoardLogger):

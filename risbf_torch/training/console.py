@@ -44,7 +44,7 @@ class ShowProgress(ProgressBar):
             return
         solver, done = module.solver, trainer.global_step
         steps = trainer.estimated_stepping_batches
-        where = f"{trainer.world_size} × " * (trainer.world_size > 1) + module.device.type
+        where = f"{trainer.world_size} x " * (trainer.world_size > 1) + module.device.type
         line = f"Training {len(solver.schedule)} layers of {type(solver).__name__} for {steps} steps on {where}"
         print(line + f", from step {done}" * (done > 0) + ".", flush=True)
         self._bar = progress_bar()

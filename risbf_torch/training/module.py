@@ -7,8 +7,11 @@ from typing import Any, Literal
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from risbf_torch import board
+from risbf_torch.engine.backends import stored_name
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import OBJECTIVES
@@ -27,6 +30,10 @@ _FAMILIES: dict[str, type[ScheduledSolver]] = {"qos": AMBF, "mmf": APSA, "rate":
 
 GAIN_CAP = 10.0
 """In validation, an instance gains or loses at most this many dB; one solved by only one side counts in full."""
+
+_PRECISIONS = ("32-true", "64-true", "16-mixed", "bf16-mixed")
+
+_FOR_LAYERS = ("problem", "step", "layers", "options", "start_from")
 
 _OWN_KEY = "risbf_learner"
 """Where a checkpoint holds the module's first tensors, and the `arguments`."""
@@ -124,6 +131,28 @@ class ScheduleLearner(lightning.LightningModule):
     def forward(self, batch: Batch | Channels) -> Solution:
         """Solve a batch as training does. `Trainer.predict` calls this."""
         return self.task.solution(batch, {})
+
+    def setup(self, stage: str) -> None:
+        """Refuse a trainer that would round the solver's double precision away, before it does."""
+        if self.trainer.precision not in _PRECISIONS:
+            raise ValueError(
+                f"precision: {self.trainer.precision} would round the schedule and the channels too far. Use one of "
+                f"{', '.join(_PRECISIONS)}"
+            )
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError("accelerator: MPS has no float64, which the solvers need. Give accelerator='cpu'")
+
+    def on_train_start(self) -> None:
+        """Log the settings. With a solver of your own, those that would have made one are left out."""
+        settings = dict(self.hparams)
+        if self._has_own_solver:
+            settings = {name: x for name, x in settings.items() if name not in _FOR_LAYERS}
+        settings["solver"] = type(self.solver).__name__
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                board.write_settings(logger.experiment, settings)
+            else:
+                logger.log_hyperparams(settings)
 
     def on_fit_start(self) -> None:
         """Refuse a parameter that the estimator cannot reach."""
@@ -276,6 +305,8 @@ def _is_plain(value: object) -> bool:
 def _layers(problem: str, step: str, layers: int, options: dict[str, Any], start_from: str | None) -> ScheduledSolver:
     """The layers that a config describes."""
     family = _FAMILIES[problem]
+    if "backend" in options:
+        options = options | {"backend": stored_name(options["backend"])}
     solver = family.unrolled(layers, step, **options)
     if start_from is not None:
         depth = layers if start_from in STEPS else None

@@ -12,7 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from risbf_torch.call.footprint import bytes_for, working_bytes
-from risbf_torch.io.config import VERSION, as_yaml, find_config, read_config
+from risbf_torch.io.config import VERSION, find_config, read_config
 from risbf_torch.schedules import checkpoint
 from risbf_torch.support.files import FileError, check_writable
 from risbf_torch.support.memory import require_memory
@@ -20,6 +20,7 @@ from risbf_torch.training.callbacks import KeepBest, LogPictures
 from risbf_torch.training.console import ShowProgress, without_lightnings_notices
 from risbf_torch.training.data import ChannelData
 from risbf_torch.training.module import ScheduleLearner
+from risbf_torch.training.process import with_own_plugins, with_usual_signals
 
 _TRAINER_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0, "log_every_n_steps": 1, "enable_model_summary": False}
 
@@ -28,8 +29,8 @@ _LATER_DEFAULTS = {"user_antennas": 1, "streams": 1}
 
 
 class _Trainer(LightningCLI):
-    def __init__(self, folder: Path, arguments: list[str]) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, settings: dict[str, Any], arguments: list[str]) -> None:
+        self.folder, self.settings = folder, settings
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "LightningCLI's args parameter")
             super().__init__(
@@ -48,17 +49,34 @@ class _Trainer(LightningCLI):
         parser.link_arguments("seed_everything", "model.seed")
         parser.link_arguments("seed_everything", "data.seed")
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(args, parser.parse_object(self.settings))
+
     def instantiate_trainer(self, **kwargs: Any) -> Any:
-        last = ModelCheckpoint(self.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
-        callbacks = [KeepBest(self.folder / "best.json"), LogPictures(), last]
+        callbacks = [KeepBest(self.folder / "best.json"), LogPictures()]
+        if self.config.trainer.enable_checkpointing is not False:
+            callbacks.append(
+                ModelCheckpoint(self.folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+            )
         self.trainer_defaults = {"callbacks": callbacks if self._has_own_bar() else [*callbacks, ShowProgress()]}
-        logger = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
-        chosen: dict[str, Any] = {"logger": logger} if self.config.trainer.logger is None else {}
+        chosen: dict[str, Any] = {
+            "plugins": with_own_plugins(self.config_init.trainer.plugins),
+            "default_root_dir": self.config.trainer.default_root_dir or self.folder,  # where Slurm's checkpoints go
+        }
+        if self.config.trainer.logger is None:
+            chosen["logger"] = TensorBoardLogger(
+                self.folder, name="", version="", default_hp_metric=False, purge_step=self._first_step()
+            )
         if self.config.trainer.accelerator in ("auto", "gpu", "mps") and MPSAccelerator.is_available():
             if self.config.trainer.accelerator == "mps":
                 raise ValueError("trainer.accelerator: MPS has no float64, which the solvers need; use cpu")
             chosen["accelerator"] = "cpu"
         return super().instantiate_trainer(**chosen)
+
+    def _first_step(self) -> int:
+        """The step that the run carries on from. What a stopped run has logged from there on is taken again."""
+        last = self.folder / "last.ckpt"
+        return checkpoint.read_lightning(last).get("global_step", 0) if last.exists() else 0
 
     def _has_own_bar(self) -> bool:
         """Whether the config asks for a progress bar of Lightning's, or for none."""
@@ -76,7 +94,7 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
     """
     path = find_config(config, "train")
     folder = Path("runs", path.stem) if folder is None else Path(folder)
-    cli = _Trainer(folder, ["--config", as_yaml(_settings(path)), *overrides])
+    cli = _Trainer(folder, _settings(path), list(overrides))
     model, data = cli.model, cli.datamodule
     if cli.config.model.solver is not None or cli.config.model.arguments is not None:
         raise ValueError(
@@ -98,7 +116,7 @@ def train(config: str, folder: str | Path | None = None, overrides: Sequence[str
         parts = ("seed_everything", "model", "data")
         if changed := [part for part in parts if not _same(earlier.get(part), model.config[part])]:
             raise FileError(f"{folder}: holds a run with other `{changed[0]}` settings; choose another --output")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), with_usual_signals(cli.trainer):
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists")
         warnings.filterwarnings("ignore", ".*LeafSpec")
         cli.trainer.fit(model, data, ckpt_path=last if last.exists() else None, weights_only=True)

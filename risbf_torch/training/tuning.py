@@ -1,6 +1,7 @@
 """Fitting a schedule to one set of channels, in seconds."""
 
 import copy
+import tempfile
 import warnings
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ from risbf_torch.support.arguments import whole
 from risbf_torch.training.console import without_lightnings_notices
 from risbf_torch.training.data import Batch
 from risbf_torch.training.module import ScheduleLearner
+from risbf_torch.training.process import with_usual_signals
 
 Layers = TypeVar("Layers", bound=ScheduledSolver)
 
@@ -119,12 +121,13 @@ def _with_turned_elements(channels: Channels, rng: np.random.Generator) -> Chann
 def _fit(learner: ScheduleLearner, batches: Iterator[Batch], held_out: Batch, steps: int) -> float:
     """Train on the channels' device, with nothing printed or written. Returns the gain on the held-out instances."""
     device = held_out.power.device
-    with without_lightnings_notices(), warnings.catch_warnings():
+    with without_lightnings_notices(), warnings.catch_warnings(), tempfile.TemporaryDirectory() as empty:
         warnings.filterwarnings("ignore", module=r"lightning\.")
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
             plugins=LightningEnvironment(),  # so that a rank of a cluster's job tunes by itself
+            default_root_dir=empty,  # under Slurm, Lightning resumes any checkpoint that it finds there
             max_steps=steps,
             max_epochs=1,
             num_sanity_val_steps=0,
@@ -134,6 +137,8 @@ def _fit(learner: ScheduleLearner, batches: Iterator[Batch], held_out: Batch, st
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(learner, batches)
-        (found,) = trainer.validate(learner, iter([held_out]), verbose=False)
+        with with_usual_signals(trainer):
+            trainer.fit(learner, batches)
+        with with_usual_signals(trainer):
+            (found,) = trainer.validate(learner, iter([held_out]), verbose=False)
     return found["val/gain_db"]

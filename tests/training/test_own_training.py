@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from support import as_cascade, gaussian
+from support import as_cascade, gaussian, is_qos
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from torch import nn
 from torch.utils.data import DataLoader
@@ -226,7 +226,7 @@ def test_tuning_gains_on_other_channels_quietly_and_leaves_all_else_alone(family
     layers(gaussian(), 2.0)
     capfd.readouterr()
     with torch.inference_mode():
-        tuned = tune(layers, as_cascade(gaussian(40)) if family.qos else gaussian(40), value, steps=25)
+        tuned = tune(layers, as_cascade(gaussian(40)) if is_qos(family) else gaussian(40), value, steps=25)
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
     assert torch.equal(torch.get_rng_state(), random_state)

@@ -11,7 +11,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from support import ROOT, as_cascade, gaussian, solve
+from support import ROOT, as_cascade, gaussian, is_qos, solve
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import risbf_torch as rb
@@ -65,9 +65,7 @@ def test_the_rates_layers_train_and_show_in_tensorboard(config, tmp_path):
     best = train(config, tmp_path / "run", ["--model.problem=rate", "--model.layers=5", "--model.clip=0.2"])
     assert json.loads(best.read_text())["config"]["best"]["gain_db"] > 0.01
     assert len(rb.RateLayers.pretrained(best).schedule) == 5
-    tags = EventAccumulator(str(tmp_path / "run")).Reload().Tags()
-    assert {"schedule/phase_step", "convergence/solver"} <= set(tags["scalars"])
-    assert "pictures/convergence" in tags["images"]
+    assert {"schedule/phase_step", "convergence/best_db", "pictures/convergence"} <= logged_tags(tmp_path / "run")
 
 
 def test_a_prior_brings_two_seeds_together():
@@ -136,6 +134,11 @@ def events(folder):
     return EventAccumulator(str(folder), {"scalars": 0}).Reload()
 
 
+def logged_tags(folder):
+    runs = [events(run).Tags() for run in (folder, *folder.glob("*/"))]
+    return {tag for tags in runs for tag in (*tags["scalars"], *tags["images"])}
+
+
 def documented_tags(column):
     rows = re.findall(r"^\| (`.*?) \|(.*?)\|(.*?)\|", (ROOT / "docs/tensorboard.md").read_text(), re.M)
     tags = {tag for row in rows if "yes" in row[column] for tag in re.findall("`(.*?)`", row[0])}
@@ -146,31 +149,35 @@ def documented_tags(column):
 def test_training_logs_the_documented_tags_and_keeps_the_best(config, tmp_path):
     best = json.loads(train(config, tmp_path / "run", ["--model.learning_rate=0.8"]).read_text())["config"]["best"]
     log = events(tmp_path / "run")
-    assert documented_tags(1) <= {*log.Tags()["scalars"], *log.Tags()["images"]}
+    assert documented_tags(1) <= logged_tags(tmp_path / "run")
     assert log.PluginTagToContent("hparams")
-    assert best["gain_db"] == pytest.approx(max(event.value for event in log.Scalars("val/gain_db")[1:]))
+    assert best["gain_db"] == pytest.approx(max(event.value for event in log.Scalars("val/gain_db")))
 
 
 def test_a_single_solve_logs_the_documented_tags(tmp_path):
     found = log_solve(tmp_path, rb.AMBF.pretrained(), gaussian(), target_sinr=2.0)
     log = events(tmp_path)
-    assert documented_tags(2) <= {*log.Tags()["scalars"], *log.Tags()["images"]}
+    assert documented_tags(2) <= logged_tags(tmp_path)
     assert log.PluginTagToContent("hparams")
     for name in ("solver", "paper"):
         chart = events(tmp_path / name).Scalars("convergence/against_100_log10_iterations")
-        assert chart[-1].value == pytest.approx(log.Scalars(f"convergence/{name}")[-1].value)
+        assert chart[-1].value == pytest.approx(events(tmp_path / name).Scalars("convergence/best_db")[-1].value)
     assert [events(tmp_path / "solver").Scalars("convergence/against_100_log10_iterations")[-1].step] == [140]
-    assert log.Scalars("convergence/solver")[-1].value == pytest.approx(rb.to_dbm(found.power).mean().item(), abs=1e-3)
+    assert events(tmp_path / "solver").Scalars("convergence/best_db")[-1].value == pytest.approx(
+        rb.to_dbm(found.power).mean().item(), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(("family", "value"), [(rb.AMBF, 2.0), (rb.APSA, 5.0)])
 def test_paper_modes_curve_is_its_best_so_far_and_ends_at_its_answer(family, value, tmp_path):
-    channels, sign = gaussian(8, elements=16), -1 if family.qos else 1
+    channels, sign = gaussian(8, elements=16), -1 if is_qos(family) else 1
     log_solve(tmp_path, family.pretrained(), channels, value)
-    curve = sign * np.array([event.value for event in events(tmp_path).Scalars("convergence/paper")])
+    curve = sign * np.array([event.value for event in events(tmp_path / "paper").Scalars("convergence/best_db")])
     answer = family.paper()(channels, value).objective
     assert (np.diff(curve) >= 0).all()
-    assert sign * curve[-1] == pytest.approx((rb.to_dbm if family.qos else rb.to_db)(answer).mean().item(), abs=1e-4)
+    assert sign * curve[-1] == pytest.approx(
+        (rb.to_dbm if is_qos(family) else rb.to_db)(answer).mean().item(), abs=1e-4
+    )
 
 
 def test_the_best_so_far_by_hand():
@@ -220,8 +227,7 @@ def test_a_logged_solve_leaves_out_what_was_not_solved(tmp_path):
     channels.ris_user[1:] = 0
     with pytest.warns(rb.SolverWarning):
         solution = log_solve(tmp_path, rb.JointMMF(), channels, 1.0)
-    events = EventAccumulator(str(tmp_path)).Reload()
     level = pytest.approx(rb.to_db(solution.objective[0]).item(), abs=1e-4)
-    assert events.Scalars("solve/solved")[0].value == 0.25
-    assert events.Scalars("solve/objective_db")[0].value == level
-    assert events.Scalars("convergence/solver")[-1].value == level
+    assert events(tmp_path).Scalars("solve/solved")[0].value == 0.25
+    assert events(tmp_path).Scalars("solve/objective_db")[0].value == level
+    assert events(tmp_path / "solver").Scalars("convergence/best_db")[-1].value == level
