@@ -19,6 +19,14 @@ def first_order(tensor: Tensor) -> Tensor:
     return _FirstOrder.apply(tensor) if is_differentiated(tensor) else tensor
 
 
+def without_derivative(value: Tensor, beside: Tensor, message: str) -> Tensor:
+    """`value`, which moves with the inputs of `beside` in a way that is not known.
+
+    A backward pass through it raises the `message`. Forward mode cannot tell what will be used, so its tangent is NaN.
+    """
+    return _Unknown.apply(value.detach(), beside, message)
+
+
 def with_derivative_of(value: Tensor, other: Tensor) -> Tensor:
     """`value`, to whose derivative that of `other` is added. `other` must be finite."""
     return value + (other - other.detach()).to(value.dtype)
@@ -79,3 +87,25 @@ class _Refusal(_Identity):
         )
 
     jvp = backward  # type: ignore[assignment]
+
+
+class _Unknown(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, beside: Tensor, message: str) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
+        value, _, context.message = inputs
+        context.save_for_forward(value)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> None:
+        raise RuntimeError(context.message)
+
+    @staticmethod
+    def jvp(context: Any, *_: Tensor) -> Tensor:
+        (value,) = context.saved_tensors
+        return value * torch.nan

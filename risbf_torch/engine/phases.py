@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import squared
 from risbf_torch.support.constants import made_once
+from risbf_torch.support.transforms import is_differentiated
 
 
 def unit_modulus(values: Tensor) -> Tensor:
@@ -15,11 +17,18 @@ def unit_modulus(values: Tensor) -> Tensor:
 
 
 def round_phases(values: Tensor, bits: int | None) -> Tensor:
-    """The nearest of the `2**bits` phases `exp(2πj k / 2**bits)`; with no bits, the nearest of any phase."""
+    """The nearest of the `2**bits` phases `exp(2πj k / 2**bits)`; with no bits, the nearest of any phase.
+
+    A rounded phase turns as the one that was rounded does, which is the straight-through estimator.
+    """
     if bits is None:
         return unit_modulus(values)
     spacing = 2 * torch.pi / 2**bits
-    return torch.exp(1j * (values.detach().angle().double() / spacing).round() * spacing).to(values.dtype)
+    rounded = torch.exp(1j * (values.detach().angle().double() / spacing).round() * spacing).to(values.dtype)
+    if not is_differentiated(values):
+        return rounded
+    smooth = unit_modulus(values)
+    return with_derivative_of(rounded, smooth * (rounded * smooth.detach().conj()))
 
 
 def random_phases(count: int, seed: int, like: Tensor) -> Tensor:

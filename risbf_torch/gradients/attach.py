@@ -106,16 +106,22 @@ def _in_units_of(power: Tensor, job: Job, optimum: Optimum, sound: Tensor, band:
 
 
 def _moved(scores: Scored, moved: UnitAnswer, power: Tensor, fixed: Tensor | None) -> Scored:
-    """Give the beamformers and SINRs the derivatives of `moved`, turned back by what its phases have drifted."""
     margins = moved.margins()
-    beam_turn = unit_modulus((scores.precoder * moved.beams.detach().conj()).sum(-2, keepdim=True))
-    element_turn = unit_modulus(scores.reflection * moved.reflection.detach().conj())
+    precoder = moved.beams * power.sqrt()[:, None, None]
+    reflection = moved.reflection if fixed is None else fixed
+    return moving_as(scores, precoder, reflection, margins.signal / margins.rest, moved.sound)
+
+
+def moving_as(scores: Scored, precoder: Tensor, reflection: Tensor, sinr: Tensor, sound: Tensor) -> Scored:
+    """Give the beamformers and SINRs the derivatives of nearby ones, turned back by what their phases have drifted."""
+    beam_turn = unit_modulus((scores.precoder * precoder.conj()).detach().sum(-2, keepdim=True))
+    element_turn = unit_modulus((scores.reflection * reflection.conj()).detach())
 
     def following(value: Tensor, other: Tensor) -> Tensor:
-        return with_derivative_of(value, keep(moved.sound, other, 0))
+        return with_derivative_of(value, keep(sound, other, 0))
 
     return scores._replace(
-        precoder=following(scores.precoder, moved.beams * beam_turn * power.sqrt()[:, None, None]),
-        reflection=following(scores.reflection, moved.reflection * element_turn if fixed is None else fixed),
-        sinr=following(scores.sinr, margins.signal / margins.rest),
+        precoder=following(scores.precoder, precoder * beam_turn),
+        reflection=following(scores.reflection, reflection * element_turn),
+        sinr=following(scores.sinr, sinr),
     )

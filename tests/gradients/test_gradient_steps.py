@@ -31,8 +31,7 @@ def test_the_answer_is_the_one_without_gradients_and_every_output_has_one(name, 
     with torch.no_grad():
         plain = solve(SOLVERS[name](phase_bits=bits), channels, trace=True)
     torch.testing.assert_close(found.tensors(), plain.tensors(), rtol=0, atol=0, equal_nan=True)
-    assert all(getattr(found, x).requires_grad for x in ("precoder", "sinr", "objective"))
-    assert found.reflection.requires_grad == (bits is None)
+    assert all(getattr(found, x).requires_grad for x in ("precoder", "reflection", "sinr", "objective"))
     on_truth(gaussian(seed=1, dtype=torch.cfloat), found).backward()
     assert all(link.grad.isfinite().all() and link.grad.any() for link in channels.links.values())
     assert all(parameter.grad is None for parameter in solver.parameters())
@@ -126,7 +125,7 @@ def test_options_that_do_not_go_with_it_are_refused():
     with pytest.raises(ValueError, match="gradient_steps: expected an integer from 1"):
         rb.APSA.pretrained(gradient_steps=0)
     for baseline in (baselines.NoRISQoS, baselines.QoS2MMF, baselines.NonlinearRate):
-        with pytest.raises(TypeError, match="gradient_steps"):
+        with pytest.raises(ValueError, match="gradient_steps"):
             baseline(gradient_steps=2)
 
 

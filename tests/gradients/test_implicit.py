@@ -65,21 +65,21 @@ def test_under_a_fixed_surface_and_on_a_grid(joint):
     channels, solver = gaussian(2, 5, 9, GROUPS), joint(tolerance=1e-11, implicit_gradients=True)
     slopes, found = derivatives(joint(tolerance=1e-11, implicit_gradients=True, phase_bits=2), channels)
     expected = differences(solver, channels, found, reflection=found.reflection)
-    torch.testing.assert_close(slopes, expected, rtol=0.01, atol=0.005)
-    torch.testing.assert_close(
-        derivatives(solver, channels, start=found, reflection=found.reflection)[0], slopes, rtol=1e-3, atol=1e-4
-    )
+    fixed, _ = derivatives(solver, channels, start=found, reflection=found.reflection)
+    torch.testing.assert_close(fixed, expected, rtol=0.01, atol=0.005)
+    torch.testing.assert_close(slopes[:, -2:], fixed[:, -2:], rtol=1e-3, atol=1e-4)  # the objective and the power
 
 
 @every_joint
 @pytest.mark.parametrize("shared", [False, True])
 def test_envelope_gradients_of_what_the_surface_serves(joint, shared):
     channels, solver = gaussian(2, 5, 9, GROUPS), joint(tolerance=1e-12, shared_surface=shared)
-    slopes, found = derivatives(solver, channels)
-    weights = 1 / found.objective if joint is rb.JointMMF else 1
-    expected = differences(solver, channels, found)
-    torch.testing.assert_close((slopes[:, -2] * weights).sum(), (expected[:, -2] * weights).sum(), rtol=1e-3, atol=1e-5)
-    assert not slopes[:, :-2].any()
+    shift = torch.zeros((), dtype=torch.double, requires_grad=True)
+    _, found = outputs(solver, channels, shift)
+    weights = 1 / found.objective.detach() if joint is rb.JointMMF else 1
+    (slope,) = torch.autograd.grad((found.objective * weights).sum(), shift)
+    expected = differences(solver, channels, found.map(torch.Tensor.detach))
+    torch.testing.assert_close(slope, (expected[:, -2] * weights).sum(), rtol=1e-3, atol=1e-5)
 
 
 def test_a_group_that_is_switched_off_leaves_the_others_their_gradients():
