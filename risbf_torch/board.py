@@ -1,6 +1,5 @@
 """Solutions in TensorBoard."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.experiments import plots
-from risbf_torch.experiments.curves import mean_curve
+from risbf_torch.experiments.curves import Curve, mean_curve
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import LEAST_POWER, MAX_MIN, OBJECTIVES, Objective
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver
-from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.support.arguments import Values, one_of
 
@@ -27,13 +26,16 @@ __all__ = ["log_solutions", "log_solve"]
 
 _PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA.paper}
 
+_SUFFIX = ".risbf"
+"""Marks the files of events that are replaced when their run is logged again."""
+
 
 def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, problem: str | None = None) -> None:
     """Write traced solutions to TensorBoard, so that they share one chart.
 
     Each solution becomes a run, in a subfolder of its name. The run's `convergence/best_db` is the best objective so
-    far, as a mean over the solved instances. A negative utility has no value in dB, so the runs then have the linear
-    `convergence/best`.
+    far against the steps taken, as a mean over the solved instances. A negative utility has no value in dB, so the
+    runs then have the linear `convergence/best`. A name that is logged again replaces its earlier curves.
 
     Args:
         folder: where to write.
@@ -60,12 +62,26 @@ def _write_runs(folder: str | Path, solutions: Mapping[str, Solution], objective
     has_db = all((x.objective[x.solved] > 0).all() for x in solutions.values())
     tag, best_scale, scale = ("best_db", objective.in_db, objective.shown) if has_db else ("best", _linear, _linear)
     for name, solution in solutions.items():
-        curve = mean_curve(solution, objective, scale)
-        steps = 100 * np.log10(1 + np.arange(len(curve)))  # TensorBoard's x axis is linear
-        at_every_step = np.interp(np.arange(math.ceil(steps[-1]) + 1), steps, curve)  # or its smoothing would bend it
-        with SummaryWriter(str(Path(folder, name))) as writer:
-            _write_scalars(writer, f"convergence/{tag}", mean_curve(solution, objective, best_scale))
-            _write_scalars(writer, "convergence/against_100_log10_iterations", at_every_step)
+        with _fresh_run(Path(folder, name)) as writer:
+            _write_scalars(writer, f"convergence/{tag}", *mean_curve(solution, objective, best_scale))
+            on_log_axis = _against_log_steps(mean_curve(solution, objective, scale))
+            _write_scalars(writer, "convergence/against_100_log10_iterations", *on_log_axis)
+
+
+def _fresh_run(folder: Path) -> SummaryWriter:
+    """A writer whose events replace those that this module has written there. TensorBoard would join the two."""
+    for earlier in folder.glob(f"events.out.tfevents.*{_SUFFIX}"):
+        earlier.unlink()
+    return SummaryWriter(str(folder), filename_suffix=_SUFFIX)
+
+
+def _against_log_steps(curve: Curve) -> Curve:
+    """TensorBoard's x axis is linear. The curve gets a point at every whole x, or its smoothing would bend it."""
+    if not len(curve.steps):
+        return curve
+    places = np.ceil(100 * np.log10(1 + curve.steps)).astype(int)
+    every = np.arange(places[0], places[-1] + 1)
+    return Curve(every, curve.values[places.searchsorted(every, side="right") - 1])
 
 
 def _linear(values: Tensor) -> Tensor:
@@ -92,28 +108,38 @@ def log_solve(
     Paper mode is left out if it cannot solve the same problem. `ris_columns` is the width of the picture of the
     phases. It returns the solver's solution.
     """
-    with torch.no_grad(), SummaryWriter(str(folder)) as writer:
+    with torch.no_grad():
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
         paper = in_paper_mode(solver, channels, *values, **named)
+    with torch.no_grad(), _fresh_run(Path(folder)) as writer:
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
         sizes = {"antennas": channels.antennas, "elements": channels.elements, "users": channels.users}
-        plain = {name: value if isinstance(value, int | float) else str(value) for name, value in settings.items()}
-        metrics = {"solve/solved": solution.solved.float().mean().item()}
+        write_settings(writer, {"solver": type(solver).__name__, **settings, **sizes})
+        writer.add_scalar("solve/solved", solution.solved.float().mean(), 0)
         for name, found in (("objective", solution), ("paper", paper)):
             if found is not None:
                 tag = f"solve/{name}_db" if solver.objective.name in _PAPER_MODES else f"solve/{solver.objective.name}"
-                metrics[tag] = solver.objective.shown(found.objective[found.solved]).mean().item()
-        writer.add_hparams({"solver": type(solver).__name__, **plain, **sizes}, metrics, run_name=".")
+                writer.add_scalar(tag, solver.objective.shown(found.objective[found.solved]).mean(), 0)
     return solution
+
+
+def write_settings(writer: SummaryWriter, settings: Mapping[str, Any]) -> None:
+    """Show a run's settings under HParams.
+
+    The usual way also declares the table's columns, and TensorBoard then hides the runs that have other ones.
+    """
+    plain = {name: value if isinstance(value, int | float) else str(value) for name, value in settings.items()}
+    _, start, end = hparams(plain, {})
+    for summary in (start, end):
+        writer._get_file_writer().add_summary(summary)
 
 
 def in_paper_mode(solver: Solver, channels: Channels, *values: Values, **named: Any) -> Solution | None:
     """Paper mode's traced solution of a call to `solver`, if it can solve the same problem."""
-    is_shared = isinstance(solver, JointSolver) and solver.shared_surface
     paper = _PAPER_MODES.get(solver.objective.name)
-    if paper is None or is_shared or solver.surface is not None or solver.outage is not None:
+    if paper is None or solver.shared_surface or solver.surface is not None or solver.outage is not None:
         return None
     if channels.user_antennas > 1 or named.get("limits") is not None:
         return None
@@ -152,17 +178,16 @@ def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tenso
 
 
 def write_curves(writer: SummaryWriter, solver: Solver, solution: Solution, paper: Solution | None) -> None:
-    """Write the curves and the schedule as scalars; and the two curves as runs of their own."""
+    """Write the two curves and the schedule as runs of their own, since their steps are not those of a training."""
+    folder = writer.get_logdir()
     traced = {name: found for name, found in (("solver", solution), ("paper", paper)) if found and found.trace}
-    _write_runs(writer.get_logdir(), traced, solver.objective)
-    for name, found in traced.items():
-        _write_scalars(writer, f"convergence/{name}", mean_curve(found, solver.objective))
+    _write_runs(folder, traced, solver.objective)
     if isinstance(solver, ScheduledSolver):
-        for name, values in solver.schedule.columns().items():
-            _write_scalars(writer, f"schedule/{name}", values)
+        with _fresh_run(Path(folder, "schedule")) as schedule:
+            for name, values in solver.schedule.columns().items():
+                _write_scalars(schedule, f"schedule/{name}", range(len(values)), values)
 
 
-def _write_scalars(writer: SummaryWriter, tag: str, values: Iterable[float]) -> None:
-    for step, value in enumerate(values):
-        if math.isfinite(value):
-            writer.add_scalar(tag, value, step)
+def _write_scalars(writer: SummaryWriter, tag: str, steps: Iterable[int], values: Iterable[float]) -> None:
+    for step, value in zip(steps, values, strict=True):
+        writer.add_scalar(tag, value, step)

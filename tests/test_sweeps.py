@@ -81,3 +81,16 @@ def test_a_sweep_of_efficiency_falls_with_its_floor_and_follows_its_settings(tmp
     assert means[0][0] > means[0][1] > means[1][1]
     with pytest.raises(ValueError, match="alpha goes with problem fairness, not efficiency"):
         sweeps.run(sweep | {"alpha": 2}, tmp_path / "a")
+
+
+def test_each_seed_has_draws_of_its_own_and_a_damaged_point_is_measured_again(tmp_path):
+    def mean(seed):
+        sweep = SWEEP | {"values": [2], "methods": {"unrolled": 4}, "seed": seed}
+        return sweeps.run(sweep, tmp_path / "a")[0]["mean_db"]
+
+    means = [mean(seed) for seed in (0, 1, 2, 2**40)]
+    assert means[0] == mean_db(rb.APSA.unrolled(2))
+    assert len(set(means)) == 4
+    for path, text in zip((tmp_path / "points").iterdir(), ["", '{"scores": [1', "[]", "\0" * 9], strict=True):
+        path.write_text(text)
+    assert [mean(seed) for seed in (0, 1, 2, 2**40)] == means

@@ -19,7 +19,7 @@ from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
 from risbf_torch.engine.problem import Job
 from risbf_torch.estimates.outage import outage
-from risbf_torch.experiments.curves import best_so_far
+from risbf_torch.experiments.curves import best_so_far, steps_of
 from risbf_torch.experiments.problems import described
 from risbf_torch.experiments.sweep import CALLABLE, NAIVE, SCALED, Line, Setting, Sweep
 from risbf_torch.model.channels import Channels
@@ -111,11 +111,20 @@ def measure(sweep: Sweep, line: Line, count: int, value: float | None, store: Pa
     if kind == CALLABLE:
         return _measured(sweep, line, count, value, device)
     path = store / f"{kind}-{_fingerprint(sweep, line, count, value, device)}.json"
-    if not path.exists():
+    if (point := _stored(path)) is None:
         point = _measured(sweep, line, count, value, device)
         with write_atomically(path) as temporary:
             temporary.write_text(json.dumps(point))
-    return json.loads(path.read_text())
+    return point
+
+
+def _stored(path: Path) -> dict[str, Any] | None:
+    """The point in a file; `None` if there is none, or a full disk or a crash has left it damaged."""
+    try:
+        point = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    return point if isinstance(point, dict) and {"scores", "seconds"} <= point.keys() else None
 
 
 def _fingerprint(sweep: Sweep, line: Line, count: int, value: float | None, device: str) -> str:
@@ -156,6 +165,8 @@ def _measured(sweep: Sweep, line: Line, count: int, value: float | None, device:
         is_objective = sweep.curve == "objective"
         curves = best_so_far(solution, objective) if is_objective else solution.tensors()[f"trace_{sweep.curve}"]
         point["curves"] = curves.tolist()
+        if is_objective:
+            point["steps"] = steps_of(solution).tolist()
     return point
 
 

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 
 from risbf_torch.experiments.curves import mean_curve
 from risbf_torch.model.solution import Solution
@@ -19,10 +21,11 @@ def new_figure(width: float = 5.5, height: float = 3.6) -> Figure:
     return Figure((width, height), dpi=130, layout="constrained")
 
 
-def as_typed(legend: Legend) -> None:
-    """Show a legend's names as they are, and not as formulas."""
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+def add_legend(owner: Figure | Axes, names: Mapping[Line2D, str], **options: Any) -> None:
+    """Name the lines as they were typed. As a label, a name could be read as a formula, or be hidden for its `_`."""
+    legend = owner.legend(list(names), [" "] * len(names), **options)
+    for text, name in zip(legend.get_texts(), names.values(), strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def check_picture_name(path: str | Path) -> None:
@@ -43,9 +46,9 @@ def convergence(solutions: Mapping[str, Solution], objective: Objective) -> Figu
     for name, solution in solutions.items():
         curve = mean_curve(solution, objective)
         label = f"{name} (mean of {int(solution.solved.sum())} solved, of {solution.solved.numel()})"
-        axes.plot(curve, label=label, marker="." if len(curve) < 50 else None)
+        axes.plot(*curve, label=label, marker="." if len(curve.steps) < 50 else None, drawstyle="steps-post")
     axes.set_xscale("symlog", linthresh=10)
-    axes.set(xlabel="Iteration (for AMBF with the paper's step: round)", ylabel=f"{objective.label}, best so far")
+    axes.set(xlabel="Steps taken", ylabel=f"{objective.label}, best so far")
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
     axes.legend()

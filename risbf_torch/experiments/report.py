@@ -88,9 +88,9 @@ def write_csv(path: str | Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would take a name that begins like a formula for one, so such a name gets an apostrophe."""
+    """A spreadsheet would take a name that begins like a formula for one, even after blanks. It gets an apostrophe."""
     if isinstance(value, str):
-        return f"'{value}" if value.startswith(("=", "+", "-", "@")) else value
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
     return f"{value:.5g}" if isinstance(value, float) else value
 
 
@@ -131,18 +131,20 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
     figure = plots.new_figure(8.2 if has_long_names else 6.6, 3.8)
     axes = figure.subplots()
     most = max((rows[0]["instances"] for rows in by_line.values()), default=0)
+    names = {}
     for line, rows in by_line.items():
         x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
         count = rows[0]["instances"]
         name = f"{sweep.name_of(line)} ({_what_means_are_of(rows)})"
         if "mean_worst_outage" in rows[0]:
             name += f"\nworst user misses {100 * mean_and_margin([row['mean_worst_outage'] for row in rows])[0]:.2g}%"
-        axes.plot(x, mean, label=name, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
+        (drawn,) = axes.plot(x, mean, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
+        names[drawn] = name
         if count >= min(most, 8):  # fewer give bands that hide the figure; the CSV has them
             axes.fill_between(x, mean - margin, mean + margin, color=styles[line]["color"], alpha=0.13, linewidth=0)
     axes.set(xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else sweep.objective.label)
     axes.ticklabel_format(axis="x", scilimits=(-2, 6))
-    plots.as_typed(figure.legend(loc="outside right center", fontsize=7.5, frameon=False))
+    plots.add_legend(figure, names, loc="outside right center", fontsize=7.5, frameon=False)
     return figure
 
 
@@ -162,8 +164,10 @@ def _curve_rows(sweep: Sweep, points: Points) -> Rows:
         curves = sweep.objective.shown(curves) if sweep.curve == "objective" else curves
         for instance, curve in enumerate(curves):
             values = curve[~curve.isnan()].tolist()
+            steps = point["steps"][instance] if "steps" in point else itertools.count()
             named = _named(sweep, line) | {"instance": instance}
-            rows.setdefault(line, []).extend(named | {"iteration": i, "value": x} for i, x in enumerate(values))
+            pairs = zip(values, steps, strict=False)
+            rows.setdefault(line, []).extend(named | {"iteration": int(step), "value": x} for x, step in pairs)
     return rows
 
 
@@ -171,12 +175,13 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
     figure = plots.new_figure()
     styles = _styles(list(by_line))
     axes = figure.subplots()
-    for line, rows in by_line.items():
-        for instance, curve in itertools.groupby(rows, lambda row: row["instance"]):
-            name = None if instance else sweep.name_of(line)
-            axes.plot([row["value"] for row in curve], color=styles[line]["color"], linewidth=0.7, label=name)
+    names = {}
+    for line, rows in filter(lambda item: item[1], by_line.items()):
+        for _, curve in itertools.groupby(rows, lambda row: row["instance"]):
+            steps, values = zip(*((row["iteration"], row["value"]) for row in curve), strict=True)
+            (drawn,) = axes.plot(steps, values, color=styles[line]["color"], linewidth=0.7)
+        names[drawn] = sweep.name_of(line)
     objective = f"{sweep.objective.label}, best so far"
-    unit = "Round (paper mode) or layer" if (sweep.problem, sweep.curve) == ("qos", "objective") else "Iteration"
-    axes.set(xlabel=unit, ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
-    plots.as_typed(axes.legend())
+    axes.set(xlabel="Steps taken", ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
+    plots.add_legend(axes, names)
     return figure

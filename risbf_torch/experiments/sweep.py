@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jsonargparse
-from ruamel.yaml.representer import RepresenterError
 
+from risbf_torch.engine.backends import stored_name
 from risbf_torch.estimates.outage import require_outage
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver, methods_for
 from risbf_torch.experiments.problems import SETTINGS, objective_for
-from risbf_torch.io.config import as_yaml, in_lower_case, read_config, renamed
+from risbf_torch.io.config import in_lower_case, read_config, renamed
 from risbf_torch.io.config_errors import in_plain_words
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
@@ -98,7 +98,7 @@ class Sweep:
     Attributes:
         methods: the number of instances for each method. A smaller number takes the first of a larger one's.
         vary, values: the quantity on the x axis.
-        curve: in their place, the name of a traced curve to draw against the iteration.
+        curve: in their place, the name of a traced curve to draw against the steps taken.
         slow_methods: more methods, run only on request.
         up_to: the largest value at which a method runs.
         surfaces: each a kind, or a `kind` with its arguments. A method that takes a surface has a line for each.
@@ -211,6 +211,8 @@ class Sweep:
         options = {} if callable(entry) else {name: x for name, x in entry.items() if name != "method"}
         if self.vary == "layers" and value is not None and kind in (*WITH_LAYERS, CALLABLE):
             options["layers"] = int(value)
+        if "backend" in options:
+            options["backend"] = stored_name(options["backend"])
         if "checkpoint" in options:
             options["source"] = Path(str(options.pop("checkpoint")).replace("{layers}", str(options.get("layers"))))
         return options | line.options
@@ -297,8 +299,8 @@ def read_sweep(source: Path | Mapping[str, Any], solvers: Mapping[str, Any] | No
             settings["scenario"] = dataclasses.asdict(scenario)
         parser = jsonargparse.ArgumentParser(exit_on_error=False)
         parser.add_class_arguments(Sweep, skip={"solvers"})
-        fields = parser.instantiate(parser.parse_string(as_yaml(settings))).as_dict()
+        fields = parser.instantiate(parser.parse_object(settings)).as_dict()
         return Sweep(**fields, solvers=named)
-    except (jsonargparse.ArgumentError, ValueError, RepresenterError) as error:
+    except (jsonargparse.ArgumentError, ValueError) as error:
         cause = in_plain_words(error)
         raise (FileError(f"{source}: {cause}") if isinstance(source, Path) else ValueError(cause)) from None

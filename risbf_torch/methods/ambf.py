@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.curves import Curves, delayed
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Run
 from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
@@ -54,7 +55,7 @@ class PaperAMBF(Method):
             first = self._precoder_run(state.inputs, state.iterate, self.limits, Mode()).state.precoder
             first_steps = steps[:, : max(1, self.rule.max_steps)]
             curves = backend.surface_loop(job.problem, first, reflection, first_steps, self.rule, mode).curves
-            run = run._replace(curves=curves | {"objective": _powers(run.curves["objective"])})
+            run = run._replace(curves=curves | _in_powers(run.curves))
         return state.after(run, rows.shape[1])
 
     def finish(self, state: State) -> Run[Point]:
@@ -156,20 +157,22 @@ class StepwiseAMBF(PaperAMBF, Stepwise):
         ended = self._ended_round(state.inputs, point._replace(reflection=phases.state))
         curves = state.run.curves
         if "objective" in curves:
-            curves = curves | {"objective": torch.cat([curves["objective"], ended.curves["objective"]], -1)}
+            last = delayed(ended.curves, state.run.steps)
+            curves = curves | {name: torch.cat([curves[name], point], -1) for name, point in last.items()}
         best = higher_scoring(state.run, ended)._replace(steps=state.run.steps, curves=curves)
         return state._replace(iterate=best.state, run=best, memory=_Round(ended.state))
 
     def _ended_round(self, inputs: Inputs, near: Point) -> Run[Point]:
         """The precoder that ends a round. The lower its cost, the higher its score."""
         run = self._precoder_run(inputs, near, self.limits, Mode(trace=True))
-        costs = run.curves["objective"]
-        return run._replace(curves={"objective": _powers(costs)} if inputs.mode.trace else {}, score=-costs[:, 0])
+        cost = run.curves["objective"][:, 0]
+        return run._replace(curves=_in_powers(run.curves) if inputs.mode.trace else {}, score=-cost)
 
 
-def _powers(costs: Tensor) -> Tensor:
-    """The rounds' costs as powers, which are infinite where a target is missed."""
-    return torch.where(costs >= UNMET / 1e3, torch.inf, costs)
+def _in_powers(curves: Curves) -> Curves:
+    """The curves with the rounds' costs as powers, which are infinite where a target is missed."""
+    costs = curves["objective"]
+    return curves | {"objective": torch.where(costs >= UNMET / 1e3, torch.inf, costs)}
 
 
 def _opened(apsa: PaperAPSA, inputs: Inputs, reflection: Tensor, precoder: Tensor) -> Tensor:

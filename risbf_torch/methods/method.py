@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import choose
+from risbf_torch.engine.curves import begun_as, delayed, with_steps
 from risbf_torch.engine.problem import Aim, Job, Mode, Point, Run
 from risbf_torch.objectives import Objective
 
@@ -137,14 +138,21 @@ def run_through(method: Method, inputs: Inputs) -> Run[Point]:
     """Run a method from its start to its end, on the job's schedule."""
     state = method.init(inputs)
     state = method.advance(state, inputs.schedule[:, state.layer :] if state.layer else inputs.schedule)
-    return method.finish(state)
+    return finished_run(method, state)
+
+
+def finished_run(method: Method, state: State) -> Run[Point]:
+    """Finish a method's run, and count the steps along its curves."""
+    run = method.finish(state)
+    return run._replace(curves=with_steps(run.curves, run.steps))
 
 
 def better_run(held: Run[End], challenger: Run[End]) -> Run[End]:
-    """Each instance's run with the higher score, with the steps of both."""
+    """Each instance's run with the higher score, with the steps of both. The challenger's come second."""
     assert held.score is not None
     assert challenger.score is not None
     wins = (challenger.score > held.score + 1e-9) | torch.isnan(held.score)
+    challenger = challenger._replace(curves=begun_as(held.curves, delayed(challenger.curves, held.steps)))
     return choose(wins, challenger, held)._replace(steps=held.steps + challenger.steps)
 
 

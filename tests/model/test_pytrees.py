@@ -54,7 +54,7 @@ def test_a_map_may_give_other_things_than_tensors():
     for record in (gaussian(), solution):
         ranks = tree_map(torch.Tensor.dim, record)
         assert tree_flatten(ranks) == ([leaf.ndim for leaf in tree_flatten(record)[0]], tree_flatten(record)[1])
-    assert tree_map(torch.Tensor.dim, solution).trace == {"objective": 2}
+    assert tree_map(torch.Tensor.dim, solution).trace == {"objective": 2, "steps": 2}
 
 
 def test_detach_cuts_every_gradient_and_keeps_every_value():

@@ -93,10 +93,10 @@ class Kernels:
     ) -> Run[Point]:
         empty = _maker(problem)
         best = Point(empty(reflection.shape, reflection.dtype), empty(precoder.shape, precoder.dtype))
-        steps, done, curve = _ends(problem, mode, limits.max_rounds)
+        steps, done, curve = _ends(problem, mode, limits.max_rounds, 2)
         call = ambf.Call(problem, precoder, reflection, schedule, rule, limits, best, steps, done, curve)
         self._launch(ambf.ambf_kernel, call, problem, rule.max_steps * limits.max_rounds, limits.round_tolerance > 0)
-        return Run(best, steps, done, {"objective": curve} if mode.trace else {})
+        return Run(best, steps, done, {"objective": curve[..., 0], "steps": curve[..., 1]} if mode.trace else {})
 
     def apsa_pass(
         self,

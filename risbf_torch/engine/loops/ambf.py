@@ -95,7 +95,7 @@ def ambf_loop(
     limits: Alternation,
     mode: Mode,
 ) -> Run[Point]:
-    """Lines 2 to 6 of Algorithm 1. Returns the best round, the PSA steps taken, and the cost of each round.
+    """Lines 2 to 6 of Algorithm 1. Returns the best round, and for each round its cost and the PSA steps so far.
 
     A schedule of one row is constant; a longer one is dealt out to the rounds, `rule.max_steps` rows to each.
     """
@@ -111,6 +111,9 @@ def ambf_loop(
         best = choose(last.cost < state.best.cost, last, state.best)
         return _Rounds(last, best, stalled, state.psa_steps + surface.steps)
 
+    def measure(_: object, state: _Rounds) -> dict[str, Tensor]:
+        return {"objective": state.last.cost, "steps": state.psa_steps.double()}
+
     first = _Round(reflection, *qos_precoder(problem, reflection, precoder, limits))
     run = iterate(
         step,
@@ -118,7 +121,7 @@ def ambf_loop(
         _Rounds(first, first, first.cost < 0, torch.zeros_like(first.cost, dtype=torch.int64)),
         limits.max_rounds,
         finished=(lambda state: state.stalled) if limits.round_tolerance else None,
-        measure=(lambda _, state: {"objective": state.last.cost}) if mode.trace else None,
+        measure=measure if mode.trace else None,
         look_every=1,
         checkpointing=mode.checkpointing,
     )

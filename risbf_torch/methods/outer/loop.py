@@ -118,9 +118,9 @@ class OuterLoop(Method):
         numbers = self.joint.numbers_of(attempt)
         columns = task.job.problem.own.shape[-1]
         if not engine.objective.by_group or columns == 1 or len(numbers) == 1:
-            return [_Opening(opened(engine, task, numbers), gains)]
+            return [_drawn(engine, task, numbers, gains)]
         half = len(numbers) // 2
-        return [_Opening(opened(engine, task, numbers[:half]), gains), _boosted(engine, task, numbers[half:])]
+        return [_drawn(engine, task, numbers[:half], gains), _boosted(engine, task, numbers[half:])]
 
     def _best_descent(self, engine: Engine, task: Task, openings: Sequence[_Opening]) -> Run[Probe]:
         """A stationary point in the parameters, which may lie between the surface's choices."""
@@ -142,17 +142,23 @@ class OuterLoop(Method):
         return run._replace(steps=steps + run.steps)
 
 
+def _drawn(engine: Engine, task: Task, numbers: range, spare_gains: Sequence[float] = ()) -> _Opening:
+    """The best of these openings, whose layers count as steps."""
+    return _Opening(opened(engine, task, numbers), spare_gains, len(numbers) * engine.inputs.schedule.shape[1])
+
+
 def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     """An opening with every stream on, after some steps at a larger budget."""
     assert task.job.power is not None
     boosted = task.with_budget(BOOST * task.job.power)
     eager = engine._replace(all_on=True)
-    early = descend_on(eager, boosted, opened(eager, boosted, numbers), BOOST_STEPS)
+    drawn = _drawn(eager, boosted, numbers)
+    early = descend_on(eager, boosted, drawn.probe, BOOST_STEPS)
     parameters, combiners = split_parameters(task, early.state.parameters)
     if task.job.reflection is None:
         parameters = within_budget(task, parameters[:, None])[:, 0]
     first = probe(engine, task, torch.cat([parameters, combiners], 1), early.state.found.beams)
-    return _Opening(first, SPARE_GAINS, early.steps)
+    return _Opening(first, SPARE_GAINS, drawn.steps + early.steps)
 
 
 def _by_channel(run: Run[Probe], band: int) -> Run[Point]:

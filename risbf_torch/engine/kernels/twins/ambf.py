@@ -58,7 +58,8 @@ def ambf_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
         effective(work.station.channel, surface.links, surface.best)
         cost = qos_precoder(surface.precoder, work.station, surface.users, limits)
         if call.curve.shape[1]:
-            call.curve[b, index] = cost
+            call.curve[b, index, 0] = cost
+            call.curve[b, index, 1] = float(call.steps[b])
         gained = index == 0 or cost < least * (1 - limits.round_tolerance)
         if index == 0 or cost < least:
             least = cost
