@@ -1,6 +1,7 @@
 """The `risbf` command."""
 
 import argparse
+import io
 import os
 import sys
 import textwrap
@@ -67,6 +68,8 @@ def _one_line_each() -> Callable[..., None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. A failure is one line and exit status 1; `RISBF_TRACEBACK=1` shows its traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a pipe has a code page that lacks most characters
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = make_parser()
     if not (sys.argv[1:] if arguments is None else arguments):
         parser.print_help(sys.stderr)

@@ -2,6 +2,9 @@
 
 import argparse
 import dataclasses
+import shlex
+import subprocess
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -95,7 +98,7 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "--groups",
         type=or_variable(listed(int)),
         metavar="LABELS",
-        help="each user's group, as in 1,1,2,2. Or: a VARIABLE, or unicast for one user a group",
+        help="each user's group, as in 1,1,2,2. Or: a VARIABLE, unicast (one user a group) or multicast (one group)",
     )
     add("--present", metavar="VARIABLE", help="for each sample and user, 1 if the user is there and 0 if not")
     add("--drop-unreachable", action="store_true", help="leave out the users whose channel is zero on every path")
@@ -199,6 +202,11 @@ def usable_device(name: str) -> torch.device:
             f"--device {name}: expected cpu, or one of this machine's {torch.cuda.device_count()} CUDA devices"
         )
     return device
+
+
+def quoted(word: object) -> str:
+    """A word of a command, as this system's shell takes it."""
+    return subprocess.list2cmdline([str(word)]) if sys.platform == "win32" else shlex.quote(str(word))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

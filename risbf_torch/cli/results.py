@@ -53,8 +53,9 @@ def print_summary(
     if outages is not None and np.isfinite(outages).any():
         usual, most = (f"{100 * x:.3g}%" for x in (np.nanmean(outages), np.nanmax(outages)))
         print(f"The worst user's outage at {objective.promise}: {usual} on average, and at most {most}")
-    for status in list(Status)[Status.INFEASIBLE if method in WITH_LAYERS else Status.ITERATION_LIMIT :]:
-        if count := int((solution.status == status).sum()):
+    expected = (Status.CONVERGED, Status.ITERATION_LIMIT) if method in WITH_LAYERS else (Status.CONVERGED,)
+    for status in Status:
+        if status not in expected and (count := int((solution.status == status).sum())):
             print(f"{count} of {solution.status.numel()}: {status.advice}")
 
 

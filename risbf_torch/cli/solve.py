@@ -27,7 +27,6 @@ from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import imitation
 from risbf_torch.solvers.base import Solver
-from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.support.arguments import flag
 from risbf_torch.support.console import progress_bar
 from risbf_torch.support.files import check_writable
@@ -62,7 +61,7 @@ _LOGGED = 32
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [flags]"
     parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="a file of channels: MATLAB, Octave, NumPy, torch or HDF5"
+        "file", nargs="?", metavar="FILE", help="a file of channels: MATLAB, Octave, NumPy, torch, pickle or HDF5"
     )
     problem.add_arguments(parser)
 
@@ -115,10 +114,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    several = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    several = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
     leader = not several or os.environ["RANK"] == "0"
     device = common.usable_device(
-        f"cuda:{os.environ['LOCAL_RANK']}" if several and options.device == "cuda" else options.device
+        f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if several and options.device == "cuda" else options.device
     )
     method, solver = _solver(options)
     _check_outputs(options)
@@ -265,7 +264,7 @@ def _solve(
 ) -> tuple[Solution, float]:
     """Solve in pieces that grow until each takes about a second, to move the progress bar."""
     warm_up(solver, channels.rows(0, 1).to(device), *values)
-    in_bands = isinstance(solver, JointSolver) and solver.shared_surface
+    in_bands = solver.shared_surface
     count = math.prod(channels.batch_shape)
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
     name = type(solver).__name__

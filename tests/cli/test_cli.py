@@ -237,13 +237,18 @@ def test_inspect_warns_of_slips(change, warning, capsys):
         assert f"{rb.to_db(0.01 / 1e-13 * channels.direct.norm(dim=-1).max() ** 2):.1f} dB" in printed
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_a_config_reads_alike_however_it_was_saved(encoding, line_end, tmp_path):
     (tmp_path / "a.yaml").write_bytes(
-        "noise:\xa01e-13\ntitle: café\nproblem: no\n".replace("\n", line_end).encode(encoding)
+        "noise: 1e-13\ntitle: café\nproblem: no\n".replace("\n", line_end).encode(encoding)
     )
     assert read_config(tmp_path / "a.yaml") == {"noise": 1e-13, "title": "café", "problem": "no"}
+
+
+def test_no_break_spaces_from_a_web_page_count_as_spaces(tmp_path):
+    (tmp_path / "a.yaml").write_text("data:\n\xa0 size:\xa02\ntitle: a\xa0b", encoding="utf-8")
+    assert read_config(tmp_path / "a.yaml") == {"data": {"size": 2}, "title": "a\xa0b"}
 
 
 @pytest.mark.parametrize(
@@ -259,7 +264,8 @@ def test_a_config_reads_alike_however_it_was_saved(encoding, line_end, tmp_path)
         (SWEEP + "version: 2", "format version 2"),
         (SWEEP.replace("joint", "jiont"), "'jiont' is no method"),
         (SWEEP.replace("target_db", "elements"), "values: expected an integer of at least 1"),
-        (SWEEP.encode("cp1252"), "line 1 is not UTF-8"),
+        (SWEEP.encode("cp1252"), "not UTF-8"),
+        (SWEEP.encode("utf-32"), "not UTF-8"),
     ],
 )
 def test_a_wrong_config_names_the_cause(text, message, tmp_path):

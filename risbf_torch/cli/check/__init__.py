@@ -200,7 +200,7 @@ def _speeds(device: torch.device) -> Iterator[Check]:
         count = FULL_BATCH[device.type]
         verdict, seconds, _ = _compared(case, count, "auto", device, None, NEAR)
         _, on_cpu = _answer(case, FULL_BATCH["cpu"], "auto", CPU)
-        speed = f"{1 / seconds:,.0f} a second" + f", {on_cpu / seconds:.1f}× the CPU" * (device != CPU)
+        speed = f"{1 / seconds:,.0f} a second" + f", {on_cpu / seconds:.1f} times the CPU" * (device != CPU)
         return Result(verdict._replace(found=speed) if verdict.holds else verdict, seconds, on_cpu)
 
     for name, make in (("APSA.pretrained", APSA.pretrained), ("JointMMF", JointMMF)):
