@@ -51,9 +51,8 @@ CARDS = "sm_75", "sm_80", "sm_89", "sm_90"
 
 
 def make(call: str, backend: str) -> Solver:
-    solver = eval(call, vars(rb))
-    solver.backend = backend
-    return solver
+    maker, _, arguments = call.removesuffix(")").partition("(")
+    return eval(maker, vars(rb))(*eval(f"[{arguments}]"), backend=backend)
 
 
 class Operators(TorchDispatchMode):

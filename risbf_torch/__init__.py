@@ -30,7 +30,7 @@ from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtilit
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.files import FileError
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 __all__ = [
     "AMBF",

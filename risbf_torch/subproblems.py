@@ -17,7 +17,6 @@ from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import MaxMinSolver
 from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.arguments import Array, Values, as_complex
-from risbf_torch.support.warning import warn
 
 __all__ = ["maxmin_precoder", "maxmin_reflection", "qos_precoder"]
 
@@ -31,7 +30,7 @@ def qos_precoder(channels: Channels, reflection: Array, target_sinr: Values, **o
 
     The reflection may have any amplitude. `options` are those of `AMBF.paper`.
     """
-    _warn_of_idle(options, (*_SURFACE_OPTIONS, *_ROUND_OPTIONS, "seed"))
+    _refuse_idle(options, (*_SURFACE_OPTIONS, *_ROUND_OPTIONS, "seed"))
     return AMBF.paper(max_rounds=0, **options)(channels, target_sinr, reflection=reflection)
 
 
@@ -42,7 +41,7 @@ def maxmin_precoder(
 
     The reflection may have any amplitude. `options` are those of `APSA.paper`.
     """
-    _warn_of_idle(options, ("phase_step", "rho", "refresh_basis", "seed"))
+    _refuse_idle(options, ("phase_step", "rho", "refresh_basis", "seed"))
     return APSA.paper(max_steps=0, **options)(channels, power, weights, reflection=reflection)
 
 
@@ -60,7 +59,7 @@ def maxmin_reflection(
     It takes projected subgradient steps from the reflection `start`, or from a random one. `options` are those of
     `AMBF.paper`. Its step size suits `weights` near the SINRs that the precoder gives.
     """
-    _warn_of_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS, "gradient_steps"))
+    _refuse_idle(options, (*_ROUND_OPTIONS, *_PRECODER_OPTIONS, "gradient_steps"))
     solver = _PhaseSolver(AMBF.paper(**options))
     precoder = as_complex("precoder", precoder, ("antennas", "groups"))
     if start is None:
@@ -68,9 +67,9 @@ def maxmin_reflection(
     return solver(channels, total_power(precoder.to(torch.cdouble)), weights, start=(start, precoder), trace=trace)
 
 
-def _warn_of_idle(options: Collection[str], idle: Collection[str]) -> None:
+def _refuse_idle(options: Collection[str], idle: Collection[str]) -> None:
     if found := [name for name in options if name in idle]:
-        warn(f"{', '.join(found)}: no effect on this subproblem")
+        raise TypeError(f"{', '.join(found)}: no effect on this subproblem, so leave that out")
 
 
 class _PhaseSolver(MaxMinSolver):
@@ -82,7 +81,8 @@ class _PhaseSolver(MaxMinSolver):
 
     def _recipe(self) -> Recipe:
         assert self.ambf._plan is not None
-        return self._recipe_for(PhasesAlone(self.ambf._plan.rule, self.phase_bits), keeps_precoder=True)
+        method = PhasesAlone(self.ambf._plan.rule, self.phase_bits)
+        return self._recipe_for(method, keeps_precoder=True, may_stall=self.ambf._turns_phases)
 
     def _ready(self, job: Job, trace: bool) -> Job:
         return with_schedule(job, self.ambf.schedule())

@@ -38,7 +38,7 @@ def alpha_fairness(sinr: Tensor, power: Tensor, alpha: float = 1.0) -> Tensor:
     """Return the α-fair mean of the groups' rates, in bit/s/Hz: their power mean with the exponent `1 - alpha`.
 
     It has the same optimum as the usual α-fair sum. An α of 0 gives the mean rate, and 1 gives proportional fairness.
-    A large α comes near to max-min. Groups with no user are left out.
+    A large α comes near to max-min. A group whose SINR is exactly 0 has no user, and is left out.
     """
     exponent = 1 - positive("alpha", alpha, zero=True)
     counts = sinr > 0

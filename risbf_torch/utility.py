@@ -56,17 +56,22 @@ class Utility(Objective):
         return MAX_MIN
 
     def value(self, problem: Problem, sinr: Tensor, power: Tensor) -> Tensor:
-        """It is 0 for an instance that spends nothing, as one with a fault does."""
+        """It is 0 for an instance that spends nothing, as one with a fault does.
+
+        An SINR of exactly 0 tells the function that a group has no user. So a group that is off gets a little more.
+        """
         spends = power > 0
-        least = torch.where(spends[..., None], least_by_group(problem, sinr), 1)
+        least = least_by_group(problem, sinr.clamp_min(torch.finfo(sinr.dtype).tiny))
+        least = torch.where(spends[..., None], least, 1)
         return torch.where(spends, self.at(least, torch.where(spends, power, 1)), 0)
 
     def at(self, least: Tensor, power: Tensor) -> Tensor:
         """The function's values. It gets double precision, unless it is a module whose parameters have another."""
         parameters = self.function.parameters() if isinstance(self.function, nn.Module) else iter(())
         dtype = next(parameters, least).dtype
+        sinr = torch.where(least > 0, least.clamp_min(torch.finfo(dtype).tiny), least)
         try:
-            value = self.function(least.to(dtype, copy=True), power.to(dtype, copy=True))
+            value = self.function(sinr.to(dtype), power.to(dtype, copy=True))
         except (TypeError, IndexError, RuntimeError) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise

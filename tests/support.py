@@ -122,14 +122,18 @@ def merit(joint, objective):
 
 
 def as_cascade(channels):
-    return channels.replace(
-        bs_ris=None, ris_user=None, cascade=channels.ris_user[..., None] * channels.bs_ris[..., None, :, :]
-    )
+    bs_ris = channels.bs_ris[..., None, :, :]
+    bs_ris = bs_ris if channels.user_antennas == 1 else bs_ris[..., None, :, :]
+    return channels.replace(bs_ris=None, ris_user=None, cascade=channels.ris_user[..., None] * bs_ris)
 
 
 def solve(solver, channels, target=2.0, power=5.0, **options):
     with faults_unreported():
         return solve_either(solver, channels, target, power, **options)
+
+
+def is_qos(solver):
+    return not solver.objective.has_budget
 
 
 def values_for(solver):

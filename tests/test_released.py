@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from support import is_qos
 
 import risbf_torch as rb
 from risbf_torch import baselines, io
@@ -63,10 +64,15 @@ def test_a_run_that_fine_tuned_the_formerly_shipped_papers_step_carries_on(tmp_p
     torch.testing.assert_close(rb.APSA.pretrained(tmp_path / "last.ckpt").schedule(), before, rtol=0.15, atol=0)
 
 
-def test_pickled_solvers_answer_as_they_did():
-    channels = io.load_channels(FOLDERS[2] / "channels.npz")
-    for solver, objective in torch.load(FOLDERS[2] / "solvers.pt", weights_only=False):
-        found = solver.requires_grad_(False)(channels, 3.0 if solver.qos else 0.1)
+def test_a_pickled_solver_may_name_the_back_end_as_it_was_called():
+    assert torch.load(FOLDERS[3] / "triton-layers.pt", weights_only=False).backend == "cuda"
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_pickled_solvers_answer_as_they_did(folder):
+    channels = io.load_channels(folder / "channels.npz")
+    for solver, objective in torch.load(folder / "solvers.pt", weights_only=False):
+        found = solver.requires_grad_(False)(channels, 3.0 if is_qos(solver) else 0.1)
         if isinstance(solver, baselines.NoRISQoS):  # which has a better precoder now
             assert ((found.objective <= 1.001 * objective) & (found.objective > 0.99 * objective)).all()
         else:

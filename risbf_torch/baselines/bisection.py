@@ -38,7 +38,7 @@ class QoS2MMF(MaxMinSolver):
             raise ValueError(f"phase_bits: {type(solver).__name__} has continuous phases only")
         self.solver = copy.copy(solver) if options else solver
         self.steps = whole("steps", steps)
-        vars(self.solver).update(self._options)
+        self.solver._set(**self._options)
 
     def _recipe(self) -> Recipe:
         own = {"name": type(self).__name__, "objective": self.objective, "bisection_steps": self.steps}

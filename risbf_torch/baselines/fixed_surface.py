@@ -27,9 +27,9 @@ GRADIENT_STEPS = 2
 class _SetSurface(Solver):
     """A solver that sets the reflection, and optimises only the precoder."""
 
-    def __init__(self, surface: Surface | None, **options: Any) -> None:
+    def __init__(self, surface: Surface | None, /, **options: Any) -> None:
         super().__init__(**options)
-        self.surface = surface
+        self._set(surface=surface)
         self._joint = _JOINTS[self.objective.name](surface=surface, **self._options)
 
     def _reflection(self, job: Job) -> Tensor:

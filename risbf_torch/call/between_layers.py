@@ -14,7 +14,7 @@ from risbf_torch.engine.batches import finite, keep, known_finite
 from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.problem import Job, Mode, Problem
 from risbf_torch.engine.steps.scaling import Scored
-from risbf_torch.methods.method import State, Stepwise
+from risbf_torch.methods.method import State, Stepwise, finished_run
 from risbf_torch.model.solution import Status
 from risbf_torch.stages.inputs import in_unit
 from risbf_torch.stages.job import overridden
@@ -85,7 +85,7 @@ def with_table(chunk: Chunk, table: Tensor) -> Chunk:
 def finished(route: Route, chunk: Chunk) -> Outcome:
     """End the method's run, and score its answer."""
     scaled = Scaled(chunk.state.inputs, chunk.unit, chunk.fault)
-    return outcome_of(route, chunk.job, scaled, chunk.method.finish(chunk.state))
+    return outcome_of(route, chunk.job, scaled, finished_run(chunk.method, chunk.state))
 
 
 def scored(chunk: Chunk) -> Scored:

@@ -57,6 +57,7 @@ class Recipe(NamedTuple):
     bisection_steps: int | None = None  # if given, the method finds the least power, in a bisection
     keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
     preferred: GradientRule | None = None  # stands for `gradients` on the paper's model with no limits
+    may_stall: bool = False  # whether the method's steps on the phases may all come to nothing
     adapts: bool = False  # whether a joint solver's effort follows the problem's hardness
 
 

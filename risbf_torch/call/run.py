@@ -11,12 +11,13 @@ from risbf_torch.call.route import Route
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import replaced, taken
+from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.problem import Job, Mode, Point, Run
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.methods.method import Brief, Inputs, better_run, run_through
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.inputs import for_engine, for_outer_loop, sharing_surface
+from risbf_torch.stages.inputs import for_engine, for_outer_loop, sharing_surface, without_silent_start
 from risbf_torch.stages.job import overridden
 from risbf_torch.stages.results import Outcome, blanked, concluded
 from risbf_torch.stages.scoring import score
@@ -81,6 +82,8 @@ def scale(route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mod
     """Bring a job to the method's units, with a stand-in for each instance that cannot be solved."""
     if job.columns is not None and job.schedule is not None:
         job = job._replace(schedule=overridden(job.schedule, job.columns), columns=None)
+    if not objective.by_group:  # the sum rate wakes such a group only if that pays
+        job = without_silent_start(job)
     if route.is_outer:
         job, unit, fault = for_outer_loop(job, fault)
     else:
@@ -126,4 +129,5 @@ def _without_unserved(
         return None
     job = inputs.job._replace(problem=problem._replace(base_weight=problem.base_weight * is_served))
     second = _best_start(route, inputs._replace(job=taken(job, places)), attempts)
-    return replaced(run, places, second._replace(steps=second.steps + run.steps[places]))
+    before = run.steps[places]
+    return replaced(run, places, second._replace(steps=before + second.steps, curves=delayed(second.curves, before)))

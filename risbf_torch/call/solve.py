@@ -5,30 +5,30 @@ import functools
 import warnings
 from collections.abc import Iterator, Sequence
 
-import torch
 from torch import Tensor
 
 from risbf_torch.call.devices import exact_arithmetic
 from risbf_torch.call.footprint import chunk_size
+from risbf_torch.call.gradients import attached, with_diagnostics_refusing, with_unmoved_refusing, without_settings
 from risbf_torch.call.retries import with_retries
 from risbf_torch.call.route import Recipe, Route, choose_route
 from risbf_torch.call.trial import Trial, as_route_takes
 from risbf_torch.engine.batches import choose
+from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
-from risbf_torch.gradients.attach import with_gradients
 from risbf_torch.gradients.blurred import is_blurred
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, warn_of_lost_gradients, with_deeper_nulls
-from risbf_torch.stages.inputs import cleaned, on_grid
+from risbf_torch.stages.inputs import cleaned, first_phases, on_grid
 from risbf_torch.stages.job import chunks
-from risbf_torch.stages.results import Outcome, without_element
-from risbf_torch.support.transforms import as_constant, is_mapped
+from risbf_torch.stages.results import Outcome, with_stalls_flagged, without_element
+from risbf_torch.support.transforms import as_constant, in_numpy, is_differentiated, is_mapped
 from risbf_torch.support.warning import warn
 
 
 class SolverWarning(UserWarning):
-    """Some instances of a call were not solved; `Solution.status` says which and why."""
+    """Some instances of a call were not solved, or have stalled; `Solution.status` says which and why."""
 
 
 def faults_unreported() -> contextlib.AbstractContextManager[object]:
@@ -61,6 +61,8 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
 def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """A chunk's outcome with deeper nulls where the SNR is very high, and then with its attached gradients."""
     recipe = route.recipe
+    if recipe.may_stall and job.has_surface and job.reflection is None:
+        outcome = with_stalls_flagged(outcome, round_phases(first_phases(job, recipe.seed), recipe.phase_bits))
     if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
         ceiling = OUTER_CEILING if route.is_outer else CEILING
         outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
@@ -74,8 +76,10 @@ def as_solution(recipe: Recipe, outcomes: Sequence[Outcome], batch: Sequence[int
     parts = [_solution_of(outcome) for outcome in outcomes]
     solution = parts[0] if len(parts) == 1 else Solution.cat(parts)
     if _may_read(recipe, solution.status):
-        _warn_of_faults(solution.status)
+        _warn_of_statuses(solution.status)
         solution.trace = solution.trace and {name: _trimmed(curve) for name, curve in solution.trace.items()}
+    if is_differentiated(solution.objective):
+        solution = with_diagnostics_refusing(solution)
     return solution if len(batch) == 1 else solution.reshape(batch)
 
 
@@ -86,22 +90,17 @@ def _optimise(route: Route, job: Job, fault: Tensor, trace: bool) -> Outcome:
 
 
 def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
-    """Attach gradients, if the job needs any. A start and a schedule get none."""
+    """Attach gradients, if the job needs any."""
     recipe = route.recipe
-    job = job._replace(start=None, schedule=None, columns=None)
     outcome = outcome._replace(scores=recipe.objective.with_own_gradient(job.problem, outcome.scores))
-    if not job.needs_derivatives():
-        return outcome
-    if recipe.phase_bits is not None and job.reflection is None:
-        job = job._replace(reflection=outcome.scores.reflection)  # rounded phases do not move
-    if route.rounds is not None:
-        scores = route.rounds.with_gradients(recipe.gradients, job, outcome, route.band)
-    else:
-        scores = with_gradients(recipe.gradients, job, recipe.objective, outcome, route.band)
-    is_lost = is_blurred(recipe.gradients, job.problem, outcome.scores.sinr)
-    if _may_read(recipe, is_lost) and is_lost.any():
-        warn_of_lost_gradients()
-    return outcome._replace(scores=choose(~is_lost, scores, outcome.scores))
+    if without_settings(job).needs_derivatives():
+        is_lost = is_blurred(recipe.gradients, job.problem, outcome.scores.sinr)
+        if _may_read(recipe, is_lost) and is_lost.any():
+            warn_of_lost_gradients()
+        outcome = outcome._replace(scores=choose(~is_lost, attached(route, job, outcome), outcome.scores))
+    if recipe.gradients.move is None and is_differentiated(outcome.scores.objective):
+        outcome = outcome._replace(scores=with_unmoved_refusing(route, job, outcome))
+    return outcome
 
 
 def _may_read(recipe: Recipe, result: Tensor) -> bool:
@@ -133,13 +132,16 @@ def _trimmed(curve: Tensor) -> Tensor:
     return curve[:, : max(1, int((~curve.isnan()).any(0).sum()))].clone()
 
 
-def _warn_of_faults(status: Tensor) -> None:
-    if int(status.max()) < Status.INFEASIBLE:
+def _warn_of_statuses(status: Tensor) -> None:
+    values = in_numpy(status)
+    if values.min() > Status.STALLED and values.max() < Status.INFEASIBLE:
         return
-    counts = torch.bincount(status, minlength=len(Status)).tolist()
-    unsolved = sum(counts[Status.INFEASIBLE :])
-    faults = [f"{counts[kind]} with {kind.advice}" for kind in Status if kind >= Status.INFEASIBLE and counts[kind]]
-    warn(
-        f"{unsolved} of {len(status)} instances are not solved; see Solution.status. {'. '.join(faults)}.",
-        SolverWarning,
-    )
+    counts = {kind: int((values == kind).sum()) for kind in Status}
+    faults = {kind: count for kind, count in counts.items() if kind >= Status.INFEASIBLE and count}
+    sentences = []
+    if faults:
+        sentences.append(f"{sum(faults.values())} of {len(values)} instances are not solved; see Solution.status")
+        sentences += [f"{count} with {kind.advice}" for kind, count in faults.items()]
+    if stalled := counts[Status.STALLED]:
+        sentences.append(f"{stalled} of {len(values)} instances have STALLED, with {Status.STALLED.advice}")
+    warn(f"{'. '.join(sentences)}.", SolverWarning)

@@ -10,6 +10,7 @@ from torch import Tensor
 from risbf_torch.call.route import Route, route_for
 from risbf_torch.call.run import run_method
 from risbf_torch.engine.batches import choose, replaced, taken
+from risbf_torch.engine.curves import begun_as
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.accelerated import UNSERVED
 from risbf_torch.engine.steps.sharing import Band
@@ -70,8 +71,8 @@ def redone(trial: Trial, held: Outcome, where: Tensor, find: Find) -> Outcome:
     if len(places) == 0:
         return held
     job, fault, before = taken((trial.job, trial.fault, held), places)
-    found = find(trial._replace(job=job, fault=fault), before._replace(steps=0 * before.steps))
-    return replaced(held, places, found._replace(steps=before.steps + found.steps))
+    found = find(trial._replace(job=job, fault=fault), before.after(-before.steps))
+    return replaced(held, places, found.after(before.steps))
 
 
 def challenged(trial: Trial, held: Outcome, where: Tensor, find: Find) -> Outcome:
@@ -80,6 +81,7 @@ def challenged(trial: Trial, held: Outcome, where: Tensor, find: Find) -> Outcom
     def better(trial: Trial, held: Outcome) -> Outcome:
         challenger = find(trial, held)
         wins = loss_of(trial, challenger) < loss_of(trial, held) - 1e-6
+        challenger = challenger._replace(curves=begun_as(held.curves, challenger.curves))
         return choose(wins, challenger, held)._replace(steps=challenger.steps)
 
     return redone(trial, held, where, better)

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -15,8 +14,7 @@ from risbf_torch.engine.kernels import driver
 from risbf_torch.engine.problem import Point, Problem, Run
 from risbf_torch.engine.steps.scaling import Scored
 
-BACKENDS = ("auto", "torch", "numba", "cuda", "triton")
-"""`"triton"` is another name for `"cuda"`."""
+BACKENDS = ("auto", "torch", "numba", "cuda")
 
 LARGEST_GPU_BAND = 2**21
 """Channels × elements² of a shared surface, up to which `auto` takes the kernels on a GPU. They give a band no more
@@ -49,6 +47,11 @@ class Backend(Protocol):
     def joint_loop(self) -> Callable[..., Run[Point]]: ...
 
 
+def stored_name(name: str) -> str:
+    """Today's name for a back end in a pickled solver or a stored sweep. Up to release 0.4, `cuda` had a second one."""
+    return "cuda" if name == "triton" else name
+
+
 def select(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
     """The back end that serves this call. One that is asked for by name, and cannot, raises."""
     device = problem.direct.device
@@ -56,8 +59,7 @@ def select(name: str, problem: Problem, band: int, gradients: bool) -> Backend:
         return loops
     if name == "auto":
         return _fastest(device, band * problem.outgoing.shape[-1] ** 2 if band > 1 else 0)
-    is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
-    target = "cpu" if name == "numba" or is_interpreted else "gpu"
+    target = "cpu" if name == "numba" else "gpu"
     cause = _NO_GRADIENTS if gradients else obstacle(target, device)
     if cause is not None:
         raise RuntimeError(f"backend={name!r} cannot serve this call: {cause}")

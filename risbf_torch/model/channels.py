@@ -233,7 +233,7 @@ class Channels:
         if self.error_variance is None:
             raise ValueError("sample_truth: these channels have no error_variance, so there is no error to draw")
         shape = whole("draws", draws), *self.batch_shape, self.users, self.user_antennas, self.antennas
-        error = draw_errors(self.error_variance, shape, self.dtype, whole("seed", seed, 0, 2**63 - 1))
+        error = draw_errors(self.error_variance, shape, self.dtype, seed)
         error = error if self._is_mimo else error[..., 0, :]
         return self.replace(direct=error if self.direct is None else self.direct + error, error_variance=None)
 

@@ -15,9 +15,10 @@ from torch import Tensor
 class Status(enum.IntEnum):
     """Why a solver stopped on an instance. `Solution.status` holds these as integers.
 
-    The first two come with a valid answer. The others are *faults*.
+    Those under `INFEASIBLE` come with a valid answer. The others are *faults*.
 
     Attributes:
+        STALLED: paper mode met its stopping rule with the phases that it began with. Only the precoder is optimised.
         CONVERGED: the stopping rule was met.
         ITERATION_LIMIT: the last allowed step was taken. Unrolled layers always end so. A joint solver also ends so
             if its step shrinks to nothing.
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
         NO_USER: no user is `present`.
     """
 
+    STALLED = -1
     CONVERGED = 0
     ITERATION_LIMIT = 1
     INFEASIBLE = 2
@@ -42,6 +44,8 @@ class Status(enum.IntEnum):
     def advice(self) -> str:
         """What happened, and what may help."""
         return (
+            "a valid answer that keeps its starting phases, since the paper's step sizes do not suit this set-up: use "
+            "pretrained layers or a joint solver, or another phase_step",
             "converged",
             "stopped at the iteration limit or the last layer, with a valid answer",
             "no feasible point: lower the targets or floors, loosen any limits, or give a joint solver more starts. "
@@ -50,7 +54,7 @@ class Status(enum.IntEnum):
             "a user whose channel is zero on every path: leave that user out, with `present` or --drop-unreachable",
             "a breakdown of the arithmetic or of an external solver",
             "no user present",
-        )[self]
+        )[self - Status.STALLED]
 
 
 @dataclasses.dataclass(eq=False)
@@ -72,7 +76,8 @@ class Solution:
             layers and steps of all its starts. Where its outer loop runs, it counts that loop's steps.
         multipliers: how much each user limits the objective, `[..., users]`. They sum to 1. Joint solvers only.
         residual: the relative gain that one more step predicts, `[...]`. Joint solvers only.
-        trace: with `trace=True`, curves `[..., iterations]` by name. A curve is NaN after its instance has stopped.
+        trace: with `trace=True`, curves `[..., points]` by name. A curve is NaN after its instance has stopped.
+            `steps` says how many of the `iterations` had been taken at each point of `objective`.
         combiners: for users with several antennas, `[..., users, streams, user_antennas]`. `combiners[u] @ y_u` is
             user u's minimum mean square error (MMSE) estimate of its streams.
     """

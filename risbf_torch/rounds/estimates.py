@@ -139,6 +139,7 @@ class TwoRounds(_OnEstimate):
 class _Memory(NamedTuple):
     appraisal: Appraisal
     damped: Damped
+    least: Tensor  # [batch]: the smallest value of any round so far, which for QoS is the least power that serves
 
 
 @dataclasses.dataclass
@@ -186,9 +187,11 @@ class UntilSettled(_OnEstimate):
         assert now.loss is not None
         assert last.loss is not None
         band = Band(self.band)
-        short = band.repeated(band.total(((now.value == torch.inf) & (outcome.fault == 0)).long()))
+        is_unserved, was_never_served = now.value == torch.inf, now.memory.least == torch.inf
+        short = band.repeated(band.total(was_never_served & (outcome.fault == 0)))
+        has_relapsed = band.repeated(band.total(is_unserved & ~was_never_served)) > 0
         is_capped = (short == self.band) & (index + 2 >= CAPPED_ROUNDS)
-        is_calm = (now.loss - last.loss).abs() <= SETTLED * self.tolerance
+        is_calm = ((now.loss - last.loss).abs() <= SETTLED * self.tolerance) & ~has_relapsed
         return now._replace(is_settled=is_capped | (is_calm & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
 
     def scores(self, job: Job, best: Round) -> Scored:
@@ -216,7 +219,8 @@ class UntilSettled(_OnEstimate):
         damped = Damped.first(appraisal.error) if last is None else last.damped.toward(appraisal.error)
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
         is_settled = torch.zeros_like(loss, dtype=torch.bool)
-        return Round(outcome, _Memory(appraisal, damped), is_settled, appraisal.value, loss)
+        least = appraisal.value if last is None else last.least.minimum(appraisal.value)
+        return Round(outcome, _Memory(appraisal, damped, least), is_settled, appraisal.value, loss)
 
 
 def roughness(job: Job, tolerance: float) -> float | None:
@@ -232,10 +236,10 @@ def power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tenso
 
 def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
     """The next round of the least power."""
-    found, (appraisal, damped) = last.outcome.scores, last.memory
-    is_served = appraisal.value < torch.inf
+    found, (appraisal, damped, least) = last.outcome.scores, last.memory
+    is_served = least < torch.inf
     spent = found.power.double() + TINY**2
-    power = power_for_next_round(job, appraisal, spent)
+    power = torch.where(is_served, least, power_for_next_round(job, appraisal, spent))
     noise = job.noise + damped.error * power[:, None]
     weight = torch.ones_like(power)
     if band > 1:

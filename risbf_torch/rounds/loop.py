@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import choose, keep, known_true
+from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Job, Point, Run
 from risbf_torch.engine.steps.accelerated import UNSERVED
@@ -109,7 +110,7 @@ def in_rounds(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace:
     best = _from_one_start(rounds, solve, job, fault, trace)
     for later in rounds.later_starts():
         best = better_run(best, _from_one_start(later, solve, job._replace(start=None), fault, trace))
-    return best.state._replace(steps=best.steps)
+    return best.state._replace(steps=best.steps, curves=best.curves)
 
 
 def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, trace: bool) -> Run[Outcome]:
@@ -122,7 +123,8 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
 
     def measure(_: object, progress: _Progress) -> dict[str, Tensor]:
         assert progress.best.value is not None
-        return {"objective": keep(progress.best.outcome.fault == 0, progress.best.value, torch.nan)}
+        point = {"objective": progress.best.value, "steps": progress.steps.double()}
+        return {name: keep(progress.best.outcome.fault == 0, x, torch.nan) for name, x in point.items()}
 
     first = rounds.first(job, fault, solve)
     run = iterate(
@@ -137,11 +139,13 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
     last, best, steps = run.state
     found, scores = best.outcome, rounds.scores(job, best)
     done = last.is_settled & (found.status == Status.CONVERGED)
-    curves = at_full_length(run, rounds.limit).curves if rounds.has_curve else found.curves
+    curves = (
+        at_full_length(run, rounds.limit).curves if rounds.has_curve else delayed(found.curves, steps - found.steps)
+    )
     point = Point(scores.reflection, scores.precoder, found.shares)
-    outcome = concluded(Run(point, steps, done, curves, residual=found.residual), scores, found.fault)
+    outcome = concluded(Run(point, steps, done, {}, residual=found.residual), scores, found.fault)
     outcome = outcome._replace(memory=rounds.memory_for_gradients(best, last))
-    return Run(outcome, steps, done, {}, None if best.loss is None else -best.loss)
+    return Run(outcome, steps, done, curves, None if best.loss is None else -best.loss)
 
 
 def next_round(

@@ -111,6 +111,10 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
             return super()._structure()
         return super()._structure() | {"layers_per_round": plan.rule.max_steps, "relative": plan.rule.relative}
 
+    @property
+    def _turns_phases(self) -> bool:
+        return self._plan is None or self._plan.rule.max_steps * self._plan.limits.max_rounds > 0
+
     def _method(self) -> Method:
         if self._plan is None:
             return Layers(self.phase_bits)

@@ -104,5 +104,9 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         }
         return super()._structure() | own
 
+    @property
+    def _turns_phases(self) -> bool:
+        return self._plan is None or self._plan.rule.max_steps > 0
+
     def _method(self) -> Method:
         return Layers(self.phase_bits) if self._plan is None else PaperAPSA(*self._plan, self.phase_bits)

@@ -24,27 +24,42 @@ from risbf_torch.support.warning import warn
 
 MOST_GRADIENT_STEPS = 1000
 
+_MODEL_OPTIONS = ("surface", "shared_surface", "outage", "gradient_steps", "implicit_gradients")
+"""The options that only some solvers take."""
+
+_OPTIONS = {*_MODEL_OPTIONS, "seed", "backend", "phase_bits", "memory_limit", "objective", "utility", "step", "solver"}
+_OPTIONS |= {"starts", "openings", "tolerance", "max_steps"}
+"""What a solver checks, and draws conclusions from, when it is made."""
+
 
 class Solver(nn.Module):
     """The base of all solvers. A solver is a `torch.nn.Module` that keeps nothing between calls.
 
+    Its options are attributes, which cannot be assigned. Make another solver instead.
+
     Args:
         seed: picks the random starting phases. They are the same for every instance.
         backend: which code runs. `"numba"` is the compiled code for a CPU, and `"cuda"` that for a GPU. `"torch"` uses
-            torch's operators. `"auto"` takes the fastest that can serve the call. `"triton"` means `"cuda"`.
+            torch's operators. `"auto"` takes the fastest that can serve the call.
         phase_bits: if given, each phase takes one of `2**phase_bits` evenly spaced values.
         memory_limit: the working memory, in bytes. A larger batch is solved in chunks. The default is 512 MiB on a
             CPU, and half of the free memory on a GPU.
     """
 
     objective: ClassVar[Objective]
-    qos: ClassVar[bool]
-    """Whether this solves for the least power, and not for the largest smallest SINR."""
+    shared_surface = False
 
     def __init__(
-        self, *, seed: int = 0, backend: str = "auto", phase_bits: int | None = None, memory_limit: int | None = None
+        self,
+        *,
+        seed: int = 0,
+        backend: str = "auto",
+        phase_bits: int | None = None,
+        memory_limit: int | None = None,
+        **others: Any,
     ) -> None:
         super().__init__()
+        _refuse_others(type(self).__name__, others)
         self.seed = whole("seed", seed, 0)
         self.backend = one_of("backend", backend, backends.BACKENDS)
         self.phase_bits = None if phase_bits is None else whole("phase_bits", phase_bits, 1, 16)
@@ -54,10 +69,22 @@ class Solver(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Add what a solver from an earlier release lacks. A default on the class would hide a module's value."""
-        super().__setstate__(state)
+        super().__setstate__(state | {"backend": backends.stored_name(state["backend"])})
         for name in ("surface", "outage"):
             if not hasattr(self, name):
                 setattr(self, name, None)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OPTIONS and hasattr(self, name):
+            raise AttributeError(
+                f"{name}: a solver's options are fixed when it is made. Make another {type(self).__name__}"
+            )
+        super().__setattr__(name, value)
+
+    def _set(self, **options: Any) -> None:
+        """Replace the defaults of some options, while the solver is made."""
+        for name, value in options.items():
+            super().__setattr__(name, value)
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -123,7 +150,7 @@ class LayerSolver(Solver):
     def __init__(self, *, gradient_steps: int | None = None, **options: Any) -> None:
         super().__init__(**options)
         if gradient_steps is not None:
-            self.gradient_steps = whole("gradient_steps", gradient_steps, 1, MOST_GRADIENT_STEPS)
+            self._set(gradient_steps=whole("gradient_steps", gradient_steps, 1, MOST_GRADIENT_STEPS))
 
     def _job(self, *arguments: Any, **named: Any) -> Job:
         job = super()._job(*arguments, **named)
@@ -144,7 +171,7 @@ class LayerSolver(Solver):
 class QoSSolver(Solver):
     """A solver for the least transmit power under SINR targets: problem (2)."""
 
-    objective, qos = LEAST_POWER, True
+    objective = LEAST_POWER
 
     def forward(
         self,
@@ -179,8 +206,6 @@ class QoSSolver(Solver):
 
 
 class _BudgetSolver(Solver):
-    qos = False
-
     def forward(
         self,
         channels: Channels,
@@ -227,6 +252,15 @@ class RateSolver(_BudgetSolver):
     """A solver for the largest `Σ_g weights_g · log2(1 + the smallest SINR in group g)` within a power budget."""
 
     objective = SUM_RATE
+
+
+def _refuse_others(solver: str, options: Mapping[str, Any]) -> None:
+    """Raise for an option that this solver does not take, unless it is another solver's and is switched off."""
+    for name, value in options.items():
+        if name not in _MODEL_OPTIONS:
+            raise TypeError(f"{solver} got an unexpected keyword argument {name!r}")
+        if value is not None and value is not False:
+            raise ValueError(f"{name} and {solver} do not go together. A joint solver, such as JointMMF, takes it")
 
 
 def required_budget(power: Values | None) -> Values:

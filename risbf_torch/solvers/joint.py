@@ -76,14 +76,12 @@ class JointSolver(LayerSolver):
         self.max_steps = whole("max_steps", max_steps)
         self.openings = whole("openings", self.objective.openings if openings is None else openings)
         self.tolerance = positive("tolerance", tolerance)
-        self.shared_surface = bool(shared_surface)
         self.implicit_gradients = bool(implicit_gradients)
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
-        self.surface = require_surface(surface)
-        self.outage = require_outage(outage)
+        self._set(surface=require_surface(surface), shared_surface=bool(shared_surface), outage=require_outage(outage))
         refuse_options(surface, outage, self.phase_bits, self._recipe().gradients.option)
-        layers = (AMBF if self.qos else APSA).pretrained(layers=OPENING_LAYERS)
+        layers = (APSA if self.objective.has_budget else AMBF).pretrained(layers=OPENING_LAYERS)
         self.register_buffer("_opening", layers.schedule(), persistent=False)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
@@ -142,7 +140,8 @@ class JointUtility(JointSolver):
         utility: the function, `utility(sinr, power)`. It gets each group's smallest SINR `[..., groups]` and the
             transmit power `[...]`, in double precision. It returns `[...]`. It must be differentiable torch code,
             must not fall as an SINR rises, and must treat all instances alike. With several streams, each stream
-            counts as a group. A group with no user has an SINR of 0. `risbf_torch.utilities` has some utilities.
+            counts as a group. Only a group with no user has an SINR of exactly 0. One that is switched off has the
+            smallest positive number. `risbf_torch.utilities` has some utilities.
         starts, options: as for `JointQoS`.
 
     >>> import risbf_torch as rb
@@ -151,8 +150,6 @@ class JointUtility(JointSolver):
     >>> bool((solution.power < 0.1).all()), solution.feasible.tolist()
     (True, [True, True])
     """
-
-    qos = False
 
     def __init__(self, utility: Function, starts: int | None = None, **options: Any) -> None:
         if not callable(utility):

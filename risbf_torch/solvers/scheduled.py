@@ -284,6 +284,11 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     def _synchronises(self) -> bool:
         return not self.schedule.learnable
 
+    @property
+    def _turns_phases(self) -> bool:
+        """Whether the method takes any step on the phases."""
+        return True
+
     def _method(self) -> Method:
         """The algorithm of this step rule."""
         raise NotImplementedError
@@ -294,6 +299,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             gradients=self._gradients(THROUGH_STEPS),
             checkpointing=self._checkpointing,
             synchronises=self._synchronises,
+            may_stall=self._synchronises and self._turns_phases,
         )
 
     def _columns(self, schedule: Mapping[str, Values], device: torch.device) -> dict[int, torch.Tensor]:

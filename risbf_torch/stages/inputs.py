@@ -101,6 +101,14 @@ def _without_bad(job: Job, is_good: Tensor) -> Job:
     return rest._replace(problem=problem, schedule=job.schedule)
 
 
+def without_silent_start(job: Job) -> Job:
+    """Drop a start's precoder where it has no beam for some user. No step can grow a beam from nothing."""
+    if job.start is None or job.start.precoder is None:
+        return job
+    is_heard = (job.start.precoder.any(-2) | ~job.problem.own.any(-2)).all(-1)
+    return job._replace(start=job.start._replace(precoder=keep(is_heard, job.start.precoder, 0)))
+
+
 def for_engine(job: Job, fault: Tensor, backend: Backend, seed: int) -> tuple[Job, Tensor, Tensor]:
     """Normalise a `cleaned` job for the engine. Returns it with a start, the unit of its precoders, and the faults.
 
@@ -149,13 +157,18 @@ def with_stand_ins(problem: Problem, sound: Tensor) -> Problem:
     return problem._replace(direct=keep(sound, problem.direct, stand_in))
 
 
+def first_phases(job: Job, seed: int) -> Tensor:
+    """The reflection that a method starts from: a warm start's phases, or random ones."""
+    outgoing = job.problem.outgoing
+    if job.start is None or job.reflection is not None:
+        return random_phases(outgoing.shape[-1], seed, outgoing).expand(len(outgoing), -1)
+    return unit_modulus(job.start.reflection.to(outgoing.dtype))
+
+
 def _first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
     """The warm start in the problem's units, or random phases."""
     given, start = job.problem, job.start
-    if start is None or job.reflection is not None:
-        reflection = random_phases(problem.outgoing.shape[-1], seed, problem.outgoing).expand(len(unit), -1)
-    else:
-        reflection = unit_modulus(start.reflection.to(problem.outgoing.dtype))
+    reflection = first_phases(job._replace(problem=problem), seed)
     if start is None:
         return Point(reflection)
     precoder = None if start.precoder is None else in_unit(start.precoder, given, unit)

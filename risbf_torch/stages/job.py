@@ -214,7 +214,7 @@ class _Arguments:
         return Point(
             self._complex("start's reflection", reflection, self.reflection_axes),
             self._precoder(solution.precoder),
-            shares.to(self.channels.device) if shares is not None and shares.shape[-1] == streams else None,
+            shares.detach().to(self.channels.device) if shares is not None and shares.shape[-1] == streams else None,
         )
 
     def _precoder(self, value: Array) -> Tensor:

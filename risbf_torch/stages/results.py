@@ -7,10 +7,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.batches import finite, keep, known_finite, known_true
+from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.problem import Point, Run
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.model.solution import Status
 from risbf_torch.support.transforms import is_differentiated
+
+UNMOVED = 1e-2
+"""A surface has kept its phases if none has turned by this many radians."""
 
 
 class Outcome(NamedTuple):
@@ -37,6 +41,10 @@ class Outcome(NamedTuple):
     def point(self) -> Point:
         """The answer as a warm start."""
         return Point(self.scores.reflection, self.scores.precoder, self.shares)
+
+    def after(self, steps: Tensor) -> "Outcome":
+        """The outcome as if this many steps had gone before it."""
+        return self._replace(steps=self.steps + steps, curves=delayed(self.curves, steps))
 
     def shares_or_even(self, present: Tensor) -> Tensor:
         """The shares, or even ones after a method that has none."""
@@ -73,6 +81,13 @@ def concluded(run: Run[Point], scores: Scored, fault: Tensor) -> Outcome:
         is_sound = status < Status.INFEASIBLE
         scores = tree_map_only(Tensor, lambda values: keep(is_sound, values, values.detach()), scores)
     return Outcome(scores, status, run.steps, run.state.shares, run.residual, run.curves)
+
+
+def with_stalls_flagged(outcome: Outcome, start: Tensor) -> Outcome:
+    """The outcome, in which an instance that has converged at the phases of its `start` is `STALLED`."""
+    is_unmoved = (outcome.scores.reflection.detach() - start.detach()).abs().amax(-1) < UNMOVED
+    has_stalled = is_unmoved & (outcome.status == Status.CONVERGED)
+    return outcome._replace(status=torch.where(has_stalled, int(Status.STALLED), outcome.status))
 
 
 def without_element(scores: Scored) -> Scored:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import SOLVERS, as_cascade, channel_matrix, gaussian, phases, socp_power, solve, true_sinr
+from support import SOLVERS, as_cascade, channel_matrix, gaussian, is_qos, phases, socp_power, solve, true_sinr
 
 import risbf_torch as rb
 from risbf_torch import baselines
@@ -101,7 +101,7 @@ def test_an_instance_with_no_user_is_flagged(make):
     channels, solver = gaussian(2), make()
     nobody = channels.replace(present=np.array([[False], [True]]))
     with pytest.warns(rb.SolverWarning, match="1 with no user present"):
-        found = solver(nobody, 2.0) if solver.qos else solver(nobody, 5.0, 2.0)
+        found = solver(nobody, 2.0) if is_qos(solver) else solver(nobody, 5.0, 2.0)
     assert (found.status[0], found.feasible[0], found.power[0], found.objective[0]) == (rb.Status.NO_USER, False, 0, 0)
     torch.testing.assert_close(found.sinr[1], solve(solver, channels).sinr[1])
 
@@ -118,7 +118,7 @@ def test_a_loader_joins_instances_with_and_without_absent_users():
 def test_levels_widen_the_batch(make):
     one, solver, levels = gaussian()[0], make(), torch.tensor([0.5, 1.0, 2.0]).double()
     found = solve(solver, one, levels[:, None], 3 * levels[:2, None])
-    assert found.objective.shape == ((3,) if solver.qos else (2, 3))
+    assert found.objective.shape == ((3,) if is_qos(solver) else (2, 3))
     torch.testing.assert_close(found.sinr.reshape(-1, 3)[-1], solve(solver, one, 2.0, 3.0).sinr)
 
 
@@ -156,7 +156,7 @@ def test_no_argument_is_dropped_without_a_word():
         assert hasty(channels, 5.0).status.tolist() == [rb.Status.ITERATION_LIMIT] * 3
     with pytest.raises(ValueError, match="phase_bits: NonlinearQoS has continuous"):
         baselines.QoS2MMF(baselines.NonlinearQoS(), phase_bits=1)
-    with pytest.warns(UserWarning, match="apsa_steps: no effect"):
+    with pytest.raises(TypeError, match="apsa_steps: no effect"):
         rb.subproblems.qos_precoder(channels, phases(6), 2.0, apsa_steps=5)
     with pytest.warns(UserWarning, match="records no curve"):
         baselines.NonlinearQoS()(channels[0], 2.0, trace=True)

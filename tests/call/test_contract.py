@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SOLVERS, gaussian, phases, solve, true_sinr
+from support import SOLVERS, gaussian, is_qos, phases, solve, true_sinr
 
 import risbf_torch as rb
 
@@ -39,9 +39,9 @@ def test_reports_are_true_of_the_returned_tensors(make, groups, sizes, levels, d
     np.testing.assert_allclose(found.sinr, sinr, rtol=1e-5)
     np.testing.assert_allclose(found.power, power, rtol=1e-5)
     np.testing.assert_allclose(found.reflection.abs() if bits is None else found.reflection**4, 1, atol=1e-6)
-    assert found.feasible.tolist() == ((sinr >= target).all(1) if solver.qos else power <= budget).tolist()
+    assert found.feasible.tolist() == ((sinr >= target).all(1) if is_qos(solver) else power <= budget).tolist()
     assert found.feasible.tolist() == (found.status <= rb.Status.ITERATION_LIMIT).tolist()
-    assert found.feasible.all() or (solver.qos and max(groups) > 0)
+    assert found.feasible.all() or (is_qos(solver) and max(groups) > 0)
     assert (found.precoder.dtype, found.sinr.dtype) == (dtype, dtype.to_real())
 
 
@@ -71,7 +71,7 @@ def test_bad_instances_are_flagged_with_one_warning_and_harm_no_other(make, back
     channels.direct[0, 0, 0], channels.bs_ris[1, 0, 0], target[2, 0] = torch.nan, torch.inf, torch.nan
     channels.direct[3, 1], channels.ris_user[3, 1] = 0, 0
     with pytest.warns(rb.SolverWarning, match="3 with input that is NaN.* 1 with a user whose") as caught:
-        found = solver(channels, target) if solver.qos else solver(channels, 5.0, target)
+        found = solver(channels, target) if is_qos(solver) else solver(channels, 5.0, target)
     assert len(caught) == 1
     assert found.status[:4].tolist() == [rb.Status.NON_FINITE] * 3 + [rb.Status.NO_PATH]
     assert not found.feasible[:3].any()
@@ -102,11 +102,19 @@ def test_batch_axes_broadcast(make):
 @every_solver
 def test_a_warm_start_is_used(make):
     channels, solver = gaussian(8, elements=30), make()
-    good = solve(rb.JointQoS(3) if solver.qos else rb.JointMMF(3), channels)
+    good = solve(rb.JointQoS(3) if is_qos(solver) else rb.JointMMF(3), channels)
     warm = solve(solver, channels, start=good, trace=True)
     assert rb.to_db(warm.trace["objective"][:, 0] / good.objective).abs().mean() < 0.35
-    cold = solve(SOLVERS["ambf-layers" if solver.qos else "apsa-layers"](), channels, trace=True)
+    cold = solve(SOLVERS["ambf-layers" if is_qos(solver) else "apsa-layers"](), channels, trace=True)
     assert rb.to_db(cold.trace["objective"][:, 0] / good.objective).abs().mean() > 1
+
+
+@every_solver
+def test_a_start_with_no_beam_for_a_group_still_serves_it(make):
+    channels = gaussian(4, elements=30)
+    found = solve(make(), channels, start=rb.JointRate()(channels, 5.0, [1.0, 0.0]))
+    assert found.feasible.all()
+    assert (found.sinr > 0.5).all()
 
 
 def test_traces_hold_the_papers_curves():

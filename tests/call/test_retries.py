@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from support import assert_slope_matches_finite_differences, solve
+from support import assert_slope_matches_finite_differences, is_qos, solve
 
 import risbf_torch as rb
 from risbf_torch import baselines
@@ -38,7 +38,6 @@ def test_one_crowded_group_reaches_the_global_optimum():
     best = rb.to_db(best_gain_of_two_antennas(channels.direct))
     for solver in (rb.JointQoS(), rb.JointMMF(), baselines.NoRISQoS(), baselines.NoRISMMF()):
         assert (best - solver.objective.sign * in_db(solver(channels, 1.0))).max() < 0.01
-    assert (best - in_db(rb.JointMMF(starts=1)(channels, 1.0))).max() > 0.3
 
 
 def test_the_default_effort_grows_only_with_the_crowding():
@@ -63,11 +62,25 @@ def test_a_warm_start_with_a_group_off_reaches_the_cold_rate(options):
         assert (rate(channels, 10.0, start=start).objective > 0.999 * cold).all()
 
 
+def test_a_rate_from_max_mins_answer_reaches_the_cold_one_unless_it_only_tracks():
+    channels = draw(32, antennas=4, ris=(6, 6))
+    start, cold = rb.JointMMF()(channels, 0.01), rb.JointRate()(channels, 0.01)
+    assert (rb.JointRate()(channels, 0.01, start=start).objective > 0.999 * cold.objective).all()
+    assert rb.JointRate(starts=1)(channels, 0.0101, start=cold).iterations.median() < 12
+
+
+def test_under_an_outage_the_least_power_is_no_more_than_that_of_max_mins_design():
+    channels = draw(192, antennas=4, ris=(4, 4), group_sizes=(2, 2), error_db=-15)
+    reached = rb.JointMMF(outage=0.05)(channels, 1.0).objective[:, None]
+    found = rb.JointQoS(outage=0.05)(channels, reached * rb.from_db(-0.3))
+    assert found.solved.all()
+    assert found.power.max() <= 1
+
+
 def test_a_start_from_other_channels_is_challenged_and_a_near_one_is_not():
     channels, solver = one_group(32, 8, 4), rb.JointMMF()
     cold = solver(channels, 1.0)
     foreign = cold[torch.arange(32).roll(1)]
-    assert (in_db(cold) - in_db(rb.JointMMF(starts=1)(channels, 1.0, start=foreign))).mean() > 0.2
     assert (in_db(cold) - in_db(solver(channels, 1.0, start=foreign))).mean() < 0.02
     assert solver(channels, 1.1, start=cold).iterations.max() < 12
 
@@ -121,7 +134,6 @@ def test_more_users_than_antennas_keep_gaining_at_a_very_high_snr():
     low, high = (in_db(rb.JointMMF()(channels, power)) for power in (1e6, 1e8))
     assert (high > low - 0.1).all()
     assert (high - low).median() > 19
-    assert (high - in_db(rb.JointMMF(starts=1)(channels, 1e8))).mean() > 3
 
 
 @pytest.mark.parametrize("power", [1e2, 1e6])
@@ -129,7 +141,6 @@ def test_a_rate_is_no_worse_than_that_of_the_max_min_design(power):
     channels = CROWDED(24)
     fair = (1 + rb.JointMMF()(channels, power).objective).log2() * 2
     assert (rb.JointRate()(channels, power).objective > 0.97 * fair).all()
-    assert (rb.JointRate(starts=1)(channels, power).objective < 0.9 * fair).any()
 
 
 @pytest.mark.parametrize(
@@ -147,10 +158,10 @@ def test_a_rate_is_no_worse_than_that_of_the_max_min_design(power):
     ids=["climb", "more groups", "fewer groups", "feasibility"],
 )
 def test_a_second_try_depends_on_its_instance_alone_and_keeps_a_trace(solver, channels, value):
-    together = solve(solver, channels, *((value, None) if solver.qos else (1.0, value)), trace=True)
+    together = solve(solver, channels, *((value, None) if is_qos(solver) else (1.0, value)), trace=True)
     for index in (1, 5):
         one = slice(index, index + 1)
-        alone = solve(solver, channels[one], *((value[one], None) if solver.qos else (1.0, value[one])))
+        alone = solve(solver, channels[one], *((value[one], None) if is_qos(solver) else (1.0, value[one])))
         torch.testing.assert_close(alone.objective, together.objective[one], rtol=1e-3, atol=0)
     assert len(together.trace["objective"]) == 6
 

@@ -12,6 +12,7 @@ from support import (
     as_cascade,
     assert_slope_matches_finite_differences,
     gaussian,
+    is_qos,
     layer_by_layer,
     phases,
     solve,
@@ -63,10 +64,10 @@ def test_the_loop_takes_all_that_the_call_does(name, case):
     options = {"warm": {"start": (phases(6), phases(4, 2))}, "fixed": {"reflection": 0.7 * phases(6)}}.get(case, {})
     values = values_for(layers)
     if case == "sweep":
-        values = [torch.tensor([1.0, 2.0]).reshape(2, 1, *[1] * layers.qos)]
+        values = [torch.tensor([1.0, 2.0]).reshape(2, 1, *[1] * is_qos(layers))]
     if case == "estimate":
         channels = channels.replace(error_variance=0.01)
-    if case == "estimate" and layers.qos:
+    if case == "estimate" and is_qos(layers):
         with pytest.raises(ValueError, match="init and error_variance do not go together"):
             layers.init(channels, *values)
         return
@@ -94,7 +95,7 @@ def test_every_state_tells_the_truth_and_can_finish(name):
         assert state.layer == layer
         np.testing.assert_allclose(state.sinr, true_sinr(channels, state), rtol=1e-8)
         power = state.precoder.abs().square().sum((1, 2))
-        if layers.qos:
+        if is_qos(layers):
             torch.testing.assert_close(state.objective, torch.where(state.sinr.amin(-1) >= 2, power, torch.inf))
         else:
             torch.testing.assert_close(power, torch.full_like(power, 5.0))
@@ -261,7 +262,7 @@ def test_the_layers_go_on_from_a_replaced_iterate(name):
     state = state.replace(reflection=2 * best.reflection, precoder=3 * best.precoder)
     assert state.layer == 1
     torch.testing.assert_close(state.reflection, best.reflection)
-    structured = layers.step == "paper" and not layers.qos  # APSA's beams have the asymptotic structure only
+    structured = layers.step == "paper" and not is_qos(layers)  # APSA's beams have the asymptotic structure only
     for found in (state, layers.finish(state), layer_by_layer(layers, state)):
         assert rb.to_db(found.objective / best.objective).abs().max() < (1 if structured else 0.3)
 

@@ -11,6 +11,7 @@ from support import (
     SURFACES,
     assert_slope_matches_finite_differences,
     gaussian,
+    is_qos,
     mimo,
     phases,
     solve,
@@ -59,7 +60,7 @@ def test_every_surface_and_problem_reports_the_mmse_sinr(name, joint):
     assert (found.precoder.shape, found.combiners.shape) == ((1, 5, 4), (1, 3, 2, 2))
     sinr, power, is_valid = surface_truth(name, channels[0], found[0])
     assert is_valid
-    assert sinr.min() >= 0.5 if joint.qos else power <= 5
+    assert sinr.min() >= 0.5 if is_qos(joint) else power <= 5
     np.testing.assert_allclose(found.sinr[0], sinr, rtol=1e-5, atol=1e-9)
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 import torch
-from support import as_cascade, bands, gaussian, merit, solve
+from support import as_cascade, bands, gaussian, is_qos, merit, solve
 
 import risbf_torch as rb
 from risbf_torch.call import route
@@ -64,14 +64,14 @@ def test_a_bad_channel_is_flagged_and_does_not_spoil_the_surface(joint, backend)
         joint(shared_surface=True, backend=backend, openings=2, max_steps=150),
     )
     channels.bs_ris[0, 0, 0] = torch.nan
-    if solver.qos:  # two groups on one channel
+    if is_qos(solver):  # two groups on one channel
         channels.direct[1], channels.ris_user[1] = channels.direct[1, 0].clone(), channels.ris_user[1, 0].clone()
     else:
         channels.direct[1], channels.ris_user[1] = 0, 0
     found = solve(solver, channels)
     assert found.status[:2].tolist() == [
         rb.Status.NON_FINITE,
-        rb.Status.INFEASIBLE if solver.qos else rb.Status.NO_PATH,
+        rb.Status.INFEASIBLE if is_qos(solver) else rb.Status.NO_PATH,
     ]
     torch.testing.assert_close(found.objective[2:], solve(solver, channels[2:]).objective, rtol=5e-3, atol=0)
     assert torch.equal(found.reflection, found.reflection[:1].expand(5, -1))

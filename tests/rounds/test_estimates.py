@@ -11,6 +11,7 @@ from support import (
     assert_slope_matches_finite_differences,
     bands,
     gaussian,
+    is_qos,
     phases,
     solve,
     surface_truth,
@@ -40,7 +41,7 @@ def test_every_solver_counts_the_error(name):
     assert found.status[1] == rb.Status.NON_FINITE
     for index in (0, 2):
         sinr, power, _ = surface_truth(None, channels[index], found[index])
-        assert sinr.min() >= 2 if solver.qos else power <= 5
+        assert sinr.min() >= 2 if is_qos(solver) else power <= 5
         np.testing.assert_allclose(found.sinr[index], sinr, rtol=1e-5, atol=1e-9)
     torch.testing.assert_close(rb.sinr(channels, found.precoder, found.reflection)[::2], found.sinr[::2])
 

@@ -13,6 +13,7 @@ from support import (
     bands,
     channel_matrix,
     gaussian,
+    is_qos,
     merit,
     mimo,
     phases,
@@ -39,6 +40,12 @@ def by_antenna(solution):
 def binding(free):
     """Limits on each instance's antennas at which its busiest one must give up a quarter."""
     return rb.Limits(antenna=0.75 * by_antenna(free).amax(-1, keepdim=True))
+
+
+def on_the_busiest(free):
+    """The same for that antenna alone. The others can make up for it, so the targets stay within reach."""
+    most = by_antenna(free).amax(-1, keepdim=True)
+    return rb.Limits(antenna=most * torch.where(by_antenna(free) == most, 0.75, 10))
 
 
 def socp_power(channel, target, antenna=np.inf, site=np.inf, extra=None):
@@ -162,27 +169,26 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_limits_hold_and_beat_scaling_into_them(joint, case):
     make, options = CASES[case]
-    channels, solver, target = make(), joint(**options), 0.5 if joint.qos else 1.0
+    channels, solver, target = make(), joint(**options), 0.5 if is_qos(joint) else 1.0
     free = solve(solver, channels, target)
-    limits = binding(free)
+    limits = on_the_busiest(free) if is_qos(joint) else binding(free)
     found = solve(solver, channels, target, limits=limits, trace=True)
-    solved = found.solved
-    assert solved.all() or (joint.qos and solved.any())
-    assert (by_antenna(found) <= limits.antenna)[solved].all()
+    assert found.solved.all()
+    assert (by_antenna(found) <= limits.antenna).all()
     assert case == "outage" or torch.allclose(
         found.sinr, rb.sinr(channels, found.precoder, found.reflection, surface=solver.surface), rtol=1e-4
     )
     if case == "outage":
-        assert (rb.outage(channels, found.precoder, found.reflection, found.sinr)[solved] <= 0.05).all()
+        assert (rb.outage(channels, found.precoder, found.reflection, found.sinr) <= 0.05).all()
     if case == "bits":
         torch.testing.assert_close(found.reflection**4, torch.ones_like(found.reflection))
     if case in SURFACES:
         assert all(surface_truth(case, channels[k], found[k])[2] for k in range(2))
     if case == "band":
         assert (found.reflection == found.reflection[:, :1]).all()
-    if joint.qos:
-        assert (found.sinr[solved][found.sinr[solved] > 0] >= 0.5).all()
-        assert (found.power / free.power)[solved].median() < 1.3
+    if is_qos(joint):
+        assert (found.sinr[found.sinr > 0] >= 0.5).all()
+        assert (found.power / free.power).median() < 1.3
     else:
         scaled = solve(solver, channels, target, power=0.75 * 5, reflection=free.reflection)
         assert merit(joint, found.objective).mean() > merit(joint, scaled.objective).mean()
@@ -193,7 +199,7 @@ def test_a_warm_start_keeps_its_answer(joint):
     channels = gaussian(6, elements=20)
     limits = binding(solve(joint(), channels, 1.0))
     cold = solve(joint(), channels, 1.0, limits=limits)
-    warm = solve(joint(), channels, 1.0, limits=limits, start=cold)
+    warm = solve(joint(starts=1), channels, 1.0, limits=limits, start=cold)
     assert (joint.objective.sign * rb.to_db(warm.objective / cold.objective) > -0.02)[cold.solved].all()
     assert warm.iterations[cold.solved].sum() < cold.iterations[cold.solved].sum()
 
@@ -285,10 +291,10 @@ def test_the_objectives_gradient_is_that_of_finite_differences(joint, case):
     channels, options = CASES[case][0]()[:2], CASES[case][1]
     if joint is not rb.JointMMF:
         channels = channels.replace(groups=[0, 1, 2])
-    solver, target = joint(tolerance=1e-8, **options), 0.5 if joint.qos else 1.0
+    solver, target = joint(tolerance=1e-8, **options), 0.5 if is_qos(joint) else 1.0
     free = solve(solver, channels, target)
     most, radiated = 0.85 * by_antenna(free).amax(-1, keepdim=True), free.power - by_antenna(free).sum(-1)
-    if joint.qos:
+    if is_qos(joint):
         most = torch.tensor([0.7, 9, 9, 9]) * by_antenna(free)
 
     def solved(change, start=None):

@@ -6,7 +6,7 @@ import scipy.stats
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import JOINTS, SURFACES, gaussian, phases, solve
+from support import JOINTS, SURFACES, gaussian, is_qos, phases, solve
 
 import risbf_torch as rb
 from risbf_torch.estimates.outage import Hearing
@@ -80,7 +80,7 @@ def test_a_simulation_meets_the_outage_of_a_design(joint, outage, surface):
         (rb.sinr(flat.sample_truth(draws), found.precoder, found.precoder.new_ones(1)) < found.sinr).double().mean(0)
     )
     np.testing.assert_allclose(missed, outage, atol=4.5 * (outage / draws) ** 0.5)
-    assert not solver.qos or (found.sinr >= 2).all()
+    assert not is_qos(solver) or (found.sinr >= 2).all()
 
 
 def test_a_design_beats_the_best_common_margin():

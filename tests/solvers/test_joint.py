@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import channel_matrix, gaussian, phases, socp_power, solve
+from support import channel_matrix, gaussian, is_qos, phases, socp_power, solve
 
 import risbf_torch as rb
 
@@ -11,7 +11,7 @@ both = pytest.mark.parametrize("joint", [rb.JointQoS, rb.JointMMF])
 
 
 def gain_db(solver, better, worse):
-    return rb.to_db(better.objective / worse.objective) * (-1 if solver.qos else 1)
+    return rb.to_db(better.objective / worse.objective) * (-1 if is_qos(solver) else 1)
 
 
 @both

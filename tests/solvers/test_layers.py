@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import LAYERS, SOLVERS, Hostile, gaussian, phases, solve
+from support import LAYERS, SOLVERS, Hostile, gaussian, is_qos, phases, solve
 
 import risbf_torch as rb
 from risbf_torch.support.files import bundled
@@ -36,7 +36,7 @@ def test_gradcheck(family, step):
 
     def outputs(direct, bs_ris, ris_user, noise, target, power, reflection, precoder, gains):
         given = channels.replace(direct=direct, bs_ris=bs_ris, ris_user=ris_user, noise_power=noise)
-        values = (given, target) if solver.qos else (given, power, target)
+        values = (given, target) if is_qos(solver) else (given, power, target)
         found = torch.func.functional_call(
             solver, {"schedule.log_gain": gains}, values, {"start": (reflection, precoder)}
         )
@@ -47,7 +47,7 @@ def test_gradcheck(family, step):
     inputs = [x.detach().clone().requires_grad_() for x in inputs]
     assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True, atol=1e-5, rtol=1e-4)
     gradients = torch.autograd.grad(outputs(*inputs)[0], inputs, allow_unused=True)
-    assert [index for index, x in enumerate(gradients) if x is None or not x.any()] == [5] * solver.qos
+    assert [index for index, x in enumerate(gradients) if x is None or not x.any()] == [5] * is_qos(solver)
 
 
 def gradients(solver, channels):
@@ -72,7 +72,7 @@ def test_bad_instances_leave_shared_gradients_alone(make):
     channels = gaussian(5)
     channels.direct[2, 0, 0], channels.direct[3], channels.ris_user[3] = torch.nan, 0, 0
     channels.direct[4], channels.ris_user[4] = channels.direct[4, 0].clone(), channels.ris_user[4, 0].clone()
-    used = channels if make().qos else channels[:4]  # two groups on one channel are bad only for QoS
+    used = channels if is_qos(make()) else channels[:4]  # two groups on one channel are bad only for QoS
     torch.testing.assert_close(gradients(make(), used), gradients(make(), channels[:2]))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import aligned_gain, channel_matrix, gaussian, phases, sdr_power, socp_power, solve
+from support import aligned_gain, channel_matrix, gaussian, is_qos, phases, sdr_power, socp_power, solve
 
 import risbf_torch as rb
 
@@ -48,7 +48,7 @@ def test_multicast_precoder_is_near_the_sdr_bound(antennas, groups, target, mean
 def test_one_user_and_one_antenna_align_every_path(make, tolerance):
     channels, solver = gaussian(4, antennas=1, elements=12, groups=(0,)), make()
     found, gain = solve(solver, channels, target=5.0, power=3.0), aligned_gain(channels)
-    torch.testing.assert_close(found.objective, 5 / gain if solver.qos else 3 * gain / 5, rtol=tolerance, atol=0)
+    torch.testing.assert_close(found.objective, 5 / gain if is_qos(solver) else 3 * gain / 5, rtol=tolerance, atol=0)
 
 
 def test_phases_for_a_given_precoder_align_every_path():

@@ -48,7 +48,7 @@ class Case:
     groups: tuple
     antennas: int
     direct_loss_db: float
-    ease_db: float  # the budget in dBW; for the least power, a third of it is taken off a target of 10 dB
+    ease_db: float  # the budget in dBW; for the least power, a third of it is taken off the target
     seed: int
     outage: float = 0.01
 
@@ -74,7 +74,8 @@ class Case:
             outage=self.outage if self.model == "outage" else None,
         )
         power = rb.from_db(self.ease_db)
-        target = {"qos": rb.from_db(10 - self.ease_db / 3), "efficiency": 0.0}.get(self.problem, 1.0)
+        usual_db = -10 if "error_db" in MODELS[self.model] else 10  # an error caps the SINR
+        target = {"qos": rb.from_db(usual_db - self.ease_db / 3), "efficiency": 0.0}.get(self.problem, 1.0)
         limits = rb.Limits(antenna=0.4 * power) if self.model == "limits" else None
         return solve(solver, self.channels(), target, power, start=start, limits=limits)
 
@@ -84,7 +85,7 @@ class Case:
         assert (solution.status <= rb.Status.INFEASIBLE).all()
         value = solution.objective.double().reshape(INSTANCES, -1)
         if self.problem == "qos":
-            return torch.where(solution.solved.reshape(INSTANCES, -1).all(-1), -rb.to_db(value.mean(-1)), -1e3)
+            return torch.where(solution.solved.reshape(INSTANCES, -1).all(-1), -rb.to_db(value.mean(-1)), -torch.inf)
         return rb.to_db(value).mean(-1) if self.problem == "mmf" else 3 * rb.to_db(value.mean(-1))
 
 
@@ -106,7 +107,9 @@ def cases(**fixed):
 
 
 def assert_no_worse(harder, easier):
-    loss = harder - easier
+    """Only the instances that the harder side solves say anything, so a case with none is an error in the test."""
+    loss = (harder - easier)[harder > -torch.inf]
+    assert len(loss) > 0
     assert loss.median() <= TYPICAL_DB
     assert loss.max() <= WORST_DB
 

@@ -15,6 +15,7 @@ from support import (
     assert_slope_matches_finite_differences,
     bands,
     gaussian,
+    is_qos,
     merit,
     phases,
     solve,
@@ -112,14 +113,14 @@ def test_what_a_solution_says_is_true(name, joint):
 
     sinr, power, is_valid = surface_truth(name, channels[2], found[2])
     assert is_valid
-    assert sinr.min() >= 2 if solver.qos else power <= 5
+    assert sinr.min() >= 2 if is_qos(solver) else power <= 5
     np.testing.assert_allclose([*found.sinr[2], found.power[2]], [*sinr, power], rtol=1e-5)
     torch.testing.assert_close(
         rb.sinr(channels, found.precoder, found.reflection, surface=solver.surface)[2], found.sinr[2]
     )
     curve = found.trace["objective"][2]
     curve = curve[~curve.isnan()]
-    assert (curve.diff() * (-1 if solver.qos else 1) >= 0).all()
+    assert (curve.diff() * (-1 if is_qos(solver) else 1) >= 0).all()
     assert name == "states" or curve[-1].item() == pytest.approx(found.objective[2].item(), rel=1e-3)
 
 

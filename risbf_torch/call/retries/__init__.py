@@ -1,7 +1,7 @@
 """Second tries for the answers of a joint solver that are likely to be poor. Each instance keeps its best."""
 
 from risbf_torch.call.retries.climb import from_lower_snrs
-from risbf_torch.call.retries.feasibility import from_max_min
+from risbf_torch.call.retries.feasibility import below_error_cap, from_max_min
 from risbf_torch.call.retries.groups import with_fewer_groups, with_more_groups, with_one_group
 from risbf_torch.call.retries.stale import without_stale_start
 from risbf_torch.call.route import may_drop_groups
@@ -24,4 +24,6 @@ def with_retries(trial: Trial, held: Outcome) -> Outcome:
         held = with_one_group(trial, with_fewer_groups(trial, held))
     if job.power is None:
         held = from_max_min(trial, held)
+    if recipe.adapts and job.power is None and job.error is not None:
+        held = below_error_cap(trial, held)
     return held

@@ -68,8 +68,7 @@ def _climb(number: int, first_snr: float, trial: Trial, _: Outcome) -> Outcome:
     found = rung(first_snr, lower, None)
     for snr in (first_snr * RUNG**count for count in range(1, RUNGS)):
         found = redone(lower, found, true_snr > snr, functools.partial(rung, snr))
-    top = trial.with_job(start=found.point).solved()
-    return top._replace(steps=top.steps + found.steps)
+    return trial.with_job(start=found.point).solved().after(found.steps)
 
 
 def _for_rungs(trial: Trial, number: int) -> Trial:

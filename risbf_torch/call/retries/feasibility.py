@@ -1,11 +1,11 @@
-"""Targets that the least power's search has missed. Max-min has no infeasible region to get lost in."""
+"""Targets that the least power's search has missed, or met dearly. Max-min has no infeasible region to get lost in."""
 
 import functools
 
 import torch
 from torch import Tensor
 
-from risbf_torch.call.trial import Trial, challenged, redone
+from risbf_torch.call.trial import Trial, challenged, mostly, redone
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.objectives import MAX_MIN, smallest_margin
@@ -31,6 +31,40 @@ def from_max_min(trial: Trial, held: Outcome) -> Outcome:
     if trial.job.error is not None:
         is_missed = is_missed & (smallest_margin(trial.job.problem, held.scores.sinr) > HOPELESS)
     return challenged(trial, held, is_missed, _lowered)
+
+
+def below_error_cap(trial: Trial, held: Outcome) -> Outcome:
+    """Where the error is most of some user's noise, start the least power again from max-min's design.
+
+    Near the error's cap, a design that is a little worse in its SINRs needs many times the power. Max-min is solved
+    where the error equals the noise, since its good optima are wider there; and then at the answer's power.
+    """
+
+    def from_even_error(trial: Trial, _: Outcome) -> Outcome:
+        fair = _fair_at(trial, _break_even(trial.job))
+        return trial.with_job(start=fair.point).solved().after(fair.steps)
+
+    def from_fairer(trial: Trial, held: Outcome) -> Outcome:
+        fair = _fair_at(trial, held.scores.power)
+        is_fairer = fair.is_sound & (fair.scores.objective > 1)
+        warm = trial.with_job(start=fair.point)
+        return redone(warm, held._replace(steps=fair.steps), is_fairer, lambda trial, _: trial.solved())
+
+    for find in (from_even_error, from_fairer):
+        is_limited = held.scores.power > _break_even(trial.job)
+        has_hope = smallest_margin(trial.job.problem, held.scores.sinr) > NEAR
+        held = challenged(trial, held, mostly(trial, is_limited & has_hope), find)
+    return held
+
+
+def _fair_at(trial: Trial, power: Tensor) -> Outcome:
+    return trial._replace(trace=False).with_job(power=power, start=None).with_recipe(objective=MAX_MIN).solved()
+
+
+def _break_even(job: Job) -> Tensor:
+    """The least power at which some user's error equals its noise."""
+    assert job.error is not None
+    return (job.noise / (job.error + TINY**2)).amin(-1)
 
 
 def _lowered(trial: Trial, held: Outcome) -> Outcome:

@@ -19,7 +19,7 @@ AMPLE = 100.0
 """The best group's SINR from which one more group is likely to add more than it takes."""
 
 
-def served_groups(job: Job, held: Outcome) -> Tensor:
+def _served_groups(job: Job, held: Outcome) -> Tensor:
     """Whether each group is on, `[batch, groups]`."""
     return ~is_asleep(least_by_group(job.problem, held.scores.sinr))
 
@@ -36,7 +36,7 @@ def with_more_groups(trial: Trial, held: Outcome) -> Outcome:
     has_gained = torch.ones_like(held.is_sound)
     for _ in range(min(columns, antennas) - 1):
         is_ample = least_by_group(job.problem, held.scores.sinr).amax(-1) >= AMPLE
-        served = served_groups(job, held)
+        served = _served_groups(job, held)
         has_room = (job.problem.own.any(-2) & ~served).any(-1) & (served.sum(-1) < antennas)
         is_hard = is_overloaded(job, _users_of(job, served)) & (served.sum(-1) > 1) if streams > antennas else False
         is_doubtful = mostly(trial, is_ample & (has_room | is_hard))
@@ -49,7 +49,7 @@ def with_more_groups(trial: Trial, held: Outcome) -> Outcome:
 
 def _with_next_group(trial: Trial, held: Outcome) -> Outcome:
     """Start from max-min for the groups that are on, and for that other which would add most at its peak SNR."""
-    job, served = trial.job, served_groups(trial.job, held)
+    job, served = trial.job, _served_groups(trial.job, held)
     sinr = torch.where(_users_of(job, served), held.scores.sinr, peak_snrs(job))
     values = torch.stack([_value_of(trial, held, sinr, served | one) for one in _each_group(job)], -1)
     may_join = job.problem.own.any(-2) & ~served & (served.sum(-1, keepdim=True) < job.problem.direct.shape[-1])
@@ -57,8 +57,7 @@ def _with_next_group(trial: Trial, held: Outcome) -> Outcome:
     problem = even.job.problem._replace(target=torch.ones_like(job.problem.target))
     even = even.with_job(problem=problem, limits=None, least_sinr=None, power=held.scores.power)
     fair = solved_cold(even.with_recipe(objective=MAX_MIN))
-    found = trial.with_job(start=fair.point).solved()
-    return found._replace(steps=found.steps + fair.steps)
+    return trial.with_job(start=fair.point).solved().after(fair.steps)
 
 
 def with_fewer_groups(trial: Trial, held: Outcome) -> Outcome:
@@ -66,25 +65,29 @@ def with_fewer_groups(trial: Trial, held: Outcome) -> Outcome:
 
     An outage hurts far more through another group's beam than through a user's own, which noise cannot stand for.
     """
-    has_gained = torch.ones_like(held.is_sound)
+    has_gained, peaks = torch.ones_like(held.is_sound), peak_snrs(trial.job)
     for _ in range(trial.job.problem.own.shape[-1] - 2):
-        is_crowded = served_groups(trial.job, held).sum(-1) > 2
-        held, has_gained = _tried(trial, held, has_gained & is_crowded, _without_least_group)
+        is_crowded = _served_groups(trial.job, held).sum(-1) > 2
+        could_win = _value_of(trial, held, peaks, _but_least_group(trial, held)) > held.scores.objective
+        held, has_gained = _tried(trial, held, has_gained & is_crowded & could_win, _without_least_group)
     return held
 
 
-def _without_least_group(trial: Trial, held: Outcome) -> Outcome:
-    job, served = trial.job, served_groups(trial.job, held)
+def _but_least_group(trial: Trial, held: Outcome) -> Tensor:
+    job, served = trial.job, _served_groups(trial.job, held)
     values = torch.stack([_value_of(trial, held, held.scores.sinr, served & ~one) for one in _each_group(job)], -1)
-    kept = served & ~_best_of(values, served & ~_has_floor(job))
-    return _serving(trial.with_job(start=held.point), kept).solved()
+    return served & ~_best_of(values, served & ~_has_floor(job))
+
+
+def _without_least_group(trial: Trial, held: Outcome) -> Outcome:
+    return _solved_for(trial.with_job(start=held.point), _but_least_group(trial, held))
 
 
 def with_one_group(trial: Trial, held: Outcome) -> Outcome:
     """Serve each group alone, where at its peak SNR that could win. Alone, an error does not cap its SINR."""
 
     def alone(one: Tensor, trial: Trial, _: Outcome) -> Outcome:
-        return _serving(trial.with_job(start=None), one).solved()
+        return _solved_for(trial.with_job(start=None), one)
 
     job, peaks = trial.job, peak_snrs(trial.job)
     for one in _each_group(job):
@@ -126,6 +129,13 @@ def _value_of(trial: Trial, held: Outcome, sinr: Tensor, groups: Tensor) -> Tens
     sinr = sinr.double() * _users_of(trial.job, groups)
     value = trial.route.recipe.objective.value(trial.job.problem, sinr, held.scores.power.double())
     return torch.where(value.isnan(), -torch.inf, value)
+
+
+def _solved_for(trial: Trial, groups: Tensor) -> Outcome:
+    """The answer that serves only these groups. In its objective the others count, with no signal."""
+    found = _serving(trial, groups).solved()
+    value = _value_of(trial, found, found.scores.sinr, torch.ones_like(groups))
+    return found._replace(scores=found.scores._replace(objective=value.to(found.scores.objective)))
 
 
 def _serving(trial: Trial, groups: Tensor) -> Trial:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call.retries.climb import solved_cold
-from risbf_torch.call.retries.groups import served_groups
+from risbf_torch.call.route import may_drop_groups
 from risbf_torch.call.trial import Trial, challenged, mostly
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import total_power
@@ -15,12 +15,14 @@ FAR_POWER, FAR_BEAMS = 4.0, 0.9
 
 
 def without_stale_start(trial: Trial, held: Outcome) -> Outcome:
-    """Solve cold as well where the start was far from its answer, or that has a group off or is not sound."""
+    """Solve cold as well where the start was far from its answer, or that is not sound; or if groups may be dropped.
+
+    Each choice of the groups to serve has its own local optimum, and nothing near one shows that another is better.
+    """
     assert trial.job.start is not None
     assert trial.job.start.precoder is not None
     is_stale = _are_far(trial.job.start.precoder, held.scores.precoder) | ~held.is_sound
-    if trial.route.recipe.objective.chooses_groups:
-        is_stale = is_stale | (trial.job.problem.own.any(-2) & ~served_groups(trial.job, held)).any(-1)
+    is_stale = is_stale | may_drop_groups(trial.route.recipe, trial.job)
     return challenged(trial, held, mostly(trial, is_stale), lambda trial, _: solved_cold(trial))
 
 

@@ -101,7 +101,8 @@ def test_no_product_is_open_to_tf32_and_no_factorisation_loops(name):
             link.requires_grad_()
         with Seen() as seen:
             found = solve(solver, channels, **named)
-            sinr = rb.sinr(channels, found.precoder, found.reflection, surface=solver.surface)
+            reflection = found.reflection if found.precoder.requires_grad else found.reflection.detach()
+            sinr = rb.sinr(channels, found.precoder, reflection, surface=solver.surface)
             (found.objective.sum() + sinr.sum()).backward()
         assert (found.precoder.dtype, found.feasible.all()) == (torch.cfloat, True)
         assert not seen.names & {"linalg_qr", "cholesky_solve"}
@@ -232,9 +233,9 @@ def test_nccl_gathers_on_each_ranks_own_gpu(device, expected, config, monkeypatc
 
 def test_training_takes_the_cpu_on_apple_silicon(tmp_path, monkeypatch):
     monkeypatch.setattr(run.MPSAccelerator, "is_available", staticmethod(lambda: True))
-    assert run._Trainer(tmp_path, []).trainer.strategy.root_device.type == "cpu"
+    assert run._Trainer(tmp_path, {}, []).trainer.strategy.root_device.type == "cpu"
     with pytest.raises(ValueError, match="MPS has no float64"):
-        run._Trainer(tmp_path, ["--trainer.accelerator=mps"])
+        run._Trainer(tmp_path, {}, ["--trainer.accelerator=mps"])
 
 
 def test_a_gpus_default_memory_limit_follows_what_is_free(monkeypatch):

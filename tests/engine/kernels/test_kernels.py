@@ -106,12 +106,3 @@ def test_a_back_end_that_cannot_serve_says_why():
         rb.APSA.pretrained(backend="numba")(gaussian().to("meta"), 1.0)
     with pytest.raises(RuntimeError, match="it runs on CUDA"):
         rb.APSA.pretrained(backend="cuda")(gaussian(), 1.0)
-
-
-def test_triton_names_the_gpus_kernels_or_under_its_interpreters_switch_the_cpus(monkeypatch):
-    solver, channels = rb.APSA.pretrained(backend="triton"), gaussian()
-    monkeypatch.setenv("TRITON_INTERPRET", "1")
-    assert torch.equal(solver(channels, 1.0).sinr, rb.APSA.pretrained(backend="numba")(channels, 1.0).sinr)
-    monkeypatch.delenv("TRITON_INTERPRET")
-    with pytest.raises(RuntimeError, match="it runs on CUDA"):
-        solver(channels, 1.0)
