@@ -182,6 +182,8 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
             (drawn,) = axes.plot(steps, values, color=styles[line]["color"], linewidth=0.7)
         names[drawn] = sweep.name_of(line)
     objective = f"{sweep.objective.label}, best so far"
+    axes.set_xscale("symlog", linthresh=10)  # layers take tens of steps, and paper mode thousands
+    axes.set_xlim(left=0)
     axes.set(xlabel="Steps taken", ylabel=objective if sweep.curve == "objective" else "Relaxed objective")
     plots.add_legend(axes, names)
     return figure
