@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import gaussian, phases, problem_of
 
 import risbf_torch as rb
-from risbf_torch.engine.problem import Goal, Point
+from risbf_torch.engine.problem import Aim, Goal, Point
 from risbf_torch.engine.steps import accelerated, balance, beams, power, psa, structure, surface
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.engine.steps.sharing import Band
@@ -123,7 +123,7 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
     """(A3) to (A9), with every derivative from autograd and every matrix dense, in the phases and the precoder."""
     channels = gaussian(1, antennas=6, elements=elements, groups=GROUPS)
     problem, row = problem_of(channels), Row(*torch.tensor(UNTRAINED._replace(phase_damping=0.7)).double()[:, None])
-    now = accelerated.first_iterate(problem, Point(phases(1, elements)), Goal.MARGIN, row)
+    now = accelerated.first_iterate(problem, Point(phases(1, elements)), Aim(Goal.MARGIN), row)
     sensitivity, load = now.beams.sensitivity.item(), 1 / now.beams.inverse_load.flatten().repeat_interleave(2)
 
     def split(x):
@@ -145,18 +145,16 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
     by_beams, by_turn = gradients[:, elements:], gradients[:, :elements] - gradients[:, elements:] @ follow
 
     sources = beams.margin_sources(now.beams, now.margins)
-    overlap = (sources.mH @ now.beams.inverse @ sources).real.sum(1)
+    overlap = sources.overlap(now.beams.metric)
     expected = row.beam_step * by_beams @ torch.linalg.solve(metric[elements:, elements:], by_beams.T)
     torch.testing.assert_close(beams.beam_coupling(now.beams, now.margins, overlap, row)[0], expected)
 
-    slope = (now.beams.inverse @ sources * now.shares).sum(-1)
-    found, scale = surface.turn_response(problem, now.reflection, now.beams, slope, Band(), row)
-    carried = phases(1, elements).real
-    model = surface.turn_model(found * scale, scale, carried, now.beams, sources, overlap, Band(), row)
+    last_turn = phases(1, elements).real
+    standing = surface.Phases(now.reflection, last_turn, torch.ones_like(last_turn), now.shares)
+    model = surface.turn_model(problem, standing, now.beams, sources, overlap, Band(), row)
+    scale, carried = model.scale, row.phase_momentum * last_turn / model.scale
     left = metric[:elements, :elements] - metric[:elements, elements:] @ follow
     curvature = torch.diag(scale[0] ** -2) + row.phase_damping * left
     turns = torch.linalg.solve(curvature, torch.cat([by_turn, carried / scale]).T)
     torch.testing.assert_close(model.coupling[0], by_turn @ turns)
-    torch.testing.assert_close(
-        surface.blended_turn(model, now.shares, Band())[0][0], turns[:, :-1] @ now.shares[0] + turns[:, -1]
-    )
+    torch.testing.assert_close(model.turn(now.shares, Band())[0][0], turns[:, :-1] @ now.shares[0] + turns[:, -1])

@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch import Tensor
 from risbf_torch.engine.kernels import DeviceLostError, KernelError, driver
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
 from risbf_torch.engine.kernels.simd.layout import CallTable
-from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling
+from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling, whole_call
 from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run, Slopes
 from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
 from risbf_torch.engine.steps.accelerated import Memory
@@ -24,6 +24,16 @@ from risbf_torch.support.transforms import outside_transforms
 
 _loading = threading.Lock()
 """So that threads which start together compile a program once, and all get the same one."""
+
+
+class WholeCall(NamedTuple):
+    """A launch, the tensors that it reads, and those that it fills. It may be repeated on new values of the first."""
+
+    launch: Callable[[], None]
+    given: scaling.Given
+    run: Run[Point]
+    scores: Scored
+    sound: Tensor  # [batch]: the others' results mean nothing
 
 
 class Kernels:
@@ -47,28 +57,20 @@ class Kernels:
         return given.problem._replace(direct=call.direct, outgoing=call.outgoing), call.unit, call.sound
 
     def denormalise(self, job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
-        dtype = job.problem.direct.dtype
-        empty = _maker(job.problem)
-        scored = Scored(
-            precoder=empty(precoder.shape, dtype),
-            reflection=empty(reflection.shape, dtype),
-            sinr=empty(job.noise.shape, dtype.to_real()),
-            power=empty(unit.shape, dtype.to_real()),
-            objective=empty(unit.shape, dtype.to_real()),
-            feasible=empty(unit.shape, torch.bool),
-        )
-        call = scaling.Outward(
-            _in_double(job),
-            reflection.to(torch.cdouble),
-            precoder.to(torch.cdouble),
-            unit,
-            project=job.reflection is None,
-            goal=int(goal),
-            rounding=rounding_of(dtype),
-            scored=scored,
-        )
+        call = _outward_call(job, reflection.to(torch.cdouble), precoder.to(torch.cdouble), unit, goal)
         self._launch(scaling.denormalise_kernel, call, job.problem)
-        return scored
+        return call.scored
+
+    def whole_call(self, job: Job, start: Tensor, goal: Goal) -> "WholeCall":
+        """`normalise`, the job's layers from these phases, and `denormalise`, ready to be launched as one."""
+        assert job.schedule is not None
+        layers, empty, given = job.schedule.shape[1], _maker(job.problem), _in_double(job)
+        free = _all_free(job.problem)
+        steps = _accelerated_call(given.problem, Point(start), free, job.schedule, Aim(goal), layers, 0.0, Mode())
+        outward = _outward_call(job, steps.end.reflection, steps.end.precoder, empty([len(start)]), goal)
+        call = whole_call.Call(steps, outward._replace(given=given), empty([len(start)], torch.bool))
+        launch = functools.partial(self._run, whole_call.whole_call_kernel, CallTable(call), job.problem, layers)
+        return WholeCall(launch, given, Run(Point(*steps.end), steps.steps, steps.done, {}), outward.scored, call.sound)
 
     def surface_loop(
         self, problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
@@ -131,9 +133,8 @@ class Kernels:
         memory: Memory | None = None,
         layers: int | None = None,
     ) -> Run[Point]:
-        free = problem.direct.new_ones((), dtype=problem.direct.dtype.to_real()).expand(start.reflection.shape)
         layers = schedule.shape[1] if layers is None else layers
-        return self._accelerated(problem, start, free, schedule, aim, layers, 0.0, mode, memory)
+        return self._accelerated(problem, start, _all_free(problem), schedule, aim, layers, 0.0, mode, memory)
 
     def joint_loop(
         self,
@@ -162,55 +163,22 @@ class Kernels:
         memory: Memory | None = None,
         before: Tensor | None = None,
     ) -> Run[Point]:
-        count = len(free)
-        sizes = _sizes(problem)
-        empty = _maker(problem)
-        end = accelerated.Arrays(
-            reflection=empty([count, sizes.elements], sizes.dtype),
-            precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
-            shares=empty([count, sizes.users]),
-        )
-        given = accelerated.Arrays(
-            start.reflection,
-            empty([count, 0, sizes.groups], torch.cdouble) if start.precoder is None else start.precoder,
-            empty([count, 0]) if start.shares is None else start.shares,
-        )
-        user_phases = empty([count, 0], torch.cdouble) if start.user_phases is None else start.user_phases
-        steps, done, curve = _ends(problem, mode, max_steps)
-        no_memory = _no_memory(sizes.dtype)
-        call = accelerated.Call(
-            problem._replace(base_weight=None),
-            base_weight=empty([0]) if problem.base_weight is None else problem.base_weight,
-            start=given,
-            user_phases=user_phases.to(torch.cdouble),
-            before=empty([count, 0, sizes.groups], torch.cdouble) if before is None else before,
-            memory=no_memory if memory is None else memory,
-            free=free,
-            schedule=schedule,
-            goal=int(aim.goal),
-            max_steps=max_steps,
-            tolerance=tolerance,
-            rounding=ROUNDING[sizes.dtype],
-            end=end,
-            steps=steps,
-            done=done,
-            curve=curve,
-            score=empty([count]),
-            residual=empty([count]),
-            end_memory=_room_for_memory(count, sizes, empty) if mode.resumable else no_memory,
-            slopes=_room_for_slopes(count, sizes, empty) if mode.slopes else _no_slopes(),
-        )
+        call = _accelerated_call(problem, start, free, schedule, aim, max_steps, tolerance, mode, memory, before)
         self._launch(accelerated.accelerated_kernel, call, problem, max_steps, tolerance > 0, aim.band)
-        curves = {"objective": curve} if mode.trace else {}
+        curves = {"objective": call.curve} if mode.trace else {}
         residual = call.residual if tolerance else None
         kept = call.end_memory if mode.resumable else call.slopes if mode.slopes else None
-        return Run(Point(*end), steps, done, curves, call.score, residual, kept)
+        return Run(Point(*call.end), call.steps, call.done, curves, call.score, residual, kept)
 
     def _launch(
         self, kernel: Kernel, call: Any, problem: Problem, steps: int = 1, stops: bool = False, band: int = 1
     ) -> None:
         """Run a kernel of at most that many steps, which may be one that `stops` by itself."""
-        table = CallTable(call)
+        self._run(kernel, CallTable(call), problem, steps, stops, band)
+
+    def _run(
+        self, kernel: Kernel, table: CallTable, problem: Problem, steps: int, stops: bool = False, band: int = 1
+    ) -> None:
         sizes = _sizes(problem, band)
         device = problem.direct.device
         try:
@@ -231,6 +199,78 @@ class Kernels:
             if "CUDA error: out of memory" in cause:
                 raise torch.OutOfMemoryError(cause) from error
             raise KernelError(f"{kernel.function.__name__} failed to compile or run ({cause})") from error
+
+
+def _accelerated_call(
+    problem: Problem,
+    start: Point,
+    free: Tensor,
+    schedule: Tensor,
+    aim: Aim,
+    max_steps: int,
+    tolerance: float,
+    mode: Mode,
+    memory: Memory | None = None,
+    before: Tensor | None = None,
+) -> accelerated.Call:
+    count = len(free)
+    sizes = _sizes(problem)
+    empty = _maker(problem)
+    end = accelerated.Arrays(
+        reflection=empty([count, sizes.elements], sizes.dtype),
+        precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
+        shares=empty([count, sizes.users]),
+    )
+    given = accelerated.Arrays(
+        start.reflection,
+        empty([count, 0, sizes.groups], torch.cdouble) if start.precoder is None else start.precoder,
+        empty([count, 0]) if start.shares is None else start.shares,
+    )
+    user_phases = empty([count, 0], torch.cdouble) if start.user_phases is None else start.user_phases
+    steps, done, curve = _ends(problem, mode, max_steps)
+    no_memory = _no_memory(sizes.dtype)
+    return accelerated.Call(
+        problem._replace(base_weight=None),
+        base_weight=empty([0]) if problem.base_weight is None else problem.base_weight,
+        start=given,
+        user_phases=user_phases.to(torch.cdouble),
+        before=empty([count, 0, sizes.groups], torch.cdouble) if before is None else before,
+        memory=no_memory if memory is None else memory,
+        free=free,
+        schedule=schedule,
+        goal=int(aim.goal),
+        max_steps=max_steps,
+        tolerance=tolerance,
+        rounding=ROUNDING[sizes.dtype],
+        end=end,
+        steps=steps,
+        done=done,
+        curve=curve,
+        score=empty([count]),
+        residual=empty([count]),
+        end_memory=_room_for_memory(count, sizes, empty) if mode.resumable else no_memory,
+        slopes=_room_for_slopes(count, sizes, empty) if mode.slopes else _no_slopes(),
+    )
+
+
+def _outward_call(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> scaling.Outward:
+    dtype = job.problem.direct.dtype
+    empty = _maker(job.problem)
+    scored = Scored(
+        precoder=empty(precoder.shape, dtype),
+        reflection=empty(reflection.shape, dtype),
+        sinr=empty(job.noise.shape, dtype.to_real()),
+        power=empty(unit.shape, dtype.to_real()),
+        objective=empty(unit.shape, dtype.to_real()),
+        feasible=empty(unit.shape, torch.bool),
+    )
+    project = job.reflection is None
+    return scaling.Outward(_in_double(job), reflection, precoder, unit, project, int(goal), rounding_of(dtype), scored)
+
+
+def _all_free(problem: Problem) -> Tensor:
+    count, _, elements = problem.outgoing.shape
+    return constant((1,), problem.direct.dtype.to_real(), problem.direct.device).expand(count, elements)
 
 
 def _sizes(problem: Problem, band: int = 1) -> Sizes:
@@ -280,9 +320,9 @@ def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> 
 
 @functools.cache
 @outside_transforms()
-def _no_memory(dtype: torch.dtype) -> Memory:
+def _no_memory(dtype: torch.dtype) -> CallTable:
     """An empty `Memory`. Nothing of it is read, so it serves every device."""
-    return _room_for_memory(0, Sizes(0, 0, 0, 0, 0, dtype), functools.partial(_empty, torch.device("cpu")))
+    return CallTable(_room_for_memory(0, Sizes(0, 0, 0, 0, 0, dtype), functools.partial(_empty, torch.device("cpu"))))
 
 
 def _room_for_slopes(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> Slopes:
@@ -292,8 +332,9 @@ def _room_for_slopes(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> 
 
 @functools.cache
 @outside_transforms()
-def _no_slopes() -> Slopes:
-    return _room_for_slopes(0, Sizes(0, 0, 0, 0, 0, torch.cdouble), functools.partial(_empty, torch.device("cpu")))
+def _no_slopes() -> CallTable:
+    no_sizes = Sizes(0, 0, 0, 0, 0, torch.cdouble)
+    return CallTable(_room_for_slopes(0, no_sizes, functools.partial(_empty, torch.device("cpu"))))
 
 
 def _psa_curves(curve: Tensor, mode: Mode) -> dict[str, Tensor]:

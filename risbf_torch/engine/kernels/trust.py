@@ -12,12 +12,13 @@ from risbf_torch.engine import loops
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.simd import Kernel, Sizes
-from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling
+from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling, whole_call
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem
 from risbf_torch.engine.settings import Alternation, Rule
 from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
 from risbf_torch.engine.steps.row import UNTRAINED
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
 from risbf_torch.support.transforms import tensors_in
 
@@ -137,6 +138,22 @@ def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
     return *found, backend.joint_loop(problem, warm, free, Aim(Goal.RATE), 1, 1e-12, Mode(slopes=True), before).memory
 
 
+def _whole_call(backend: Any, case: _Case, _: int) -> tuple[Any, ...]:
+    schedule = case.problem.target.new_tensor(UNTRAINED).expand(len(case.reflection), _STEPS, -1)
+
+    def scored(goal: Goal, job: Job) -> Scored:
+        if backend is not loops:
+            whole = backend.whole_call(job._replace(schedule=schedule), case.reflection, goal)
+            whole.launch()
+            return whole.scores
+        problem, unit, _ = loops.normalise(job)
+        end = loops.layers_loop(problem, Point(case.reflection), schedule, Aim(goal), Mode()).state
+        assert end.precoder is not None
+        return loops.denormalise(job, end.reflection, end.precoder, unit, goal)
+
+    return tuple(scored(goal, job) for goal, job in _jobs(case).items())
+
+
 def _paper_schedule(case: _Case, columns: int) -> Tensor:
     return case.problem.target.new_full((len(case.problem.target), 1, columns), 0.1)
 
@@ -167,6 +184,7 @@ _TRIALS: dict[Kernel, Callable[[Any, _Case, int], tuple[Any, ...]]] = {
     scaling.normalise_kernel: _normalise,
     scaling.denormalise_kernel: _denormalise,
     accelerated.accelerated_kernel: _accelerated,
+    whole_call.whole_call_kernel: _whole_call,
     psa.surface_kernel: _surface,
     ambf.ambf_kernel: _ambf,
     apsa.apsa_kernel: _apsa,

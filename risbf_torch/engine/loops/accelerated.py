@@ -48,9 +48,9 @@ def layers_loop(
         return advance(problem, *steer(problem, now, aim), Row(*schedule_row(schedule, index)), free)[0]
 
     if memory is None:
-        first = first_iterate(problem, start, aim.goal, Row(*schedule_row(schedule, 0)))
+        first = first_iterate(problem, start, aim, Row(*schedule_row(schedule, 0)))
     else:
-        first = resumed_iterate(problem, start, memory)
+        first = resumed_iterate(problem, start, memory, aim)
     free = torch.ones_like(start.reflection.real)
     run = iterate(
         layer,
@@ -100,7 +100,7 @@ def joint_loop(
 
     one = torch.ones_like(problem.target[..., 0])
     rounding = ROUNDING[problem.direct.dtype]
-    first = first_iterate(problem, start, aim.goal, _joint_row(one, 0 * one), before)
+    first = first_iterate(problem, start, aim, _joint_row(one, 0 * one), before)
     run = iterate(
         step,
         (problem, free),

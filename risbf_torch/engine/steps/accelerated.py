@@ -1,6 +1,6 @@
 """The accelerated step: a Gauss-Newton move of phases and beams that raises all the weakest users alike.
 
-Equations (A1) to (A15) are in `docs/algorithms.md`.
+Equations (A1) to (A18) are in `docs/algorithms.md`.
 """
 
 import math
@@ -16,6 +16,8 @@ from risbf_torch.engine.steps import beams as beam_side
 from risbf_torch.engine.steps import surface
 from risbf_torch.engine.steps.algebra import diagonal, inverse_root, times
 from risbf_torch.engine.steps.balance import Margins, Pools, balance_users, log_margins, pools_of, sum_rate
+from risbf_torch.engine.steps.lean_surface import LeanTurnModel, lean_turn_model
+from risbf_torch.engine.steps.metric import ForAllBeams, is_lean
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.row import Row
 from risbf_torch.engine.steps.sharing import Band, balance_band, band_of, weigh_channels
@@ -64,7 +66,8 @@ class Iterate(NamedTuple):
     last_move: Tensor  # [batch, groups, users]: d
 
     def assessed(self, problem: Problem, aim: Aim) -> tuple[Tensor, Tensor]:
-        return assess(problem, self.beams.mix, self.beams.heard, self.noise, aim)
+        beams = self.beams
+        return assess(problem, (beams.mix.conj() * beams.heard).real.sum(-1), beams.heard, self.noise, aim)
 
     def point(self) -> Point:
         return Point(self.reflection, self.beams.precoder * self.noise.rsqrt()[..., None, None], self.shares)
@@ -83,12 +86,18 @@ class Weighting(NamedTuple):
     unmet: Tensor  # [batch]: the log margin that the power has yet to correct
 
 
-def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row, before: Tensor | None = None) -> Iterate:
+def takes_lean_step(problem: Problem, aim: Aim) -> bool:
+    users, groups = problem.own.shape[-2:]
+    feeds, _, antennas = problem.incoming.shape[-3:]
+    return is_lean(users, groups, antennas, feeds, aim.band)
+
+
+def first_iterate(problem: Problem, start: Point, aim: Aim, row: Row, before: Tensor | None = None) -> Iterate:
     """From the start's precoder where it has one, and from regularised zero forcing elsewhere.
 
     `before` is what the users heard of that precoder on an earlier channel. The beams then keep those nulls.
     """
-    channel = problem.effective(start.reflection)
+    goal, channel = aim.goal, problem.effective(start.reflection)
     gram = channel @ channel.mH
     users = problem.present.sum(-1)
     weakest = torch.where(problem.present, diagonal(gram), torch.inf).amin(-1)
@@ -109,19 +118,21 @@ def first_iterate(problem: Problem, start: Point, goal: Goal, row: Row, before: 
         heard = torch.where(problem.own.mT, heard, before.mT * scale)
     pools = pools_of(problem, goal, log_margins(problem, heard, noise))
     shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
-    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row)
+    lean = takes_lean_step(problem, aim)
+    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row, lean)
     margins = log_margins(problem, beams.heard, noise)
     still = torch.zeros_like(start.reflection.real)
     return Iterate(start.reflection, shares, noise, beams, margins, still, torch.zeros_like(mix))
 
 
-def resumed_iterate(problem: Problem, end: Point, memory: Memory) -> Iterate:
+def resumed_iterate(problem: Problem, end: Point, memory: Memory, aim: Aim) -> Iterate:
     """The iterate at which an earlier loop ended."""
     channel, mix, inverse_load, sensitivity, noise, last_turn, last_move, *_ = memory
     assert end.shares is not None
     gram = channel @ channel.mH
     heard = mix @ gram.mT
-    beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, *beam_side.metric(gram, inverse_load))
+    metric = beam_side.metric_of(problem, gram, inverse_load, takes_lean_step(problem, aim))
+    beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, metric)
     return Iterate(end.reflection, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move)
 
 
@@ -155,18 +166,16 @@ def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free
     """
     beams, margins, (pools, band, _) = now.beams, now.margins, weighting
     sources = beam_side.margin_sources(beams, margins)
-    slopes = beams.inverse @ sources
-    overlap = (sources.mH @ slopes).real.sum(-3)
+    overlap = sources.overlap(beams.metric)
     carried_move, by_momentum = beam_side.beam_momentum(beams, margins, now.last_move, row)
 
-    response, scale = surface.turn_response(
-        problem, now.reflection, beams, times(slopes, now.shares[..., None, :]), band, row
-    )
-    carried_turn = row.phase_momentum.to(scale.dtype)[..., None] * now.last_turn / scale
-    scale = scale * free
-    model = surface.turn_model(
-        response * scale[..., None, None, :], scale, carried_turn, beams, sources, overlap, band, row
-    )
+    phases = surface.Phases(now.reflection, now.last_turn, free, now.shares)
+    lean = isinstance(beams.metric, ForAllBeams)
+    model: LeanTurnModel | surface.TurnModel
+    if lean:
+        model = lean_turn_model(problem, phases, beams, sources, row)
+    else:
+        model = surface.turn_model(problem, phases, beams, sources, overlap, band, row)
 
     coupling = beam_side.beam_coupling(beams, margins, overlap, row) + model.coupling[..., :-1]
     value = margins.value + by_momentum + model.coupling[..., -1]
@@ -178,11 +187,11 @@ def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free
     predicted = margins.value + (times(coupling, shares) + by_others) / 2
     gain = band.mean((shares * predicted).sum(-1) - pools.floor(margins.value))
 
-    turn, turn_heard = surface.blended_turn(model, shares, band)
+    turn, turn_heard = model.turn(shares, band)
     reflection = surface.rotate(now.reflection, turn)
     mix, heard, move = beam_side.move_beams(beams, margins, shares, carried_move, turn_heard, row)
     channel = beams.channel + problem.reflected(reflection - now.reflection)  # so rounding shrinks with the step
-    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, pools.members, row)
+    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, pools.members, row, lean)
     return Iterate(reflection, shares, now.noise, beams, log_margins(problem, beams.heard, now.noise), turn, move), gain
 
 
@@ -195,20 +204,23 @@ def slopes_at(problem: Problem, now: Iterate, aim: Aim) -> Slopes:
     per_level = pools.gain / math.log(2) if aim.goal == Goal.RATE else torch.ones_like(sensitivity)
     if aim.goal == Goal.POWER:
         per_level = torch.where(now.assessed(problem, aim)[0] < torch.inf, 1 / sensitivity, per_level)
-    slope = times(beams.inverse, times(beam_side.margin_sources(beams, margins), shares[..., None, :]))
+    slope = beam_side.margin_sources(beams, margins).slope(beams.metric, shares)
     size = now.noise.rsqrt()[..., None, None]
     return Slopes(beams.heard.mT * size, slope.mT * (per_level[..., None, None] / size), per_level * sensitivity)
 
 
-def assess(problem: Problem, mix: Tensor, heard: Tensor, noise: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
-    """Each channel's objective, which is an infinite power where none meets the targets; and its band's score."""
+def assess(problem: Problem, by_beam: Tensor, heard: Tensor, noise: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
+    """Each channel's objective, which is an infinite power where none meets the targets; and its band's score.
+
+    `by_beam` is each beam's power. They sum to 1.
+    """
     band = Band() if problem.base_weight is None else band_of(aim.band, problem.base_weight)
     if aim.goal != Goal.POWER:
         margins = log_margins(problem, heard, torch.full_like(noise, 1 / BUDGET))
         level = sum_rate(problem, margins.signal / margins.rest) if aim.goal == Goal.RATE else margins.value.amin(-1)
         return level if aim.goal == Goal.RATE else level.exp(), band.mean(level)
     powers, serves = group_powers(squared(heard.mT), problem.own, problem.target)
-    power = (powers * (mix.conj() * heard).real.sum(-1)).sum(-1)
+    power = (powers * by_beam).sum(-1)
     counts = ~serves if problem.base_weight is None else ~serves & (problem.base_weight > 0)
     short = band.repeated(
         band.total(torch.where(counts, log_margins(problem, heard, noise).value.amin(-1) - UNSERVED, 0))

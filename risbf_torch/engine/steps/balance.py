@@ -1,6 +1,6 @@
 """The users' log margins f, and the shares y with which a step raises all the weakest of them at once.
 
-Equations (A1) to (A15) are in `docs/algorithms.md`.
+Equations (A1) to (A18) are in `docs/algorithms.md`.
 """
 
 import math
@@ -99,8 +99,10 @@ def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, 
 
     Each round solves for the active users, then drops those below zero and admits those that the step neglects.
     """
-    ridge = proximal_ridge(coupling, rho)
     members = pools.members
+    if members.shape[-1] == members.shape[-2]:  # each user has a pool of its own
+        return times(members, pools.totals)
+    ridge = proximal_ridge(coupling, rho)
     matrix = coupling + torch.diag_embed(ridge)
     offset = value - ridge * shares
     active = shares > 0

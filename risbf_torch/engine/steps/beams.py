@@ -1,7 +1,7 @@
 """The base station's side of the accelerated step.
 
 The precoder has unit power and is held as `w_g = Hᴴ x_g`, so that its algebra is users × users. Arrays about beams
-are `[batch, groups, users, ...]`. Equations (A1) to (A15) are in `docs/algorithms.md`.
+are `[batch, groups, users, ...]`. Equations (A1) to (A18) are in `docs/algorithms.md`.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.algebra import LOAD_RIDGE, diagonal, inverse_root, times
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE, diagonal, times
 from risbf_torch.engine.steps.balance import Margins, log_margins
+from risbf_torch.engine.steps.metric import Metric, for_all_beams, for_each_beam
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
 from risbf_torch.model.metrics import squared
 
@@ -26,8 +27,7 @@ class Beams(NamedTuple):
     heard: Tensor  # z = Γ x
     sensitivity: Tensor  # [batch]: ν
     inverse_load: Tensor  # 1 / λ
-    root: Tensor  # [batch, groups, users, users]: V
-    inverse: Tensor  # [batch, groups, users, users]: P = Vᴴ V
+    metric: Metric  # P
 
     @property
     def precoder(self) -> Tensor:
@@ -55,6 +55,7 @@ def fit_beams(
     noise: Tensor,
     members: Tensor,
     row: Row,
+    lean: bool,
 ) -> Beams:
     """(A3) and (A12): the beams nearest to `mix` under which the users hear `heard`, so that they keep their nulls.
 
@@ -68,21 +69,45 @@ def fit_beams(
     sensitivity = (shares * expected.noise_share).sum(-1)
     level = torch.where(problem.own.mT, (expected.signal / stiffness)[..., None, :], expected.rest[..., None, :])
     inverse_load = level * (sensitivity[..., None] / shares)[..., None, :] + LOAD_RIDGE * diagonal(gram)[..., None, :]
-    root, inverse = metric(gram, inverse_load)
-    mix, heard, _ = unit_power(gram, times(inverse, inverse_load * mix + heard))
-    return Beams(channel, gram, mix, heard, sensitivity, inverse_load, root, inverse)
+    metric = metric_of(problem, gram, inverse_load, lean)
+    mix, heard, _ = unit_power(gram, metric.times(inverse_load * mix + heard))
+    return Beams(channel, gram, mix, heard, sensitivity, inverse_load, metric)
 
 
-def metric(gram: Tensor, inverse_load: Tensor) -> tuple[Tensor, Tensor]:
-    """V and `P = (Γ + diag(1 / λ))⁻¹`, for each beam."""
-    root = inverse_root(gram[..., None, :, :], inverse_load)
-    return root, root.mH @ root
+def metric_of(problem: Problem, gram: Tensor, inverse_load: Tensor, lean: bool) -> Metric:
+    return for_all_beams(gram, inverse_load, problem.own) if lean else for_each_beam(gram, inverse_load)
 
 
-def margin_sources(beams: Beams, margins: Margins) -> Tensor:
-    """(A5): a, `[batch, groups, users, one column a margin]`. `P a` is that margin's slope in z as the beams follow."""
-    own = torch.diag_embed(margins.slope * beams.inverse_load)
-    return own + beams.heard[..., None] * margins.noise_share[..., None, None, :]
+class Sources(NamedTuple):
+    """(A5): `a_gu = own[g, u] e_u + noise_share[u] z_g`. `P a` is margin u's slope in z as the beams follow."""
+
+    own: Tensor  # [batch, groups, users]
+    noise_share: Tensor  # [batch, users]
+    heard: Tensor  # z
+    echo: Tensor  # P z
+
+    def whole(self) -> Tensor:
+        """a, `[batch, groups, users, one column a margin]`."""
+        return torch.diag_embed(self.own) + self.heard[..., None] * self.noise_share[..., None, None, :]
+
+    def slope(self, metric: Metric, shares: Tensor) -> Tensor:
+        """`P a y`."""
+        sensitivity = (shares * self.noise_share).sum(-1)[..., None, None]
+        return metric.times(self.own * shares[..., None, :]) + sensitivity * self.echo
+
+    def overlap(self, metric: Metric) -> Tensor:
+        """`Re Σ_g aᴴ P a`."""
+        cross = (self.echo.conj() * self.own).real.sum(-2) + self.noise_share * inner(self.heard, self.echo)[
+            ..., None
+        ] / 2
+        mixed = cross[..., None] * self.noise_share[..., None, :]
+        return metric.between(self.own).real + mixed + mixed.mT
+
+
+def margin_sources(beams: Beams, margins: Margins) -> Sources:
+    return Sources(
+        margins.slope * beams.inverse_load, margins.noise_share, beams.heard, beams.metric.times(beams.heard)
+    )
 
 
 def beam_coupling(beams: Beams, margins: Margins, overlap: Tensor, row: Row) -> Tensor:
@@ -95,7 +120,7 @@ def beam_coupling(beams: Beams, margins: Margins, overlap: Tensor, row: Row) -> 
 def beam_momentum(beams: Beams, margins: Margins, last_move: Tensor, row: Row) -> tuple[Tensor, Tensor]:
     """(A7): the part of the last move that is carried on, and what it adds to each margin."""
     carried = row.beam_momentum[..., None, None] * last_move
-    mix = times(beams.inverse, beams.inverse_load * carried)
+    mix = beams.metric.times(beams.inverse_load * carried)
     heard = mix @ beams.gram.mT
     size = inner(mix, heard).abs() + beams.sensitivity * inner(heard, heard / beams.inverse_load)
     change = (margins.slope.conj() * heard).real.sum(-2) - margins.noise_share * inner(beams.mix, heard)[..., None]
@@ -110,5 +135,5 @@ def move_beams(
     by_power = (shares * margins.noise_share).sum(-1)[..., None, None] * beams.mix
     length = (row.beam_step / beams.sensitivity)[..., None, None]
     move = carried + length * (margins.slope * shares[..., None, :] - by_power)
-    mix, heard, scale = unit_power(beams.gram, beams.mix + times(beams.inverse, beams.inverse_load * move - turn_heard))
+    mix, heard, scale = unit_power(beams.gram, beams.mix + beams.metric.times(beams.inverse_load * move - turn_heard))
     return mix, heard + scale * turn_heard, scale * move

@@ -1,7 +1,7 @@
 """The surface's side of the accelerated step: a Gauss-Newton model in the turn t of the phases.
 
 A complex array `[batch, groups, users, ...]` is used as a real one with a row for each group, user and part.
-Equations (A1) to (A15) are in `docs/algorithms.md`.
+Equations (A1) to (A18) are in `docs/algorithms.md`.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,23 @@ from torch import Tensor
 
 from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, times
-from risbf_torch.engine.steps.beams import Beams
+from risbf_torch.engine.steps.beams import Beams, Sources
+from risbf_torch.engine.steps.metric import ForEachBeam
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.model.metrics import squared
 
 FLAT = 1e-24
 """Added to an element's squared curvature, which is zero where the element reaches nobody."""
+
+
+class Phases(NamedTuple):
+    """Where the surface stands, and the shares that it was turned for."""
+
+    reflection: Tensor  # [batch, elements]
+    last_turn: Tensor  # [batch, elements]
+    free: Tensor  # [batch, elements]: 1 for an element that may turn, or 0
+    shares: Tensor  # [batch, users]
 
 
 class TurnModel(NamedTuple):
@@ -30,6 +40,16 @@ class TurnModel(NamedTuple):
     solved: Tensor  # L⁻¹ times the right sides: one column for each margin, and one for the momentum
     coupling: Tensor  # [batch, users, users + 1]: what each of those columns' turns adds to each margin
 
+    def turn(self, shares: Tensor, band: Band) -> tuple[Tensor, Tensor]:
+        """The turn t for these shares, and what it adds to z."""
+        blend = band.total(band.weighted(times(self.solved[..., :-1], shares))) + self.solved[:: band.size, :, -1]
+        turn = band.repeated(back_substitute(self.lower, blend[..., None]).to(self.scale.dtype).mT)
+        groups, users, elements = self.response.shape[-3:]
+        if not by_elements(users, groups, elements, band.size):
+            turn = self.carried[..., None, :] + turn @ as_rows(self.response)
+        heard = (self.response @ turn.mT.to(self.response.dtype)[..., None, :, :])[..., 0]
+        return self.scale * turn[..., 0, :], heard.to(torch.cdouble)
+
 
 def as_rows(values: Tensor) -> Tensor:
     """Complex `[batch, groups, users, n]` as real `[batch, groups · users · 2, n]`."""
@@ -41,57 +61,52 @@ def by_elements(users: int, groups: int, elements: int, band: int) -> bool:
     return band > 1 or elements <= 2 * users * groups
 
 
-def turn_response(
-    problem: Problem, reflection: Tensor, beams: Beams, slope: Tensor, band: Band, row: Row
-) -> tuple[Tensor, Tensor]:
-    """(A8): ∂z / ∂t, and the scale of each element's turn. `slope` is that of `y·f` in z, as the beams follow."""
-    response = problem.through(beams.precoder) * (1j * reflection[..., None, None, :])
-    pull = slope.conj().flatten(-2).to(response.dtype)[..., None, :] @ response.flatten(-3, -2)
-    strength = squared(band.mean(pull[..., 0, :])).double()
+def turn_scale(pull: Tensor, row: Row) -> Tensor:
+    """(A8): the scale b of each element's turn, from p."""
+    strength = squared(pull).double()
     curvature = 2 * (strength + row.phase_floor[..., None] * strength.mean(-1, keepdim=True) + FLAT).sqrt()
-    return response, (row.phase_step.clamp_min(LEAST_VALUE)[..., None] / curvature).sqrt().to(reflection.real.dtype)
+    return (row.phase_step.clamp_min(LEAST_VALUE)[..., None] / curvature).sqrt().to(pull.real.dtype)
+
+
+def carried_turn(last_turn: Tensor, scale: Tensor, row: Row) -> Tensor:
+    """τ₀."""
+    return row.phase_momentum.to(scale.dtype)[..., None] * last_turn / scale
+
+
+def damping_weight(beams: Beams, row: Row) -> Tensor:
+    """c, `[batch, 1, 1]`."""
+    return (2 * row.phase_damping.clamp_min(LEAST_VALUE) * beams.sensitivity)[..., None, None]
 
 
 def turn_model(
-    response: Tensor,
-    scale: Tensor,
-    carried: Tensor,
-    beams: Beams,
-    sources: Tensor,
-    overlap: Tensor,
-    band: Band,
-    row: Row,
+    problem: Problem, now: Phases, beams: Beams, margin_sources: Sources, overlap: Tensor, band: Band, row: Row
 ) -> TurnModel:
-    """(A9), for a response and a momentum in τ."""
+    """(A8) and (A9)."""
+    assert isinstance(beams.metric, ForEachBeam)
+    response = problem.through(beams.precoder) * (1j * now.reflection[..., None, None, :])
+    slope = margin_sources.slope(beams.metric, now.shares)
+    pull = slope.conj().flatten(-2).to(response.dtype)[..., None, :] @ response.flatten(-3, -2)
+    scale = turn_scale(band.mean(pull[..., 0, :]), row)
+    carried, scale = carried_turn(now.last_turn, scale, row), scale * now.free
+    response, sources = response * scale[..., None, None, :], margin_sources.whole()
     groups, users, elements = response.shape[-3:]
-    weight = (2 * row.phase_damping.clamp_min(LEAST_VALUE) * beams.sensitivity)[..., None, None]
+    weight = damping_weight(beams, row)
     if by_elements(users, groups, elements, band.size):
-        root = beams.root * weight.sqrt()[..., None]
+        root = beams.metric.root * weight.sqrt()[..., None]
         rows = as_rows(root.to(response.dtype) @ response)
         gradients = rows.mT @ (2 * as_rows(root @ sources) / weight).to(rows.dtype)
         rows = band.rooted().weighted(rows).unflatten(0, (-1, band.size))
-        lower = cholesky(_gram_plus(rows.flatten(1, 2).mT, torch.ones_like(scale[:: band.size]).double()))
+        lower = cholesky(gram_plus(rows.flatten(1, 2).mT, torch.ones_like(scale[:: band.size]).double()))
         right = torch.cat([gradients, carried[..., None]], -1).double().unflatten(0, (-1, band.size)).transpose(1, 2)
         solved = forward_substitute(lower, right.flatten(2)).unflatten(2, (band.size, -1)).transpose(1, 2).flatten(0, 1)
         weighted = torch.cat([band.weighted(solved[..., :-1]), solved[..., -1:]], -1)
         return TurnModel(response, scale, carried, lower, solved, solved[..., :-1].mT @ weighted)
     rows = as_rows(response)
     inverse_load = beams.inverse_load.flatten(-2).repeat_interleave(2, -1) / weight[..., 0]
-    lower = cholesky(_gram_plus(rows, inverse_load) + real_blocks(beams.gram / weight, groups))
+    lower = cholesky(gram_plus(rows, inverse_load) + real_blocks(beams.gram / weight, groups))
     solved = forward_substitute(lower, torch.cat([2 * as_rows(sources) / weight, -(rows @ carried[..., None])], -1))
     coupling = torch.nn.functional.pad(4 * overlap / weight, (0, 1)) - solved[..., :-1].mT @ solved
     return TurnModel(response, scale, carried, lower, solved, coupling)
-
-
-def blended_turn(model: TurnModel, shares: Tensor, band: Band) -> tuple[Tensor, Tensor]:
-    """The turn t for these shares, and what it adds to z."""
-    blend = band.total(band.weighted(times(model.solved[..., :-1], shares))) + model.solved[:: band.size, :, -1]
-    turn = band.repeated(back_substitute(model.lower, blend[..., None]).to(model.scale.dtype).mT)
-    groups, users, elements = model.response.shape[-3:]
-    if not by_elements(users, groups, elements, band.size):
-        turn = model.carried[..., None, :] + turn @ as_rows(model.response)
-    heard = (model.response @ turn.mT.to(model.response.dtype)[..., None, :, :])[..., 0]
-    return model.scale * turn[..., 0, :], heard.to(torch.cdouble)
 
 
 def rotate(reflection: Tensor, turn: Tensor) -> Tensor:
@@ -105,7 +120,7 @@ def gram_ridge(size: int, dtype: torch.dtype) -> float:
     return 4 * size**0.5 * torch.finfo(dtype).eps
 
 
-def _gram_plus(rows: Tensor, entries: Tensor) -> Tensor:
+def gram_plus(rows: Tensor, entries: Tensor) -> Tensor:
     """`rows rowsᵀ + diag(entries)`, where the entries are raised if they are too small to cover its rounding."""
     gram = (rows @ rows.mT).double()
     return gram + torch.diag_embed(entries.maximum(gram_ridge(gram.shape[-1], rows.dtype) * diagonal(gram)))

@@ -176,7 +176,7 @@ def test_a_graph_holds_its_solver_and_is_captured_on_its_channels_device(monkeyp
         monkeypatch.setattr(torch.cuda, name, stand_in)
     monkeypatch.setattr(graphs, "_require_one_gpu", lambda *_: None)
     solver, channels = rb.APSA.pretrained(), gaussian()
-    schedule, replay = weakref.ref(solver.schedule), solver.capture(channels, 5.0)
+    schedule, replay = weakref.ref(solver.schedule), graphs.Captured(solver, channels, [5.0])
     del solver
     gc.collect()
     replay(channels, 5.0)
@@ -279,12 +279,12 @@ def short_check(monkeypatch):
 
 
 def test_the_self_check_finds_a_fault_in_one_instance(short_check, monkeypatch, capsys):
-    sound = Kernels.layers_loop
+    sound = Kernels.whole_call
 
-    def faulty(self, problem, start, schedule, *rest):
-        return sound(self, problem, start, schedule * torch.tensor([1, 1, 1, 0.3, 1])[:, None, None], *rest)
+    def faulty(self, job, *rest):
+        return sound(self, job._replace(schedule=job.schedule * torch.tensor([1, 1, 1, 0.3, 1])[:, None, None]), *rest)
 
-    monkeypatch.setattr(Kernels, "layers_loop", faulty)
+    monkeypatch.setattr(Kernels, "whole_call", faulty)
     assert main(["check", "--count=5"]) == 1
     table, report = capsys.readouterr().out.split("For a report")
     assert (table.count("FAILED"), report.count("1 wrong, as at 3")) == (2, 2)

@@ -105,6 +105,12 @@ def test_the_kernels_resume_from_a_state(make, device):
     torch.testing.assert_close(found.tensors(), expected.tensors(), rtol=2e-3, atol=2e-3)
 
 
+def test_the_lean_step_matches_torch(device):
+    channels = gaussian(2, antennas=8, elements=11, groups=(0, 1, 2, 3, 4, 5, 2), dtype=torch.cfloat)
+    present = torch.arange(7) != torch.tensor([[9], [1]])
+    assert_matches_torch(SHORT["qos-layers"], channels.replace(present=present), device)
+
+
 def test_the_instances_of_a_warp_reject_steps_and_stop_each_by_itself(device):
     channels = small(3)
     start = solve(rb.JointMMF(tolerance=1e-4, backend="torch"), channels, 1.0)
@@ -260,7 +266,17 @@ def test_auto_first_tries_the_very_programs_that_it_launches(call, monkeypatch):
     assert all(first.count(ptx) > 1 for ptx in second)
 
 
-@pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 1), (6, 2, 32, 100, 1), (6, 2, 32, 100, 6), (16, 16, 16, 400, 1)])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        (1, 1, 1, 1, 1),
+        (6, 2, 32, 100, 1),
+        (6, 2, 32, 100, 6),
+        (16, 16, 16, 400, 1),
+        (16, 16, 8, 400, 1),
+        (60, 6, 64, 9, 1),
+    ],
+)
 def test_the_estimate_of_memory_covers_the_workspaces(sizes):
     kernels = {
         accelerated.accelerated_kernel: Loops.ACCELERATED,

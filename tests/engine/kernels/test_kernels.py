@@ -12,6 +12,8 @@ SHAPES = {
     "wide": {"antennas": 9, "elements": 67, "groups": (1, 0, 2, 1, 0, 1, 2, 2, 0)},
     "crowd": {"antennas": 20, "elements": 37, "groups": (0, 1, 2) * 6},
     "unicast": {"antennas": 5, "elements": 33, "groups": (1, 2, 0)},
+    "lean unicast": {"antennas": 9, "elements": 21, "groups": (3, 1, 0, 2, 5, 4, 6)},
+    "lean multicast": {"antennas": 16, "elements": 35, "groups": (0, 1, 2, 3, 4, 5, 2, 2, 0, 5)},
     "overloaded": {"antennas": 3, "elements": 8, "groups": (0,) * 7, "direct": False},
 }
 VARIANTS = SOLVERS | {

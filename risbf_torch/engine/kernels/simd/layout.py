@@ -83,7 +83,12 @@ class Outline(NamedTuple):
 
 _NUMBERS = {bool: torch.int64, int: torch.int64, Varying: torch.int64, float: torch.float64}
 _CONSTANTS = {kind: Field("constant", dtype) for kind, dtype in _NUMBERS.items()}
-_tensor_field = functools.cache(functools.partial(Field, "tensor"))  # a call has dozens, and this is quicker
+
+
+@functools.lru_cache(1024)  # a call has dozens of tensors, and the next call the same ones
+def _tensor_layout(dtype: torch.dtype, shape: torch.Size, strides: tuple[int, ...]) -> tuple[array.array[int], Field]:
+    """A tensor's words after its address, and its outline."""
+    return array.array("q", [*shape, *(dtype.itemsize * n for n in strides)]), Field("tensor", dtype, len(shape))
 
 
 class _Room(NamedTuple):
@@ -132,7 +137,8 @@ def _outline(record: Any, add: Any) -> Outline:
 class CallTable:
     """A call's record. It keeps alive what its words point to, and leaves out fields that are `None`.
 
-    A tensor's words are its address, its shape and its strides in bytes.
+    A tensor's words are its address, its shape and its strides in bytes. A part that never changes may be given as its
+    own table, which is quicker.
     """
 
     def __init__(self, record: Any) -> None:
@@ -145,10 +151,14 @@ class CallTable:
             if value.is_conj() or value.is_neg():
                 value = value.resolve_conj().resolve_neg()
             self._tensors.append(value)
-            item = value.element_size()
-            strides = value.stride()
-            self.words.extend([value.data_ptr(), *value.shape, *[item * n for n in strides]])
-            return _tensor_field(value.dtype, len(strides))
+            words, field = _tensor_layout(value.dtype, value.shape, value.stride())
+            self.words.append(value.data_ptr())
+            self.words += words
+            return field
+        if type(value) is CallTable:
+            self.words += value.words
+            self._tensors += value._tensors
+            return value.outline
         if type(value) in _CONSTANTS:
             self.words.append(_word(value))
             return _CONSTANTS[type(value)]

@@ -85,7 +85,14 @@ def product(out: View, weights: View, rows: View, scale: Value | None = None) ->
         with one:
             _combine(out, weights, rows, (1, 4), scale)
         with many:
-            _combine(out, weights, rows, (2, 2) if out.kind.is_complex else (4, 2), scale)
+            if not (out.kind.is_complex and _has_room(rows)):
+                _combine(out, weights, rows, (2, 2) if out.kind.is_complex else (4, 2), scale)
+                return
+            with out.builder.if_else(out.builder.icmp_signed("<", out.size(0), WORD(8))) as (short, tall):
+                with short:
+                    _combine(out, weights, rows, (2, 2), scale)
+                with tall:
+                    _combine(out, weights, rows, (4, 2), scale)
 
 
 def _dots(out: View, left: View, right: View, tile: tuple[int, int], upper: bool = False) -> None:

@@ -115,9 +115,9 @@ def program(kernel: Kernel, call: Outline, sizes: Sizes) -> Program:
 
 
 def smallest_alike(sizes: Sizes) -> Sizes:
-    """Small sizes that the same programs serve: a surface's system keeps its side, and a band stays one."""
+    """Small sizes that the same programs serve: a step keeps its way of solving, and a band stays one."""
     elements = min(sizes.elements, 2 * sizes.users * sizes.groups + 3)
-    return sizes._replace(antennas=sizes.users + 2, elements=elements, band=min(sizes.band, 2))
+    return sizes._replace(antennas=min(sizes.antennas, sizes.users + 2), elements=elements, band=min(sizes.band, 2))
 
 
 def workspace_bytes(kernel: Kernel, sizes: Sizes) -> int:

@@ -156,7 +156,6 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
         links = work.around[s].links
         station.base_weight = call.base_weight[b] if len(call.base_weight) else 1.0
         load_users(station.users, call.problem, b)
-        load_links(links, call.problem, b)
         beams = now.beams[s]
         if _resumes(call):
             resume_beams(beams, call.memory, b)
@@ -194,8 +193,18 @@ def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
 
 @kernel(Work)
 def accelerated_kernel(call: Call, work: Work, band: int, stop: Stop) -> None:
-    """The first iterate is a trial that is always accepted. So each large helper is called in one place, which
-    halves a GPU's code for it."""
+    for s in range(len(work.stations)):
+        load_links(work.around[s].links, call.problem, band * len(work.stations) + s)
+    take_steps(call, work, band, stop)
+
+
+@helper
+def take_steps(call: Call, work: Work, band: int, stop: Stop) -> None:
+    """Solve a band whose links are loaded.
+
+    The first iterate is a trial that is always accepted. So each large helper is called in one place, which halves a
+    GPU's code for it.
+    """
     stations = work.stations
     search = work.search
     guarded = call.tolerance > 0

@@ -180,6 +180,10 @@ def balance_users(shares: Array, program: Balance, previous: Array, rho: float, 
     for u in range(count):
         ridge[u] = rho * abs(coupling[u, u]) + 1e-9
         offset[u], active[u] = program.value[u] - ridge[u] * previous[u], previous[u] > 0
+    if pools.count == count:  # each user has a pool of its own
+        for u in range(count):
+            shares[u] = pools.totals[pools.pool[u]] if pools.pool[u] >= 0 else 0.0
+        return
     for _ in range(ACTIVE_SET_ROUNDS):
         for u in range(count):
             for at in lanes(matrix):

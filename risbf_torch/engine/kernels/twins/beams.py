@@ -3,7 +3,6 @@
 from risbf_torch.engine.kernels.simd import (
     Array,
     Sizes,
-    aligned,
     conj,
     fma,
     gram_matrix,
@@ -18,8 +17,9 @@ from risbf_torch.engine.kernels.simd import (
     zero,
 )
 from risbf_torch.engine.kernels.twins.balance import Balance, Margins, Pools, differentiate, log_margins
-from risbf_torch.engine.kernels.twins.dense import inner, invert, scale_rows, weighted_sum
+from risbf_torch.engine.kernels.twins.dense import inner, scale_rows, weighted_sum
 from risbf_torch.engine.kernels.twins.links import Users
+from risbf_torch.engine.kernels.twins.metric import Between, Metric, apply_inverse, between, set_metric
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import LOAD_RIDGE
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
@@ -35,8 +35,7 @@ class Beams:
         self.mix, self.heard, self.last_move = (planes(groups, users, dtype=complex) for _ in range(3))
         self.inverse_load = planes(groups, users)
         self.strength = planes(users)  # Γ's diagonal
-        self.root = planes(groups, users, aligned(users) + users, dtype=complex)  # its last columns are conj(V)
-        self.inverse = planes(groups, users, users, dtype=complex)
+        self.metric = Metric(sizes)
         self.shares = planes(users)
         self.margins = Margins(sizes)
         self.sensitivity, self.noise = variable(), variable()
@@ -49,22 +48,13 @@ class BeamModel:
         shape = sizes.groups, sizes.users
         self.own_source = planes(*shape, dtype=complex)  # the diagonal part of a
         self.overlap = planes(sizes.users, sizes.users)
+        self.echo = planes(*shape, dtype=complex)  # P z
         self.slope = planes(*shape, dtype=complex)  # P a y
+        self.between = Between(sizes)
         self.carried = planes(*shape, dtype=complex)
         self.turn_heard = planes(*shape, dtype=complex)
         self.given, self.found = planes(*shape, dtype=complex), planes(*shape, dtype=complex)  # scratch
         self.cross = planes(sizes.users)  # scratch
-
-
-@helper
-def apply_inverse(out: Array, beams: Beams, vectors: Array) -> None:
-    """`P_g vectors[g]` for every beam."""
-    for g in range(len(out)):
-        for at in lanes(out):
-            found = zero(out)
-            for u in range(out.shape[1]):
-                found = fma(vectors[g, u], beams.inverse[g, u, at], found)
-            out[g, at] = found
 
 
 @helper
@@ -83,6 +73,14 @@ def set_gram(beams: Beams) -> None:
     gram_matrix(beams.gram, beams.channel)
     for u in range(len(beams.gram)):
         beams.strength[u] = beams.gram[u, u].real
+
+
+@helper
+def keep_channel(after: Beams, before: Beams) -> None:
+    scale_rows(after.channel, before.channel, 1.0)
+    scale_rows(after.gram, before.gram, 1.0)
+    for at in lanes(after.strength):
+        after.strength[at] = before.strength[at]
 
 
 @helper
@@ -113,53 +111,59 @@ def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array
     """
     if not is_resumed:
         _set_loads(beams, users, pools, row, scratch)
-    for g in range(len(beams.mix)):
-        invert(beams.inverse[g], beams.root[g], beams.gram, beams.inverse_load[g])
+    set_metric(beams.metric, users, beams.gram, beams.inverse_load)
     if not is_resumed:
-        apply_inverse(beams.mix, beams, scratch)
+        apply_inverse(beams.mix, beams.metric, users, scratch)
     unit_power(beams, beams.gram)
     log_margins(beams.margins, users, beams.heard, beams.noise)
 
 
 @helper
-def beam_coupling(program: Balance, model: BeamModel, beams: Beams, row: Row) -> None:
+def beam_coupling(program: Balance, model: BeamModel, beams: Beams, users: Users, row: Row) -> None:
     """Start the users' coupling with the beams' part. The sources a are never formed: each is `e_u q_u + n_u z`."""
     slope = beams.margins.slope
     share = beams.margins.noise_share
     source = model.own_source
-    found = model.found
     groups, count = slope.shape
-    sensitivity = weighted_sum(beams.shares, share)
-    apply_inverse(found, beams, beams.heard)
-    echo = inner(beams.heard.parts, found.parts)
+    apply_inverse(model.echo, beams.metric, users, beams.heard)
+    echo = inner(beams.heard.parts, model.echo.parts)
     length = 2 * row.beam_step / beams.sensitivity
     for at in lanes(share):
         cross = share[at] * (echo / 2)
         alone = zero(share)
         for g in range(groups):
             source[g, at] = slope[g, at] * beams.inverse_load[g, at]
-            cross = cross + (conj(found[g, at]) * source[g, at]).real
+            cross = cross + (conj(model.echo[g, at]) * source[g, at]).real
             alone = alone + (conj(slope[g, at]) * source[g, at]).real
-            model.given[g, at] = source[g, at] * beams.shares[at] + beams.heard[g, at] * sensitivity
         model.cross[at], program.ridge[at] = cross, alone
+    between(model.overlap, model.between, beams.metric, users, source)
     for u in range(count):
         for at in lanes(share):
-            overlap = model.cross[at] * share[u] + share[at] * model.cross[u]
-            for g in range(groups):
-                overlap += (conj(beams.inverse[g, u, at] * source[g, u]) * source[g, at]).real
+            overlap = model.overlap[u, at] + model.cross[at] * share[u] + share[at] * model.cross[u]
             model.overlap[u, at], program.coupling[u, at] = overlap, (share[at] * share[u] - overlap) * length
         program.coupling[u, u] += length * program.ridge[u]
-    apply_inverse(model.slope, beams, model.given)
 
 
 @helper
-def beam_momentum(program: Balance, model: BeamModel, beams: Beams, row: Row) -> None:
+def set_slope(model: BeamModel, beams: Beams, users: Users) -> None:
+    """`P a y`."""
+    margins = beams.margins
+    sensitivity = weighted_sum(beams.shares, margins.noise_share)
+    for g in range(len(beams.mix)):
+        for at in lanes(beams.mix):
+            own = margins.slope[g, at] * (beams.inverse_load[g, at] * beams.shares[at])
+            model.given[g, at] = own + beams.heard[g, at] * sensitivity
+    apply_inverse(model.slope, beams.metric, users, model.given)
+
+
+@helper
+def beam_momentum(program: Balance, model: BeamModel, beams: Beams, users: Users, row: Row) -> None:
     """Start the program's values with the margins and what the beams' momentum adds to them."""
     mix, heard, margins = model.found, model.given, beams.margins
     for g in range(len(mix)):
         for at in lanes(mix):
             model.carried[g, at] = beams.last_move[g, at] * beams.inverse_load[g, at]
-    apply_inverse(mix, beams, model.carried)
+    apply_inverse(mix, beams.metric, users, model.carried)
     product(heard, mix, beams.gram)
     loaded = zero(beams.shares)
     for g in range(len(mix)):
@@ -177,7 +181,7 @@ def beam_momentum(program: Balance, model: BeamModel, beams: Beams, row: Row) ->
 
 
 @helper
-def move_beams(after: Beams, before: Beams, model: BeamModel, row: Row) -> None:
+def move_beams(after: Beams, before: Beams, model: BeamModel, users: Users, row: Row) -> None:
     """For the shares that `after` already has."""
     margins = before.margins
     groups = len(before.mix)
@@ -189,7 +193,7 @@ def move_beams(after: Beams, before: Beams, model: BeamModel, row: Row) -> None:
             move = fma(gradient, length, model.carried[g, at])
             after.last_move[g, at] = move
             model.given[g, at] = move * before.inverse_load[g, at] - model.turn_heard[g, at]
-    apply_inverse(after.mix, before, model.given)
+    apply_inverse(after.mix, before.metric, users, model.given)
     for g in range(groups):
         for at in lanes(before.mix):
             after.mix[g, at] += before.mix[g, at]

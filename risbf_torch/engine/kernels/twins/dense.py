@@ -73,6 +73,13 @@ def scale_rows(out: Array, rows: Array, factor: float) -> None:
 
 
 @helper
+def conjugate(rows: Array) -> None:
+    for i in range(len(rows)):
+        for at in lanes(rows):
+            rows[i, at] = conj(rows[i, at])
+
+
+@helper
 def inner(left: Array, right: Array) -> float:
     """The sum of the products of two real matrices' entries."""
     found = zero(left)

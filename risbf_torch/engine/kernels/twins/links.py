@@ -36,6 +36,7 @@ class Links:
         self.reflected = planes(users, elements, dtype=dtype)  # scratch
         self.beams = planes(groups, antennas, dtype=dtype)  # the input of `illuminate`
         self.incident = planes(feeds, groups, elements, dtype=dtype)  # and its output
+        self.is_dark = variable(int)  # whether the surface is one element that reaches nobody, which stands for none
 
 
 @helper
@@ -49,23 +50,38 @@ def load_users(users: Users, problem: Any, b: int) -> None:
 
 
 @helper
+def load_incoming(incoming: Array, problem: Any, b: int) -> None:
+    for feed in range(len(incoming)):
+        load(incoming[feed], problem.incoming[b, feed].T)
+
+
+@helper
 def load_links(links: Links, problem: Any, b: int) -> None:
     load(links.direct, problem.direct[b])
     load(links.outgoing, problem.outgoing[b])
-    for feed in range(len(links.incoming)):
-        load(links.incoming[feed], problem.incoming[b, feed].T)
+    load_incoming(links.incoming, problem, b)
+    is_dark = links.outgoing.shape[1] == 1
+    for u in range(len(links.outgoing) if is_dark else 0):
+        is_dark = is_dark and links.outgoing[u, 0] == 0
+    links.is_dark = is_dark
 
 
 @helper
 def add_reflected(channel: Array, base: Array, links: Links, reflection: Array) -> None:
     """`channel` becomes `base` and the paths by way of the surface under `reflection` `[1, elements]`."""
+    add_paths(channel, base, links.incoming, links.outgoing, reflection, links.reflected)
+
+
+@helper
+def add_paths(channel: Array, base: Array, incoming: Array, outgoing: Array, reflection: Array, scratch: Array) -> None:
+    """The same for these links, in the precision of `scratch`."""
     for u in range(len(channel)):
         for at in lanes(reflection):
-            links.reflected[u, at] = links.outgoing[u, at] * reflection[0, at]
-    for feed in range(len(links.incoming)):
-        first = feed * links.listeners
-        last = (feed + 1) * links.listeners
-        dot_rows(channel[first:last], links.reflected[first:last], links.incoming[feed])
+            scratch[u, at] = outgoing[u, at] * reflection[0, at]
+    listeners = len(channel) // len(incoming)
+    for feed in range(len(incoming)):
+        first, last = feed * listeners, (feed + 1) * listeners
+        dot_rows(channel[first:last], scratch[first:last], incoming[feed])
     for u in range(len(channel)):
         for at in lanes(channel):
             channel[u, at] += base[u, at]

@@ -3,8 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import torch
-
 from risbf_torch.engine.kernels.simd import (
     Array,
     Sizes,
@@ -21,7 +19,7 @@ from risbf_torch.engine.kernels.simd import (
 )
 from risbf_torch.engine.kernels.twins.balance import RATE, sum_rate
 from risbf_torch.engine.kernels.twins.dense import copy, load
-from risbf_torch.engine.kernels.twins.links import Links, Users, effective, load_links, load_users
+from risbf_torch.engine.kernels.twins.links import Links, Users, add_paths, load_incoming, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers
 from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import CEILING, TINY
@@ -57,25 +55,31 @@ class Outward(NamedTuple):
     scored: Scored  # the output
 
 
+class Scaling:
+    """Room to normalise an instance's links, and what is found."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        self.direct = planes(sizes.users, sizes.antennas, dtype=sizes.dtype)  # scaled, and rounded as a tensor's is
+        self.row_power = planes(sizes.feeds, sizes.elements)
+        self.peaks = planes(sizes.users)
+
+
 class InwardWork:
     def __init__(self, sizes: Sizes) -> None:
-        users, _, antennas, elements, feeds, dtype, _ = sizes
-        self.direct = planes(users, antennas, dtype=complex)
-        self.row_power = planes(feeds, elements)
-        self.incoming, self.outgoing = (planes(n, elements, dtype=dtype) for n in (antennas, users))
-        self.peaks = planes(users)
+        self.links, self.scaling = Links(sizes), Scaling(sizes)
 
 
-class OutwardWork:
+class Scoring:
+    """Room to score an instance in double precision. The largest link stays as it is, and is widened as it is read."""
+
     def __init__(self, sizes: Sizes) -> None:
         users, groups, antennas, elements, _, _, _ = sizes
-        self.links = Links(sizes._replace(dtype=torch.cdouble))
         self.users = Users(sizes)
-        self.links.incoming = Links(sizes).incoming  # it is widened as it is read
         self.sinr = planes(users)
         self.control = PowerControl(sizes)
         self.reflection = planes(1, elements, dtype=complex)
-        self.channel = planes(users, antennas, dtype=complex)
+        self.leaving = planes(users, elements, dtype=complex)
+        self.direct, self.channel = planes(users, antennas, dtype=complex), planes(users, antennas, dtype=complex)
         self.size = planes(users, antennas)
         self.precoder = planes(groups, antennas, dtype=complex)
         self.beam_size = planes(groups, antennas)
@@ -83,53 +87,61 @@ class OutwardWork:
         self.error = planes(groups, users)
 
 
+class OutwardWork:
+    def __init__(self, sizes: Sizes) -> None:
+        self.incoming, self.scoring = Links(sizes).incoming, Scoring(sizes)
+
+
 @helper
-def _store_scaled(out: Array, row: Array, factor: float) -> None:
-    for n in range(len(row)):
-        out[n] = complex(row[n].real * factor, row[n].imag * factor)
-
-
-@kernel(InwardWork)
-def normalise_kernel(call: Inward, work: InwardWork, b: int, _: Stop) -> None:
-    given = call.given.problem
-    users = call.given.noise.shape[1]
-    row_power = work.row_power
-    load(work.direct, given.direct[b])
-    load(work.outgoing, given.outgoing[b])
+def normalise_links(links: Links, work: Scaling, given: Given, b: int) -> tuple[float, bool]:
+    """Scale instance b's links, which are loaded, in place. Returns the unit, and whether the instance is sound."""
+    problem, row_power = given.problem, work.row_power
+    users = given.noise.shape[1]
     for feed in range(len(row_power)):
-        load(work.incoming, given.incoming[b, feed].T)
         for at in lanes(row_power):
             sums = zero(row_power)
-            for n in range(len(work.incoming)):
-                sums += squared(work.incoming[n, at])
+            for n in range(links.incoming.shape[1]):
+                sums += squared(links.incoming[feed, n, at])
             row_power[feed, at] = sums
     sound, power = True, 0.0
     strongest, weakest = 0.0, math.inf
     for u in range(users):
         sums = zero(row_power)
         for at in lanes(row_power):
-            sums += squared(work.outgoing[u, at]) * row_power[u % len(row_power), at]
-        aligned_gain = (row_power.shape[1] - 1) * total(sums) / call.given.noise[b, u]  # over that of random phases
-        for at in lanes(work.direct):
-            sums += squared(work.direct[u, at])
-        gain = total(sums) / call.given.noise[b, u] if given.present[b, u] else 1.0
-        sound = sound and 0 < gain < math.inf and 0 < given.target[b, u] < math.inf
-        power += given.present[b, u] * given.target[b, u] / gain
+            sums += squared(links.outgoing[u, at]) * row_power[u % len(row_power), at]
+        aligned_gain = (row_power.shape[1] - 1) * total(sums) / given.noise[b, u]  # over that of random phases
+        for at in lanes(links.direct):
+            sums += squared(links.direct[u, at])
+        gain = total(sums) / given.noise[b, u] if problem.present[b, u] else 1.0
+        sound = sound and 0 < gain < math.inf and 0 < problem.target[b, u] < math.inf
+        power += problem.present[b, u] * problem.target[b, u] / gain
         work.peaks[u] = gain + aligned_gain
-        if given.present[b, u]:
+        if problem.present[b, u]:
             strongest = max(strongest, work.peaks[u])
             weakest = min(weakest, work.peaks[u])
-    power = call.given.power[b] if len(call.given.power) else power if sound else 1.0
+    power = given.power[b] if len(given.power) else power if sound else 1.0
     sound = sound and 0 < power < math.inf
-    has_ceiling = len(call.given.power) > 0 and sound
+    has_ceiling = len(given.power) > 0 and sound
     if has_ceiling:
         power = power / max(min(strongest * power / LOUDEST, weakest * power / QUIETEST), 1.0)
-    call.unit[b], call.sound[b] = sqrt(power / BUDGET), sound
+    unit = sqrt(power / BUDGET)
     for u in range(users):
         raised = max(work.peaks[u] * power / LOUDEST, 1.0) if has_ceiling else 1.0
-        factor = call.unit[b] / sqrt(call.given.noise[b, u] * raised)
-        _store_scaled(call.direct[b, u], given.direct[b, u], factor)
-        _store_scaled(call.outgoing[b, u], given.outgoing[b, u], factor)
+        factor = unit / sqrt(given.noise[b, u] * raised)
+        for at in lanes(links.direct):
+            work.direct[u, at] = links.direct[u, at] * factor
+            links.direct[u, at] = work.direct[u, at]
+        for at in lanes(row_power):
+            links.outgoing[u, at] = links.outgoing[u, at] * factor
+    return unit, sound
+
+
+@kernel(InwardWork)
+def normalise_kernel(call: Inward, work: InwardWork, b: int, _: Stop) -> None:
+    load_links(work.links, call.given.problem, b)
+    call.unit[b], call.sound[b] = normalise_links(work.links, work.scaling, call.given, b)
+    copy(call.direct[b], work.scaling.direct)
+    copy(call.outgoing[b], work.links.outgoing)
 
 
 @helper
@@ -140,7 +152,7 @@ def _sizes_of(out: Array, values: Array) -> None:
 
 
 @helper
-def _scale_precoder(work: OutwardWork, unit: float, budget: float, rounding: float) -> None:
+def _scale_precoder(work: Scoring, unit: float, budget: float, rounding: float) -> None:
     """To the least power that meets the targets whatever the rounding, or to a `budget` above zero."""
     precoder = work.precoder
     control = work.control
@@ -172,19 +184,34 @@ def _scale_precoder(work: OutwardWork, unit: float, budget: float, rounding: flo
 
 @kernel(OutwardWork)
 def denormalise_kernel(call: Outward, work: OutwardWork, b: int, _: Stop) -> None:
-    users, heard, scored = work.users, work.heard, call.scored
-    load_users(users, call.given.problem, b)
-    load_links(work.links, call.given.problem, b)
+    load_incoming(work.incoming, call.given.problem, b)
+    score_design(call, work.scoring, work.incoming, b)
+
+
+@helper
+def _set_channel(call: Outward, work: Scoring, incoming: Array, b: int) -> None:
+    """Write the reflection that is returned, and find the channel under it, over the noise's amplitude."""
     for m in range(work.reflection.shape[1]):
-        value = call.reflection[b, m]
+        work.reflection[0, m] = call.reflection[b, m]
+        value = work.reflection[0, m]
         if call.project:
             value = value * (1 / sqrt(squared(value))) if squared(value) > TINY else 1.0
-        scored.reflection[b, m] = value
-        work.reflection[0, m] = scored.reflection[b, m]
-    effective(work.channel, work.links, work.reflection)
+        call.scored.reflection[b, m] = value
+        work.reflection[0, m] = call.scored.reflection[b, m]
+    load(work.direct, call.given.problem.direct[b])
+    load(work.leaving, call.given.problem.outgoing[b])
+    add_paths(work.channel, work.direct, incoming, work.leaving, work.reflection, work.leaving)
     for u in range(len(work.channel)):
         for at in lanes(work.channel):
             work.channel[u, at] *= 1 / sqrt(call.given.noise[b, u])
+
+
+@helper
+def score_design(call: Outward, work: Scoring, incoming: Array, b: int) -> None:
+    """Write instance b of the scores. Its `incoming` link is loaded."""
+    users, heard, scored = work.users, work.heard, call.scored
+    load_users(users, call.given.problem, b)
+    _set_channel(call, work, incoming, b)
     copy(work.precoder, call.precoder[b].T)
     budget = call.given.power[b] if len(call.given.power) else 0.0
     power = 0.0

@@ -17,10 +17,20 @@ from risbf_torch.engine.kernels.twins.balance import Balance, Pools, balance_use
 from risbf_torch.engine.kernels.twins.beams import BeamModel, Beams
 from risbf_torch.engine.kernels.twins.dense import weighted_sum
 from risbf_torch.engine.kernels.twins.links import Links, Users
+from risbf_torch.engine.kernels.twins.metric import takes_lean_step
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import ABSENT
 from risbf_torch.engine.steps.sharing import SWEEPS
 from risbf_torch.engine.steps.surface import by_elements
+
+
+def solves_by_elements(sizes: Sizes) -> bool:
+    return not takes_lean_step(sizes) and by_elements(sizes.users, sizes.groups, sizes.elements, sizes.band)
+
+
+def modelled_beams(sizes: Sizes) -> int:
+    """The beams in the model of the turn."""
+    return 1 if takes_lean_step(sizes) else sizes.groups
 
 
 class Station:
@@ -36,7 +46,7 @@ class Station:
         self.weight = variable()
         self.unmet = variable()
         self.objective = variable()  # of the present iterate, once it is traced or final
-        rows = sizes.elements if by_elements(users, sizes.groups, sizes.elements, sizes.band) else 0
+        rows = sizes.elements if solves_by_elements(sizes) else 0
         self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
         self.squares = planes(users, users + 1)  # its Gram matrix
         self.pressure, self.change = planes(1, aligned(users + 1)), planes(1, aligned(users + 1))
@@ -50,7 +60,7 @@ class Surroundings:
 
     def __init__(self, sizes: Sizes) -> None:
         self.links = Links(sizes)
-        self.response = planes(sizes.groups * sizes.users, sizes.elements, dtype=sizes.dtype)
+        self.response = planes(modelled_beams(sizes) * sizes.users, sizes.elements, dtype=sizes.dtype)
 
 
 @helper

@@ -6,7 +6,7 @@ from typing import Any
 from risbf_torch.engine.kernels.simd import (
     Array,
     Sizes,
-    conj,
+    dot_rows,
     exp,
     helper,
     lanes,
@@ -33,18 +33,28 @@ from risbf_torch.engine.kernels.twins.balance import (
 )
 from risbf_torch.engine.kernels.twins.beams import (
     Beams,
-    apply_inverse,
     beam_coupling,
     beam_momentum,
+    keep_channel,
     move_beams,
     set_gram,
+    set_slope,
     unit_power,
 )
-from risbf_torch.engine.kernels.twins.dense import copy, inner, invert, load, smallest, weighted_sum
+from risbf_torch.engine.kernels.twins.dense import (
+    conjugate,
+    copy,
+    inner,
+    invert,
+    load,
+    smallest,
+    weighted_sum,
+)
+from risbf_torch.engine.kernels.twins.lean_surface import lean_turn, lean_turn_model
 from risbf_torch.engine.kernels.twins.links import add_reflected
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers, set_gain
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, balance_band
-from risbf_torch.engine.kernels.twins.surface import TurnModel, add_pull, blend_turn, rotate, set_scale, turn_model
+from risbf_torch.engine.kernels.twins.surface import TurnModel, blend, blended_turn, couple, rotate, turn_model
 from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.accelerated import FIRST_SNR, LEAST_NOISE, LEAST_NOISE_SHARE, UNSERVED
@@ -80,18 +90,16 @@ def first_beams(
         level = 1e-10 * weighted_sum(users.present, beams.strength) / users.count + TINY
     for u in range(len(ridge)):
         ridge[u], beams.shares[u] = level + 1e-15 * beams.strength[u], shares[u] if len(shares) else users.present[u]
-        if power > 0:
-            for g in range(len(wanted)):
-                for n in range(precoder.shape[1]):
-                    wanted[g, u] += beams.channel[u, n] * precoder[g, n]
-        elif users.present[u]:
+        if users.present[u]:
             wanted[users.group[u], u] = sqrt(users.target[u]) * (user_phases[u] if len(user_phases) else 1)
-    invert(beams.inverse[0], beams.root[0], beams.gram, ridge)
-    root = beams.root[0, :, beams.root.shape[2] - len(ridge) :]
-    for g in range(len(wanted)):
-        for u in range(len(ridge)):
-            for v in range(u + 1):
-                whitened[g, u] += conj(root[u, v]) * wanted[g, v]
+    if power > 0:
+        dot_rows(wanted, precoder, beams.channel)
+    metric = beams.metric
+    invert(metric.inverse[0], metric.root[0], beams.gram, ridge)
+    root = metric.root[0, :, metric.root.shape[2] - len(ridge) :]
+    conjugate(wanted)
+    dot_rows(whitened, wanted, root)
+    conjugate(whitened)
     product(beams.mix, whitened, root)
     scale = unit_power(beams, beams.gram)
     for u in range(len(before)):
@@ -163,22 +171,35 @@ def advance(
 ) -> None:
     """All but the closing `fit_beams`."""
     before, after = now.beams, trial.beams
+    is_lean = before[0].metric.is_lean
+    turns = len(stations) > 1 or not around[0].links.is_dark
     for s in range(len(stations)):
-        beam_coupling(stations[s].program, stations[s].model, before[s], row)
-        beam_momentum(stations[s].program, stations[s].model, before[s], row)
-        add_pull(turn, around[s], stations[s], before[s], s == 0)
-    set_scale(turn, now.reflection, now.last_turn, row)
-    turn_model(turn, around, stations, before, row)
+        beam_coupling(stations[s].program, stations[s].model, before[s], stations[s].users, row)
+        beam_momentum(stations[s].program, stations[s].model, before[s], stations[s].users, row)
+    if turns:
+        if is_lean:
+            lean_turn_model(turn, around[0], stations[0], before[0], now.reflection, now.last_turn, row)
+        else:
+            turn_model(turn, around, stations, before, now.reflection, now.last_turn, row)
+        couple(turn.turn_system, stations, before, row)
     if len(stations) == 1:
         balance_users(after[0].shares, stations[0].program, before[0].shares, row.rho, stations[0].pools)
     else:
         balance_band(after, stations, before, row.rho, turn.turn_system.blend)
-    blend_turn(turn, around, stations, after)
+    if turns:
+        blend(turn, stations, after)
+        if is_lean:
+            lean_turn(turn, around[0], stations[0], after[0].shares)
+        else:
+            blended_turn(turn, around, stations)
     rotate(trial.reflection, trial.last_turn, now.reflection, turn)
     for s in range(len(stations)):
-        move_beams(after[s], before[s], stations[s].model, row)
-        add_reflected(after[s].channel, before[s].channel, around[s].links, turn.change)
-        set_gram(after[s])
+        move_beams(after[s], before[s], stations[s].model, stations[s].users, row)
+        if turns:
+            add_reflected(after[s].channel, before[s].channel, around[s].links, turn.change)
+            set_gram(after[s])
+        else:
+            keep_channel(after[s], before[s])
 
 
 @helper
@@ -219,11 +240,7 @@ def write_slopes(slopes: Any, beams: Beams, station: Station, goal: int, b: int)
     per_level = station.pools.gain / LOG_2 if goal == RATE else 1.0
     if goal == POWER and station.objective < math.inf:
         per_level = 1 / sensitivity
-    for g in range(len(beams.mix)):
-        for at in lanes(beams.mix):
-            own = margins.slope[g, at] * (beams.inverse_load[g, at] * beams.shares[at])
-            model.given[g, at] = own + beams.heard[g, at] * sensitivity
-    apply_inverse(model.slope, beams, model.given)
+    set_slope(model, beams, station.users)
     size = 1 / sqrt(beams.noise)
     for g in range(len(beams.mix)):
         for u in range(len(beams.shares)):

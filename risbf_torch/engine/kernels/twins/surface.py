@@ -18,7 +18,7 @@ from risbf_torch.engine.kernels.simd import (
     total,
     zero,
 )
-from risbf_torch.engine.kernels.twins.beams import Beams
+from risbf_torch.engine.kernels.twins.beams import Beams, set_slope
 from risbf_torch.engine.kernels.twins.dense import (
     System,
     back_substitute,
@@ -28,9 +28,16 @@ from risbf_torch.engine.kernels.twins.dense import (
     right_of,
 )
 from risbf_torch.engine.kernels.twins.links import illuminate
-from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, add_blend
+from risbf_torch.engine.kernels.twins.metric import takes_lean_step
+from risbf_torch.engine.kernels.twins.sharing import (
+    Station,
+    Surroundings,
+    add_blend,
+    modelled_beams,
+    solves_by_elements,
+)
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
-from risbf_torch.engine.steps.surface import FLAT, by_elements, gram_ridge
+from risbf_torch.engine.steps.surface import FLAT, gram_ridge
 
 _CHUNK, _STRIP = 64, 16
 """The elements' system is summed over this many rows at a time, in strips this tall, to stay in the cache."""
@@ -40,12 +47,27 @@ class TurnSystem:
     """The double-precision part of (A9)."""
 
     def __init__(self, sizes: Sizes) -> None:
-        self.by_elements = by_elements(sizes.users, sizes.groups, sizes.elements, sizes.band)
-        size, columns = (sizes.elements, 0) if self.by_elements else (2 * sizes.users * sizes.groups, sizes.users + 1)
+        self.by_elements = solves_by_elements(sizes)
+        size, columns = (
+            (sizes.elements, 0) if self.by_elements else (2 * sizes.users * modelled_beams(sizes), sizes.users + 1)
+        )
         self.system = System(size, columns)
         self.blend = planes(1, size)
         self.ridge = gram_ridge(size, sizes.dtype)
         self.real_gram = planes(2 * sizes.users, 2 * sizes.users)
+
+
+class LeanTurnModel:
+    """What the lean step needs besides."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        users, groups, _, elements, _, dtype, _ = sizes
+        self.direction = planes(1, groups, dtype=complex)
+        self.dominant, self.by_power = planes(1, elements, dtype=dtype), planes(1, elements, dtype=dtype)
+        self.slopes = planes(users, elements, dtype=dtype)
+        self.gradients = planes(users + 1, elements, dtype=dtype.to_real())
+        self.factors = planes(users, users, dtype=dtype)  # scratch, in the surface's precision
+        self.shares = planes(1, users, dtype=dtype.to_real())
 
 
 class TurnModel:
@@ -58,25 +80,28 @@ class TurnModel:
         self.turn_system = TurnSystem(sizes)
         self.free, self.scale = planes(1, elements, dtype=real), planes(1, elements, dtype=real)
         self.turn = planes(1, elements, dtype=real)  # τ₀, and in the end τ
+        self.curvature = planes(1, elements, dtype=real)  # what the lean step adds to each element's own
         self.pull = planes(1, elements, dtype=dtype)
         self.change = planes(1, elements, dtype=dtype)  # of the reflection
         # The rest is scratch, which the channels of a band use in turn.
         self.slope = planes(groups, users, dtype=dtype)
         self.root = planes(users, users, dtype=dtype)
-        self.coefficients = planes(1, 2 * groups * users, dtype=real)
-        self.heard = planes(1, 2 * groups * users)
+        self.coefficients = planes(1, 2 * modelled_beams(sizes) * users, dtype=real)
+        self.heard = planes(1, 2 * modelled_beams(sizes) * users)
         streams, width = (groups * users, elements) if self.turn_system.by_elements else (1, 1)
         self.sources = planes(streams, users, dtype=dtype)
         self.rows = planes(streams, width, dtype=dtype)
         self.gradients = planes(users, width, dtype=real)
+        self.lean = LeanTurnModel(sizes if takes_lean_step(sizes) else sizes._replace(users=0, groups=0, elements=0))
 
 
 @helper
-def add_pull(model: TurnModel, around: Surroundings, station: Station, beams: Beams, is_first: bool) -> None:
+def _add_pull(model: TurnModel, around: Surroundings, station: Station, beams: Beams, is_first: bool) -> None:
     """Light the surface with a channel's beams, and add its part of (A8)'s p."""
     links = around.links
     pull = model.pull
     groups = len(model.slope)
+    set_slope(station.model, beams, station.users)
     product(links.beams, beams.mix, beams.channel.H.T)
     for g in range(groups):
         for at in lanes(beams.mix):
@@ -104,7 +129,7 @@ def set_scale(model: TurnModel, reflection: Array, last_turn: Array, row: Row) -
     floor = row.phase_floor * total(strength) / pull.shape[1] + FLAT
     length = max(row.phase_step, LEAST_VALUE) / 2
     for at in lanes(pull):
-        inverse = sqrt(sqrt(squared(pull[0, at]) + floor) * (1 / length))
+        inverse = sqrt(sqrt(squared(pull[0, at]) + floor) * (1 / length) + model.curvature[0, at])
         scale = model.free[0, at] / inverse
         model.turn[0, at], model.scale[0, at] = last_turn[0, at] * inverse * row.phase_momentum, scale
         pull[0, at] = pair(-reflection[0, at].imag, reflection[0, at].real) * scale
@@ -122,29 +147,40 @@ def _respond(model: TurnModel, around: Surroundings) -> None:
 
 
 @helper
-def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: float) -> None:
-    """Complete the system in what the users hear: `P⁻¹ / c` on its diagonal, and `2 a / c` on its right."""
-    matrix = matrix_of(turn.system)
-    right = right_of(turn.system)
+def set_real_gram(turn: TurnSystem, beams: Beams, factor: float) -> None:
+    """The upper triangle of `factor · Γ`, as a real matrix."""
     gram = turn.real_gram
-    share = beams.margins.noise_share
-    (groups, users), heard, source = beams.mix.shape, beams.heard.parts, station.model.own_source.parts
-    for u in range(users):
-        for v in range(u, users):
+    for u in range(len(beams.gram)):
+        for v in range(u, len(beams.gram)):
             real, imag = beams.gram[u, v].real * factor, beams.gram[u, v].imag * factor
             gram[2 * u, 2 * v], gram[2 * u, 2 * v + 1] = real, imag
             gram[2 * u + 1, 2 * v], gram[2 * u + 1, 2 * v + 1] = -imag, real
+
+
+@helper
+def add_beam_row(turn: TurnSystem, first: int, i: int, strength: float, inverse_load: float) -> None:
+    """Add row i of a beam's `P⁻¹ / c` to its block, which begins at `first`. The last two are its diagonal's parts."""
+    matrix, index = matrix_of(turn.system), first + i
+    block = matrix[index, first:]
+    diagonal = matrix[index, index]
+    for at in lanes(turn.real_gram):
+        block[at] += turn.real_gram[i, at]
+    matrix[index, index] = diagonal + strength + max(inverse_load, turn.ridge * diagonal)
+
+
+@helper
+def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: float) -> None:
+    """Complete the system in what the users hear: `P⁻¹ / c` on its diagonal, and `2 a / c` on its right."""
+    right = right_of(turn.system)
+    share = beams.margins.noise_share
+    (groups, users), heard, source = beams.mix.shape, beams.heard.parts, station.model.own_source.parts
+    set_real_gram(turn, beams, factor)
     for g in range(groups):
         for i in range(2 * users):
             u = i >> 1
             part = 2 * g + (i & 1)
             index = 2 * g * users + i
-            block = matrix[index, 2 * g * users :]
-            diagonal = matrix[index, index]
-            for at in lanes(gram):
-                block[at] += gram[i, at]
-            entry = max(beams.inverse_load[g, u] * factor, turn.ridge * diagonal)
-            matrix[index, index] = diagonal + beams.strength[u] * factor + entry
+            add_beam_row(turn, 2 * g * users, i, beams.strength[u] * factor, beams.inverse_load[g, u] * factor)
             size = 2 * factor * heard[part, u]
             momentum = right[index, users]
             for at in lanes(right):
@@ -159,7 +195,7 @@ def _add_to_elements_system(model: TurnModel, response: Array, station: Station,
     groups, users = beams.mix.shape
     elements = response.shape[1]
     for g in range(groups):
-        root = beams.root[g, :, beams.root.shape[2] - users :]
+        root = beams.metric.root[g, :, beams.metric.root.shape[2] - users :]
         for u in range(users):
             heard = zero(root)
             for at in lanes(root):
@@ -184,7 +220,7 @@ def _add_to_elements_system(model: TurnModel, response: Array, station: Station,
 
 
 @helper
-def _weight_of(beams: Beams, row: Row) -> float:
+def damping_weight(beams: Beams, row: Row) -> float:
     """c."""
     return 2 * max(row.phase_damping, LEAST_VALUE) * beams.sensitivity
 
@@ -195,7 +231,7 @@ def _solved_of(turn: TurnSystem, station: Station) -> Array:
 
 
 @helper
-def _couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: Row) -> None:
+def couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: Row) -> None:
     """Factor the system, and add the surface's part to each channel's program."""
     matrix = turn.system.both
     for m in range(len(matrix) if turn.by_elements else 0):
@@ -209,7 +245,8 @@ def _couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: 
         solved = _solved_of(turn, station)
         users = len(squares)
         product(squares, solved[:, :users].T, solved)
-        sign, factor = (1.0, 0.0) if turn.by_elements else (-1.0, 4 / _weight_of(beams[s], row))
+        sign = 1.0 if turn.by_elements else -1.0
+        factor = 0.0 if turn.by_elements or beams[s].metric.is_lean else 4 / damping_weight(beams[s], row)
         for u in range(users):
             program.value[u] += sign * squares[u, users]
             for at in lanes(program.coupling):
@@ -220,8 +257,18 @@ def _couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: 
 
 @helper
 def turn_model(
-    model: TurnModel, around: list[Surroundings], stations: list[Station], beams: list[Beams], row: Row
+    model: TurnModel,
+    around: list[Surroundings],
+    stations: list[Station],
+    beams: list[Beams],
+    reflection: Array,
+    last_turn: Array,
+    row: Row,
 ) -> None:
+    """Set up the system, which `couple` then factors."""
+    for s in range(len(stations)):
+        _add_pull(model, around[s], stations[s], beams[s], s == 0)
+    set_scale(model, reflection, last_turn, row)
     turn = model.turn_system
     matrix = matrix_of(model.turn_system.system)
     for m in range(len(matrix) if turn.by_elements else 0):
@@ -230,36 +277,36 @@ def turn_model(
     for s in range(len(stations)):
         _respond(model, around[s])
         response = around[s].response
-        weight = _weight_of(beams[s], row)
+        weight = damping_weight(beams[s], row)
         if turn.by_elements:
             _add_to_elements_system(model, response, stations[s], beams[s], weight)
         else:
             gram_matrix(matrix, response.parts)
             dot_rows(right_of(turn.system)[:, model.slope.shape[1] :].T, model.turn, response.parts)
             _add_beam_systems(turn, stations[s], beams[s], 1 / weight)
-    _couple(turn, stations, beams, row)
 
 
 @helper
-def _blend(turn: TurnSystem, stations: list[Station], beams: list[Beams]) -> None:
+def blend(model: TurnModel, stations: list[Station], beams: list[Beams]) -> None:
+    """Solve the system for the shares of `beams`. That is τ if it is in the elements, and otherwise `coefficients`."""
+    turn = model.turn_system
     solved = _solved_of(turn, stations[0])
     for i in range(len(solved)):
         turn.blend[0, i] = solved[i, solved.shape[1] - 1]
     for s in range(len(stations)):
         add_blend(turn.blend, _solved_of(turn, stations[s]), beams[s].shares, stations[s].weight)
     back_substitute(turn.system.both, turn.blend[0])
+    found = model.turn if turn.by_elements else model.coefficients
+    for at in lanes(turn.blend):
+        found[0, at] = turn.blend[0, at]
 
 
 @helper
-def blend_turn(model: TurnModel, around: list[Surroundings], stations: list[Station], beams: list[Beams]) -> None:
-    """The turn τ for the shares of `beams`, and what each channel's users hear of it."""
-    system, (groups, users) = model.turn_system, model.slope.shape
-    _blend(system, stations, beams)
-    blend = model.turn if system.by_elements else model.coefficients
-    for at in lanes(system.blend):
-        blend[0, at] = system.blend[0, at]
-    if not system.by_elements:
-        add_product(model.turn, blend, around[0].response.parts, 1.0)
+def blended_turn(model: TurnModel, around: list[Surroundings], stations: list[Station]) -> None:
+    """After `blend`: the turn τ, and what each channel's users hear of it."""
+    groups, users = model.slope.shape
+    if not model.turn_system.by_elements:
+        add_product(model.turn, model.coefficients, around[0].response.parts, 1.0)
     for s in range(len(stations)):
         dot_rows(model.heard, model.turn, around[s].response.parts)
         for g in range(groups):
