@@ -8,9 +8,10 @@ import torch
 
 from risbf_torch.engine import loops
 from risbf_torch.engine.batches import keep
-from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point
+from risbf_torch.engine.problem import BUDGET, Aim, Mode, Point, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
+from risbf_torch.engine.working_set import has_working_set, on_working_set
 from risbf_torch.gradients.envelope import Movement, UnitAnswer
 from risbf_torch.model.metrics import total_power
 from risbf_torch.objectives import Objective
@@ -26,7 +27,15 @@ def after_steps(answer: UnitAnswer, objective: Objective, band: int, steps: int,
     problem = with_stand_ins(answer.problem.scaled((answer.budget / BUDGET).sqrt()[:, None]), answer.sound)
     start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.shares, 1.0))
     rows = constant(UNTRAINED, torch.float64, answer.budget.device).expand(len(answer.budget), steps, -1)
-    reflection, precoder, shares, _ = loops.layers_loop(problem, start, rows, Aim(objective.goal, band), mode).state
+    aim = Aim(objective.goal, band)
+
+    def stepped(problem: Problem, start: Point) -> Point:
+        return loops.layers_loop(problem, start, rows, aim, mode).state
+
+    is_narrowed = band == 1 and has_working_set(problem)
+    reflection, precoder, shares, _ = (
+        on_working_set(problem, start, aim, stepped) if is_narrowed else stepped(problem, start)
+    )
     assert precoder is not None
     assert shares is not None
     direction = precoder * (total_power(precoder) + TINY).rsqrt()[:, None, None]

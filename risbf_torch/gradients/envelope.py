@@ -8,10 +8,11 @@ from torch import Tensor
 
 from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.algebra import LOAD_RIDGE, diagonal, solve_definite, times
+from risbf_torch.engine.steps.algebra import LOAD_RIDGE, identity, solve_definite, times
 from risbf_torch.engine.steps.balance import Margins, log_margins, pools_of
 from risbf_torch.engine.steps.row import JOINT
-from risbf_torch.model.metrics import exact_product
+from risbf_torch.engine.working_set import working_size
+from risbf_torch.model.metrics import exact_product, squared
 from risbf_torch.model.system import System
 from risbf_torch.objectives import Objective
 from risbf_torch.support.transforms import is_differentiated
@@ -78,10 +79,14 @@ def _slope_at_rest(
     even = times(members, times(members.mT, shares) / members.sum(-2).clamp_min(1))
     weight = (shares + JOINT.share_floor * even) / (price[..., None] + TINY) + TINY
     level = torch.where(users.own.mT, margins.signal[..., None, :], margins.rest[..., None, :])
-    gram = (channel @ channel.mH)[..., None, :, :]
-    inverse_load = level / weight[..., None, :] + LOAD_RIDGE * diagonal(gram)
-    unbalanced = channel @ (pull - channel.mH @ slope.mT)
-    return slope + solve_definite(gram + torch.diag_embed(inverse_load), unbalanced.mT[..., None])[..., 0]
+    inverse_load = level / weight[..., None, :] + LOAD_RIDGE * squared(channel).sum(-1)[..., None, :]
+    unbalanced, rows = (pull - channel.mH @ slope.mT).mT[..., None], channel[..., None, :, :]
+    streams, antennas = channel.shape[-2:]
+    if working_size(streams, slope.shape[-2], antennas) < streams:  # the same step, solved in the antennas
+        loaded = rows / inverse_load[..., None]
+        covariance = rows.mH @ loaded
+        return slope + (loaded @ solve_definite(covariance + identity(covariance), unbalanced))[..., 0]
+    return slope + solve_definite(rows @ rows.mH + torch.diag_embed(inverse_load), rows @ unbalanced)[..., 0]
 
 
 class UnitAnswer(NamedTuple):

@@ -23,6 +23,7 @@ class Loops(enum.Flag):
     ACCELERATED = enum.auto()
     AMBF = enum.auto()
     APSA = enum.auto()
+    WORKING_SET = enum.auto()  # the accelerated step takes only some of the users
 
 
 class Brief(NamedTuple):
