@@ -5,8 +5,12 @@ import math
 
 import torch
 
+from risbf_torch.call.effort import MOST_OPENINGS
 from risbf_torch.call.route import Route
 from risbf_torch.engine.problem import Job
+from risbf_torch.engine.steps.metric import is_lean
+from risbf_torch.engine.working_set import MOST_GROWTH, working_size
+from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.method import Loops
 from risbf_torch.methods.outer.descent import PAIRS
 from risbf_torch.methods.outer.examine import parameter_count
@@ -28,7 +32,9 @@ def chunk_size(route: Route, job: Job) -> int:
         _require_room_for_one(_outer_bytes(job, route.band, _reflection_size(job) // 2), job, route.band)
     if (results := 2 * count * _result_bytes(job)) > CPU_MEMORY_LIMIT:  # the chunks' results, and those joined
         require_memory(results, f"channels: the solutions of {count:,} instances", device)
-    if route.is_outer:  # only now is there room to try the surface
+    if isinstance(route.method, Dual):
+        needed = _dual_bytes(job, route.method.joint.openings + 1)
+    elif route.is_outer:  # only now is there room to try the surface
         links = job.problem.outgoing
         parameters = parameter_count(job.system().surface, links.shape[-1], links.dtype, device)
         needed = _outer_bytes(job, route.band, parameters)
@@ -50,14 +56,26 @@ def memory_limit(given: int | None, wanted: int, device: torch.device) -> int:
 
 @functools.lru_cache(64)
 def working_bytes(
-    users: int, groups: int, antennas: int, elements: int, feeds: int = 1, loops: Loops = Loops.ACCELERATED
+    users: int,
+    groups: int,
+    antennas: int,
+    elements: int,
+    feeds: int = 1,
+    loops: Loops = Loops.ACCELERATED,
+    band: int = 1,
 ) -> int:
     """An upper estimate for one instance on any back end with no gradients, for a method that runs these `loops`."""
-    values = elements * (2 * feeds * antennas + users * (6 + 2 * groups)) + 12 * users * antennas + 8 * users**2
-    if Loops.ACCELERATED in loops:
-        values += 4 * elements * users * groups + 3 * min(2 * users * groups, elements) ** 2
-    if loops & (Loops.ACCELERATED | Loops.AMBF):
-        values += 12 * groups * users**2
+    values = elements * (2 * feeds * antennas + 6 * users) + 12 * users * (antennas + groups)
+    if loops & (Loops.AMBF | Loops.APSA):
+        values += 2 * elements * users * groups + 8 * users**2 + 12 * groups * users**2 * (Loops.AMBF in loops)
+    if Loops.WORKING_SET in loops:
+        values += MOST_OPENINGS * 8 * groups * (users + elements + antennas)
+        users = min(users, MOST_GROWTH * working_size(users, groups, antennas))
+    if Loops.ACCELERATED in loops and is_lean(users, groups, antennas, feeds, band):
+        values += 16 * elements * users + 40 * users**2
+    elif Loops.ACCELERATED in loops:
+        values += 6 * elements * users * groups + 3 * min(2 * users * groups, elements) ** 2
+        values += (8 + 12 * groups) * users**2
     return 16 * values + 2**14
 
 
@@ -93,7 +111,7 @@ def _engine_bytes(job: Job, loops: Loops, band: int) -> int:
     """The working memory of one instance, or of one band with the system in its elements."""
     users, groups = job.problem.own.shape[-2:]
     feeds, elements, antennas = job.problem.incoming.shape[-3:]
-    each = working_bytes(users, groups, antennas, elements, feeds, loops)
+    each = working_bytes(users, groups, antennas, elements, feeds, loops, band)
     return each if band == 1 else band * each + 48 * elements**2
 
 
@@ -108,3 +126,12 @@ def _outer_bytes(job: Job, band: int, parameters: int) -> int:
     precoder = working_bytes(streams, columns, antennas + streams, 1) + whitening
     descent = 8 * (4 * PAIRS + 32) * (parameters + 2 * band * streams * rows)
     return band * (links + precoder) + descent + working_bytes(rows, columns, antennas, elements, feeds)
+
+
+def _dual_bytes(job: Job, openings: int) -> int:
+    """The working memory of one instance in the dual method, whose openings race side by side."""
+    feeds, elements, antennas = job.problem.incoming.shape[-3:]
+    rows = job.problem.direct.shape[-2]
+    links = job.problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * rows)
+    descent = 8 * (4 * PAIRS + 32) * (elements + 2 * rows * job.user_antennas)
+    return openings * (links + descent + 16 * 12 * rows * (rows + antennas))

@@ -2,21 +2,25 @@
 
 from typing import NamedTuple
 
+from risbf_torch.call import effort
 from risbf_torch.engine.problem import Job
+from risbf_torch.engine.working_set import has_working_set
 from risbf_torch.estimates.outage import require_outage_model
 from risbf_torch.gradients.attach import THROUGH_STEPS, GradientRule
+from risbf_torch.methods.crowds import CrowdJoint, CrowdLayers, suits_fair_openings
+from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.joint import Joint
+from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Method
 from risbf_torch.methods.outer.loop import OuterLoop
 from risbf_torch.model.surface import Surface, is_amplifying
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
 from risbf_torch.rounds.limits import WithinLimits
 from risbf_torch.rounds.loop import Rounds
 from risbf_torch.rounds.timetable import Timetable
 from risbf_torch.rounds.utility import ForUtility
-from risbf_torch.support.warning import warn
 from risbf_torch.utility import Utility
 
 WIDE_BAND = 2**21
@@ -27,15 +31,6 @@ by 20 times for 16 channels of 64 elements, and it ends nearer to a stationary p
 gradient that move the beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses
 all threads.
 """
-
-OPENINGS_A_RIVAL, MOST_OPENINGS = 2, 64
-"""By default, the openings for each ordered pair of users in one group, over the antennas; and their limit."""
-
-THRONG, FEW_ANTENNAS = 1500, 4
-"""Over this many pairs, as in a group of 40, and this many antennas, that limit costs over about 0.1 dB."""
-
-BAND_OPENINGS = 8
-"""And those for a band inside the step, where an opening is cheap. The outer loop gives each a descent."""
 
 
 class Recipe(NamedTuple):
@@ -58,7 +53,8 @@ class Recipe(NamedTuple):
     keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
     preferred: GradientRule | None = None  # stands for `gradients` on the paper's model with no limits
     may_stall: bool = False  # whether the method's steps on the phases may all come to nothing
-    adapts: bool = False  # whether a joint solver's effort follows the problem's hardness
+    adapts: bool = False  # whether a joint solver's openings and second tries follow the problem's hardness
+    loosens: bool = False  # whether its tolerance does
 
 
 class Route(NamedTuple):
@@ -71,31 +67,15 @@ class Route(NamedTuple):
 
     @property
     def is_outer(self) -> bool:
-        return isinstance(self.method, OuterLoop)
+        """Whether the method takes the whole signal model, and not the engine's normalised problem."""
+        return isinstance(self.method, OuterLoop | Dual)
 
 
 def choose_route(recipe: Recipe, job: Job) -> Route:
     """Choose a job's method and its rounds, or refuse the job."""
     if recipe.preferred is not None and _is_papers_model(job) and job.limits is None:
         recipe = recipe._replace(gradients=recipe.preferred)
-    band = band_size(recipe, job)
-    if recipe.adapts and isinstance(recipe.method, Joint):
-        recipe = recipe._replace(method=recipe.method.with_openings(_openings_needed(job, band)))
-    return route_for(recipe, job, band)
-
-
-def _openings_needed(job: Job, band: int) -> int:
-    """Local optima grow in number with the rivals for an antenna. A band has many too."""
-    antennas = job.problem.direct.shape[-1]
-    for_crowd = min(round(OPENINGS_A_RIVAL * job.rivals / antennas), MOST_OPENINGS)
-    if for_crowd == MOST_OPENINGS and job.rivals > THRONG and antennas > FEW_ANTENNAS:
-        warn(
-            f"groups this large have more local optima than the default {MOST_OPENINGS} openings (random starting "
-            "points) find. An answer may be some tenths of a dB from the best. To search more, give the solver more "
-            "`openings`"
-        )
-    is_in_step = band > 1 and _is_papers_model(job) and not _is_wide(job, band)
-    return max(for_crowd, BAND_OPENINGS * is_in_step)
+    return route_for(recipe, job, band_size(recipe, job))
 
 
 def _is_papers_model(job: Job) -> bool:
@@ -108,8 +88,7 @@ def _is_wide(job: Job, band: int) -> bool:
 
 def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     """The route of a job, or of a chunk of it, in which `band` neighbours share a surface. Every route is here."""
-    method = recipe.method
-    joint = method if isinstance(method, Joint) else None
+    joint = recipe.method if isinstance(recipe.method, Joint) else None
     if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
         raise ValueError(
             f"channels: users with several antennas need a joint solver, not {recipe.name}. Use JointQoS, JointMMF, "
@@ -122,8 +101,6 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
         )
     if joint is not None:
         _refuse_call(job, recipe.outage, recipe.gradients.option, band)
-        if not _is_papers_model(job) or (_is_wide(job, band) and recipe.gradients.move is None):
-            method = OuterLoop(joint)
 
     rounds: Rounds | None
     if recipe.bisection_steps is not None:
@@ -136,7 +113,42 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
         rounds = UntilSettled(recipe.objective, band, joint.tolerance, recipe.outage)
     else:
         rounds = TwoRounds()
-    return Route(recipe, method, band, rounds)
+    return Route(recipe, _method_for(recipe, job, band, has_rounds=rounds is not None), band, rounds)
+
+
+def _method_for(recipe: Recipe, job: Job, band: int, has_rounds: bool) -> Method:
+    """The form of the recipe's method that suits the job's model and sizes."""
+    method, is_crowd = recipe.method, _is_crowd(recipe, job, band)
+    if isinstance(method, Layers) and is_crowd and has_working_set(job.problem):
+        return CrowdLayers(method.phase_bits, recipe.seed)
+    if not isinstance(method, Joint):
+        return method
+    if not has_rounds and _has_dual_form(recipe, job, band):
+        return Dual(effort.with_dual_openings(method, job) if recipe.adapts else method)
+    is_outer = not _is_papers_model(job) or (_is_wide(job, band) and recipe.gradients.move is None)
+    is_plain = not (has_rounds or is_outer) and band == 1 and recipe.phase_bits is None
+    joint = CrowdJoint(**vars(method)) if is_crowd else method
+    if recipe.adapts:
+        is_band_in_step = band > 1 and _is_papers_model(job) and not _is_wide(job, band)
+        joint = effort.with_openings(joint, recipe.objective, job, is_band_in_step, is_plain)
+    if recipe.loosens and is_plain:
+        joint = effort.with_tolerance(joint, recipe.objective, job)
+    return OuterLoop(joint) if is_outer else joint
+
+
+def _is_crowd(recipe: Recipe, job: Job, band: int) -> bool:
+    """Whether the groups are large and must all be served, on three links with an ideal surface of their own."""
+    is_plain = _is_papers_model(job) and band == 1 and job.problem.incoming.shape[-3] == 1
+    return suits_fair_openings(job.problem) and is_plain and not may_drop_groups(recipe, job)
+
+
+def _has_dual_form(recipe: Recipe, job: Job, band: int) -> bool:
+    """Whether it is the sum rate of unicast users with several antennas, on an ideal surface of their own.
+
+    With more streams than antennas, the outer loop chooses better among them.
+    """
+    is_ideal = job.surface is None and recipe.phase_bits is None and band == 1
+    return recipe.objective is SUM_RATE and job.user_antennas > 1 and is_ideal and effort.has_spare_antennas(job)
 
 
 def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> WithinLimits:

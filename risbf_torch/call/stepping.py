@@ -109,7 +109,7 @@ class LayerState:
     def _suits(self, objective: Objective, method: Method, layers: int, columns: int) -> bool:
         """Whether a solver with this method and a schedule of this size could have made the state."""
         inputs = self._chunks[0].state.inputs
-        is_alike = inputs.objective is objective and self._route.method == method
+        is_alike = inputs.objective is objective and self._route.recipe.method == method
         return is_alike and inputs.schedule.shape[1:] == (layers, columns)
 
     def _beamformer(self, name: str, value: Array, **axes: int) -> Tensor:

@@ -11,33 +11,51 @@ from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
 from risbf_torch.methods.grid import search_grid
 from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
+from risbf_torch.methods.rate_openings import FAINT, aimed_openings, greedy_openings
 from risbf_torch.methods.waking import with_groups_woken
 
-FAINT = 1e-3
-"""The amplitude at which an opening of the sum rate starts a group that it leaves out. It can still grow from there."""
+HEAT_STEPS = 60
+"""Among many local optima, a few layers say little of where an opening will end. This many more steps say most."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Joint(Method):
     """One start of a joint solver. The schedule is for its openings; the later steps choose their own lengths."""
 
-    openings: int
+    openings: int  # with none, it starts from regularised zero forcing
     tolerance: float
     max_steps: int
     seed: int = 0
     phase_bits: int | None = None
     on_grid: bool = True  # false leaves the reflection between the values of a finite set
     fineness: float = 1.0  # as in `Brief`
+    heats: int = 1  # if more, the best opening of each takes `HEAT_STEPS` before they are compared
 
     def init(self, inputs: Inputs) -> State:
-        """The best that the layers reach from this attempt's points. A warm start with a precoder needs none."""
+        """A warm start with a precoder needs no opening."""
         problem, start = inputs.job.problem, inputs.start
         if inputs.attempt == 0 and inputs.job.is_warm:
             return State(inputs, with_groups_woken(problem, start) if inputs.objective.by_group else start)
-        numbers = self.numbers_of(inputs.attempt)
-        points = (self.drawn(inputs, problem, number) if number else start for number in numbers)
-        best = functools.reduce(better_run, (self.opened(inputs, problem, point) for point in points))
-        return State(inputs, start).after(best, inputs.schedule.shape[1])
+        if self.openings == 0:
+            return State(inputs, start)
+        return State(inputs, start).after(self.opening(inputs), inputs.schedule.shape[1])
+
+    def opening(self, inputs: Inputs) -> Run[Point]:
+        """The best that the layers reach from this attempt's points."""
+        problem, numbers = inputs.job.problem, self.numbers_of(inputs.attempt)
+        points = [self.drawn(inputs, problem, number) if number else inputs.start for number in numbers]
+        if inputs.attempt == 0 and inputs.objective.by_group and inputs.band == 1:
+            points += aimed_openings(problem, inputs.start.reflection)
+            points += greedy_openings(problem, points[-1].reflection)
+        heats = (points[first :: self.heats] for first in range(self.heats))
+        winners = (functools.reduce(better_run, (self.opened(inputs, problem, x) for x in heat)) for heat in heats)
+        return functools.reduce(better_run, (self._after_heat(inputs, winner) for winner in winners))
+
+    def _after_heat(self, inputs: Inputs, winner: Run[Point]) -> Run[Point]:
+        if self.heats == 1:
+            return winner
+        run = self.briefly(Brief(HEAT_STEPS)).refined(inputs, inputs.job.problem, winner.state)
+        return run._replace(steps=winner.steps + run.steps)
 
     def advance(self, state: State, rows: Tensor) -> State:
         inputs = state.inputs
@@ -53,10 +71,6 @@ class Joint(Method):
     def briefly(self, brief: Brief) -> "Joint":
         steps = min(self.max_steps, brief.steps)
         return dataclasses.replace(self, max_steps=steps, on_grid=brief.on_grid, fineness=brief.fineness)
-
-    def with_openings(self, least: int) -> "Joint":
-        """The method with at least this many openings."""
-        return self if least <= self.openings else dataclasses.replace(self, openings=least)
 
     def numbers_of(self, attempt: int) -> range:
         """The numbers of an attempt's openings."""
@@ -89,9 +103,12 @@ class Joint(Method):
         reflection = unit_modulus(start.reflection.to(problem.direct.dtype))
         free = torch.ones_like(reflection.real) if free is None else free.to(reflection.real.dtype)
         start = start._replace(reflection=reflection)
-        run = inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.last_gain, Mode(trace))
+        run = self.steps(inputs, problem, start, free, trace)
         assert run.residual is not None
         return at_full_length(run._replace(done=run.residual <= self.tolerance), self.max_steps)
+
+    def steps(self, inputs: Inputs, problem: Problem, start: Point, free: Tensor, trace: bool) -> Run[Point]:
+        return inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.last_gain, Mode(trace))
 
     @property
     def last_gain(self) -> float:

@@ -9,10 +9,12 @@ from torch import Tensor
 from risbf_torch.engine.batches import detached
 from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
+from risbf_torch.engine.steps.accelerated import Memory
 from risbf_torch.engine.steps.balance import group_levels
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.methods.grid import with_fixed_surface
 from risbf_torch.methods.method import Inputs, State, Stepwise, better_run
+from risbf_torch.methods.rate_openings import aimed_openings
 from risbf_torch.model.metrics import squared
 from risbf_torch.support.constants import constant
 
@@ -37,9 +39,15 @@ class Layers(Stepwise):
         return _started(inputs, inputs.start)
 
     def advance(self, state: State, rows: Tensor) -> State:
-        job, _, _, backend, mode, _ = inputs = state.inputs
-        run = backend.layers_loop(job.problem, state.iterate, rows, inputs.aim, mode, state.memory)
+        inputs = state.inputs
+        run = self.loop(inputs, inputs.job.problem, state.iterate, rows, inputs.mode, state.memory)
         return state.after(run, rows.shape[1])
+
+    def loop(
+        self, inputs: Inputs, problem: Problem, start: Point, rows: Tensor, mode: Mode, memory: Memory | None = None
+    ) -> Run[Point]:
+        """Take a layer for each of the rows, on any normalised problem."""
+        return inputs.backend.layers_loop(problem, start, rows, inputs.aim, mode, memory)
 
     def heard(self, state: State) -> tuple[Tensor, Tensor]:
         assert state.run is not None
@@ -71,7 +79,7 @@ class Layers(Stepwise):
         rows = row.expand(len(point.reflection), BEAM_LAYERS, -1)
 
         def beam_layers(fixed: Problem, start: Point) -> Run[Point]:
-            return inputs.backend.layers_loop(fixed, start, rows, inputs.aim, Mode())
+            return self.loop(inputs, fixed, start, rows, Mode())
 
         rounded = point._replace(reflection=round_phases(point.reflection, self.phase_bits))
         return state.ended_at(with_fixed_surface(beam_layers, inputs.job.problem, rounded).state)
@@ -79,7 +87,7 @@ class Layers(Stepwise):
 
 @dataclasses.dataclass(frozen=True)
 class OpenedLayers(Layers):
-    """The sum rate's layers: the first run from three openings, and the rest carry on from the best."""
+    """The sum rate's layers: the first run from a few openings, and the rest carry on from the best."""
 
     seed: int = 0
 
@@ -111,7 +119,7 @@ class OpenedLayers(Layers):
         """Three starts: amplitudes that fall with a group's rank gently, steeply, and only for the last.
 
         Where the antennas cannot serve everybody, the best two groups may clash, so the steep one gives way to one
-        that passes the second over.
+        that passes the second over. Many groups get the aimed openings too.
         """
         rank = _ranks(detached(problem))
         count, users, antennas = problem.direct.shape
@@ -125,7 +133,7 @@ class OpenedLayers(Layers):
             phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
             reflection = phases[:, :elements] if index else start.reflection
             points.append(Point(reflection, user_phases=phases[:, elements:] * amplitude))
-        return points
+        return points + aimed_openings(problem, start.reflection)
 
 
 def _started(inputs: Inputs, start: Point) -> State:

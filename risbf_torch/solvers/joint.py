@@ -1,11 +1,14 @@
 """Solvers that take phases and precoder together to a stationary point."""
 
+import functools
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from risbf_torch.call.route import Recipe, refuse_moving, refuse_options
 from risbf_torch.engine.problem import Job
+from risbf_torch.engine.steps.metric import MANY_GROUPS
 from risbf_torch.estimates.outage import require_outage
 from risbf_torch.gradients.attach import ENVELOPE, IMPLICIT
 from risbf_torch.methods.joint import Joint
@@ -16,11 +19,15 @@ from risbf_torch.model.surface import Surface, require_surface
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, required_budget
+from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.stages.job import WarmStart, with_schedule
 from risbf_torch.support.arguments import Array, Values, positive, whole
+from risbf_torch.support.transforms import outside_transforms
 from risbf_torch.utility import Function, Utility
 
 OPENING_LAYERS = 12
+
+TOLERANCE = 1e-5
 
 
 class JointSolver(LayerSolver):
@@ -31,14 +38,14 @@ class JointSolver(LayerSolver):
     """
 
     _opening: Tensor
-    _adapts = False  # for a solver that an earlier release has pickled
+    _adapts = _loosens = False  # for a solver that an earlier release has pickled
 
     def __init__(
         self,
         starts: int | None = None,
         *,
         openings: int | None = None,
-        tolerance: float = 1e-5,
+        tolerance: float | None = None,
         max_steps: int = 1000,
         shared_surface: bool = False,
         implicit_gradients: bool = False,
@@ -50,14 +57,15 @@ class JointSolver(LayerSolver):
 
         A *start* runs a few pretrained layers from several random points, its *openings*. From the best of them it
         takes accelerated steps until no gain is left. With neither `starts` nor `openings`, the solver chooses its
-        own effort: large groups get more openings, and a doubtful answer gets a second try.
+        own effort: the openings follow the sizes, and a doubtful answer gets a second try.
 
         Args:
             starts: keep each instance's best answer of this many starts.
             openings: the random points of each start. With `starts` given, the default is 3, or 8 for the sum rate.
                 A warm start that holds a precoder skips them.
-            tolerance: stop once a further step predicts less than this relative gain in SINR. Another `surface`,
-                users with several antennas and a large shared surface stop at ten times this.
+            tolerance: stop once a further step predicts less than this relative gain in SINR. The default is 1e-5,
+                and up to 64 times that for 24 or more unicast users on a surface. Another `surface`, users with several
+                antennas and a large shared surface stop at ten times this.
             max_steps: the most steps of each start.
             shared_surface: the channels along the last batch axis share one reflection. They may be subcarriers or
                 fading draws. Each keeps its own precoder, targets and budget. The surface optimises their mean power,
@@ -75,7 +83,8 @@ class JointSolver(LayerSolver):
         self.starts = whole("starts", 1 if starts is None else starts)
         self.max_steps = whole("max_steps", max_steps)
         self.openings = whole("openings", self.objective.openings if openings is None else openings)
-        self.tolerance = positive("tolerance", tolerance)
+        self.tolerance = positive("tolerance", TOLERANCE if tolerance is None else tolerance)
+        self._loosens = tolerance is None and not implicit_gradients
         self.implicit_gradients = bool(implicit_gradients)
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
@@ -96,6 +105,7 @@ class JointSolver(LayerSolver):
             shared_surface=self.shared_surface,
             outage=self.outage,
             adapts=self._adapts,
+            loosens=self._loosens,
         )
 
     def _ready(self, job: Job, trace: bool) -> Job:
@@ -131,6 +141,19 @@ class JointRate(RateSolver, JointSolver):
     >>> bool(solution.precoder[..., 1].any())
     False
     """
+
+    def _ready(self, job: Job, trace: bool) -> Job:
+        if job.problem.own.shape[-1] < MANY_GROUPS:
+            return super()._ready(job, trace)
+        return with_schedule(job, _rate_opening())
+
+
+@functools.cache
+@outside_transforms()
+def _rate_opening() -> Tensor:
+    """The rate's own last layers. Among many groups, those of max-min switch off some that would pay."""
+    with torch.device("cpu"):
+        return RateLayers.pretrained().schedule()[-OPENING_LAYERS:].double()
 
 
 class JointUtility(JointSolver):

@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -46,8 +45,8 @@ def test_the_default_effort_grows_only_with_the_crowding():
 
     easy, crowded = draw(1), one_group(1, 8, 4)
     assert openings(rb.JointMMF(max_steps=1), easy) == 3
-    assert openings(rb.JointMMF(max_steps=1), crowded) == 28
-    assert openings(pickle.loads(pickle.dumps(rb.JointMMF(max_steps=1))), one_group(1, 40, 4)) == 64
+    assert openings(rb.JointMMF(max_steps=1), crowded) == 14
+    assert openings(pickle.loads(pickle.dumps(rb.JointMMF(max_steps=1))), one_group(1, 39, 4)) == 64
     assert openings(rb.JointMMF(starts=1, max_steps=1), crowded) == 3
     assert openings(rb.JointMMF(openings=5, max_steps=1), crowded) == 5
 
@@ -164,11 +163,3 @@ def test_a_second_try_depends_on_its_instance_alone_and_keeps_a_trace(solver, ch
         alone = solve(solver, channels[one], *((value[one], None) if is_qos(solver) else (1.0, value[one])))
         torch.testing.assert_close(alone.objective, together.objective[one], rtol=1e-3, atol=0)
     assert len(together.trace["objective"]) == 6
-
-
-def test_a_group_too_large_for_the_default_effort_is_warned_of():
-    with pytest.warns(UserWarning, match="more local optima than the default 64 openings"):
-        rb.JointMMF(max_steps=1)(one_group(1, 40, 8), 1.0)
-    with warnings.catch_warnings(action="error"):
-        rb.JointMMF(openings=1, max_steps=1)(one_group(1, 40, 8), 1.0)
-        rb.JointMMF(max_steps=1)(one_group(1, 32, 8), 1.0)

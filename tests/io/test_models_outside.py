@@ -117,7 +117,8 @@ def test_the_outer_loop_reports_its_steps():
     steps = []
     with listening(lambda: steps.append(1)):
         found = solve(rb.JointMMF(surface=SURFACES["practical"]), gaussian(1))
-    assert found.iterations <= len(steps) <= found.iterations + 1
+    after_openings = found.iterations - 3 * 12
+    assert 0 < after_openings <= len(steps) <= after_openings + 1
 
 
 def swept(tmp_path, lines):

@@ -62,6 +62,7 @@ STEPS = {
     "APSA, 8 paper steps": Case(functools.partial(APSA.unrolled, 8, "paper", weight_steps=2)),
     "layer by layer": Case(functools.partial(APSA.unrolled, 3), call=_layer_by_layer),
     "a cascade": Case(functools.partial(APSA.unrolled, 3), _cascades),
+    "the lean step": Case(functools.partial(APSA.unrolled, 3), Scenario(group_sizes=(1,) * 8).sample),
     "double precision": Case(functools.partial(APSA.unrolled, 3), lambda count: plain(count).to(torch.cdouble)),
 }
 """A few steps, in which rounding has no time to grow. Every instance must match torch on the CPU closely."""
@@ -86,6 +87,8 @@ SOLVES = {
     "Connected": Case(functools.partial(JointMMF, surface=surfaces.Connected(4))),
     "Active": Case(functools.partial(JointQoS, surface=surfaces.Active(1e-13))),
     "two antennas a user": Case(JointMMF, Scenario(user_antennas=2).sample),
+    "two streams a user": Case(JointRate, Scenario(group_sizes=(1, 1), user_antennas=2, streams=2).sample),
+    "a large group": Case(JointMMF, Scenario(antennas=4, group_sizes=(100,)).sample, leeway=CHAOTIC),
     "an estimate": Case(JointQoS, Scenario(error_db=-15).sample),
     "outage": Case(functools.partial(JointMMF, outage=0.05), Scenario(error_db=-15).sample),
     "limits": Case(JointMMF, call=functools.partial(called, limits=Limits(antenna=POWER / 32))),

@@ -29,6 +29,7 @@ class Probe(NamedTuple):
     loss: Tensor  # [instances]
     gradient: Tensor  # [instances, P]
     found: Any  # the tensors that were found on the way
+    softness: Tensor | None = None  # [instances, P]: a guess at the inverse of the Hessian's diagonal, if there is one
 
 
 class _Memory(NamedTuple):
@@ -55,10 +56,13 @@ class _Memory(NamedTuple):
         return _Memory(self.duals[:, :steps], self.changes[:, :steps], self.curvatures[..., :steps])
 
     def newton_step(self, gradient: Tensor, scale: Tensor) -> Tensor:
-        """The inverse Hessian times the gradient. `scale` is γ, the inverse curvature in other directions."""
+        """The inverse Hessian times the gradient. `scale` is γ, the inverse curvature in other directions.
+
+        It is `[instances, 1]`, or has a value for each parameter.
+        """
         slope = gradient[:, None]
         back = slope @ self.duals.mT
-        step = scale[:, None, None] * slope.baddbmm(back, self.changes, alpha=-1)
+        step = scale[:, None] * slope.baddbmm(back, self.changes, alpha=-1)
         forth = (back * self.curvatures).baddbmm(step, self.changes.mT, alpha=-1)
         return step.baddbmm(forth, self.duals)[:, 0]
 
@@ -94,13 +98,17 @@ def descend(
     def step(constants: tuple[Given, _Memory], state: _State, index: int) -> _State:
         (given, memory), now, last = constants, state.now, Course.of(state.course)
         gradient = now.gradient.to(real)
-        whole = memory.filled(max(index, 1)).newton_step(gradient, last.scale).nan_to_num(0, 0, 0)
+        softness = 1 if now.softness is None else now.softness
+        whole = memory.filled(max(index, 1)).newton_step(gradient, last.scale[:, None] * softness).nan_to_num(0, 0, 0)
         excess = whole.norm(dim=-1).clamp_min(LONGEST_MOVE * root) / (-LONGEST_MOVE * root)
         move = whole * (last.length / excess)[:, None]
         trial = probe(given, now.parameters + move.to(now.parameters), now)
 
         change = trial.gradient.to(real) - gradient
-        products = torch.stack([move, move, change, whole], 1) * torch.stack([move, change, change, gradient], 1)
+        left = (
+            (move, move, change, whole) if now.softness is None else (move / softness, move, change * softness, whole)
+        )
+        products = torch.stack(left, 1) * torch.stack([move, change, change, gradient], 1)
         table = next_course(state.course, products.sum(-1), now.loss, trial.loss, tolerance)
         course = Course.of(table)
         memory.filled(index + 1).remember(move, change, course, index)
@@ -108,10 +116,11 @@ def descend(
         return _State(choose(course.is_kept > 0, trial, now), table)
 
     gradient = first.gradient.to(real)
+    scale = FIRST_MOVE / (gradient.norm(dim=-1) / root + 1e-12)
     run = iterate(
         step,
         (given, _Memory.empty(gradient)),
-        _State(first, first_course(FIRST_MOVE / (gradient.norm(dim=-1) / root + 1e-12), tolerance)),
+        _State(first, first_course(scale if first.softness is None else torch.ones_like(scale), tolerance)),
         limit,
         finished=lambda state: Course.of(state.course).is_done > 0,
         measure=None if measure is None else lambda _, state: measure(state.now),

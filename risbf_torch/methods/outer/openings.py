@@ -153,7 +153,7 @@ def _by_streams(objective: Objective, job: Job, reflection: Tensor | None, numbe
     given = job.problem
     if reflection is None:
         reflection = random_phases(given.outgoing.shape[-1], number, given.outgoing)
-    combiners = _first_combiners(objective, job.system(), reflection)
+    combiners = first_combiners(objective, job.system(), reflection)
     if given.incoming.shape[-3] == 1:
         incoming = given.incoming
         outgoing = combined(combiners, given.outgoing)
@@ -165,7 +165,7 @@ def _by_streams(objective: Objective, job: Job, reflection: Tensor | None, numbe
     return job._replace(problem=problem, user_antennas=1)
 
 
-def _first_combiners(objective: Objective, system: System, reflection: Tensor) -> Tensor:
+def first_combiners(objective: Objective, system: System, reflection: Tensor) -> Tensor:
     """Each user's strongest directions: for the sum rate one for each stream, and otherwise even mixtures of them.
 
     Where the weakest stream counts, one direction for each is a saddle point, and a dead antenna's has no gradient.
@@ -189,7 +189,7 @@ def _with_combiners(engine: Engine, task: Task, surface_parameters: Tensor, prec
     reflection = job.reflection
     if reflection is None:
         reflection = task.surface.reflection(surface_parameters).to(system.direct.dtype)
-    combiners = _first_combiners(engine.objective, system, reflection)
+    combiners = first_combiners(engine.objective, system, reflection)
     if precoder is not None:
         best = system.best_combiners(system.reception(precoder.to(system.direct.dtype), reflection))
         assert best is not None

@@ -1,0 +1,76 @@
+"""Openings for the sum rate of many groups. They choose what random points seldom hit on: whom to serve, and favour."""
+
+import torch
+from torch import Tensor
+
+from risbf_torch.engine.phases import unit_modulus
+from risbf_torch.engine.problem import BUDGET, Point, Problem
+from risbf_torch.engine.steps.algebra import diagonal, inverse_root
+from risbf_torch.engine.steps.metric import MANY_GROUPS
+from risbf_torch.model.metrics import by_feed, squared
+
+AIMED = 3
+"""How many users the surface is aimed at, one in each opening."""
+
+FAINT = 1e-3
+"""The amplitude at which an opening starts a group that it leaves out. It can still grow from there."""
+
+
+def aimed_openings(problem: Problem, reflection: Tensor) -> list[Point]:
+    """Openings with the surface aimed at one user and every group on; none unless groups are many."""
+    if problem.own.shape[-1] < MANY_GROUPS or problem.outgoing.shape[-1] == 1:
+        return []
+    return [Point(aimed) for aimed in aimed_reflections(problem, reflection, BUDGET)]
+
+
+def aimed_reflections(problem: Problem, reflection: Tensor, power: float) -> tuple[Tensor, ...]:
+    """A reflection for each of the `AIMED` users whose weighted rate gains most by one, at a noise of 1.
+
+    Each puts all elements in phase for its user's matched beam, which at first is that under `reflection`.
+    """
+    channel = before = problem.effective(reflection).to(reflection.dtype)
+    for _ in range(2):
+        aimed = (problem.outgoing * by_feed(channel.conj(), problem.incoming.mT)).conj().sgn()
+        channel = problem.direct + by_feed(problem.outgoing * aimed, problem.incoming)
+    share = power / problem.present.sum(-1, keepdim=True)
+    with_aim, without = ((share * squared(rows).sum(-1).double()).log1p() for rows in (channel, before))
+    gain = torch.where(problem.present, problem.target * (with_aim - without), -torch.inf)
+    chosen = gain.argsort(dim=-1, descending=True, stable=True)[:, :AIMED]
+    return unit_modulus(aimed.take_along_dim(chosen[..., None], 1)).unbind(1)
+
+
+def greedy_openings(problem: Problem, reflection: Tensor) -> list[Point]:
+    """An opening with the users on that `greedy_selection` keeps; none unless unicast users `crowd_antennas`."""
+    users, antennas = problem.direct.shape[-2:]
+    if problem.own.shape[-1] < users or not crowd_antennas(users, antennas):
+        return []
+    is_kept = greedy_selection(problem.effective(reflection) * BUDGET**0.5, problem.target * problem.present)
+    return [Point(reflection, user_phases=torch.where(is_kept, 1, FAINT).to(torch.cdouble))]
+
+
+def crowd_antennas(streams: int, antennas: int) -> bool:
+    """Whether it may pay to switch off some of this many streams at any SNR, in more ways than random points try."""
+    return streams >= MANY_GROUPS and 2 * streams > antennas
+
+
+def greedy_selection(channel: Tensor, weight: Tensor) -> Tensor:
+    """Which streams to serve `[batch, streams]` at a noise and a budget of 1, by greedy backward selection.
+
+    It drops the stream that is missed least, again and again, and takes the best set on the way. A set's rate is that
+    of its dual uplink, `-Σ weight log E_ss` with `E = (I + X Xᴴ)⁻¹`, where the power is shared by weight.
+    """
+    gram = channel @ channel.mH
+    is_on = best = weight > 0
+    best_rate = torch.zeros_like(weight[:, 0])
+    for _ in range(channel.shape[1] - min(channel.shape[1:]) // 2):
+        counted = weight * is_on
+        size = (counted / counted.sum(-1, keepdim=True)).sqrt()
+        root = inverse_root(gram * size[..., None] * size[:, None], torch.ones_like(weight))
+        errors = root.mH @ root
+        own = diagonal(errors)
+        rate = -(counted * own.log()).sum(-1)
+        best, best_rate = torch.where((rate > best_rate)[:, None], is_on, best), rate.fmax(best_rate)
+        without = (own[:, None] - squared(errors) / own[..., None]).diagonal_scatter(torch.ones_like(own), 0, -2, -1)
+        rates = torch.where(is_on, -(counted[:, None] * without.log()).sum(-1), -torch.inf)
+        is_on = is_on.scatter(-1, rates.argmax(-1, keepdim=True), False)
+    return best
