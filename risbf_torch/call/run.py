@@ -7,10 +7,11 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from risbf_torch.call import one_launch
 from risbf_torch.call.route import Route
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import replaced, taken
+from risbf_torch.engine.batches import known_true, replaced, taken
 from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.problem import Job, Mode, Point, Run
@@ -69,6 +70,9 @@ def on_backend(route: Route, job: Job, derivatives: bool, work: Callable[[Backen
 def _run(
     route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mode, attempts: Sequence[int], backend: Backend
 ) -> Outcome:
+    whole = one_launch.prepared(route, job, backend) if not mode.trace and known_true(fault == 0) else None
+    if whole is not None and (outcome := one_launch.launched(whole, fault)) is not None:
+        return outcome
     scaled = scale(route, job, objective, fault, mode, backend)
     run = _best_start(route, scaled.inputs, attempts)
     outcome = outcome_of(route, job, scaled, run)

@@ -40,7 +40,7 @@ class Captured:
 
 def _require_one_gpu(solver: Solver, device: torch.device) -> None:
     if device.type != "cuda":
-        raise ValueError(f"channels: a CUDA graph needs them on a CUDA device, got {device}")
+        raise ValueError(f"channels: capture needs them on a CUDA device or the CPU, got {device}")
     if any(parameter.device != device for parameter in solver.parameters()):
         raise ValueError(f"move the solver to {device} first: a graph cannot copy from the host")
 
@@ -54,17 +54,27 @@ class GraphInputs:
 
     @torch.no_grad()
     def load(self, channels: Channels, values: Sequence[Values]) -> None:
-        def table(channels: Channels, values: Sequence[Values]) -> dict[str, Tensor]:
-            rest = {f"argument {index + 2}": as_tensor("values", value) for index, value in enumerate(values)}
-            return channels._tensors() | rest
-
-        held = table(self.channels, self.values)
-        given = table(channels, values)
-        shapes = [{name: list(tensor.shape) for name, tensor in side.items()} for side in (held, given)]
-        if shapes[0] != shapes[1] or channels.groups != self.channels.groups:
-            raise ValueError(
-                f"expected the captured groups and shapes, {self.channels.groups} and {shapes[0]}; "
-                f"got {channels.groups} and {shapes[1]}"
-            )
+        held = _by_name(self.channels, self.values)
+        given = _by_name(channels, values)
+        require_alike(signature_of(self.channels, self.values), channels, values)
         for name, buffer in held.items():
             buffer.copy_(given[name])
+
+
+Signature = tuple[Sequence[int], dict[str, list[int]]]
+
+
+def signature_of(channels: Channels, values: Sequence[Values]) -> Signature:
+    """The groups, and each input's shape."""
+    return channels.groups, {name: list(tensor.shape) for name, tensor in _by_name(channels, values).items()}
+
+
+def require_alike(captured: Signature, channels: Channels, values: Sequence[Values]) -> None:
+    if (given := signature_of(channels, values)) != captured:
+        raise ValueError(
+            f"expected the captured groups and shapes, {captured[0]} and {captured[1]}; got {given[0]} and {given[1]}"
+        )
+
+
+def _by_name(channels: Channels, values: Sequence[Values]) -> dict[str, Tensor]:
+    return channels._tensors() | {f"argument {index + 2}": as_tensor("values", x) for index, x in enumerate(values)}

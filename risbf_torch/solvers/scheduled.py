@@ -22,6 +22,8 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.schedules import checkpoint
 from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns
 from risbf_torch.solvers.base import LayerSolver
+from risbf_torch.solvers.graphs import Captured
+from risbf_torch.solvers.replay import Replay
 from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.arguments import Values, as_tensor, one_of, positive, whole
 from risbf_torch.support.files import FileError
@@ -196,16 +198,14 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         checkpoint.write_record(path, self._record(config))
 
     def capture(self, channels: Channels, *values: Any) -> Callable[..., Solution]:
-        """Record these layers as a CUDA graph, for inference.
+        """Prepare these layers for many calls of one shape, with no gradients.
 
-        Pass the arguments of a call, by position. It returns a function that replays the graph. That function takes
-        the same arguments, with the same shapes.
+        Pass the arguments of a call, by position. It returns a function that takes the same arguments, with the same
+        shapes. On a GPU, that replays a CUDA graph. On a CPU, it skips the checks and the routing of each call.
         """
-        from risbf_torch.solvers.graphs import Captured
-
         if self._synchronises:
             raise RuntimeError("only unrolled or pretrained layers can be captured: paper mode stops on convergence")
-        return Captured(self, channels, values)
+        return (Replay if channels.device.type == "cpu" else Captured)(self, channels, values)
 
     @classmethod
     def _untrained(cls, rows: int) -> Columns:

@@ -159,7 +159,7 @@ def test_graph_buffers_take_new_inputs_at_the_same_addresses():
     with pytest.raises(ValueError, match="captured groups and shapes"):
         buffers.load(gaussian(2), [3.0])
     with pytest.raises(ValueError, match="on a CUDA device"):
-        solver.capture(other, 3.0)
+        solver.capture(other.to("meta"), 3.0)
     with pytest.raises(RuntimeError, match="only unrolled"):
         rb.APSA.paper().capture(other, 3.0)
 
