@@ -43,3 +43,12 @@ data:
       target_db: [0, 0]
       target_spread_db: 1.5
       power_dbm: [10, 26]
+    - weight: 0.7  # many users. A large surface then serves one of them, and long steps overshoot its phases
+      antennas: [12, 24, 40]
+      elements: [120, 324, 700, 900]
+      group_sizes: [[1, 1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1]]
+      direct_loss_db: [0, 0, 6, 15]
+      rician: [3, 10, 10]
+      target_db: [0, 0]
+      target_spread_db: 1.5
+      power_dbm: [-10, 15]
