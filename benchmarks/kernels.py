@@ -1,9 +1,10 @@
 """The CPU kernels: their share of the core's peak, and their time and memory as each size grows.
 
-python benchmarks/kernels.py [--only peak users cascade scaling memory]
+python benchmarks/kernels.py [--only peak users fixed_cost cascade scaling memory]
 """
 
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -80,6 +81,22 @@ def users() -> None:
     table(["ms an instance, groups × users", *(f"{len(x)} × {x[0]}" for x in shapes)], rows)
 
 
+@torch.no_grad()
+def fixed_cost() -> None:
+    """What a call costs outside its layers."""
+    channels, layers = sample(256), rb.APSA.pretrained()
+    singles = [channels[index : index + 1] for index in range(len(channels))]
+    replay, one_layer = layers.capture(singles[0], POWER), rb.APSA.unrolled(1)
+    calls = {
+        "24 layers, as a batch": lambda: layers(channels, POWER),
+        "1 layer, as a batch": lambda: one_layer(channels, POWER),
+        "24 layers, one by one": lambda: [layers(one, POWER) for one in singles],
+        "the same, captured": lambda: [replay(one, POWER) for one in singles],
+    }
+    rounds = torch.tensor([[timeit.timeit(call, number=1) for call in calls.values()] for _ in range(10)])
+    table(["", *calls], [["µs an instance", *(f"{x:.0f}" for x in 1e6 * rounds.amin(0) / len(channels))]])
+
+
 def cascade() -> None:
     rows, links = [], sample(256)
     product = links.replace(bs_ris=None, ris_user=None, cascade=links.ris_user[..., None] * links.bs_ris[:, None])
@@ -135,4 +152,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts(__doc__, peak, users, cascade, scaling, memory)
+    parts(__doc__, peak, users, fixed_cost, cascade, scaling, memory)

@@ -70,9 +70,9 @@ def streams() -> None:
         rates = torch.tensor([wmmse_rate(rows.to(torch.cdouble), 10.0) for rows in direct])
         peer_seconds = (time.perf_counter() - start) / len(direct)
         lead = 100 * (found.objective.mean() / TARGET / rates.mean() - 1)  # `fastest` gives each group that weight
-        times = (f"{x * 1e3:,.0f}" for x in (seconds, fastest(rb.JointRate(openings=1), channels, 2)[1], peer_seconds))
+        times = (f"{x * 1e3:,.1f}" for x in (seconds, peer_seconds))
         rows.append([f"{users} × {each}", size, *times, f"{lead:+.1f}%"])
-    table(["users × streams", "antennas", "JointRate: ms", "openings=1", "WMMSE", "JointRate's lead in the rate"], rows)
+    table(["users × streams", "antennas", "JointRate: ms", "WMMSE", "JointRate's lead in the rate"], rows)
 
 
 def wmmse_rate(channel: torch.Tensor, power: float) -> float:
