@@ -179,7 +179,7 @@ def _curve_figure(sweep: Sweep, by_line: Rows) -> Figure:
     for line, rows in filter(lambda item: item[1], by_line.items()):
         for _, curve in itertools.groupby(rows, lambda row: row["instance"]):
             steps, values = zip(*((row["iteration"], row["value"]) for row in curve), strict=True)
-            (drawn,) = axes.plot(steps, values, color=styles[line]["color"], linewidth=0.7)
+            (drawn,) = axes.plot(steps, values, color=styles[line]["color"], linewidth=0.7, drawstyle="steps-post")
         names[drawn] = sweep.name_of(line)
     objective = f"{sweep.objective.label}, best so far"
     axes.set_xscale("symlog", linthresh=10)  # layers take tens of steps, and paper mode thousands

@@ -15,7 +15,7 @@ from risbf_torch.methods.method import Inputs, Loops, State
 from risbf_torch.methods.soft_min import fairest_opening
 
 CROWD, FEWEST_ANTENNAS = 40, 4
-"""The users a group, on average, and the antennas, from which fair openings are quicker than the layers' and as good."""
+"""The users a group, on average, and the antennas, from which fair openings are quicker and no worse."""
 
 JOINT_ASCENT = 200
 """The steps of each fair opening of a joint solver."""
@@ -25,7 +25,7 @@ LAYERS_OPENINGS, LAYERS_ASCENT = 4, 100
 
 
 def suits_fair_openings(problem: Problem) -> bool:
-    """Whether the groups are large. With very few antennas, the layers' openings find more while they are affordable."""
+    """Whether the groups are large. With very few antennas, the layers' openings find more, if affordable."""
     (users, groups), antennas = problem.own.shape[-2:], problem.direct.shape[-1]
     return users >= CROWD * groups and (FEWEST_ANTENNAS <= antennas < users or working_set.has_working_set(problem))
 
