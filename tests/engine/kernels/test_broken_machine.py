@@ -13,7 +13,7 @@ from support import gaussian, run_python, solve
 
 import risbf_torch as rb
 from risbf_torch.engine import backends
-from risbf_torch.engine.kernels import KernelError, trust
+from risbf_torch.engine.kernels import KernelError, backend, trust
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.simd import Sizes
 from risbf_torch.engine.kernels.targets import cache, cpu, gpu
@@ -53,13 +53,13 @@ def first_use(monkeypatch):
 
 @pytest.mark.parametrize("cause", ["does not match torch", "failed to compile or run"])
 def test_a_faulty_kernel_gives_way_to_torch_unless_it_was_asked_for(cause, first_use, monkeypatch):
-    launch = Kernels._launch
+    sound = backend._accelerated_call
 
-    def miscompiled(self, kernel, call, *rest):
-        launch(self, kernel, call._replace(schedule=1.1 * call.schedule) if hasattr(call, "schedule") else call, *rest)
+    def miscompiled(problem, start, free, schedule, *rest):
+        return sound(problem, start, free, 1.1 * schedule, *rest)
 
     if cause == "does not match torch":
-        monkeypatch.setattr(Kernels, "_launch", miscompiled)
+        monkeypatch.setattr(backend, "_accelerated_call", miscompiled)
     else:
         monkeypatch.setattr(cpu.Program, "run", lambda *_: 1 / 0)
         with pytest.raises(KernelError, match="ZeroDivisionError"):
