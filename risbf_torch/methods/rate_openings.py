@@ -9,8 +9,8 @@ from risbf_torch.engine.steps.algebra import diagonal, inverse_root
 from risbf_torch.engine.steps.metric import MANY_GROUPS
 from risbf_torch.model.metrics import by_feed, squared
 
-AIMED = 3
-"""How many users the surface is aimed at, one in each opening."""
+AIMED, MOST_AIMED, USERS_AN_AIM = 3, 5, 6
+"""How many users the surface is aimed at, one an opening: the least, the most, and between them one in this many."""
 
 FAINT = 1e-3
 """The amplitude at which an opening starts a group that it leaves out. It can still grow from there."""
@@ -24,7 +24,7 @@ def aimed_openings(problem: Problem, reflection: Tensor) -> list[Point]:
 
 
 def aimed_reflections(problem: Problem, reflection: Tensor, power: float) -> tuple[Tensor, ...]:
-    """A reflection for each of the `AIMED` users whose weighted rate gains most by one, at a noise of 1.
+    """A reflection for each of the few users whose weighted rate gains most by one, at a noise of 1.
 
     Each puts all elements in phase for its user's matched beam, which at first is that under `reflection`.
     """
@@ -35,7 +35,8 @@ def aimed_reflections(problem: Problem, reflection: Tensor, power: float) -> tup
     share = power / problem.present.sum(-1, keepdim=True)
     with_aim, without = ((share * squared(rows).sum(-1).double()).log1p() for rows in (channel, before))
     gain = torch.where(problem.present, problem.target * (with_aim - without), -torch.inf)
-    chosen = gain.argsort(dim=-1, descending=True, stable=True)[:, :AIMED]
+    count = min(max(gain.shape[-1] // USERS_AN_AIM, AIMED), MOST_AIMED)
+    chosen = gain.argsort(dim=-1, descending=True, stable=True)[:, :count]
     return unit_modulus(aimed.take_along_dim(chosen[..., None], 1)).unbind(1)
 
 

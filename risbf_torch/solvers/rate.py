@@ -11,7 +11,7 @@ class RateLayers(RateSolver, ScheduledSolver[None]):
     """Maximises the weighted sum of the groups' rates within a budget, in a fixed number of accelerated layers.
 
     The best answer may switch some groups off. So the first fifth of the layers run from three starting points, which
-    favour different groups. From six groups on, three more aim the surface at one user each. The other layers carry on
+    favour different groups. From six groups on, a few more aim the surface at one user each. The other layers carry on
     from the best of them. A warm start with a precoder replaces them all. Make one with `unrolled` or `pretrained`.
 
     >>> import risbf_torch as rb
