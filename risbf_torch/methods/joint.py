@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
-from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE
+from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE, TINY
 from risbf_torch.methods.grid import search_grid
 from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.rate_openings import FAINT, aimed_openings, greedy_openings
@@ -37,7 +37,7 @@ class Joint(Method):
         if inputs.attempt == 0 and inputs.job.is_warm:
             return State(inputs, with_groups_woken(problem, start) if inputs.objective.by_group else start)
         if self.openings == 0:
-            return State(inputs, start)
+            return State(inputs, start._replace(shares=_shares_alone(problem)))
         return State(inputs, start).after(self.opening(inputs), inputs.schedule.shape[1])
 
     def opening(self, inputs: Inputs) -> Run[Point]:
@@ -118,6 +118,12 @@ class Joint(Method):
     def precise(self, problem: Problem) -> Problem:
         """The problem in the precision that the tolerance needs."""
         return problem.double() if self.tolerance < FINEST_SINGLE_TOLERANCE else problem
+
+
+def _shares_alone(problem: Problem) -> Tensor:
+    """The shares of users who do not disturb each other: each one's part of the power, on its direct path."""
+    gain = torch.linalg.vector_norm(torch.view_as_real(problem.direct.resolve_conj()), dim=(-2, -1)).double().square()
+    return torch.where(problem.present, problem.target / (gain + TINY), 0)
 
 
 def _groups_on(number: int, groups: int, seed: int, like: Tensor) -> Tensor:
