@@ -9,6 +9,7 @@ from torch import Tensor
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE, TINY
+from risbf_torch.engine.steps.scaling import row_power
 from risbf_torch.methods.grid import search_grid
 from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.rate_openings import FAINT, aimed_openings, greedy_openings
@@ -122,8 +123,7 @@ class Joint(Method):
 
 def _shares_alone(problem: Problem) -> Tensor:
     """The shares of users who do not disturb each other: each one's part of the power, on its direct path."""
-    gain = torch.linalg.vector_norm(torch.view_as_real(problem.direct.resolve_conj()), dim=(-2, -1)).double().square()
-    return torch.where(problem.present, problem.target / (gain + TINY), 0)
+    return torch.where(problem.present, problem.target / (row_power(problem.direct) + TINY), 0)
 
 
 def _groups_on(number: int, groups: int, seed: int, like: Tensor) -> Tensor:

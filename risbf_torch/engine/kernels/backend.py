@@ -134,7 +134,8 @@ class Kernels:
         layers: int | None = None,
     ) -> Run[Point]:
         layers = schedule.shape[1] if layers is None else layers
-        return self._accelerated(problem, start, _all_free(problem), schedule, aim, layers, 0.0, mode, memory)
+        call = _accelerated_call(problem, start, _all_free(problem), schedule, aim, layers, 0.0, mode, memory)
+        return self._accelerated(call, aim.band, mode)
 
     def joint_loop(
         self,
@@ -148,25 +149,13 @@ class Kernels:
         before: Tensor | None = None,
     ) -> Run[Point]:
         schedule = constant(JOINT, torch.float64, free.device).expand(len(free), 1, -1)
-        return self._accelerated(problem, start, free, schedule, aim, max_steps, tolerance, mode, before=before)
+        call = _accelerated_call(problem, start, free, schedule, aim, max_steps, tolerance, mode, before=before)
+        return self._accelerated(call, aim.band, mode)
 
-    def _accelerated(
-        self,
-        problem: Problem,
-        start: Point,
-        free: Tensor,
-        schedule: Tensor,
-        aim: Aim,
-        max_steps: int,
-        tolerance: float,
-        mode: Mode,
-        memory: Memory | None = None,
-        before: Tensor | None = None,
-    ) -> Run[Point]:
-        call = _accelerated_call(problem, start, free, schedule, aim, max_steps, tolerance, mode, memory, before)
-        self._launch(accelerated.accelerated_kernel, call, problem, max_steps, tolerance > 0, aim.band)
+    def _accelerated(self, call: accelerated.Call, band: int, mode: Mode) -> Run[Point]:
+        self._launch(accelerated.accelerated_kernel, call, call.problem, call.max_steps, call.tolerance > 0, band)
         curves = {"objective": call.curve} if mode.trace else {}
-        residual = call.residual if tolerance else None
+        residual = call.residual if call.tolerance else None
         kept = call.end_memory if mode.resumable else call.slopes if mode.slopes else None
         return Run(Point(*call.end), call.steps, call.done, curves, call.score, residual, kept)
 

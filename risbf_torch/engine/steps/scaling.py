@@ -59,8 +59,8 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
 
 def user_gains(problem: Problem) -> tuple[Tensor, Tensor]:
     """Each user's power gain on the direct path, and by way of a surface with random phases."""
-    through = squared(problem.outgoing.to(torch.cdouble)) * _row_power(problem.incoming)
-    return _row_power(problem.direct), through.sum(-1)
+    through = squared(problem.outgoing.to(torch.cdouble)) * row_power(problem.incoming)
+    return row_power(problem.direct), through.sum(-1)
 
 
 def peak_gains(direct: Tensor, through: Tensor, elements: int) -> Tensor:
@@ -106,8 +106,8 @@ def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, go
     return Scored(precoder, reflection, sinr.to(real), power.to(real), objective.to(real), feasible)
 
 
-def _row_power(link: Tensor) -> Tensor:
-    """In double precision, since the squares of small single-precision links vanish."""
+def row_power(link: Tensor) -> Tensor:
+    """Each row's squared norm, in double precision, since the squares of small single-precision links vanish."""
     parts = torch.view_as_real(link.resolve_conj()).flatten(-2)
     return torch.linalg.vector_norm(parts, dim=-1, dtype=torch.double).square()
 
