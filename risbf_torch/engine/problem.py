@@ -8,10 +8,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.harmonics import Harmonics
 from risbf_torch.model.limits import LimitTable
 from risbf_torch.model.metrics import by_feed, exact_product
-from risbf_torch.model.surface import Ideal, Surface
-from risbf_torch.model.system import System
+from risbf_torch.model.surface import Ideal, Surface, is_amplifying
+from risbf_torch.model.system import System, combined
 from risbf_torch.support.transforms import is_differentiated
 
 BUDGET = 10.0
@@ -36,12 +37,40 @@ class Aim(NamedTuple):
     band: int = 1  # this many neighbours in the batch share one surface
 
 
+class Model(NamedTuple):
+    """What a loop's problem has beyond the paper's model. Powers are in the loop's unit.
+
+    A loop moves the surface's *setting*. That is the reflection of an ideal surface, `exp(jθ)` for the parameters θ of
+    one with `harmonics`, and the real parameters of any other.
+    """
+
+    user_antennas: int = 1
+    surface: Surface | None = None
+    harmonics: Harmonics | None = None
+    held: Tensor | None = None  # the reflection of an amplifying surface that does not move; the setting is then idle
+    element_noise: Tensor | None = None  # [batch]: of an amplifying surface
+    limits: LimitTable | None = None
+    least_price: Tensor | None = None  # [batch]: the lowest price under those limits, over the mean one
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether the setting is real parameters."""
+        return self.surface is not None and self.harmonics is None and self.held is None
+
+    @property
+    def calls_surface(self) -> bool:
+        """Whether a step runs the surface's own code."""
+        return self.surface is not None and self.harmonics is None
+
+
 class Problem(NamedTuple):
     """A batch of links and users. Loops get it normalised: noise 1, and a transmit power near `BUDGET`.
 
     User u hears `direct[u] + (outgoing[u] · reflection) @ incoming[its feed]`. Three links have one feed, `bs_ris`,
     for all users. A cascade has a feed for each user, and `outgoing` is then only a scale. Surface-sized arrays keep
     the caller's precision, and user-sized ones are double. An absent user's links are zero.
+
+    Where users have several antennas, the links have a row for each, and all else is for each stream.
     """
 
     direct: Tensor  # [batch, users, antennas]
@@ -51,10 +80,32 @@ class Problem(NamedTuple):
     own: Tensor  # [batch, users, groups]: true at the group of a user who is present
     present: Tensor  # [batch, users]
     base_weight: Tensor | None = None  # [batch]: in a band, the unit of the channel's objective; 0 leaves it out
+    model: Model = Model()
+
+    def has_kernel(self, band: int) -> bool:
+        """Whether a kernel can take the accelerated step. Its combiners need three links and a surface of their own."""
+        is_combined_alone = self.model.user_antennas == 1 or (band == 1 and self.incoming.shape[-3] == 1)
+        return is_combined_alone and not self.model.calls_surface
+
+    def reflection_at(self, setting: Tensor) -> Tensor:
+        """The reflection that a loop counts on. It is the setting itself for an ideal surface."""
+        model = self.model
+        if model.held is not None:
+            return model.held
+        if model.harmonics is not None:
+            return model.harmonics.at(setting)
+        return setting if model.surface is None else model.surface.reflection(setting).to(self.outgoing.dtype)
+
+    def leaving(self, reflection: Tensor) -> Tensor:
+        """What each row hears of a signal that falls on each element."""
+        surface = self.model.surface
+        return (
+            self.outgoing * reflection[..., None, :] if surface is None else surface.leaving(self.outgoing, reflection)
+        )
 
     def reflected(self, reflection: Tensor) -> Tensor:
         """The paths by way of the surface, `[batch, users, antennas]`, in double precision."""
-        return by_feed(self.outgoing * reflection[..., None, :], self.incoming).to(torch.cdouble)
+        return by_feed(self.leaving(reflection.to(self.outgoing.dtype)), self.incoming).to(torch.cdouble)
 
     def effective(self, reflection: Tensor) -> Tensor:
         """The end-to-end channel H."""
@@ -66,19 +117,39 @@ class Problem(NamedTuple):
         return incident.transpose(-3, -2) * self.outgoing[..., None, :, :]
 
     def under(self, reflection: Tensor) -> Problem:
-        """The problem that is left once the surface is fixed: all is direct, beside one element that does nothing."""
+        """The problem that is left once the surface is fixed: all is direct, beside one element that does nothing.
+
+        An amplifying surface stays, since it adds noise and takes power.
+        """
+        model = self.model
+        if model.element_noise is not None:
+            return self._replace(model=model._replace(held=reflection))
         *batch, users, antennas = self.direct.shape
         nothing = self.outgoing.new_zeros(())
         return self._replace(
             direct=self.effective(reflection).to(nothing.dtype),
             incoming=nothing.expand(*batch, 1, 1, antennas),
             outgoing=nothing.expand(*batch, users, 1),
+            model=model._replace(surface=None, harmonics=None),
         )
 
     def scaled(self, gain: Tensor) -> Problem:
-        """Multiply each user's channel by `gain` `[batch, users]`. `incoming`, the largest array, is not copied."""
+        """Multiply each user's channel by `gain` `[batch, streams]`. `incoming`, the largest array, is not copied."""
+        if (count := self.model.user_antennas) > 1:
+            gain = gain.unflatten(-1, (self.direct.shape[-2] // count, -1))[..., 0].repeat_interleave(count, -1)
         factor = gain.to(self.direct.real.dtype)[..., None]
         return self._replace(direct=self.direct * factor, outgoing=self.outgoing * factor)
+
+    def by_streams(self, combiners: Tensor | None) -> Problem:
+        """The paper's model, in which each stream is a user who listens through its combiner, on an ideal surface."""
+        direct, incoming, outgoing = combined(combiners, self.direct), self.incoming, self.outgoing
+        if combiners is not None and incoming.shape[-3] > 1:
+            paths = outgoing[..., None] * incoming
+            incoming = combined(combiners, paths.flatten(-2)).unflatten(-1, paths.shape[-2:])
+            outgoing = incoming.new_ones(()).expand(incoming.shape[:-1])
+        else:
+            outgoing = combined(combiners, outgoing)
+        return self._replace(direct=direct, incoming=incoming, outgoing=outgoing, model=Model())
 
     def double(self) -> Problem:
         return self._replace(
@@ -91,18 +162,19 @@ class Problem(NamedTuple):
 class Point(NamedTuple):
     """Where a loop starts or ends."""
 
-    reflection: Tensor  # [batch, elements]
+    reflection: Tensor  # [batch, elements]; in a loop, the surface's setting
     precoder: Tensor | None = None  # [batch, antennas, groups]; an all-zero one counts as none
     shares: Tensor | None = None  # [batch, users]: the multipliers y
     user_phases: Tensor | None = None  # [batch, users]: with no precoder, what each should hear of its beam
+    prices: Tensor | None = None  # [batch, antennas], and last that of an amplifying surface: the limits' multipliers
+    combiners: Tensor | None = None  # [batch, users, streams a user, user_antennas], of length 1
 
 
 class Job(NamedTuple):
     """A call's arguments in the caller's units, as views that are broadcast to its batch.
 
-    The engine solves a job with no `error`, `surface`, `limits` or `least_sinr`, and one antenna a user; the others
-    are reduced to that. With several, the links have a row for each antenna, and what is said here and in `Problem` of
-    a user holds for a stream.
+    The engine solves a job with no `error` or `least_sinr`; the others are reduced to that. Its `surface`, `limits` and
+    `user_antennas` become the `Model` of a loop's problem.
     """
 
     problem: Problem
@@ -120,6 +192,31 @@ class Job(NamedTuple):
     least_sinr: Tensor | None = None  # [batch, users]: a floor under each user, beside a utility
     importance: Tensor | None = None  # [batch]: in a band, the weight of the channel's objective
     rivals: int = 0  # the ordered pairs of users that are in one group, absent ones included
+    harmonics: Harmonics | None = None  # of the `surface`, if it has any
+    error_share: Tensor | None = None  # [batch]: of the noise that stands for an error, and so grows with the power
+
+    @property
+    def is_papers_model(self) -> bool:
+        """Whether the surface is ideal, each user has one antenna, and only the total power counts."""
+        return self.surface is None and self.user_antennas == 1 and self.limits is None
+
+    @property
+    def turns_surface(self) -> bool:
+        return self.has_surface and self.reflection is None
+
+    @property
+    def calls_surface(self) -> bool:
+        """Whether the surface has no `harmonics`, so that only its own code can say what it does."""
+        return self.surface is not None and self.harmonics is None
+
+    @property
+    def most_power(self) -> Tensor:
+        """The budget, or all that the limits allow if that is less but not nothing."""
+        assert self.power is not None
+        if self.limits is None:
+            return self.power
+        total = self.limits.total(self.surface is not None and is_amplifying(self.surface))
+        return torch.where((total < self.power) & (total > 0), total, self.power)
 
     @property
     def batch(self) -> torch.Size:

@@ -53,6 +53,9 @@ CEILING = Ceiling(loudest=1e11, quietest=1e7)
 UNMET = 1e15
 """AMBF ranks rounds by power. One that misses its targets counts as `UNMET` over its smallest margin."""
 
+UNSERVED = 1e3
+"""Taken from a score for each channel that no power makes feasible, so that it ranks below all that are."""
+
 ADMM_PENALTY = 2.0
 """ADMM's penalty on user u is this times `λ_u √(1 + γ_u)`."""
 
@@ -63,8 +66,26 @@ SLACK, SLACK_STEPS = 0.5, 100.0
 """Step n of a joint solver may lower the smallest log margin by `SLACK / (1 + (n / SLACK_STEPS)³)`. Early steps need
 that room for their second-order errors, and its shrinking ends any cycle."""
 
+UNREST_A_GAIN = 30.0
+"""A joint solver ends once the prices' unrest is this multiple of its tolerance. It costs about its square."""
+
+SWING = 1.2
+"""The growth of that unrest in one step from which the prices swing."""
+
+PACE_GROWTH, PACE_SHRINKAGE, FASTEST_PACE = 1.2, 0.5, 100.0
+"""The factors of Rprop (Riedmiller and Braun, 1993) on each price's step in a joint solver, and their largest product.
+Where users outnumber antennas, an antenna's power hardly follows its price."""
+
+LAYERS_MARGIN, LEAST_MARGIN = 0.02, 1e-5
+"""The share by which the least power aims inside its limits: in layers, and at least in a joint solver."""
+
 ROUNDING = {torch.complex64: 1e-9, torch.complex128: 1e-12}
 """A joint solver takes a fall in its Lagrangian this small for rounding error."""
 
 FINEST_SINGLE_TOLERANCE = 5e-6
 """For a tolerance below this, a joint solver takes its steps in double precision, whatever its channels have."""
+
+
+def joint_margin(tolerance: float) -> float:
+    """A joint solver's margin, which is twice the unrest that it may end with."""
+    return min(max(2 * UNREST_A_GAIN * tolerance, LEAST_MARGIN), LAYERS_MARGIN)

@@ -14,8 +14,8 @@ from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import choose, replaced, taken
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.accelerated import assess
 from risbf_torch.engine.steps.balance import ABSENT, log_margins
+from risbf_torch.engine.steps.iterate import assess
 from risbf_torch.model.metrics import squared
 
 USERS_A_WEIGHT, FEWEST_USERS = 4, 64
@@ -38,10 +38,14 @@ def working_size(users: int, groups: int, antennas: int) -> int:
 
 
 def size_for(problem: Problem) -> int:
-    """The `working_size`. A cascade's is all its users, since each has a feed of its own."""
+    """The `working_size`. It is all the users under a cascade, another surface, or several antennas a user."""
     users, groups = problem.own.shape[-2:]
     feeds, _, antennas = problem.incoming.shape[-3:]
-    return working_size(users, groups, antennas) if feeds == 1 else users
+    return (
+        working_size(users, groups, antennas)
+        if feeds == problem.model.user_antennas == 1 and problem.model.surface is None
+        else users
+    )
 
 
 def has_working_set(problem: Problem) -> bool:
@@ -67,13 +71,13 @@ def standing_at(problem: Problem, point: Point, aim: Aim) -> Standing:
     """A point with no shares gets zeros, for which a step takes even ones."""
     point = point._replace(shares=torch.zeros_like(problem.target)) if point.shares is None else point
     assert point.precoder is not None
-    by_beam = squared(point.precoder).sum(-2)
-    noise = 1 / (by_beam.sum(-1) + TINY)
+    powers = squared(point.precoder)
+    noise = 1 / (powers.sum((-2, -1)) + TINY)
     heard = (problem.effective(point.reflection) @ point.precoder).mT * noise.sqrt()[:, None, None]
     margins = log_margins(problem, heard, noise).value.detach()
     least = torch.where(problem.own, margins[..., None], ABSENT).amin(-2, keepdim=True)
     slack = margins - torch.where(problem.own, least, 0).sum(-1)
-    return Standing(point, slack, *assess(problem, by_beam * noise[:, None], heard, noise, aim))
+    return Standing(point, slack, *assess(problem, powers * noise[:, None, None], heard, noise, aim))
 
 
 def layers_loop(backend: Backend, problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:

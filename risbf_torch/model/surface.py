@@ -74,6 +74,10 @@ class Surface:
         """The power that each element takes from the budget, over the power that falls on it: `[..., elements]`."""
         return None
 
+    def _for_step(self) -> "Surface":
+        """The same surface, in the parameters that suit the accelerated step."""
+        return self
+
 
 class Ideal(Surface):
     """Free phases at full amplitude; with `bits`, on the grid of `2**bits` phases."""
@@ -122,6 +126,15 @@ def dimmed(surface: Surface, reflection: Tensor, share: Tensor) -> Tensor:
 
 def is_amplifying(surface: Surface) -> bool:
     return surface.noise() is not None or type(surface).drawn is not Surface.drawn
+
+
+def is_diagonal(surface: Surface) -> bool:
+    """Whether each element only multiplies what falls on it."""
+    return getattr(surface.leaving, "__func__", None) is Surface.leaving and not is_amplifying(surface)
+
+
+def has_choices(surface: Surface) -> bool:
+    return type(surface).choices is not Surface.choices
 
 
 def require_elements(channels: Channels, surface: Surface) -> None:

@@ -149,6 +149,10 @@ class System(NamedTuple):
         halfway = torch.linalg.solve_triangular(lower, wanted, upper=False)  # `cholesky_solve` may loop on a GPU
         return torch.linalg.solve_triangular(lower.mH, halfway, upper=True).mH.to(reception.heard.dtype)
 
+    def unscaled(self, combiners: Tensor) -> Tensor:
+        """Combiners for a `Reception`, as they apply to the signals themselves."""
+        return combiners * self.noise.unflatten(-1, (self.users, -1)).rsqrt()[..., None]
+
     def sinr(self, reception: Reception, combiners: Tensor | None) -> Tensor:
         signal, interference = signal_and_interference(reception.through(combiners), self.own)
         return signal / (interference + 1)
@@ -160,6 +164,13 @@ class System(NamedTuple):
             return Spent(power, torch.zeros_like(power))
         amplified, idle = self.radiated(precoder, reflection)
         return Spent(power + amplified, idle)
+
+    def by_source(self, precoder: Tensor, reflection: Tensor) -> Tensor:
+        """The power of each antenna, and last that of an amplifying surface."""
+        by_antenna = squared(precoder).sum(-1)
+        if not is_amplifying(self.surface):
+            return by_antenna
+        return torch.cat([by_antenna, self.radiated(precoder, reflection).total[..., None]], -1)
 
     def radiated(self, precoder: Tensor, reflection: Tensor) -> Spent:
         """The surface's part of `spent`."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -65,7 +66,7 @@ def may_be_forward() -> bool:
 @contextlib.contextmanager
 def outside_transforms() -> Iterator[None]:
     """Leave all transforms and inference mode, as for making tensors that are kept between calls."""
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+    with temporarily_clear_interpreter_stack(), torch._C._DisableFuncTorch(), torch.inference_mode(False):
         yield
 
 

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from risbf_torch.model.channels import Channels
-from risbf_torch.model.metrics import squared
+from risbf_torch.model.metrics import phasor, squared
 from risbf_torch.model.surface import Surface
 from risbf_torch.support.arguments import positive
 from risbf_torch.surfaces.common import LEEWAY, as_parameters, as_values, require_links
+
+STRETCH = 2.5
+"""The factor on the polar amplitudes. At its top, one then bends the objective no more than a phase does."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,3 +67,23 @@ class Active(Surface):
 
     def holds(self, reflection: Tensor) -> Tensor:
         return (reflection.abs() <= (self.most_gain or math.inf) * (1 + LEEWAY)).all(-1)
+
+    def _for_step(self) -> Surface:
+        return _Polar(self.noise_power, self.most_gain) if type(self) is Active else self
+
+
+class _Polar(Active):
+    """The same surface, by amplitudes and phases. The accelerated step needs those; L-BFGS takes longer on them."""
+
+    def resume(self, reflection: Tensor) -> Tensor:
+        level, values = super().resume(reflection).tensor_split([1], -1)
+        amplitude = as_values(values, -1).abs()
+        return torch.cat([STRETCH * level, STRETCH * amplitude, reflection.angle()], -1)
+
+    def reflection(self, parameters: Tensor) -> Tensor:
+        """The parameters are a common level, each element's amplitude on that scale, and each one's phase."""
+        amplitude, phase = parameters[..., 1:].chunk(2, -1)
+        amplitude = amplitude / STRETCH * (parameters[..., :1] / (STRETCH * phase.shape[-1] ** 0.5)).exp()
+        if self.most_gain is not None:
+            amplitude = (amplitude / self.most_gain).sin() * self.most_gain
+        return amplitude * phasor(phase)

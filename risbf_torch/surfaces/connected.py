@@ -55,8 +55,8 @@ class Connected(Surface):
         return self._parameters_of(root.to(reflection.dtype))
 
     def _parameters_of(self, unitary: Tensor) -> Tensor:
-        """Scaled to entries of about 1, like angles."""
-        return as_parameters(unitary * self.size**0.5, 3)
+        """Scaled to entries of about 3, at which each bends the objective no more than an angle does."""
+        return as_parameters(unitary * 3 * self.size**0.5, 3)
 
     def reflection(self, parameters: Tensor) -> Tensor:
         """The parameters are free matrices. A block is the unitary factor Q of one, or `Q Qᵀ` if reciprocal."""

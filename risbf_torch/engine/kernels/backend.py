@@ -1,4 +1,4 @@
-"""The calls of `loops`, served by the kernels of one target. They pass no gradients."""
+"""The calls of `loops`, served by the kernels of one target, which pass no gradients. A model with none gets torch."""
 
 import functools
 import math
@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.engine import loops
 from risbf_torch.engine.kernels import DeviceLostError, KernelError, driver
-from risbf_torch.engine.kernels.simd import Kernel, Sizes
+from risbf_torch.engine.kernels.simd import Kernel, ModelSizes, Sizes
 from risbf_torch.engine.kernels.simd.layout import CallTable
-from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling, whole_call
-from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem, Run, Slopes
-from risbf_torch.engine.settings import ROUNDING, Alternation, Rule
-from risbf_torch.engine.steps.accelerated import Memory
+from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, prices, psa, scaling, whole_call
+from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Model, Point, Problem, Run, Slopes
+from risbf_torch.engine.settings import LAYERS_MARGIN, ROUNDING, Alternation, Rule, joint_margin
+from risbf_torch.engine.steps.combiners import element_count
+from risbf_torch.engine.steps.iterate import Memory
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.steps.scaling import Scored, rounding_of
+from risbf_torch.model.limits import UNLIMITED
 from risbf_torch.support.constants import constant
 from risbf_torch.support.transforms import outside_transforms
 
@@ -43,6 +46,8 @@ class Kernels:
         self.target, self._approve = target, approve
 
     def normalise(self, job: Job) -> tuple[Problem, Tensor, Tensor]:
+        if job.problem.model.user_antennas > 1:
+            return loops.normalise(job)
         given = _in_double(job)
         count = len(job.noise)
         empty = _maker(job.problem)
@@ -53,8 +58,9 @@ class Kernels:
             unit=empty([count]),
             sound=empty([count], torch.bool),
         )
-        self._launch(scaling.normalise_kernel, call, job.problem)
-        return given.problem._replace(direct=call.direct, outgoing=call.outgoing), call.unit, call.sound
+        self._launch(scaling.normalise_kernel, call, job.problem._replace(model=Model()))
+        scaled = job.problem._replace(direct=call.direct, outgoing=call.outgoing, target=given.problem.target)
+        return scaled, call.unit, call.sound
 
     def denormalise(self, job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:
         call = _outward_call(job, reflection.to(torch.cdouble), precoder.to(torch.cdouble), unit, goal)
@@ -65,12 +71,15 @@ class Kernels:
         """`normalise`, the job's layers from these phases, and `denormalise`, ready to be launched as one."""
         assert job.schedule is not None
         layers, empty, given = job.schedule.shape[1], _maker(job.problem), _in_double(job)
-        free = _all_free(job.problem)
-        steps = _accelerated_call(given.problem, Point(start), free, job.schedule, Aim(goal), layers, 0.0, Mode())
+        problem = job.problem._replace(target=given.problem.target)
+        free = _all_free(problem)
+        steps = _accelerated_call(problem, Point(start), free, job.schedule, Aim(goal), layers, 0.0, Mode())
         outward = _outward_call(job, steps.end.reflection, steps.end.precoder, empty([len(start)]), goal)
         call = whole_call.Call(steps, outward._replace(given=given), empty([len(start)], torch.bool))
         launch = functools.partial(self._run, whole_call.whole_call_kernel, CallTable(call), job.problem, layers)
-        return WholeCall(launch, given, Run(Point(*steps.end), steps.steps, steps.done, {}), outward.scored, call.sound)
+        return WholeCall(
+            launch, given, Run(_point(steps, job.problem), steps.steps, steps.done, {}), outward.scored, call.sound
+        )
 
     def surface_loop(
         self, problem: Problem, precoder: Tensor, reflection: Tensor, schedule: Tensor, rule: Rule, mode: Mode
@@ -78,7 +87,7 @@ class Kernels:
         best = _maker(problem)(reflection.shape, reflection.dtype)
         steps, done, curve = _ends(problem, mode, rule.max_steps, 2)
         score, last = _room_to_resume(problem, mode, reflection)
-        call = psa.Call(problem, precoder, reflection, schedule, rule, best, steps, done, curve, score, last)
+        call = psa.Call(_links(problem), precoder, reflection, schedule, rule, best, steps, done, curve, score, last)
         self._launch(psa.surface_kernel, call, problem, rule.max_steps, rule.stops)
         run = Run(best, steps, done, _psa_curves(curve, mode))
         return run._replace(score=score, memory=last) if mode.resumable else run
@@ -96,7 +105,7 @@ class Kernels:
         empty = _maker(problem)
         best = Point(empty(reflection.shape, reflection.dtype), empty(precoder.shape, precoder.dtype))
         steps, done, curve = _ends(problem, mode, limits.max_rounds, 2)
-        call = ambf.Call(problem, precoder, reflection, schedule, rule, limits, best, steps, done, curve)
+        call = ambf.Call(_links(problem), precoder, reflection, schedule, rule, limits, best, steps, done, curve)
         self._launch(ambf.ambf_kernel, call, problem, rule.max_steps * limits.max_rounds, limits.round_tolerance > 0)
         return Run(best, steps, done, {"objective": curve[..., 0], "steps": curve[..., 1]} if mode.trace else {})
 
@@ -117,7 +126,7 @@ class Kernels:
         best = empty(weights.shape, weights.dtype)
         steps, done, curve = _ends(problem, mode, rule.max_steps, 2)
         score, *last = _room_to_resume(problem, mode, reflection, weights, basis)
-        given = problem, reflection, weights, basis, schedule, rule, move_surface, refresh
+        given = _links(problem), reflection, weights, basis, schedule, rule, move_surface, refresh
         call = apsa.Call(*given, phases, best, steps, done, curve, score, *last)
         self._launch(apsa.apsa_kernel, call, problem, rule.max_steps, rule.stops)
         run: Run[tuple[Tensor, ...]] = Run((phases, best), steps, done, _psa_curves(curve, mode))
@@ -133,9 +142,11 @@ class Kernels:
         memory: Memory | None = None,
         layers: int | None = None,
     ) -> Run[Point]:
+        if not problem.has_kernel(aim.band):
+            return loops.layers_loop(problem, start, schedule, aim, mode, memory, layers)
         layers = schedule.shape[1] if layers is None else layers
         call = _accelerated_call(problem, start, _all_free(problem), schedule, aim, layers, 0.0, mode, memory)
-        return self._accelerated(call, aim.band, mode)
+        return self._accelerated(call, problem, aim.band, mode)
 
     def joint_loop(
         self,
@@ -148,16 +159,18 @@ class Kernels:
         mode: Mode,
         before: Tensor | None = None,
     ) -> Run[Point]:
+        if not problem.has_kernel(aim.band):
+            return loops.joint_loop(problem, start, free, aim, max_steps, tolerance, mode, before)
         schedule = constant(JOINT, torch.float64, free.device).expand(len(free), 1, -1)
         call = _accelerated_call(problem, start, free, schedule, aim, max_steps, tolerance, mode, before=before)
-        return self._accelerated(call, aim.band, mode)
+        return self._accelerated(call, problem, aim.band, mode)
 
-    def _accelerated(self, call: accelerated.Call, band: int, mode: Mode) -> Run[Point]:
-        self._launch(accelerated.accelerated_kernel, call, call.problem, call.max_steps, call.tolerance > 0, band)
+    def _accelerated(self, call: accelerated.Call, problem: Problem, band: int, mode: Mode) -> Run[Point]:
+        self._launch(accelerated.accelerated_kernel, call, problem, call.max_steps, call.tolerance > 0, band)
         curves = {"objective": call.curve} if mode.trace else {}
         residual = call.residual if call.tolerance else None
         kept = call.end_memory if mode.resumable else call.slopes if mode.slopes else None
-        return Run(Point(*call.end), call.steps, call.done, curves, call.score, residual, kept)
+        return Run(_point(call, problem), call.steps, call.done, curves, call.score, residual, kept)
 
     def _launch(
         self, kernel: Kernel, call: Any, problem: Problem, steps: int = 1, stops: bool = False, band: int = 1
@@ -205,22 +218,30 @@ def _accelerated_call(
     count = len(free)
     sizes = _sizes(problem)
     empty = _maker(problem)
-    end = accelerated.Arrays(
-        reflection=empty([count, sizes.elements], sizes.dtype),
-        precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
-        shares=empty([count, sizes.users]),
-    )
     given = accelerated.Arrays(
         start.reflection,
         empty([count, 0, sizes.groups], torch.cdouble) if start.precoder is None else start.precoder,
         empty([count, 0]) if start.shares is None else start.shares,
+        empty([count, 0]) if start.prices is None else start.prices,
+        empty([count, 0, 0], torch.cdouble) if start.combiners is None else start.combiners.flatten(1, 2),
     )
+    end = accelerated.Arrays(
+        reflection=empty(start.reflection.shape, sizes.dtype),
+        precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
+        shares=empty([count, sizes.users]),
+        prices=given.prices if start.prices is None else empty(given.prices.shape),
+        combiners=given.combiners if start.combiners is None else empty(given.combiners.shape, torch.cdouble),
+    )
+    harmonics = problem.model.harmonics
     user_phases = empty([count, 0], torch.cdouble) if start.user_phases is None else start.user_phases
     steps, done, curve = _ends(problem, mode, max_steps)
     no_memory = _no_memory(sizes.dtype)
     return accelerated.Call(
-        problem._replace(base_weight=None),
+        _links(problem),
         base_weight=empty([0]) if problem.base_weight is None else problem.base_weight,
+        limits=_no_limits() if problem.model.limits is None else _limits(problem.model, given.prices),
+        harmonics=empty([0], torch.cdouble) if harmonics is None else harmonics.table(free.device),
+        bend=1.0 if harmonics is None else harmonics.bend,
         start=given,
         user_phases=user_phases.to(torch.cdouble),
         before=empty([count, 0, sizes.groups], torch.cdouble) if before is None else before,
@@ -230,6 +251,7 @@ def _accelerated_call(
         goal=int(aim.goal),
         max_steps=max_steps,
         tolerance=tolerance,
+        margin=joint_margin(tolerance) if tolerance else LAYERS_MARGIN,
         rounding=ROUNDING[sizes.dtype],
         end=end,
         steps=steps,
@@ -240,6 +262,35 @@ def _accelerated_call(
         end_memory=_room_for_memory(count, sizes, empty) if mode.resumable else no_memory,
         slopes=_room_for_slopes(count, sizes, empty) if mode.slopes else _no_slopes(),
     )
+
+
+def _links(problem: Problem) -> Any:
+    """The fields of a problem that every kernel takes."""
+    return problem._replace(base_weight=None, model=None)  # type: ignore[arg-type]
+
+
+def _limits(model: Model, like: Tensor) -> prices.Limits:
+    assert model.limits is not None
+    antenna, site, _, sites = model.limits
+    members, unlimited = sites.members(like).T, constant((UNLIMITED,), like.dtype, like.device)
+    antenna = unlimited.expand_as(like) if antenna is None else antenna
+    site = unlimited.expand(len(like), len(members)) if site is None else site
+    return prices.Limits(antenna, site, members, model.least_price)
+
+
+@functools.cache
+@outside_transforms()
+def _no_limits() -> Any:
+    table = _empty(torch.device("cpu"), [0, 0])
+    return CallTable(prices.Limits(table, table, table, table.flatten()))
+
+
+def _point(call: accelerated.Call, problem: Problem) -> Point:
+    """Where a call of the accelerated kernel has ended."""
+    end, model = call.end, problem.model
+    users = problem.direct.shape[-2] // model.user_antennas
+    combiners = end.combiners.unflatten(1, (users, -1)) if model.user_antennas > 1 else None
+    return Point(*end[:3], prices=None if model.limits is None else end.prices, combiners=combiners)
 
 
 def _outward_call(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> scaling.Outward:
@@ -265,7 +316,14 @@ def _all_free(problem: Problem) -> Tensor:
 def _sizes(problem: Problem, band: int = 1) -> Sizes:
     _, users, groups = problem.own.shape
     _, feeds, elements, antennas = problem.incoming.shape
-    return Sizes(users, groups, antennas, elements, feeds, problem.incoming.dtype, band)
+    user_antennas, _, harmonics, _, _, limits, _ = problem.model
+    model = ModelSizes(
+        rows=problem.direct.shape[-2] * (user_antennas > 1),
+        user_antennas=user_antennas * (user_antennas > 1),
+        sites=0 if limits is None else limits.sites.count,
+        harmonics=0 if harmonics is None else len(harmonics.coefficients),
+    )
+    return Sizes(users, groups, antennas, elements + element_count(problem), feeds, problem.incoming.dtype, band, model)
 
 
 def _empty(device: torch.device, shape: Any, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -295,7 +353,7 @@ def _room_to_resume(problem: Problem, mode: Mode, *iterate: Tensor) -> list[Tens
 def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> Memory:
     by_beam = count, sizes.groups, sizes.users
     return Memory(
-        channel=empty([count, sizes.users, sizes.antennas], torch.cdouble),
+        rows=empty([count, sizes.model.rows or sizes.users, sizes.antennas], torch.cdouble),
         mix=empty(by_beam, torch.cdouble),
         inverse_load=empty(by_beam),
         sensitivity=empty([count]),
@@ -332,6 +390,6 @@ def _psa_curves(curve: Tensor, mode: Mode) -> dict[str, Tensor]:
 
 def _in_double(job: Job) -> scaling.Given:
     """A job's real numbers in one precision, so that a kernel is compiled once."""
-    problem = job.problem._replace(target=job.problem.target.double())
+    problem = _links(job.problem)._replace(target=job.problem.target.double())
     power = _maker(problem)([0]) if job.power is None else job.power.double()
     return scaling.Given(problem, job.noise.double(), power)

@@ -6,20 +6,26 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine import loops
+from risbf_torch.engine.harmonics import Harmonics
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.kernels.backend import Kernels
-from risbf_torch.engine.kernels.simd import Kernel, Sizes
+from risbf_torch.engine.kernels.simd import Kernel, ModelSizes, Sizes
 from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, psa, scaling, whole_call
 from risbf_torch.engine.phases import random_phases
-from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Point, Problem
+from risbf_torch.engine.problem import BUDGET, Aim, Goal, Job, Mode, Model, Point, Problem
 from risbf_torch.engine.settings import Alternation, Rule
+from risbf_torch.engine.steps.prices import LEAST_PRICE
 from risbf_torch.engine.steps.psa import budget_scale, weighted_precoder
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
+from risbf_torch.model.limits import LimitTable, Sites
+from risbf_torch.model.surface import Ideal
+from risbf_torch.model.system import combined
 from risbf_torch.support.transforms import tensors_in
 
 _STEPS = 2
@@ -36,10 +42,11 @@ class Guard:
 
     def __init__(self, target: ModuleType) -> None:
         self._target = target
-        self._trusted: set[tuple[object, torch.device]] = set()
+        self._trusted: set[tuple[object, torch.device, bool]] = set()
 
     def __call__(self, program: object, kernel: Kernel, sizes: Sizes, device: torch.device) -> None:
-        if (program, device) in self._trusted:
+        use = program, device, sizes.model == ModelSizes()
+        if use in self._trusted:
             return
         launched = set()
         tried = Kernels(self._target, lambda program, *_: launched.add(program))
@@ -48,7 +55,7 @@ class Guard:
             raise KernelError(f"{kernel.function.__name__} does not match torch (it is off by {error:.1e})")
         if program not in launched:
             raise KernelError(f"{kernel.function.__name__} has no trial for these arguments")
-        self._trusted.add((program, device))
+        self._trusted.add(use)
 
 
 @torch.no_grad()
@@ -81,12 +88,14 @@ class _Case(NamedTuple):
     basis: Tensor
     weights: Tensor
     precoder: Tensor
+    prices: Tensor | None = None
+    combiners: Tensor | None = None
 
 
 def _case(sizes: Sizes, instances: int) -> _Case:
     """Targets that are easy to meet, and that differ so that no two users tie."""
-    users, groups, antennas, elements, feeds, _, band = sizes
-    count = instances * band
+    users, groups, antennas, elements, feeds, _, band, (rows, user_antennas, sites, harmonics) = sizes
+    count, elements = instances * band, elements - sizes.combiner_elements
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
@@ -102,7 +111,21 @@ def _case(sizes: Sizes, instances: int) -> _Case:
     basis = asymptotic_basis(channel, problem.present)
     weights = equalised_weights(channel, basis, problem._replace(target=target.cumsum(-1)))
     weights = weights * budget_scale(basis, weights, own)
-    return _Case(problem, reflection, basis, weights, weighted_precoder(basis, weights, own))
+    case, model = _Case(problem, reflection, basis, weights, weighted_precoder(basis, weights, own)), Model()
+    if rows:
+        problem = problem._replace(direct=draw(rows, antennas), outgoing=draw(rows, elements))
+        combiners = draw(users, user_antennas).unflatten(1, (rows // user_antennas, -1))
+        case, model = case._replace(combiners=normalize(combiners, dim=-1)), Model(user_antennas)
+    if sites:
+        most = BUDGET * (0.5 + draw(antennas).abs()) / antennas
+        labelled = Sites(tuple(antenna % sites for antenna in range(antennas)))
+        limits = LimitTable(2 * most, 1.5 * most @ labelled.members(most), None, labelled)
+        model = model._replace(limits=limits, least_price=torch.full_like(most[:, 0], LEAST_PRICE))
+        case = case._replace(prices=(antennas * most / BUDGET).rsqrt())
+    if harmonics:
+        series = Harmonics(tuple(0.2j ** abs(k - 1 - harmonics // 2) for k in range(harmonics)))
+        model = model._replace(surface=Ideal(), harmonics=series)
+    return case._replace(problem=problem._replace(model=model))
 
 
 def _jobs(case: _Case) -> dict[Goal, Job]:
@@ -121,10 +144,10 @@ def _denormalise(backend: Any, case: _Case, _: int) -> tuple[Any, ...]:
 
 def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
     problem = case.problem
-    start = Point(case.reflection)
+    start = Point(case.reflection, prices=case.prices, combiners=case.combiners)
     if band > 1:
         problem = problem._replace(base_weight=torch.ones_like(problem.target[:, 0]))
-    schedule = problem.target.new_tensor(UNTRAINED).expand(len(problem.target), _STEPS, -1)
+    schedule = problem.target.new_tensor(UNTRAINED._replace(smoothing=0.5)).expand(len(problem.target), _STEPS, -1)
     runs = [backend.layers_loop(problem, start, schedule, Aim(Goal.POWER, band), _TRACED)]
     first = backend.layers_loop(problem, start, schedule[:, :1], Aim(Goal.RATE, band), _RESUMABLE)
     runs.append(backend.layers_loop(problem, first.state, schedule[:, 1:], Aim(Goal.RATE, band), _TRACED, first.memory))
@@ -134,7 +157,7 @@ def _accelerated(backend: Any, case: _Case, band: int) -> tuple[Any, ...]:
     found = tuple((run.state, run.steps, run.curves) for run in runs)
     if band > 1:
         return found
-    before = case.problem.direct.to(torch.cdouble) @ case.precoder
+    before = combined(case.combiners, case.problem.direct.to(torch.cdouble)) @ case.precoder
     return *found, backend.joint_loop(problem, warm, free, Aim(Goal.RATE), 1, 1e-12, Mode(slopes=True), before).memory
 
 

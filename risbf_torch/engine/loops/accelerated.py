@@ -8,17 +8,38 @@ from torch import Tensor
 from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.loops.driver import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
-from risbf_torch.engine.settings import ROUNDING, SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.engine.settings import (
+    FASTEST_PACE,
+    LAYERS_MARGIN,
+    PACE_GROWTH,
+    PACE_SHRINKAGE,
+    ROUNDING,
+    SHORTEST_STEP,
+    SLACK,
+    SLACK_STEPS,
+    SWING,
+    UNREST_A_GAIN,
+    joint_margin,
+)
 from risbf_torch.engine.steps.accelerated import (
-    Iterate,
-    Memory,
     advance,
     first_iterate,
+    gap_at,
+    repriced,
     resumed_iterate,
     slopes_at,
     steer,
 )
+from risbf_torch.engine.steps.iterate import Iterate, Memory
 from risbf_torch.engine.steps.row import JOINT, Row
+
+
+class _Pricing(NamedTuple):
+    """What the joint solvers remember of the prices."""
+
+    pace: Tensor  # [batch, sources]: Rprop's factor on each one's step
+    distance: Tensor  # [batch, sources]: of the last `Gap`
+    unrest: Tensor  # [batch]: of that too, over the band
 
 
 class _Safeguarded(NamedTuple):
@@ -28,6 +49,7 @@ class _Safeguarded(NamedTuple):
     length: Tensor  # the factor on the step
     streak: Tensor  # steps accepted in a row
     residual: Tensor
+    pricing: _Pricing | None
 
 
 def layers_loop(
@@ -41,11 +63,17 @@ def layers_loop(
 ) -> Run[Point]:
     """Take `layers` steps, by default one for each row of the schedule.
 
-    With the `memory` of the run that ended at `start`, this carries that run on.
+    With the `memory` of the run that ended at `start`, this carries that run on. Its score leaves out what is
+    still over a limit, which says little of where a run will end.
     """
 
     def layer(problem: Problem, now: Iterate, index: int) -> Iterate:
-        return advance(problem, *steer(problem, now, aim), Row(*schedule_row(schedule, index)), free)[0]
+        (now, weighting), row = steer(problem, now, aim), Row(*schedule_row(schedule, index))
+        now, _ = advance(problem, now, weighting, row, free)
+        if now.view.prices is None:
+            return now
+        gap = gap_at(problem, now, aim.goal, LAYERS_MARGIN)
+        return repriced(problem, now, weighting, gap, row.price_step[:, None], row)
 
     if memory is None:
         first = first_iterate(problem, start, aim, Row(*schedule_row(schedule, 0)))
@@ -61,7 +89,7 @@ def layers_loop(
         checkpointing=mode.checkpointing,
     )
     last = run.state
-    score = last.assessed(problem, aim)[1] if mode.score else None
+    score = last.assessed(problem, aim, keeps_limits=False)[1] if mode.score else None
     return Run(last.point(), run.steps, run.done, run.curves, score, memory=last.memory() if mode.resumable else None)
 
 
@@ -79,32 +107,44 @@ def joint_loop(
 
     A step is kept if it raises the Lagrangian `y·f` and costs the weakest user little. Otherwise the momentum is
     dropped and the step shortened. A rise that is lost in rounding drops the momentum too, which could swing unseen.
+    Prices move after every step. Where they begin to swing, the momentum is dropped and the step shortened too.
     An instance also ends once its step is too short to matter. `before` is that of `first_iterate`.
     """
 
     def step(given: tuple[Problem, Tensor], state: _Safeguarded, index: int) -> _Safeguarded:
-        (problem, free), length, streak = given, state.length, state.streak
-        now, weighting = steer(problem, state.now, aim)
-        trial, gain = advance(problem, now, weighting, _joint_row(length, streak), free)
-        (pools, band, unmet), before, after = weighting, now.margins.value, trial.margins.value
+        (problem, free), (_, length, streak, _, pricing) = given, state
+        (now, weighting), row = steer(problem, state.now, aim), _joint_row(length, streak)
+        trial, gain = advance(problem, now, weighting, row, free)
+        (_, pools, band, unmet), before, after = weighting, now.margins.value, trial.margins.value
         residual = gain.abs() / length**2 + band.mean(unmet)
+        residual = residual if pricing is None else residual + pricing.unrest / UNREST_A_GAIN
         slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
         rise = band.mean((trial.shares * (after - before)).sum(-1))
         lift = band.mean(pools.floor(after) - pools.floor(before))
-        accept = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
-        now = now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares))
-        length = torch.where(accept, (1.1 * length).clamp_max(1), torch.where(streak > 0, 0.9 * length, 0.5 * length))
-        return _Safeguarded(
-            choose(accept, trial, now), length, torch.where(accept & (rise > 0), streak + 1, 0), residual
-        )
+        accept = is_calm = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
+        now = choose(accept, trial, now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares)))
+        if pricing is not None:
+            gap = gap_at(problem, now, aim.goal, joint_margin(tolerance))
+            unrest = band.largest(gap.unrest)
+            residual = residual.maximum(unrest / UNREST_A_GAIN)
+            is_calm = accept & ((unrest <= SWING * pricing.unrest) | (unrest**2 <= rise))
+            change = torch.where(gap.distance * pricing.distance > 0, PACE_GROWTH, PACE_SHRINKAGE)
+            pricing = _Pricing((pricing.pace * change).clamp(1, FASTEST_PACE), gap.distance, unrest)
+            pace = keep(gap.unrest > UNREST_A_GAIN * tolerance, pricing.pace, 1.0)  # the last move must not overshoot
+            now = repriced(problem, now, weighting, gap, row.price_step[:, None] * pace, row)
+        shorter = torch.where(accept | (streak > 0), 0.9 * length, 0.5 * length)
+        length = torch.where(is_calm, (1.1 * length).clamp_max(1), shorter)
+        return _Safeguarded(now, length, torch.where(is_calm & (rise > 0), streak + 1, 0), residual, pricing)
 
     one = torch.ones_like(problem.target[..., 0])
     rounding = ROUNDING[problem.direct.dtype]
     first = first_iterate(problem, start, aim, _joint_row(one, 0 * one), before)
+    prices = start.prices
+    pricing = None if prices is None else _Pricing(torch.ones_like(prices), torch.zeros_like(prices), one)
     run = iterate(
         step,
         (problem, free),
-        _Safeguarded(first, one, 0 * one, torch.inf * one),
+        _Safeguarded(first, one, 0 * one, torch.inf * one, pricing),
         max_steps,
         finished=lambda state: (state.residual <= tolerance) | (state.length < SHORTEST_STEP),
         measure=(lambda given, state: {"objective": state.now.assessed(given[0], aim)[0]}) if mode.trace else None,

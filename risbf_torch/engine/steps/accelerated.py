@@ -1,6 +1,6 @@
-"""The accelerated step: a Gauss-Newton move of phases and beams that raises all the weakest users alike.
+"""The accelerated step: a Gauss-Newton move of phases, combiners and beams that raises the weakest users alike.
 
-Equations (A1) to (A18) are in `docs/algorithms.md`.
+Equations (A1) to (A23) are in `docs/algorithms.md`.
 """
 
 import math
@@ -13,15 +13,17 @@ from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import BUDGET, Aim, Goal, Point, Problem, Slopes
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps import beams as beam_side
-from risbf_torch.engine.steps import surface
 from risbf_torch.engine.steps.algebra import diagonal, inverse_root, times
-from risbf_torch.engine.steps.balance import Margins, Pools, balance_users, log_margins, pools_of, sum_rate
-from risbf_torch.engine.steps.lean_surface import LeanTurnModel, lean_turn_model
+from risbf_torch.engine.steps.balance import Pools, balance_users, log_margins, pools_of
+from risbf_torch.engine.steps.combiners import element_count
+from risbf_torch.engine.steps.iterate import Iterate, Memory
 from risbf_torch.engine.steps.metric import ForAllBeams, is_lean
-from risbf_torch.engine.steps.power import group_powers
+from risbf_torch.engine.steps.prices import Gap, price_gap
 from risbf_torch.engine.steps.row import Row
-from risbf_torch.engine.steps.sharing import Band, balance_band, band_of, weigh_channels
-from risbf_torch.model.metrics import squared, total_power
+from risbf_torch.engine.steps.sharing import Band, balance_band, weigh_channels
+from risbf_torch.engine.steps.turning import turned, turning_of
+from risbf_torch.engine.steps.view import LEAST_ROOM, view_at, view_of
+from risbf_torch.model.metrics import total_power
 
 LEAST_NOISE = 1e-8
 """One over the largest working power that QoS tries: 70 dB above what the users would need one by one."""
@@ -33,54 +35,11 @@ FIRST_SNR = 1e7
 """Under a budget, the weakest user's SNR in the first iterate is at most this. The first step then raises the power,
 unless interference limits the users."""
 
-UNSERVED = 1e3
-"""Taken from a score for each channel that no power makes feasible, so that it ranks below all that are."""
-
-
-class Memory(NamedTuple):
-    """With its reflection and its shares, all that an `Iterate` is rebuilt from, on any back end.
-
-    The last two are for those who look at it.
-    """
-
-    channel: Tensor
-    mix: Tensor
-    inverse_load: Tensor
-    sensitivity: Tensor
-    noise: Tensor
-    last_turn: Tensor
-    last_move: Tensor
-    signal: Tensor
-    rest: Tensor
-
-
-class Iterate(NamedTuple):
-    """All that one step hands to the next."""
-
-    reflection: Tensor  # [batch, elements]
-    shares: Tensor  # [batch, users]: y
-    noise: Tensor  # [batch]: one over the working power
-    beams: beam_side.Beams
-    margins: Margins
-    last_turn: Tensor  # [batch, elements]: t
-    last_move: Tensor  # [batch, groups, users]: d
-
-    def assessed(self, problem: Problem, aim: Aim) -> tuple[Tensor, Tensor]:
-        beams = self.beams
-        return assess(problem, (beams.mix.conj() * beams.heard).real.sum(-1), beams.heard, self.noise, aim)
-
-    def point(self) -> Point:
-        return Point(self.reflection, self.beams.precoder * self.noise.rsqrt()[..., None, None], self.shares)
-
-    def memory(self) -> Memory:
-        beams = self.beams
-        fitted = beams.channel, beams.mix, beams.inverse_load, beams.sensitivity
-        return Memory(*fitted, self.noise, self.last_turn, self.last_move, self.margins.signal, self.margins.rest)
-
 
 class Weighting(NamedTuple):
     """How the users and the channels count in one step."""
 
+    goal: Goal
     pools: Pools
     band: Band
     unmet: Tensor  # [batch]: the log margin that the power has yet to correct
@@ -89,7 +48,7 @@ class Weighting(NamedTuple):
 def takes_lean_step(problem: Problem, aim: Aim) -> bool:
     users, groups = problem.own.shape[-2:]
     feeds, _, antennas = problem.incoming.shape[-3:]
-    return is_lean(users, groups, antennas, feeds, aim.band)
+    return is_lean(users, groups, antennas, feeds, aim.band) and not problem.model.calls_surface
 
 
 def first_iterate(problem: Problem, start: Point, aim: Aim, row: Row, before: Tensor | None = None) -> Iterate:
@@ -97,7 +56,8 @@ def first_iterate(problem: Problem, start: Point, aim: Aim, row: Row, before: Te
 
     `before` is what the users heard of that precoder on an earlier channel. The beams then keep those nulls.
     """
-    goal, channel = aim.goal, problem.effective(start.reflection)
+    goal, view = aim.goal, view_at(problem, aim.goal, start)
+    channel = view.channel
     gram = channel @ channel.mH
     users = problem.present.sum(-1)
     weakest = torch.where(problem.present, diagonal(gram), torch.inf).amin(-1)
@@ -108,8 +68,9 @@ def first_iterate(problem: Problem, start: Point, aim: Aim, row: Row, before: Te
     if goal != Goal.POWER:
         noise = noise.maximum(weakest / FIRST_SNR)
     if start.precoder is not None:
-        power = total_power(start.precoder)
-        heard = keep(power > 0, channel @ start.precoder, heard)
+        given = view.beams(start.precoder)
+        power = total_power(given)
+        heard = keep(power > 0, channel @ given, heard)
         ridge = keep(power > 0, 1e-10 * diagonal(gram).sum(-1) / users + TINY, ridge)
         noise = 1 / keep(power > 0, power, BUDGET) if goal == Goal.POWER else noise
     root = inverse_root(gram, ridge[..., None] + 1e-15 * diagonal(gram))
@@ -121,19 +82,23 @@ def first_iterate(problem: Problem, start: Point, aim: Aim, row: Row, before: Te
     lean = takes_lean_step(problem, aim)
     beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row, lean)
     margins = log_margins(problem, beams.heard, noise)
-    still = torch.zeros_like(start.reflection.real)
-    return Iterate(start.reflection, shares, noise, beams, margins, still, torch.zeros_like(mix))
+    still = start.reflection.real.new_zeros(len(noise), start.reflection.shape[-1] + element_count(problem))
+    return Iterate(start.reflection, view, shares, noise, beams, margins, still, torch.zeros_like(mix))
 
 
 def resumed_iterate(problem: Problem, end: Point, memory: Memory, aim: Aim) -> Iterate:
     """The iterate at which an earlier loop ended."""
-    channel, mix, inverse_load, sensitivity, noise, last_turn, last_move, *_ = memory
+    rows, mix, inverse_load, sensitivity, noise, last_turn, last_move, *_ = memory
     assert end.shares is not None
+    view = view_of(problem, aim.goal, end.reflection, rows, end.combiners, end.prices)
+    channel = view.channel
     gram = channel @ channel.mH
     heard = mix @ gram.mT
     metric = beam_side.metric_of(problem, gram, inverse_load, takes_lean_step(problem, aim))
     beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, metric)
-    return Iterate(end.reflection, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move)
+    return Iterate(
+        end.reflection, view, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move
+    )
 
 
 def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Weighting]:
@@ -156,7 +121,7 @@ def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Weighting]
     pools = pools_of(problem, aim.goal, margins)
     shares = pools.filled(now.shares) if aim.goal == Goal.RATE else now.shares
     band = weigh_channels(problem, aim, 1 / noise, (shares * margins.noise_share).sum(-1), pools)
-    return now._replace(shares=shares, noise=noise, margins=margins), Weighting(pools, band, left)
+    return now._replace(shares=shares, noise=noise, margins=margins), Weighting(aim.goal, pools, band, left)
 
 
 def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free: Tensor) -> tuple[Iterate, Tensor]:
@@ -164,18 +129,11 @@ def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free
 
     Only the elements where `free` `[batch, elements]` is 1 turn.
     """
-    beams, margins, (pools, band, _) = now.beams, now.margins, weighting
+    beams, margins, (goal, pools, band, _) = now.beams, now.margins, weighting
     sources = beam_side.margin_sources(beams, margins)
     overlap = sources.overlap(beams.metric)
     carried_move, by_momentum = beam_side.beam_momentum(beams, margins, now.last_move, row)
-
-    phases = surface.Phases(now.reflection, now.last_turn, free, now.shares)
-    lean = isinstance(beams.metric, ForAllBeams)
-    model: LeanTurnModel | surface.TurnModel
-    if lean:
-        model = lean_turn_model(problem, phases, beams, sources, row)
-    else:
-        model = surface.turn_model(problem, phases, beams, sources, overlap, band, row)
+    model = turning_of(problem, now, free, sources, overlap, band, row)
 
     coupling = beam_side.beam_coupling(beams, margins, overlap, row) + model.coupling[..., :-1]
     value = margins.value + by_momentum + model.coupling[..., -1]
@@ -183,16 +141,43 @@ def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free
         shares = balance_users(value, coupling, now.shares, row.rho, pools)
         by_others = torch.zeros_like(value)
     else:
-        shares, by_others = balance_band(value, coupling, model.solved[..., :-1], now.shares, row.rho, pools, band)
+        shares, by_others = balance_band(
+            value, coupling, model.shared.solved[..., :-1], now.shares, row.rho, pools, band
+        )
     predicted = margins.value + (times(coupling, shares) + by_others) / 2
     gain = band.mean((shares * predicted).sum(-1) - pools.floor(margins.value))
 
     turn, turn_heard = model.turn(shares, band)
-    reflection = surface.rotate(now.reflection, turn)
+    setting, view = turned(problem, goal, now, turn)
     mix, heard, move = beam_side.move_beams(beams, margins, shares, carried_move, turn_heard, row)
-    channel = beams.channel + problem.reflected(reflection - now.reflection)  # so rounding shrinks with the step
-    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, now.noise, pools.members, row, lean)
-    return Iterate(reflection, shares, now.noise, beams, log_margins(problem, beams.heard, now.noise), turn, move), gain
+    noise = now.noise
+    if view.drawn is not None and goal == Goal.POWER:  # the beams make room for the surface's own noise
+        noise = noise / (1 - noise * (view.idle_cost(problem) - now.view.idle_cost(problem))).clamp_min(LEAST_ROOM)
+    moved = Iterate(setting, view, shares, noise, beams._replace(mix=mix, heard=heard), margins, turn, move)
+    return _fitted(problem, moved, pools, row), gain
+
+
+def gap_at(problem: Problem, now: Iterate, goal: Goal, margin: float) -> Gap:
+    """How far the prices are off. The least power aims a `margin` inside its limits."""
+    assert now.view.prices is not None
+    cost = 1 / now.noise[:, None] if goal == Goal.POWER else BUDGET
+    powers = now.view.powers(problem, now.precoder).sum(-1) * cost + now.view.idle(problem)
+    return price_gap(problem.model, goal, now.view.prices, powers, margin)
+
+
+def repriced(problem: Problem, now: Iterate, weighting: Weighting, gap: Gap, step: Tensor, row: Row) -> Iterate:
+    """The iterate once each price has closed this share of its gap."""
+    assert now.view.prices is not None
+    prices = gap.closed(now.view.prices, step)
+    view = view_of(problem, weighting.goal, now.setting, now.view.rows, now.view.combiners, prices)
+    return _fitted(problem, now._replace(view=view), weighting.pools, row)
+
+
+def _fitted(problem: Problem, now: Iterate, pools: Pools, row: Row) -> Iterate:
+    """(A12): fit the beams to a view that has changed, so that the users hear what they should."""
+    mix, heard, lean = now.beams.mix, now.beams.heard, isinstance(now.beams.metric, ForAllBeams)
+    beams = beam_side.fit_beams(problem, now.view.channel, mix, heard, now.shares, now.noise, pools.members, row, lean)
+    return now._replace(beams=beams, margins=log_margins(problem, beams.heard, now.noise))
 
 
 def slopes_at(problem: Problem, now: Iterate, aim: Aim) -> Slopes:
@@ -207,22 +192,3 @@ def slopes_at(problem: Problem, now: Iterate, aim: Aim) -> Slopes:
     slope = beam_side.margin_sources(beams, margins).slope(beams.metric, shares)
     size = now.noise.rsqrt()[..., None, None]
     return Slopes(beams.heard.mT * size, slope.mT * (per_level[..., None, None] / size), per_level * sensitivity)
-
-
-def assess(problem: Problem, by_beam: Tensor, heard: Tensor, noise: Tensor, aim: Aim) -> tuple[Tensor, Tensor]:
-    """Each channel's objective, which is an infinite power where none meets the targets; and its band's score.
-
-    `by_beam` is each beam's power. They sum to 1.
-    """
-    band = Band() if problem.base_weight is None else band_of(aim.band, problem.base_weight)
-    if aim.goal != Goal.POWER:
-        margins = log_margins(problem, heard, torch.full_like(noise, 1 / BUDGET))
-        level = sum_rate(problem, margins.signal / margins.rest) if aim.goal == Goal.RATE else margins.value.amin(-1)
-        return level if aim.goal == Goal.RATE else level.exp(), band.mean(level)
-    powers, serves = group_powers(squared(heard.mT), problem.own, problem.target)
-    power = (powers * by_beam).sum(-1)
-    counts = ~serves if problem.base_weight is None else ~serves & (problem.base_weight > 0)
-    short = band.repeated(
-        band.total(torch.where(counts, log_margins(problem, heard, noise).value.amin(-1) - UNSERVED, 0))
-    )
-    return torch.where(serves, power, torch.inf), short - (band.mean(torch.where(serves, power, 0)) + TINY).log()

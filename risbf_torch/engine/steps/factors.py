@@ -42,11 +42,22 @@ class _CholeskyQR(torch.autograd.Function):
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
         context.mark_non_differentiable(output[1])
-        context.save_for_backward(*output)
+        context.save_for_backward(inputs[0], *output)
+        context.save_for_forward(*output)
+
+    @staticmethod
+    def jvp(context: Any, change: Tensor, _: None) -> tuple[Tensor, None]:
+        unitary, upper = context.saved_tensors
+        moved = torch.linalg.solve_triangular(upper, change, upper=True, left=False)
+        seen = exact_product(unitary.mH, moved)
+        seen = seen + seen.mH
+        return moved - exact_product(unitary, (seen.triu() + seen.triu(1)) / 2), None
 
     @staticmethod
     def backward(context: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor, None]:
-        unitary, upper = context.saved_tensors
+        matrix, unitary, upper = context.saved_tensors
+        if torch.is_grad_enabled():  # for a second derivative, R must follow the matrix
+            upper = exact_product(unitary.mH, matrix).triu()
         seen = exact_product(unitary.mH, gradient)
         above = (seen.triu() + seen.triu(1)) / 2
         tangent = gradient - exact_product(unitary, above + above.mH)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, forward_substitute, times
 from risbf_torch.engine.steps.beams import Beams, Sources
@@ -18,7 +17,7 @@ from risbf_torch.engine.steps.metric import ForAllBeams
 from risbf_torch.engine.steps.row import Row
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.engine.steps.surface import (
-    Phases,
+    Elements,
     as_rows,
     carried_turn,
     damping_weight,
@@ -49,14 +48,13 @@ class LeanTurnModel(NamedTuple):
         return self.scale * turn[..., 0, :], ((self.incident * turn) @ self.outgoing.mT).to(torch.cdouble)
 
 
-def lean_turn_model(problem: Problem, now: Phases, beams: Beams, sources: Sources, row: Row) -> LeanTurnModel:
-    """(A8), (A17) and (A18)."""
-    metric, outgoing = beams.metric, problem.outgoing
+def lean_turn_model(
+    incident: Tensor, outgoing: Tensor, direction: Tensor, now: Elements, beams: Beams, sources: Sources, row: Row
+) -> LeanTurnModel:
+    """(A8), (A17) and (A18), for the response `E[g, u, k] = incident[g, k] outgoing[u, k]`. `direction` is v."""
+    metric = beams.metric
     assert isinstance(metric, ForAllBeams)
     real, weight = outgoing.real.dtype, damping_weight(beams, row)
-    incident = beams.precoder.to(outgoing.dtype).mT @ problem.incoming[..., 0, :, :].mT
-    direction = dominant_direction(incident)
-    incident = incident * (1j * now.reflection[..., None, :])
     dominant = direction.conj()[..., None, :] @ incident
 
     resisted = metric.inverse.to(outgoing.dtype) @ outgoing
@@ -65,7 +63,7 @@ def lean_turn_model(problem: Problem, now: Phases, beams: Beams, sources: Source
 
     stray = (squared(incident).sum(-2) - squared(dominant[..., 0, :])).clamp_min(0)
     curvature = weight[..., 0].to(real) * stray * (outgoing.conj() * resisted).real.sum(-2).clamp_min(0)
-    scale = turn_scale((now.shares[..., None, :].to(slopes.dtype) @ slopes)[..., 0, :], row)
+    scale = turn_scale((now.shares[..., None, :].to(slopes.dtype) @ slopes)[..., 0, :], now, row)
     scale = (scale**-2 + curvature).rsqrt()
     carried, scale = carried_turn(now.last_turn, scale, row)[..., None, :], (scale * now.free)[..., None, :]
     gradients = torch.cat([2 * slopes.real * scale, carried], -2)

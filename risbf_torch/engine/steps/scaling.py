@@ -41,7 +41,7 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
     given = job.problem
     noise = job.noise.double()
     target = job.problem.target.double()
-    direct, through = user_gains(given)
+    direct, through = (by_stream(job, gains) for gains in user_gains(given))
     gain = torch.where(given.present, (direct + through) / noise, 1.0)
     sound = ((gain > 0) & (gain < torch.inf) & (target > 0)).all(-1)
     if job.power is None:
@@ -58,9 +58,17 @@ def normalise(job: Job) -> tuple[Problem, Tensor, Tensor]:
 
 
 def user_gains(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Each user's power gain on the direct path, and by way of a surface with random phases."""
+    """Each row's power gain on the direct path, and by way of a surface with random phases."""
     through = squared(problem.outgoing.to(torch.cdouble)) * row_power(problem.incoming)
     return row_power(problem.direct), through.sum(-1)
+
+
+def by_stream(job: Job, gains: Tensor) -> Tensor:
+    """From each row's gain to that of each stream's user, over all of its antennas."""
+    if job.user_antennas == 1:
+        return gains
+    by_user = gains.unflatten(-1, (-1, job.user_antennas)).sum(-1)
+    return by_user.repeat_interleave(job.noise.shape[-1] // by_user.shape[-1], -1)
 
 
 def peak_gains(direct: Tensor, through: Tensor, elements: int) -> Tensor:

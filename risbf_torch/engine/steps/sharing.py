@@ -39,6 +39,12 @@ class Band(NamedTuple):
     def repeated(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else values.repeat_interleave(self.size, 0)
 
+    def largest(self, values: Tensor) -> Tensor:
+        """The largest of the `values` `[batch]` among the channels that count, for each channel."""
+        if self.weight is None:
+            return values
+        return self.repeated(torch.where(self.weight > 0, values, 0).unflatten(0, (-1, self.size)).amax(1))
+
     def mean(self, values: Tensor) -> Tensor:
         """`Σ ω values`, for each channel."""
         return self.repeated(self.total(self.weighted(values)))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, times
 from risbf_torch.engine.steps.beams import Beams, Sources
 from risbf_torch.engine.steps.metric import ForEachBeam
@@ -21,13 +20,14 @@ FLAT = 1e-24
 """Added to an element's squared curvature, which is zero where the element reaches nobody."""
 
 
-class Phases(NamedTuple):
-    """Where the surface stands, and the shares that it was turned for."""
+class Elements(NamedTuple):
+    """How the elements have last turned, and the shares that they were turned for. Any of combiners come last."""
 
-    reflection: Tensor  # [batch, elements]
     last_turn: Tensor  # [batch, elements]
     free: Tensor  # [batch, elements]: 1 for an element that may turn, or 0
     shares: Tensor  # [batch, users]
+    of_combiners: int = 0  # how many
+    noise_weight: Tensor | None = None  # [batch, users]: `y n`, a combiner's curvature where it is the best
 
 
 class TurnModel(NamedTuple):
@@ -61,11 +61,22 @@ def by_elements(users: int, groups: int, elements: int, band: int) -> bool:
     return band > 1 or elements <= 2 * users * groups
 
 
-def turn_scale(pull: Tensor, row: Row) -> Tensor:
-    """(A8): the scale b of each element's turn, from p."""
-    strength = squared(pull).double()
-    curvature = 2 * (strength + row.phase_floor[..., None] * strength.mean(-1, keepdim=True) + FLAT).sqrt()
-    return (row.phase_step.clamp_min(LEAST_VALUE)[..., None] / curvature).sqrt().to(pull.real.dtype)
+def turn_scale(pull: Tensor, now: Elements, row: Row) -> Tensor:
+    """(A8) and (A22): the scale b of each element's turn, from p."""
+    strength, step = squared(pull).double(), row.phase_step.clamp_min(LEAST_VALUE)[..., None]
+    own, of_combiners = strength.split([strength.shape[-1] - now.of_combiners, now.of_combiners], -1)
+    curvature = floored_curvature(own, row.phase_floor[..., None]) if own.shape[-1] else own
+    if now.noise_weight is not None:
+        by_stream = of_combiners.unflatten(-1, (now.shares.shape[-1], -1))
+        whole = floored_curvature(by_stream.sum(-1) / 2 + now.noise_weight**2, row.phase_floor[..., None])
+        whole = whole / row.combiner_step.clamp_min(LEAST_VALUE)[..., None]
+        curvature = torch.cat([curvature, whole.repeat_interleave(by_stream.shape[-1], -1)], -1)
+    return (step / curvature).sqrt().to(pull.real.dtype)
+
+
+def floored_curvature(strength: Tensor, floor: Tensor | float) -> Tensor:
+    """Each element's curvature at its best phase, from `|p|²`, with a share of the mean added."""
+    return 2 * (strength + floor * strength.mean(-1, keepdim=True) + FLAT).sqrt()
 
 
 def carried_turn(last_turn: Tensor, scale: Tensor, row: Row) -> Tensor:
@@ -79,14 +90,13 @@ def damping_weight(beams: Beams, row: Row) -> Tensor:
 
 
 def turn_model(
-    problem: Problem, now: Phases, beams: Beams, margin_sources: Sources, overlap: Tensor, band: Band, row: Row
+    response: Tensor, now: Elements, beams: Beams, margin_sources: Sources, overlap: Tensor, band: Band, row: Row
 ) -> TurnModel:
-    """(A8) and (A9)."""
+    """(A8) and (A9), from the `response` E."""
     assert isinstance(beams.metric, ForEachBeam)
-    response = problem.through(beams.precoder) * (1j * now.reflection[..., None, None, :])
     slope = margin_sources.slope(beams.metric, now.shares)
     pull = slope.conj().flatten(-2).to(response.dtype)[..., None, :] @ response.flatten(-3, -2)
-    scale = turn_scale(band.mean(pull[..., 0, :]), row)
+    scale = turn_scale(band.mean(pull[..., 0, :]), now, row)
     carried, scale = carried_turn(now.last_turn, scale, row), scale * now.free
     response, sources = response * scale[..., None, None, :], margin_sources.whole()
     groups, users, elements = response.shape[-3:]

@@ -15,7 +15,7 @@ No index is checked, and a negative one does not wrap.
 from risbf_torch.engine.kernels.simd.arrays import Array, gather, lane_count, lanes, zero
 from risbf_torch.engine.kernels.simd.elementary import exp, log, log1p, tanh
 from risbf_torch.engine.kernels.simd.frontend import Kernel, Stop, helper, interrupted, kernel
-from risbf_torch.engine.kernels.simd.layout import ALIGNED, Sizes, aligned, planes, repeated, variable
+from risbf_torch.engine.kernels.simd.layout import ALIGNED, ModelSizes, Sizes, aligned, planes, repeated, variable
 from risbf_torch.engine.kernels.simd.products import add_product, dot_rows, gram_matrix, product
 from risbf_torch.engine.kernels.simd.vectors import conj, fma, maximum, pair, sqrt, squared, total, where
 
@@ -23,6 +23,7 @@ __all__ = [
     "ALIGNED",
     "Array",
     "Kernel",
+    "ModelSizes",
     "Sizes",
     "Stop",
     "add_product",

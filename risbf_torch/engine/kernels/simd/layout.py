@@ -25,6 +25,15 @@ _BLOCK = 128
 """A workspace is a whole number of these bytes, which a GPU clears at once."""
 
 
+class ModelSizes(NamedTuple):
+    """What a model adds to a workspace. Each is 0 where it does not apply."""
+
+    rows: int = 0  # the antennas of all users, if each has several
+    user_antennas: int = 0
+    sites: int = 0  # at least 1 under any limits
+    harmonics: int = 0  # the coefficients of a surface's series
+
+
 class Sizes(NamedTuple):
     """What a workspace depends on."""
 
@@ -35,6 +44,12 @@ class Sizes(NamedTuple):
     feeds: int  # the matrices in `Problem.incoming`
     dtype: torch.dtype  # of the surface-sized arrays
     band: int = 1  # the channels under one surface
+    model: ModelSizes = ModelSizes()
+
+    @property
+    def combiner_elements(self) -> int:
+        """The last so many of the `elements` stand for the users' combiners."""
+        return 2 * self.users * self.model.user_antennas
 
 
 class Varying(int):

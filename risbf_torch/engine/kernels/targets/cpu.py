@@ -12,7 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 import torch
 
-from risbf_torch.engine.kernels.simd import Kernel, Sizes
+from risbf_torch.engine.kernels.simd import Kernel, ModelSizes, Sizes
 from risbf_torch.engine.kernels.simd.frontend import INSTANCE, translate
 from risbf_torch.engine.kernels.simd.layout import LINE, CallTable, Outline, WorkTable, aligned
 from risbf_torch.engine.kernels.simd.machines import Registers
@@ -125,8 +125,9 @@ def program(kernel: Kernel, call: Outline, sizes: Sizes) -> Program:
 
 
 def smallest_alike(sizes: Sizes) -> Sizes:
-    """Small sizes that the same programs serve."""
-    return Sizes(3, 2, 5, 19, 1, sizes.dtype)
+    """Small sizes that the same programs serve. Any model stands for all of them together."""
+    model = sizes.model if sizes.model == ModelSizes() else ModelSizes(rows=6, user_antennas=2, sites=2, harmonics=5)
+    return Sizes(3, 2, 5, 19, 1, sizes.dtype, model=model)
 
 
 @functools.lru_cache(256)

@@ -116,8 +116,9 @@ def program(kernel: Kernel, call: Outline, sizes: Sizes) -> Program:
 
 def smallest_alike(sizes: Sizes) -> Sizes:
     """Small sizes that the same programs serve: a step keeps its way of solving, and a band stays one."""
-    elements = min(sizes.elements, 2 * sizes.users * sizes.groups + 3)
-    return sizes._replace(antennas=min(sizes.antennas, sizes.users + 2), elements=elements, band=min(sizes.band, 2))
+    elements = min(sizes.elements, max(2 * sizes.users * sizes.groups, sizes.combiner_elements) + 3)
+    antennas = min(sizes.antennas, max(sizes.users + 2, sizes.model.sites))
+    return sizes._replace(antennas=antennas, elements=elements, band=min(sizes.band, 2))
 
 
 def workspace_bytes(kernel: Kernel, sizes: Sizes) -> int:

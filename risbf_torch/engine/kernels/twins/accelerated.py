@@ -12,7 +12,6 @@ from risbf_torch.engine.kernels.simd import (
     kernel,
     lanes,
     planes,
-    product,
     repeated,
     sqrt,
     squared,
@@ -23,6 +22,7 @@ from risbf_torch.engine.kernels.twins.beams import Beams, fit_beams
 from risbf_torch.engine.kernels.twins.dense import copy, load, scale_rows, weighted_sum
 from risbf_torch.engine.kernels.twins.links import effective, load_links, load_users
 from risbf_torch.engine.kernels.twins.power import PowerControl
+from risbf_torch.engine.kernels.twins.prices import Limits, load_limits, load_prices, reprice
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings
 from risbf_torch.engine.kernels.twins.step import (
     Iterate,
@@ -37,8 +37,9 @@ from risbf_torch.engine.kernels.twins.step import (
     write_slopes,
 )
 from risbf_torch.engine.kernels.twins.surface import TurnModel
+from risbf_torch.engine.kernels.twins.view import rows_of, set_channel, set_precoder, set_reflection
 from risbf_torch.engine.problem import Problem
-from risbf_torch.engine.settings import SHORTEST_STEP, SLACK, SLACK_STEPS
+from risbf_torch.engine.settings import SHORTEST_STEP, SLACK, SLACK_STEPS, SWING, UNREST_A_GAIN
 from risbf_torch.engine.steps.row import Row
 
 
@@ -48,11 +49,16 @@ class Arrays(NamedTuple):
     reflection: Array
     precoder: Array
     shares: Array
+    prices: Array
+    combiners: Array  # [batch, streams, user_antennas]
 
 
 class Call(NamedTuple):
     problem: Problem
     base_weight: Array  # empty unless the surface is shared
+    limits: Limits
+    harmonics: Array  # empty for an ideal surface
+    bend: float  # of those
     start: Arrays
     user_phases: Array
     before: Array  # what the users heard of the start on an earlier channel, if anything
@@ -62,6 +68,7 @@ class Call(NamedTuple):
     goal: int
     max_steps: int
     tolerance: float  # above 0 for the joint loop
+    margin: float  # by which the least power aims inside its limits
     rounding: float
     end: Arrays  # the outputs, from here on
     steps: Array
@@ -80,6 +87,8 @@ class Search:
         self.length = variable()
         self.streak = variable()
         self.residual = variable()
+        self.rise = variable()  # of the Lagrangian, in the last step
+        self.unrest = variable()
         self.row = Row(*(variable() for _ in Row._fields))
 
 
@@ -95,10 +104,10 @@ class Work:
 
 
 @helper
-def _set_row(search: Search, values: Array, guarded: bool) -> None:
+def _set_row(search: Search, values: Array, bend: float, guarded: bool) -> None:
     row: Any = search.row  # variables can be set, though a named tuple's fields cannot
     momentum = search.streak / (search.streak + 3)
-    row.phase_step = values[0] * squared(search.length)
+    row.phase_step = values[0] * squared(search.length) / bend
     row.phase_momentum = momentum if guarded else values[1]
     row.phase_floor = values[2]
     row.phase_damping = values[3] / search.length
@@ -107,6 +116,9 @@ def _set_row(search: Search, values: Array, guarded: bool) -> None:
     row.beam_stiffness = values[6]
     row.rho = values[7]
     row.share_floor = values[8]
+    row.price_step = values[9]
+    row.combiner_step = values[10]
+    row.smoothing = values[11]
 
 
 @helper
@@ -124,16 +136,37 @@ def _accepts(
         unmet = unmet + station.weight * station.unmet
         rise += station.weight * (weighted_sum(shares, after) - weighted_sum(shares, before))
         lift += station.weight * (pool_floor(after, station.pools) - pool_floor(before, station.pools))
-    search.residual = abs(gain) / squared(search.length) + unmet
+    search.residual, search.rise = abs(gain) / squared(search.length) + unmet + search.unrest / UNREST_A_GAIN, rise
     age = step / SLACK_STEPS
     if rise >= -call.rounding and lift > -SLACK / (1 + age * age * age) and search.residual > call.tolerance:
-        search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1 if rise > 0 else 0.0
         return True
-    search.length, search.streak = search.length * (0.9 if search.streak > 0 else 0.5), 0.0
     for s in range(len(stations) if search.residual < math.inf else 0):
         for at in lanes(now[s].shares):
             now[s].shares[at] = trial[s].shares[at]
     return False
+
+
+@helper
+def _steer_length(search: Search, accepted: bool, unrest: float) -> None:
+    """The joint loop's next length and momentum."""
+    if accepted and (unrest <= SWING * search.unrest or squared(unrest) <= search.rise):
+        search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1 if search.rise > 0 else 0.0
+    else:
+        search.length, search.streak = search.length * (0.9 if accepted or search.streak > 0 else 0.5), 0.0
+    search.unrest, search.residual = unrest, max(search.residual, unrest / UNREST_A_GAIN)
+
+
+@helper
+def _reprice(call: Call, search: Search, now: list[Beams], stations: list[Station]) -> float:
+    """Move each channel's prices, and fit its beams to them. Returns the band's unrest."""
+    unrest, calm = 0.0, UNREST_A_GAIN * call.tolerance if call.tolerance > 0 else math.inf
+    for s in range(len(stations) if len(now[0].prices) else 0):
+        station = stations[s]
+        own = reprice(station.pricing, now[s], call.goal, call.margin, search.row.price_step, calm)
+        unrest = max(own, unrest) if station.weight > 0 else unrest
+        set_channel(now[s])
+        fit_beams(now[s], station.users, station.pools, search.row, station.model.given, False)
+    return unrest
 
 
 @helper
@@ -145,9 +178,14 @@ def _resumes(call: Call) -> bool:
 def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
     search, start = work.search, call.start
     search.length, search.streak, search.residual = 1.0, 0.0, math.inf
-    _set_row(search, call.schedule[first, 0], call.tolerance > 0)
-    load(now.reflection, start.reflection[first : first + 1])
+    _set_row(search, call.schedule[first, 0], call.bend, call.tolerance > 0)
+    search.unrest = len(now.beams[0].prices)
+    load(now.setting, start.reflection[first : first + 1])
+    set_reflection(now.reflection, now.setting, call.harmonics)
+    scale_rows(work.turn.change, now.reflection, 1.0)  # in the links' precision
     copy(work.turn.free, call.free[first : first + 1])
+    for k in range(call.free.shape[1], work.turn.free.shape[1]):
+        work.turn.free[0, k], work.turn.of_combiners[0, k] = 1.0, 1.0
     if _resumes(call):
         copy(now.last_turn, call.memory.last_turn[first : first + 1])
     for s in range(len(work.stations)):
@@ -157,6 +195,10 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
         station.base_weight = call.base_weight[b] if len(call.base_weight) else 1.0
         load_users(station.users, call.problem, b)
         beams = now.beams[s]
+        copy(beams.combiners, start.combiners[b])
+        if len(beams.prices):
+            load_limits(station.pricing, call.limits, b)
+            load_prices(beams.prices, start.prices[b])
         if _resumes(call):
             resume_beams(beams, call.memory, b)
             for u in range(len(beams.shares)):
@@ -164,7 +206,7 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
             set_pools(station.pools, station.users, beams.margins, call.goal)  # `steer` sets what the margins decide
         else:
             copy(work.precoder, start.precoder[b].T)
-            effective(beams.channel, links, now.reflection)
+            effective(rows_of(beams), links, work.turn.change)
             first_beams(beams, station, work.precoder, start.shares[b], call.user_phases[b], call.before[b], call.goal)
 
 
@@ -172,16 +214,21 @@ def _begin(call: Call, work: Work, now: Iterate, first: int) -> None:
 def _end(call: Call, work: Work, now: Iterate, first: int, steps: int) -> None:
     end = call.end
     precoder = work.precoder
-    found = score(now.beams, work.stations, call.goal)
+    for s in range(len(work.stations)):
+        station = work.stations[s]
+        station.objective = objective(now.beams[s], station, work.control, call.goal, call.tolerance > 0)
+    found = score(work.stations, call.goal)
     for s in range(len(work.stations)):
         b = first + s
         beams = now.beams[s]
-        product(precoder, beams.mix, beams.channel.H.T)
+        set_precoder(precoder, beams)
         scale_rows(precoder, precoder, 1 / sqrt(beams.noise))
         copy(end.precoder[b].T, precoder)
         for u in range(len(beams.shares)):
             end.shares[b, u] = beams.shares[u]
-        copy(end.reflection[b : b + 1], now.reflection)
+        copy(end.reflection[b : b + 1], now.setting[:, : end.reflection.shape[1]])
+        copy(end.prices[b : b + 1], beams.prices)
+        copy(end.combiners[b], beams.combiners)
         call.steps[b], call.done[b] = steps, work.search.residual <= call.tolerance
         call.score[b], call.residual[b] = found, work.search.residual
         if len(call.end_memory.noise):
@@ -217,18 +264,21 @@ def take_steps(call: Call, work: Work, band: int, stop: Stop) -> None:
         for s in range(len(stations)):
             station = stations[s]
             fit_beams(trial.beams[s], station.users, station.pools, search.row, station.model.given, is_resumed)
-        if step == 0 or not guarded or _accepts(call, search, now.beams, trial.beams, stations, step - 1):
+        accepted = step == 0 or not guarded or _accepts(call, search, now.beams, trial.beams, stations, step - 1)
+        if accepted:
             now, trial = trial, now
+        if step > 0:
+            unrest = _reprice(call, search, now.beams, stations)
+            if guarded:
+                _steer_length(search, accepted, unrest)
         is_done = search.residual <= call.tolerance or search.length < SHORTEST_STEP
         is_last = is_done or step == call.max_steps or interrupted(stop)
-        for s in range(len(stations) if is_last or call.curve.shape[1] else 0):
-            stations[s].objective = objective(now.beams[s], stations[s], work.control, call.goal)
-            if call.curve.shape[1]:
-                call.curve[first + s, step] = stations[s].objective
+        for s in range(len(stations) if call.curve.shape[1] else 0):
+            call.curve[first + s, step] = objective(now.beams[s], stations[s], work.control, call.goal, True)
         if is_last:
             break
         steer(now.beams, stations, call.goal)
-        _set_row(search, call.schedule[first, 0 if guarded else step], guarded)
-        advance(trial, now, work.around, stations, work.turn, search.row)
+        _set_row(search, call.schedule[first, 0 if guarded else step], call.bend, guarded)
+        advance(trial, now, work.around, stations, work.turn, call.harmonics, search.row)
         step += 1
     _end(call, work, now, first, step)

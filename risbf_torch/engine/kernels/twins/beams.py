@@ -39,6 +39,11 @@ class Beams:
         self.shares = planes(users)
         self.margins = Margins(sizes)
         self.sensitivity, self.noise = variable(), variable()
+        # A `View`. Each part is empty where the model lacks it, and with no rows the channel is they.
+        rows, user_antennas, sites, _ = sizes.model
+        self.rows = planes(rows or (users if sites else 0), sizes.antennas, dtype=complex)
+        self.combiners = planes(users if rows else 0, user_antennas, dtype=complex)
+        self.prices = planes(min(sites, 1), sizes.antennas)
 
 
 class BeamModel:
@@ -77,6 +82,7 @@ def set_gram(beams: Beams) -> None:
 
 @helper
 def keep_channel(after: Beams, before: Beams) -> None:
+    scale_rows(after.rows, before.rows, 1.0)
     scale_rows(after.channel, before.channel, 1.0)
     scale_rows(after.gram, before.gram, 1.0)
     for at in lanes(after.strength):

@@ -17,7 +17,7 @@ from risbf_torch.engine.kernels.simd import (
 )
 from risbf_torch.engine.kernels.twins.beams import Beams
 from risbf_torch.engine.kernels.twins.dense import conjugate, inner, matrix_of, right_of, scale_rows
-from risbf_torch.engine.kernels.twins.links import Links, illuminate
+from risbf_torch.engine.kernels.twins.links import Links, add_combiner_light, illuminate
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings
 from risbf_torch.engine.kernels.twins.surface import (
     LeanTurnModel,
@@ -27,6 +27,7 @@ from risbf_torch.engine.kernels.twins.surface import (
     set_real_gram,
     set_scale,
 )
+from risbf_torch.engine.kernels.twins.view import set_precoder
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import Row
 
@@ -42,19 +43,22 @@ def _light_along_direction(lean: LeanTurnModel, incident: Array) -> None:
 
 
 @helper
-def _set_dominant(lean: LeanTurnModel, incident: Array) -> None:
+def _set_dominant(lean: LeanTurnModel, links: Links) -> None:
+    """The direction is that of the surface's own elements."""
+    incident = links.incident[0]
     for g in range(len(incident)):
         lean.direction[0, g] = incident[g, 0]
     _light_along_direction(lean, incident)
     conjugate(lean.dominant)
     dot_rows(lean.direction, lean.dominant, incident)
+    add_combiner_light(links)
     _light_along_direction(lean, incident)
 
 
 @helper
 def _set_slopes(model: TurnModel, links: Links, station: Station, beams: Beams, weight: float) -> None:
-    """(A17), without the factor `j · reflection`; the pull; and the curvature of the light that is not `dominant`."""
-    lean, incident, resisted = model.lean, links.incident[0], links.reflected
+    """(A17), without the tangent; the pull; and the curvature of the light that is not `dominant`."""
+    lean, incident, resisted = model.lean, links.incident[0], links.reflected[: len(links.outgoing)]
     slopes, factors, groups = lean.slopes, lean.factors, len(links.incident[0])
     scale_rows(factors, station.model.echo, 1.0)
     product(slopes[:groups], factors[:groups].H.T, links.outgoing)
@@ -94,7 +98,6 @@ def lean_turn_model(
     around: Surroundings,
     station: Station,
     beams: Beams,
-    reflection: Array,
     last_turn: Array,
     row: Row,
 ) -> None:
@@ -102,11 +105,11 @@ def lean_turn_model(
     lean, links, turn, program = model.lean, around.links, model.turn_system, station.program
     gradients, rows, users = lean.gradients, around.response, len(lean.slopes)
     weight = damping_weight(beams, row)
-    product(links.beams, beams.mix, beams.channel.H.T)
+    set_precoder(links.beams, beams)
     illuminate(links, 0, len(links.beams))
-    _set_dominant(lean, links.incident[0])
+    _set_dominant(lean, links)
     _set_slopes(model, links, station, beams, weight)
-    set_scale(model, reflection, last_turn, row)
+    set_scale(model, links, beams, last_turn, row)
     for at in lanes(rows):
         lean.dominant[0, at] *= model.pull[0, at]
         gradients[users, at] = model.turn[0, at]

@@ -28,12 +28,16 @@ class Users:
 
 class Links:
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, antennas, elements, feeds, dtype, _ = sizes
-        self.direct = planes(users, antennas, dtype=torch.cdouble)
+        users, groups, antennas, elements, feeds, dtype, *_ = sizes
+        rows = sizes.model.rows
+        self.direct = planes(rows or users, antennas, dtype=torch.cdouble)
         self.incoming = planes(feeds, antennas, elements, dtype=dtype)
         self.outgoing = planes(users, elements, dtype=dtype)
+        self.to_rows = planes(rows, elements, dtype=dtype)  # with several antennas a user; `outgoing` is then combined
+        self.own_elements = elements - sizes.combiner_elements
+        self.combiner_light = planes(groups if rows else 0, elements, dtype=dtype)  # what the other elements pass on
         self.listeners = users // feeds  # the users of one feed
-        self.reflected = planes(users, elements, dtype=dtype)  # scratch
+        self.reflected = planes(rows or users, elements, dtype=dtype)  # scratch
         self.beams = planes(groups, antennas, dtype=dtype)  # the input of `illuminate`
         self.incident = planes(feeds, groups, elements, dtype=dtype)  # and its output
         self.is_dark = variable(int)  # whether the surface is one element that reaches nobody, which stands for none
@@ -56,9 +60,14 @@ def load_incoming(incoming: Array, problem: Any, b: int) -> None:
 
 
 @helper
+def _to_rows(links: Links) -> Array:
+    return links.to_rows if len(links.to_rows) else links.outgoing
+
+
+@helper
 def load_links(links: Links, problem: Any, b: int) -> None:
     load(links.direct, problem.direct[b])
-    load(links.outgoing, problem.outgoing[b])
+    load(_to_rows(links), problem.outgoing[b])
     load_incoming(links.incoming, problem, b)
     is_dark = links.outgoing.shape[1] == 1
     for u in range(len(links.outgoing) if is_dark else 0):
@@ -69,7 +78,7 @@ def load_links(links: Links, problem: Any, b: int) -> None:
 @helper
 def add_reflected(channel: Array, base: Array, links: Links, reflection: Array) -> None:
     """`channel` becomes `base` and the paths by way of the surface under `reflection` `[1, elements]`."""
-    add_paths(channel, base, links.incoming, links.outgoing, reflection, links.reflected)
+    add_paths(channel, base, links.incoming, _to_rows(links), reflection, links.reflected)
 
 
 @helper
@@ -96,3 +105,11 @@ def effective(channel: Array, links: Links, reflection: Array) -> None:
 def illuminate(links: Links, feed: int, count: int) -> None:
     """What the elements receive of the first `count` of `links.beams`, for the users of `feed`."""
     product(links.incident[feed, :count], links.beams[:count], links.incoming[feed])
+
+
+@helper
+def add_combiner_light(links: Links) -> None:
+    """Complete what `illuminate` gives with the combiners' elements."""
+    for g in range(len(links.combiner_light)):
+        for at in lanes(links.combiner_light):
+            links.incident[0, g, at] += links.combiner_light[g, at]

@@ -58,7 +58,7 @@ class Weakest:
 
 class Work:
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, antennas, elements, _, dtype, _ = sizes
+        users, groups, antennas, elements, _, dtype, *_ = sizes
         self.links = Links(sizes)
         self.users = Users(sizes)
         self.weakest = Weakest(sizes)

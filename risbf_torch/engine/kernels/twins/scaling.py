@@ -73,7 +73,7 @@ class Scoring:
     """Room to score an instance in double precision. The largest link stays as it is, and is widened as it is read."""
 
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, antennas, elements, _, _, _ = sizes
+        users, groups, antennas, elements, *_ = sizes
         self.users = Users(sizes)
         self.sinr = planes(users)
         self.control = PowerControl(sizes)

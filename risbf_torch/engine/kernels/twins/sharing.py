@@ -18,6 +18,7 @@ from risbf_torch.engine.kernels.twins.beams import BeamModel, Beams
 from risbf_torch.engine.kernels.twins.dense import weighted_sum
 from risbf_torch.engine.kernels.twins.links import Links, Users
 from risbf_torch.engine.kernels.twins.metric import takes_lean_step
+from risbf_torch.engine.kernels.twins.prices import Pricing
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import ABSENT
 from risbf_torch.engine.steps.sharing import SWEEPS
@@ -42,10 +43,12 @@ class Station:
         self.pools = Pools(sizes)
         self.model = BeamModel(sizes)
         self.program = Balance(sizes)
+        self.pricing = Pricing(sizes)
         self.base_weight = variable()
         self.weight = variable()
         self.unmet = variable()
-        self.objective = variable()  # of the present iterate, once it is traced or final
+        self.objective = variable()  # of the present iterate, once that is the last
+        self.shortfall = variable()  # the log of what it misses its targets or limits by, if it does
         rows = sizes.elements if solves_by_elements(sizes) else 0
         self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
         self.squares = planes(users, users + 1)  # its Gram matrix

@@ -37,7 +37,6 @@ from risbf_torch.engine.kernels.twins.beams import (
     beam_momentum,
     keep_channel,
     move_beams,
-    set_gram,
     set_slope,
     unit_power,
 )
@@ -47,23 +46,34 @@ from risbf_torch.engine.kernels.twins.dense import (
     inner,
     invert,
     load,
+    scale_rows,
     smallest,
     weighted_sum,
 )
 from risbf_torch.engine.kernels.twins.lean_surface import lean_turn, lean_turn_model
 from risbf_torch.engine.kernels.twins.links import add_reflected
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers, set_gain
+from risbf_torch.engine.kernels.twins.prices import fullest, set_powers
 from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, balance_band
 from risbf_torch.engine.kernels.twins.surface import TurnModel, blend, blended_turn, couple, rotate, turn_model
+from risbf_torch.engine.kernels.twins.view import (
+    link_combiners,
+    rows_of,
+    set_channel,
+    set_reflection,
+    set_tangent,
+    turn_combiners,
+)
 from risbf_torch.engine.problem import BUDGET
-from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.accelerated import FIRST_SNR, LEAST_NOISE, LEAST_NOISE_SHARE, UNSERVED
+from risbf_torch.engine.settings import TINY, UNSERVED
+from risbf_torch.engine.steps.accelerated import FIRST_SNR, LEAST_NOISE, LEAST_NOISE_SHARE
 from risbf_torch.engine.steps.row import Row
 
 
 class Iterate:
     def __init__(self, sizes: Sizes) -> None:
-        self.reflection = planes(1, sizes.elements, dtype=sizes.dtype)
+        self.setting = planes(1, sizes.elements, dtype=sizes.dtype)
+        self.reflection = planes(1, sizes.elements, dtype=complex)
         self.last_turn = planes(1, sizes.elements, dtype=sizes.dtype.to_real())
         self.beams = repeated(Beams(sizes), sizes.band)
 
@@ -72,12 +82,16 @@ class Iterate:
 def first_beams(
     beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, before: Array, goal: int
 ) -> None:
-    """On `beams.channel`, from `precoder` unless that is zero. The next three may be empty. `fit_beams` must follow."""
+    """On their rows, from `precoder` unless that is zero. The next three may be empty. `fit_beams` must follow."""
     users = station.users
     wanted = station.model.given
     whitened = station.model.found
     ridge = beams.inverse_load[0]
-    set_gram(beams)
+    set_channel(beams)
+    for line in range(len(beams.prices)):
+        for g in range(len(precoder)):
+            for at in lanes(precoder):
+                precoder[g, at] *= sqrt(beams.prices[line, at])
     power = inner(precoder.parts, precoder.parts)
     weakest = math.inf
     beams.noise = 1 / power if power > 0 and goal == POWER else 1 / BUDGET
@@ -114,7 +128,7 @@ def first_beams(
 @helper
 def resume_beams(beams: Beams, memory: Any, b: int) -> None:
     """Take instance b from a `Memory`. `fit_beams` must follow."""
-    load(beams.channel, memory.channel[b])
+    load(rows_of(beams), memory.rows[b])
     copy(beams.mix, memory.mix[b])
     for g in range(len(beams.mix)):
         for at in lanes(beams.shares):
@@ -122,13 +136,13 @@ def resume_beams(beams: Beams, memory: Any, b: int) -> None:
     copy(beams.inverse_load, memory.inverse_load[b])
     copy(beams.last_move, memory.last_move[b])
     beams.sensitivity, beams.noise = memory.sensitivity[b], memory.noise[b]
-    set_gram(beams)
+    set_channel(beams)
 
 
 @helper
 def remember_beams(memory: Any, beams: Beams, b: int) -> None:
     """Write instance b of a `Memory`."""
-    copy(memory.channel[b], beams.channel)
+    copy(memory.rows[b], rows_of(beams))
     copy(memory.mix[b], beams.mix)
     copy(memory.inverse_load[b], beams.inverse_load)
     copy(memory.last_move[b], beams.last_move)
@@ -167,20 +181,29 @@ def steer(beams: list[Beams], stations: list[Station], goal: int) -> None:
 
 @helper
 def advance(
-    trial: Iterate, now: Iterate, around: list[Surroundings], stations: list[Station], turn: TurnModel, row: Row
+    trial: Iterate,
+    now: Iterate,
+    around: list[Surroundings],
+    stations: list[Station],
+    turn: TurnModel,
+    curve: Array,
+    row: Row,
 ) -> None:
-    """All but the closing `fit_beams`."""
+    """All but the closing `fit_beams`. `curve` holds any coefficients of the surface's `Harmonics`."""
     before, after = now.beams, trial.beams
     is_lean = before[0].metric.is_lean
     turns = len(stations) > 1 or not around[0].links.is_dark
     for s in range(len(stations)):
         beam_coupling(stations[s].program, stations[s].model, before[s], stations[s].users, row)
         beam_momentum(stations[s].program, stations[s].model, before[s], stations[s].users, row)
+    if len(before[0].combiners):
+        link_combiners(around[0].links, before[0], turn.precoder, turn.by_row)
     if turns:
+        set_tangent(turn.tangent, now.setting, curve, row.smoothing)
         if is_lean:
-            lean_turn_model(turn, around[0], stations[0], before[0], now.reflection, now.last_turn, row)
+            lean_turn_model(turn, around[0], stations[0], before[0], now.last_turn, row)
         else:
-            turn_model(turn, around, stations, before, now.reflection, now.last_turn, row)
+            turn_model(turn, around, stations, before, now.last_turn, row)
         couple(turn.turn_system, stations, before, row)
     if len(stations) == 1:
         balance_users(after[0].shares, stations[0].program, before[0].shares, row.rho, stations[0].pools)
@@ -192,12 +215,17 @@ def advance(
             lean_turn(turn, around[0], stations[0], after[0].shares)
         else:
             blended_turn(turn, around, stations)
-    rotate(trial.reflection, trial.last_turn, now.reflection, turn)
+    rotate(trial.setting, trial.last_turn, now.setting, turn)
+    set_reflection(trial.reflection, trial.setting, curve)
+    for at in lanes(trial.reflection):
+        turn.change[0, at] = trial.reflection[0, at] - now.reflection[0, at]
+    turn_combiners(after[0].combiners, before[0].combiners, trial.last_turn[0, around[0].links.own_elements :])
     for s in range(len(stations)):
         move_beams(after[s], before[s], stations[s].model, stations[s].users, row)
+        scale_rows(after[s].prices, before[s].prices, 1.0)
         if turns:
-            add_reflected(after[s].channel, before[s].channel, around[s].links, turn.change)
-            set_gram(after[s])
+            add_reflected(rows_of(after[s]), rows_of(before[s]), around[s].links, turn.change)
+            set_channel(after[s])
         else:
             keep_channel(after[s], before[s])
 
@@ -215,16 +243,25 @@ def predicted_gain(station: Station, before: Beams, shares: Array) -> float:
 
 
 @helper
-def objective(beams: Beams, station: Station, control: PowerControl, goal: int) -> float:
-    users, margins, sinr = station.users, beams.margins, control.alone
+def objective(beams: Beams, station: Station, control: PowerControl, goal: int, keeps_limits: bool) -> float:
+    """For the least power it also sets the station's `shortfall`."""
+    users, margins, sinr, pricing = station.users, beams.margins, control.alone, station.pricing
     if goal == POWER:
         set_gain(control, beams.heard)
-        power = 0.0 if group_powers(control, users) else math.inf
+        serves, power = group_powers(control, users), 0.0
+        station.shortfall = smallest(margins.value)
         for g in range(len(beams.mix)):
             power += control.powers[g] * inner(beams.mix[g : g + 1].parts, beams.heard[g : g + 1].parts)
-        return power
+        if len(beams.prices) and serves:
+            power = set_powers(pricing, beams, control.powers)
+            station.shortfall = -log(fullest(pricing))
+            serves = station.shortfall >= 0 or not keeps_limits
+        return power if serves else math.inf
+    noise = 1 / BUDGET
+    if len(beams.prices) and keeps_limits:
+        noise = max(set_powers(pricing, beams, sinr[:0]) / BUDGET, fullest(pricing))
     for u in range(len(sinr)):
-        sinr[u] = margins.signal[u] / (margins.rest[u] - beams.noise + 1 / BUDGET)
+        sinr[u] = margins.signal[u] / (margins.rest[u] - beams.noise + noise)
         if goal != RATE:
             sinr[u] = sinr[u] / users.target[u] if users.present[u] else math.inf
     return sum_rate(users, sinr) if goal == RATE else smallest(sinr)
@@ -250,14 +287,14 @@ def write_slopes(slopes: Any, beams: Beams, station: Station, goal: int, b: int)
 
 
 @helper
-def score(beams: list[Beams], stations: list[Station], goal: int) -> float:
+def score(stations: list[Station], goal: int) -> float:
     """From each station's `objective`."""
     mean, total, short = 0.0, TINY, 0.0
     for s in range(len(stations)):
         value = stations[s].objective
         total = total + stations[s].base_weight
         if goal == POWER and value == math.inf:
-            short += (smallest(beams[s].margins.value) - UNSERVED) * (stations[s].base_weight > 0)
+            short += (stations[s].shortfall - UNSERVED) * (stations[s].base_weight > 0)
         else:
             mean += stations[s].base_weight * (log(value) if goal == MARGIN else value)
     return short - log(mean / total + TINY) if goal == POWER else mean / total

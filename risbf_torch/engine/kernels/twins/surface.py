@@ -27,7 +27,7 @@ from risbf_torch.engine.kernels.twins.dense import (
     matrix_of,
     right_of,
 )
-from risbf_torch.engine.kernels.twins.links import illuminate
+from risbf_torch.engine.kernels.twins.links import Links, add_combiner_light, illuminate
 from risbf_torch.engine.kernels.twins.metric import takes_lean_step
 from risbf_torch.engine.kernels.twins.sharing import (
     Station,
@@ -36,6 +36,7 @@ from risbf_torch.engine.kernels.twins.sharing import (
     modelled_beams,
     solves_by_elements,
 )
+from risbf_torch.engine.kernels.twins.view import set_precoder
 from risbf_torch.engine.steps.row import LEAST_VALUE, Row
 from risbf_torch.engine.steps.surface import FLAT, gram_ridge
 
@@ -61,7 +62,7 @@ class LeanTurnModel:
     """What the lean step needs besides."""
 
     def __init__(self, sizes: Sizes) -> None:
-        users, groups, _, elements, _, dtype, _ = sizes
+        users, groups, _, elements, _, dtype, *_ = sizes
         self.direction = planes(1, groups, dtype=complex)
         self.dominant, self.by_power = planes(1, elements, dtype=dtype), planes(1, elements, dtype=dtype)
         self.slopes = planes(users, elements, dtype=dtype)
@@ -79,10 +80,14 @@ class TurnModel:
         real = sizes.dtype.to_real()
         self.turn_system = TurnSystem(sizes)
         self.free, self.scale = planes(1, elements, dtype=real), planes(1, elements, dtype=real)
+        self.of_combiners = planes(1, elements, dtype=real)  # 1 for their elements, or 0
         self.turn = planes(1, elements, dtype=real)  # τ₀, and in the end τ
         self.curvature = planes(1, elements, dtype=real)  # what the lean step adds to each element's own
-        self.pull = planes(1, elements, dtype=dtype)
+        self.pull, self.tangent = planes(1, elements, dtype=dtype), planes(1, elements, dtype=dtype)
+        self.strength = planes(1, elements, dtype=real)  # a quarter of the squared curvature
         self.change = planes(1, elements, dtype=dtype)  # of the reflection
+        self.precoder = planes(groups, sizes.antennas if sizes.model.rows else 0, dtype=complex)
+        self.by_row = planes(groups, sizes.model.rows, dtype=complex)
         # The rest is scratch, which the channels of a band use in turn.
         self.slope = planes(groups, users, dtype=dtype)
         self.root = planes(users, users, dtype=dtype)
@@ -102,7 +107,7 @@ def _add_pull(model: TurnModel, around: Surroundings, station: Station, beams: B
     pull = model.pull
     groups = len(model.slope)
     set_slope(station.model, beams, station.users)
-    product(links.beams, beams.mix, beams.channel.H.T)
+    set_precoder(links.beams, beams)
     for g in range(groups):
         for at in lanes(beams.mix):
             model.slope[g, at] = conj(station.model.slope[g, at]) * station.weight
@@ -111,6 +116,7 @@ def _add_pull(model: TurnModel, around: Surroundings, station: Station, beams: B
         last = (feed + 1) * links.listeners
         heard = links.reflected[:groups]
         illuminate(links, feed, groups)
+        add_combiner_light(links)
         product(heard, model.slope[:, first:last], links.outgoing[first:last])
         for at in lanes(pull):
             found = zero(pull) if is_first and feed == 0 else pull[0, at]
@@ -120,19 +126,42 @@ def _add_pull(model: TurnModel, around: Surroundings, station: Station, beams: B
 
 
 @helper
-def set_scale(model: TurnModel, reflection: Array, last_turn: Array, row: Row) -> None:
+def _set_combiners_strength(model: TurnModel, beams: Beams, first: int, row: Row) -> None:
+    """That of the elements from the `first` on, which hold their `|p|²`."""
+    strength, each, mean = model.strength[0], 2 * beams.combiners.shape[1], 0.0
+    for u in range(len(beams.combiners)):
+        whole = squared(beams.shares[u] * beams.margins.noise_share[u])
+        for k in range(each):
+            whole += strength[first + u * each + k] / 2
+        strength[first + u * each] = whole
+        mean += whole / len(beams.combiners)
+    for u in range(len(beams.combiners)):
+        whole = strength[first + u * each] + row.phase_floor * mean + FLAT
+        for k in range(each):
+            strength[first + u * each + k] = whole / squared(max(row.combiner_step, LEAST_VALUE))
+
+
+@helper
+def set_scale(model: TurnModel, links: Links, beams: Beams, last_turn: Array, row: Row) -> None:
     """The scale and the momentum in τ. The pull gives way to `∂ reflection / ∂τ`."""
-    pull = model.pull
-    strength = zero(model.scale)
+    pull, tangent, strength, own = model.pull, model.tangent, model.strength, links.own_elements
+    summed = zero(model.scale)
     for at in lanes(pull):
-        strength += squared(pull[0, at])
-    floor = row.phase_floor * total(strength) / pull.shape[1] + FLAT
+        strength[0, at] = squared(pull[0, at] * tangent[0, at])
+        summed += strength[0, at]
+    floor = row.phase_floor * total(summed) / own + FLAT
+    for at in lanes(pull):
+        strength[0, at] += floor
+    for k in range(own, pull.shape[1]):
+        strength[0, k] = squared(pull[0, k])
+    _set_combiners_strength(model, beams, own, row)
     length = max(row.phase_step, LEAST_VALUE) / 2
     for at in lanes(pull):
-        inverse = sqrt(sqrt(squared(pull[0, at]) + floor) * (1 / length) + model.curvature[0, at])
+        slope = tangent[0, at] + model.of_combiners[0, at]
+        inverse = sqrt(sqrt(strength[0, at]) * (1 / length) + model.curvature[0, at] * squared(slope))
         scale = model.free[0, at] / inverse
         model.turn[0, at], model.scale[0, at] = last_turn[0, at] * inverse * row.phase_momentum, scale
-        pull[0, at] = pair(-reflection[0, at].imag, reflection[0, at].real) * scale
+        pull[0, at] = slope * scale
 
 
 @helper
@@ -261,14 +290,13 @@ def turn_model(
     around: list[Surroundings],
     stations: list[Station],
     beams: list[Beams],
-    reflection: Array,
     last_turn: Array,
     row: Row,
 ) -> None:
     """Set up the system, which `couple` then factors."""
     for s in range(len(stations)):
         _add_pull(model, around[s], stations[s], beams[s], s == 0)
-    set_scale(model, reflection, last_turn, row)
+    set_scale(model, around[0].links, beams[0], last_turn, row)
     turn = model.turn_system
     matrix = matrix_of(model.turn_system.system)
     for m in range(len(matrix) if turn.by_elements else 0):
@@ -321,4 +349,3 @@ def rotate(after: Array, turn: Array, before: Array, model: TurnModel) -> None:
         angle = model.turn[0, at] * model.scale[0, at]
         half = squared(angle) * 0.25
         turn[0, at], after[0, at] = angle, before[0, at] * pair(1 - half, angle) * (1 / (1 + half))
-        model.change[0, at] = after[0, at] - before[0, at]
