@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.problem import Goal, Problem
-from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.balance import Margins, group_levels, pools_of, sum_rate
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.model.units import to_db, to_dbm
@@ -37,11 +36,6 @@ class Objective:
     by_group = False  # whether its weights are for whole groups
     chooses_groups = False  # whether its optimum may leave a group unserved
     openings = 3  # the joint solver's default
-
-    @property
-    def plain(self) -> "Objective":
-        """The objective that the engine is given for this one."""
-        return self
 
     def with_own_gradient(self, problem: Problem, scores: Scored) -> Scored:
         """Give the objective its gradient in any parameters of its own."""

@@ -11,7 +11,7 @@ from risbf_torch import utilities
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Goal, Problem
 from risbf_torch.engine.steps.scaling import Scored
-from risbf_torch.objectives import LEAST_GAIN, MAX_MIN, SUM_RATE, Objective, band_mean
+from risbf_torch.objectives import LEAST_GAIN, SUM_RATE, Objective, band_mean
 from risbf_torch.support.transforms import is_differentiated, outside_transforms
 
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -50,10 +50,6 @@ class Utility(Objective):
         self.function = function
         plain = function.func if isinstance(function, functools.partial) else function
         vars(self).update(next((words for known, words in _WORDS.items() if known is plain), {}))
-
-    @property
-    def plain(self) -> Objective:
-        return MAX_MIN
 
     def value(self, problem: Problem, sinr: Tensor, power: Tensor) -> Tensor:
         """It is 0 for an instance that spends nothing, as one with a fault does.

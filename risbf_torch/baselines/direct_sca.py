@@ -107,7 +107,8 @@ def _real_map(matrix: np.ndarray) -> np.ndarray:
 
 def _restored(instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, float]:
     """The cheaper of this precoder under power control and one that is solved for again; and its power."""
-    problem = Problem(*(torch.from_numpy(x)[None] for x in (*instance, instance.own.any(1))))
+    direct, incoming, outgoing, target, own = (torch.from_numpy(x)[None] for x in instance)
+    problem = Problem(direct, incoming, outgoing, target, own, own.any(-1))
     start = Point(torch.from_numpy(reflection)[None], torch.from_numpy(precoder)[None])
     solver = AMBF.paper(max_rounds=0)
     job = solver._ready(Job(problem, torch.ones_like(problem.target), None, start), trace=False)

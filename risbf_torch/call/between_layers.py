@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from risbf_torch.call.route import Route
-from risbf_torch.call.run import Scaled, outcome_of, scale
+from risbf_torch.call.run import Scaled, outcome_of, scale, scores_of
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import finite, keep, known_finite
 from risbf_torch.engine.derivatives import guarded
@@ -71,6 +71,8 @@ def moved(chunk: Chunk, beamformers: Mapping[str, Tensor]) -> Chunk:
     given, fault = _checked(beamformers, chunk.fault)
     problem = chunk.state.inputs.job.problem
     reflection = given["reflection"].to(problem.outgoing.dtype) if "reflection" in given else None
+    if reflection is not None and (band := chunk.state.inputs.band) > 1:
+        reflection = reflection[::band].repeat_interleave(band, 0)
     precoder = in_unit(given["precoder"], problem, chunk.unit) if "precoder" in given else None
     return chunk._replace(state=chunk.method.moved(chunk.state, reflection, precoder), fault=fault)
 
@@ -92,9 +94,10 @@ def scored(chunk: Chunk) -> Scored:
     """Score the present iterate. Its reflection counts as given, so that it is not projected."""
     job, method, state, unit, fault, _ = chunk
     reflection, precoder, *_ = blanked(state.ended_at(method.point(state)), fault)[0].state
+    assert precoder is not None
     if job.reflection is None:
         job = job._replace(reflection=reflection)
-    scores = state.inputs.backend.denormalise(job, job.reflection, precoder, unit, state.inputs.objective.goal)
+    scores = scores_of(job, state.inputs, reflection, precoder, unit)
     if job.power is None:
         scores = scores._replace(objective=torch.where(scores.feasible, scores.objective, torch.inf))
     return scores if job.has_surface else without_element(scores)
@@ -129,11 +132,11 @@ def _copied(tensor: Tensor) -> Tensor:
 
 
 def _scaled_noise(job: Job, scaled: Problem, unit: Tensor) -> Tensor | None:
-    """The square of the unit over the budget, if there is one.
+    """The square of the unit over the budget, if there is one and the model is the paper's.
 
     The ceiling may have given a user more noise. The links' sizes show that factor.
     """
-    if job.power is None:
+    if job.power is None or not job.is_papers_model:
         return None
     given = job.problem if job.reflection is None else job.problem.under(job.reflection)
     after, before = (torch.maximum(_largest_part(x.direct), _largest_part(x.outgoing)) for x in (scaled, given))

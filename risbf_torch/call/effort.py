@@ -19,11 +19,17 @@ CROWDED, HEATS = 16, 4
 FAIR_OPENINGS, FEW_ANTENNAS = 16, 8
 """The openings for large groups; and the antennas under which they grow, since each then costs less and finds less."""
 
-BAND_OPENINGS = 8
+BAND_OPENINGS = 12
 """And those for a band inside the step, where an opening is cheap. The outer loop gives each a descent."""
+
+MODEL_OPENINGS = 6
+"""And the least for groups under limits or with combiners, either of which adds local optima."""
 
 UNICAST_OPENINGS, MANY_USERS = 5, 24
 """The most random openings for unicast users; and the users from which one does as well, since the optima are alike."""
+
+BESIDE_AIMED = 2
+"""And those for their sum rate under limits, where openings cost more. The aimed ones come on top."""
 
 FULL_LOAD = 0.75
 """The streams an antenna over which the dual method opens with some of them off."""
@@ -33,25 +39,32 @@ MOST_LOOSENESS = 64
 
 
 def with_openings(joint: Joint, objective: Objective, job: Job, is_band_in_step: bool, is_plain: bool) -> Joint:
-    """The method with the openings that the job needs. It `is_plain` if it needs no rounds and no outer loop."""
+    """The method with the openings that the job needs.
+
+    It `is_plain` with one antenna a user, and no rounds, outer loop, band or grid.
+    """
     for_rivals = round(OPENINGS_A_RIVAL * job.rivals / job.problem.direct.shape[-1])
     if isinstance(joint, CrowdJoint):
         openings = min(FAIR_OPENINGS * max(FEW_ANTENNAS // job.problem.direct.shape[-1], 1), MOST_OPENINGS)
-    elif is_plain and has_spare_antennas(job) and not (objective.by_group or turns_surface(job)):
+    elif is_plain and has_spare_antennas(job) and not (objective.by_group or job.turns_surface):
         openings = 0  # the problem has one optimum
     elif is_plain and has_spare_antennas(job) and job.problem.own.shape[-1] >= MANY_GROUPS:
-        openings = min(joint.openings, UNICAST_OPENINGS) if job.problem.own.shape[-1] < MANY_USERS else 1
+        is_aimed = objective.by_group and job.turns_surface
+        most = BESIDE_AIMED if is_aimed and job.limits is not None else UNICAST_OPENINGS
+        openings = min(joint.openings, most) if job.problem.own.shape[-1] < MANY_USERS else 1
     elif is_plain and not objective.by_group and for_rivals >= CROWDED:
         return dataclasses.replace(joint, openings=min(for_rivals // 2, MOST_OPENINGS), heats=HEATS)
     else:
-        openings = max(joint.openings, min(for_rivals, MOST_OPENINGS), BAND_OPENINGS * is_band_in_step)
+        has_more_optima = job.rivals > 0 and (job.limits is not None or job.user_antennas > 1)
+        least = BAND_OPENINGS if is_band_in_step else MODEL_OPENINGS * has_more_optima
+        openings = max(joint.openings, min(for_rivals, MOST_OPENINGS), least)
     return dataclasses.replace(joint, openings=openings)
 
 
 def with_dual_openings(joint: Joint, job: Job) -> Joint:
     """The same for the dual method. Which streams to serve is in doubt only if they take nearly all the antennas."""
     streams, antennas = job.problem.own.shape[-2], job.problem.direct.shape[-1]
-    openings = 2 * joint.openings if streams > FULL_LOAD * antennas else 1 + AIMED * turns_surface(job)
+    openings = 2 * joint.openings if streams > FULL_LOAD * antennas else 1 + AIMED * job.turns_surface
     return dataclasses.replace(joint, openings=openings)
 
 
@@ -61,7 +74,7 @@ def with_tolerance(joint: Joint, objective: Objective, job: Job) -> Joint:
     That of the sum rate grows less, since a user who is worth serving may take many small steps to show it.
     """
     users = job.problem.own.shape[-2]
-    if users < MANY_USERS or not turns_surface(job) or not has_spare_antennas(job):
+    if users < MANY_USERS or not job.turns_surface or not has_spare_antennas(job):
         return joint
     looseness = min((users / MANY_GROUPS) ** (1 if objective.by_group else 2), MOST_LOOSENESS)
     return dataclasses.replace(joint, tolerance=looseness * joint.tolerance)
@@ -71,7 +84,3 @@ def has_spare_antennas(job: Job) -> bool:
     """Whether each stream has a beam of its own, and the antennas can null it at all the others."""
     streams, columns = job.problem.own.shape[-2:]
     return streams == columns <= job.problem.direct.shape[-1]
-
-
-def turns_surface(job: Job) -> bool:
-    return job.has_surface and job.reflection is None

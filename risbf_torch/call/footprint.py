@@ -7,16 +7,17 @@ import torch
 
 from risbf_torch.call.effort import MOST_OPENINGS
 from risbf_torch.call.route import Route
-from risbf_torch.engine.problem import Job
+from risbf_torch.engine.problem import Job, Model
+from risbf_torch.engine.steps.combiners import element_count
 from risbf_torch.engine.steps.metric import is_lean
 from risbf_torch.engine.working_set import MOST_GROWTH, working_size
 from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.method import Loops
 from risbf_torch.methods.outer.descent import PAIRS
-from risbf_torch.methods.outer.examine import parameter_count
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.surface import is_amplifying
 from risbf_torch.support.memory import available_bytes, require_memory
+from risbf_torch.surfaces.examine import parameter_count
 
 CPU_MEMORY_LIMIT = 2**29
 """The default `memory_limit` on the CPU. For a batch within it, a GPU is not asked what it has free."""
@@ -27,19 +28,23 @@ _SMALL = 2**26
 
 def chunk_size(route: Route, job: Job) -> int:
     """How many instances to solve at a time. Raises if the results, or the work on one instance, cannot fit."""
-    device, count = job.noise.device, job.batch.numel()
-    if route.is_outer:
+    device, count, links = job.noise.device, job.batch.numel(), job.problem.outgoing
+    calls_surface = job.calls_surface and job.turns_surface
+    if route.is_outer or calls_surface:
         _require_room_for_one(_outer_bytes(job, route.band, _reflection_size(job) // 2), job, route.band)
     if (results := 2 * count * _result_bytes(job)) > CPU_MEMORY_LIMIT:  # the chunks' results, and those joined
         require_memory(results, f"channels: the solutions of {count:,} instances", device)
+    parameters = links.shape[-1]
+    if job.surface is not None and calls_surface:  # only now is there room to try the surface
+        parameters = parameter_count(
+            job.surface, parameters, links.dtype, device, links.is_cpu or route.recipe.synchronises
+        )
     if isinstance(route.method, Dual):
         needed = _dual_bytes(job, route.method.joint.openings + 1)
-    elif route.is_outer:  # only now is there room to try the surface
-        links = job.problem.outgoing
-        parameters = parameter_count(job.system().surface, links.shape[-1], links.dtype, device)
+    elif route.is_outer:
         needed = _outer_bytes(job, route.band, parameters)
     else:
-        needed = _engine_bytes(job, route.method.loops, route.band)
+        needed = _engine_bytes(job, route.method.loops, route.band, parameters)
     _require_room_for_one(needed, job, route.band)
     limit = memory_limit(route.recipe.memory_limit, needed * count // route.band, device)
     return route.band * max(1, limit // needed)
@@ -107,31 +112,51 @@ def _result_bytes(job: Job) -> int:
     return direct.itemsize * (_reflection_size(job) + direct.shape[-1] * columns + streams * job.user_antennas + 4)
 
 
-def _engine_bytes(job: Job, loops: Loops, band: int) -> int:
-    """The working memory of one instance, or of one band with the system in its elements."""
-    users, groups = job.problem.own.shape[-2:]
+def _engine_bytes(job: Job, loops: Loops, band: int, parameters: int) -> int:
+    """The working memory of one instance, or of one band with the system in its surface's `parameters`."""
+    streams, groups = job.problem.own.shape[-2:]
     feeds, elements, antennas = job.problem.incoming.shape[-3:]
-    each = working_bytes(users, groups, antennas, elements, feeds, loops, band)
-    return each if band == 1 else band * each + 48 * elements**2
+    turning = _combiner_elements(job) + (parameters if job.turns_surface or job.is_papers_model else 1)
+    amplifies = is_amplifying(job.system().surface)
+    if job.calls_surface and (job.turns_surface or amplifies):
+        each = working_bytes(streams, groups, antennas, turning, feeds, loops, max(band, 2))  # never the lean step
+        each += 64 * streams * groups * (job.problem.direct.shape[-2] * elements + 4 * parameters)  # for autograd
+        each += 64 * (antennas + elements) * antennas * amplifies
+    else:
+        each = working_bytes(streams, groups, antennas, turning, feeds, loops, band)
+    each += 0 if job.is_papers_model else 2 * _links_bytes(job)
+    each += 0 if job.harmonics is None else 48 * elements * len(job.harmonics.coefficients)
+    each += 0 if job.limits is None else 64 * antennas * (job.limits.sites.count + groups)
+    return each if band == 1 else band * each + 48 * parameters**2
+
+
+def _combiner_elements(job: Job) -> int:
+    return element_count(job.problem._replace(model=Model(job.user_antennas)))
+
+
+def _links_bytes(job: Job) -> int:
+    """Copies of one channel's links, and of what follows from them under a reflection."""
+    feeds, elements, antennas = job.problem.incoming.shape[-3:]
+    return job.problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * job.problem.direct.shape[-2])
+
+
+def _descent_bytes(parameters: int) -> int:
+    return 8 * (4 * PAIRS + 32) * parameters
 
 
 def _outer_bytes(job: Job, band: int, parameters: int) -> int:
     """The working memory of one band in the outer loop, whose surface has that many `parameters`."""
-    problem = job.problem
-    streams, columns = problem.own.shape[-2:]
-    feeds, elements, antennas = problem.incoming.shape[-3:]
-    rows = problem.direct.shape[-2]
-    links = problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * rows)
+    streams, columns = job.problem.own.shape[-2:]
+    feeds, elements, antennas = job.problem.incoming.shape[-3:]
+    rows = job.problem.direct.shape[-2]
     whitening = 64 * (antennas + elements) * min(antennas, elements) * is_amplifying(job.system().surface)
-    precoder = working_bytes(streams, columns, antennas + streams, 1) + whitening
-    descent = 8 * (4 * PAIRS + 32) * (parameters + 2 * band * streams * rows)
-    return band * (links + precoder) + descent + working_bytes(rows, columns, antennas, elements, feeds)
+    precoder = working_bytes(streams, columns, antennas + rows, 1 + _combiner_elements(job)) + whitening
+    opening = working_bytes(rows, columns, antennas, elements + _combiner_elements(job), feeds)
+    return band * (_links_bytes(job) + precoder) + _descent_bytes(parameters) + opening
 
 
 def _dual_bytes(job: Job, openings: int) -> int:
     """The working memory of one instance in the dual method, whose openings race side by side."""
-    feeds, elements, antennas = job.problem.incoming.shape[-3:]
-    rows = job.problem.direct.shape[-2]
-    links = job.problem.direct.itemsize * elements * (2 * feeds * antennas + 8 * rows)
-    descent = 8 * (4 * PAIRS + 32) * (elements + 2 * rows * job.user_antennas)
-    return openings * (links + descent + 16 * 12 * rows * (rows + antennas))
+    (rows, antennas), elements = job.problem.direct.shape[-2:], job.problem.outgoing.shape[-1]
+    descent = _descent_bytes(elements + 2 * rows * job.user_antennas)
+    return openings * (_links_bytes(job) + descent + 16 * 12 * rows * (rows + antennas))

@@ -16,7 +16,8 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.gradients.attach import moving_as, with_gradients
 from risbf_torch.methods.joint import Joint
 from risbf_torch.model.solution import Solution
-from risbf_torch.rounds.limits import WithinLimits
+from risbf_torch.rounds.estimates import without_error
+from risbf_torch.rounds.utility import ForUtility
 from risbf_torch.stages.results import Outcome
 from risbf_torch.support.transforms import as_constant, is_differentiated
 
@@ -37,13 +38,15 @@ def attached(route: Route, job: Job, outcome: Outcome) -> Scored:
         free = outcome
     moving = _attached(route, job, free)
     moved = moving_as(outcome.scores, moving.precoder, moving.reflection, moving.sinr, outcome.is_sound)
-    return moved._replace(objective=on_grid.objective, power=on_grid.power)
+    return moved._replace(objective=on_grid.objective, power=on_grid.power, combiners=on_grid.combiners)
 
 
 def _attached(route: Route, job: Job, outcome: Outcome) -> Scored:
     rule, job = route.recipe.gradients, without_settings(job)
     if route.rounds is not None:
         return route.rounds.with_gradients(rule, job, outcome, route.band)
+    if job.error is not None:
+        job = without_error(job, route.recipe.objective, outcome, None)
     return with_gradients(rule, job, route.recipe.objective, outcome, route.band)
 
 
@@ -66,13 +69,13 @@ def with_unmoved_refusing(route: Route, job: Job, outcome: Outcome) -> Scored:
     """
     scores = outcome.scores
     names = ["sinr", "combiners"]
-    if job.reflection is None and job.has_surface:
+    if job.turns_surface:
         names.append("reflection")
     if job.reflection is not None and is_differentiated(job.reflection):
         scores = scores._replace(
             reflection=with_derivative_of(scores.reflection, keep(outcome.is_sound, job.reflection, 0))
         )
-    if job.power is not None and isinstance(route.rounds, WithinLimits):  # which need not spend the budget
+    if job.power is not None and (job.limits is not None or isinstance(route.rounds, ForUtility)):  # it may spend less
         names.append("power")
     remedy = "give the solver gradient_steps where it takes that, or detach it"
     return scores._replace(**_refusing(scores._asdict(), names, scores.objective, remedy))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def prepared(route: Route, job: Job, backend: Backend) -> "WholeCall | None":
     """The launch for a chunk, if one serves it."""
-    is_plain = route.method == Layers() and route.rounds is None
+    is_plain = route.method == Layers() and route.rounds is None and route.band == 1 and job.is_papers_model
     if not (is_plain and job.noise.is_cpu) or backend is loops or route.recipe.backend == "cuda":
         return None
     if not (job.start is None and job.reflection is None and job.columns is None):

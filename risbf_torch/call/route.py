@@ -1,25 +1,25 @@
 """What a solver asks for, and the route that a call then takes. `docs/limits.md` has the refusals as a table."""
 
+import dataclasses
 from typing import NamedTuple
 
 from risbf_torch.call import effort
-from risbf_torch.engine.problem import Job
+from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.working_set import has_working_set
 from risbf_torch.estimates.outage import require_outage_model
-from risbf_torch.gradients.attach import THROUGH_STEPS, GradientRule
+from risbf_torch.gradients.attach import IMPLICIT, THROUGH_STEPS, GradientRule
 from risbf_torch.methods.crowds import CrowdJoint, CrowdLayers, suits_fair_openings
 from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Method
 from risbf_torch.methods.outer.loop import OuterLoop
-from risbf_torch.model.surface import Surface, is_amplifying
+from risbf_torch.methods.outer.loss import LOOSENESS
+from risbf_torch.model.surface import Surface, has_choices, is_amplifying
 from risbf_torch.objectives import SUM_RATE, Objective
 from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
-from risbf_torch.rounds.limits import WithinLimits
 from risbf_torch.rounds.loop import Rounds
-from risbf_torch.rounds.timetable import Timetable
 from risbf_torch.rounds.utility import ForUtility
 from risbf_torch.utility import Utility
 
@@ -27,7 +27,7 @@ WIDE_BAND = 2**21
 """Channels × elements², from which a shared surface goes to the outer loop.
 
 The band inside the step factors a matrix in the elements, on one thread. Below this size it is the faster of the two,
-by 20 times for 16 channels of 64 elements, and it ends nearer to a stationary point. It also serves both kinds of
+and it ends nearer to a stationary point. It also serves both kinds of
 gradient that move the beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses
 all threads.
 """
@@ -38,7 +38,7 @@ class Recipe(NamedTuple):
 
     name: str  # of the solver, for messages
     objective: Objective
-    method: Method  # for the paper's model: an ideal surface, and one antenna a user
+    method: Method
     seed: int
     backend: str
     phase_bits: int | None
@@ -51,7 +51,7 @@ class Recipe(NamedTuple):
     outage: float | None = None
     bisection_steps: int | None = None  # if given, the method finds the least power, in a bisection
     keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
-    preferred: GradientRule | None = None  # stands for `gradients` on the paper's model with no limits
+    preferred: GradientRule | None = None  # stands for `gradients` on the paper's model
     may_stall: bool = False  # whether the method's steps on the phases may all come to nothing
     adapts: bool = False  # whether a joint solver's openings and second tries follow the problem's hardness
     loosens: bool = False  # whether its tolerance does
@@ -73,13 +73,9 @@ class Route(NamedTuple):
 
 def choose_route(recipe: Recipe, job: Job) -> Route:
     """Choose a job's method and its rounds, or refuse the job."""
-    if recipe.preferred is not None and _is_papers_model(job) and job.limits is None:
+    if recipe.preferred is not None and job.is_papers_model:
         recipe = recipe._replace(gradients=recipe.preferred)
     return route_for(recipe, job, band_size(recipe, job))
-
-
-def _is_papers_model(job: Job) -> bool:
-    return job.surface is None and job.user_antennas == 1
 
 
 def _is_wide(job: Job, band: int) -> bool:
@@ -89,75 +85,81 @@ def _is_wide(job: Job, band: int) -> bool:
 def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     """The route of a job, or of a chunk of it, in which `band` neighbours share a surface. Every route is here."""
     joint = recipe.method if isinstance(recipe.method, Joint) else None
-    if job.user_antennas > 1 and (joint is None or recipe.bisection_steps is not None):
+    if isinstance(recipe.method, Joint | Layers) and recipe.bisection_steps is None:
+        _refuse_call(job, recipe, band)
+    elif job.user_antennas > 1 or job.limits is not None:
+        cause = "limits: power limits" if job.user_antennas == 1 else "channels: users with several antennas"
         raise ValueError(
-            f"channels: users with several antennas need a joint solver, not {recipe.name}. Use JointQoS, JointMMF, "
-            "JointRate or JointUtility"
+            f"{cause} need a joint solver or the accelerated step's layers, not {recipe.name} with the paper's step "
+            "or as a baseline. Use JointQoS, JointMMF, JointRate, JointUtility, or pretrained()"
         )
-    if job.limits is not None and (joint is None or recipe.bisection_steps is not None):
-        raise ValueError(
-            f"limits: power limits need a joint solver, not {recipe.name}. Use JointQoS, JointMMF, JointRate or "
-            "JointUtility"
-        )
-    if joint is not None:
-        _refuse_call(job, recipe.outage, recipe.gradients.option, band)
 
     rounds: Rounds | None
     if recipe.bisection_steps is not None:
         rounds = Bisection(recipe.bisection_steps, band, recipe.seed, recipe.phase_bits)
-    elif joint is not None and (job.limits is not None or isinstance(recipe.objective, Utility)):
-        rounds = _priced_rounds(recipe, job, band, joint.tolerance)
-    elif job.error is None or (job.power is not None and recipe.outage is None):  # an error is then plain noise
+    elif joint is not None and isinstance(recipe.objective, Utility):
+        options = band, joint.tolerance, recipe.outage, has_grid(recipe, job), may_drop_groups(recipe, job)
+        rounds = ForUtility(recipe.objective, *options, recipe.starts, recipe.seed)
+    elif job.error is None:
         rounds = None
-    elif joint is not None:
+    elif joint is not None and (job.power is None or recipe.outage is not None or job.limits is not None):
         rounds = UntilSettled(recipe.objective, band, joint.tolerance, recipe.outage)
     else:
-        rounds = TwoRounds()
+        rounds = TwoRounds() if job.power is None else None  # under a budget, an error is plain noise
     return Route(recipe, _method_for(recipe, job, band, has_rounds=rounds is not None), band, rounds)
 
 
 def _method_for(recipe: Recipe, job: Job, band: int, has_rounds: bool) -> Method:
     """The form of the recipe's method that suits the job's model and sizes."""
     method, is_crowd = recipe.method, _is_crowd(recipe, job, band)
-    if isinstance(method, Layers) and is_crowd and has_working_set(job.problem):
+    if isinstance(method, Layers) and is_crowd and has_working_set(job.problem) and job.limits is None:
         return CrowdLayers(method.phase_bits, recipe.seed)
     if not isinstance(method, Joint):
         return method
     if not has_rounds and _has_dual_form(recipe, job, band):
         return Dual(effort.with_dual_openings(method, job) if recipe.adapts else method)
-    is_outer = not _is_papers_model(job) or (_is_wide(job, band) and recipe.gradients.move is None)
-    is_plain = not (has_rounds or is_outer) and band == 1 and recipe.phase_bits is None
+    is_outer = _takes_outer_loop(recipe, job, band, has_rounds)
+    is_plain = not (has_rounds or is_outer) and band == job.user_antennas == 1 and recipe.phase_bits is None
     joint = CrowdJoint(**vars(method)) if is_crowd else method
     if recipe.adapts:
-        is_band_in_step = band > 1 and _is_papers_model(job) and not _is_wide(job, band)
-        joint = effort.with_openings(joint, recipe.objective, job, is_band_in_step, is_plain)
-    if recipe.loosens and is_plain:
+        joint = effort.with_openings(joint, recipe.objective, job, band > 1 and not is_outer, is_plain)
+    if recipe.loosens and is_plain and job.limits is None:
         joint = effort.with_tolerance(joint, recipe.objective, job)
-    return OuterLoop(joint) if is_outer else joint
+    if is_outer:
+        return OuterLoop(joint)
+    if job.calls_surface and job.turns_surface:
+        return dataclasses.replace(joint, tolerance=LOOSENESS * joint.tolerance)
+    return joint
+
+
+def _takes_outer_loop(recipe: Recipe, job: Job, band: int, has_rounds: bool) -> bool:
+    """Whether L-BFGS moves the surface, with the kernel under it for all else.
+
+    That is quicker than a step in torch, but under rounds it would be a third loop. It also searches a finite set of
+    values, and needs no matrix in the elements. It cannot price an amplifying surface.
+    """
+    surface = job.surface
+    if not job.turns_surface or (job.limits is not None and surface is not None and is_amplifying(surface)):
+        return False
+    if (_is_wide(job, band) and recipe.gradients.move is None) or (surface is not None and has_choices(surface)):
+        return True
+    model = Model(job.user_antennas, surface, job.harmonics)
+    return not (job.problem._replace(model=model).has_kernel(band) or has_rounds)
 
 
 def _is_crowd(recipe: Recipe, job: Job, band: int) -> bool:
     """Whether the groups are large and must all be served, on three links with an ideal surface of their own."""
-    is_plain = _is_papers_model(job) and band == 1 and job.problem.incoming.shape[-3] == 1
+    is_plain = job.surface is None and band == job.user_antennas == job.problem.incoming.shape[-3] == 1
     return suits_fair_openings(job.problem) and is_plain and not may_drop_groups(recipe, job)
 
 
 def _has_dual_form(recipe: Recipe, job: Job, band: int) -> bool:
     """Whether it is the sum rate of unicast users with several antennas, on an ideal surface of their own.
 
-    With more streams than antennas, the outer loop chooses better among them.
+    With more streams than antennas, the accelerated step chooses better among them.
     """
-    is_ideal = job.surface is None and recipe.phase_bits is None and band == 1
+    is_ideal = job.surface is None and job.limits is None and recipe.phase_bits is None and band == 1
     return recipe.objective is SUM_RATE and job.user_antennas > 1 and is_ideal and effort.has_spare_antennas(job)
-
-
-def _priced_rounds(recipe: Recipe, job: Job, band: int, tolerance: float) -> WithinLimits:
-    """The rounds for limits, for a utility, or for both."""
-    objective = recipe.objective
-    reopens = may_drop_groups(recipe, job) or not objective.has_budget  # where a poor optimum costs most
-    timetable = Timetable(has_grid(recipe, job), can_miss=job.power is None or job.least_sinr is not None)
-    options = band, tolerance, recipe.outage, timetable, reopens, recipe.starts, recipe.seed
-    return ForUtility(objective, *options) if isinstance(objective, Utility) else WithinLimits(objective, *options)
 
 
 def may_drop_groups(recipe: Recipe, job: Job) -> bool:
@@ -167,8 +169,8 @@ def may_drop_groups(recipe: Recipe, job: Job) -> bool:
 
 def has_grid(recipe: Recipe, job: Job) -> bool:
     """Whether the reflection is chosen from a finite set."""
-    has_choices = job.surface is not None and type(job.surface).choices is not Surface.choices
-    return job.reflection is None and (has_choices or recipe.phase_bits is not None)
+    is_finite = recipe.phase_bits is not None or (job.surface is not None and has_choices(job.surface))
+    return job.reflection is None and is_finite
 
 
 def band_size(recipe: Recipe, job: Job) -> int:
@@ -177,34 +179,32 @@ def band_size(recipe: Recipe, job: Job) -> int:
         raise ValueError(
             "shared_surface: expected a last batch axis of channels that share the surface, got one channel"
         )
-    return job.batch[-1] if recipe.shared_surface and job.has_surface and job.reflection is None else 1
+    return job.batch[-1] if recipe.shared_surface and job.turns_surface else 1
 
 
 def refuse_options(surface: Surface | None, outage: float | None, phase_bits: int | None, moving: str | None) -> None:
     """Raise if two options clash. `moving` names the one that makes the beamformers differentiable, if one is set."""
     if surface is not None and phase_bits is not None:
         raise ValueError("surface and phase_bits do not go together: for a grid of values, see surfaces.States")
-    if surface is not None:
+    if surface is not None and moving == IMPLICIT.option:
         refuse_moving(moving, "surface")
     if outage is not None:
         refuse_moving(moving, "outage")
 
 
-def _refuse_call(job: Job, outage: float | None, moving: str | None, band: int) -> None:
+def _refuse_call(job: Job, recipe: Recipe, band: int) -> None:
     """Raise if an option clashes with the channels."""
-    system = job.system()
-    if job.user_antennas > 1:
-        refuse_moving(moving, "users with several antennas")
-    if job.limits is not None:
-        refuse_moving(moving, "limits")
+    outage, moving = recipe.outage, recipe.gradients.option
+    if recipe.gradients == IMPLICIT and not job.is_papers_model:
+        refuse_moving(moving, "users with several antennas" if job.user_antennas > 1 else "limits")
     if outage is not None:
-        require_outage_model(system)
+        require_outage_model(job.system())
         if job.error is None:
             raise ValueError(
                 "outage: the channels have no error_variance, so they count as exact. Give one with "
                 "channels.replace(error_variance=...), or with --error-db on the command line"
             )
-    if job.error is not None and is_amplifying(system.surface):
+    if job.error is not None and job.surface is not None and is_amplifying(job.surface):
         raise ValueError(
             f"error_variance and surface={type(job.surface).__name__} do not go together: the model of the error is "
             "for surfaces that do not amplify"

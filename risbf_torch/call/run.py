@@ -15,11 +15,14 @@ from risbf_torch.engine.batches import known_true, replaced, taken
 from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.problem import Job, Mode, Point, Run
+from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.methods.method import Brief, Inputs, better_run, run_through
 from risbf_torch.objectives import Objective
+from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.stages.inputs import for_engine, for_outer_loop, sharing_surface, without_silent_start
 from risbf_torch.stages.job import overridden
+from risbf_torch.stages.models import within_surface_limit
 from risbf_torch.stages.results import Outcome, blanked, concluded
 from risbf_torch.stages.scoring import score
 
@@ -44,7 +47,7 @@ def run_method(
     attempt: int | None = None,
     derivatives: bool = False,
 ) -> Outcome:
-    """Solve a `cleaned` job that has no error, limits or floors: from all the starts, or only as this `attempt`."""
+    """Solve a `cleaned` job from all the starts, or only as this `attempt`. Any error is noise at the most power."""
     attempts = range(route.recipe.starts) if attempt is None else [attempt]
     if brief is not None:
         route = route._replace(method=route.method.briefly(brief))
@@ -76,7 +79,7 @@ def _run(
     scaled = scale(route, job, objective, fault, mode, backend)
     run = _best_start(route, scaled.inputs, attempts)
     outcome = outcome_of(route, job, scaled, run)
-    if route.band == 1 or objective.has_budget:
+    if route.band == 1 or objective.has_budget or not route.recipe.synchronises:
         return outcome
     second = _without_unserved(route, scaled.inputs, attempts, run, outcome.scores.feasible)
     return outcome if second is None else outcome_of(route, job, scaled, second)
@@ -86,6 +89,8 @@ def scale(route: Route, job: Job, objective: Objective, fault: Tensor, mode: Mod
     """Bring a job to the method's units, with a stand-in for each instance that cannot be solved."""
     if job.columns is not None and job.schedule is not None:
         job = job._replace(schedule=overridden(job.schedule, job.columns), columns=None)
+    if job.error is not None:
+        job = with_error_as_noise(job, job.error, job.most_power)
     if not objective.by_group:  # the sum rate wakes such a group only if that pays
         job = without_silent_start(job)
     if route.is_outer:
@@ -104,11 +109,19 @@ def outcome_of(route: Route, job: Job, scaled: Scaled, run: Run[Point]) -> Outco
     assert precoder is not None
     if route.is_outer:
         return concluded(run, score(job, inputs.objective, reflection, precoder), fault)
-    reflection = reflection if job.reflection is None else job.reflection
-    scores = inputs.backend.denormalise(job, reflection, precoder, unit, inputs.objective.goal)
+    scores = scores_of(job, inputs, reflection, precoder, unit)
     if job.power is None and "objective" in run.curves:
         run = run._replace(curves=run.curves | {"objective": run.curves["objective"] * unit.detach()[:, None] ** 2})
     return concluded(run, scores, fault)
+
+
+def scores_of(job: Job, inputs: Inputs, reflection: Tensor, precoder: Tensor, unit: Tensor) -> Scored:
+    """Scale and score a method's beamformers in the job's units."""
+    if not job.is_papers_model:
+        precoder = precoder * unit[:, None, None]
+        return score(job, inputs.objective, within_surface_limit(job, reflection, precoder, inputs.band), precoder)
+    reflection = reflection if job.reflection is None else job.reflection
+    return inputs.backend.denormalise(job, reflection, precoder, unit, inputs.objective.goal)
 
 
 def _best_start(route: Route, inputs: Inputs, attempts: Sequence[int]) -> Run[Point]:

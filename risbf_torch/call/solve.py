@@ -61,7 +61,7 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
 def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """A chunk's outcome with deeper nulls where the SNR is very high, and then with its attached gradients."""
     recipe = route.recipe
-    if recipe.may_stall and job.has_surface and job.reflection is None:
+    if recipe.may_stall and job.turns_surface:
         outcome = with_stalls_flagged(outcome, round_phases(first_phases(job, recipe.seed), recipe.phase_bits))
     if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
         ceiling = OUTER_CEILING if route.is_outer else CEILING
@@ -115,7 +115,7 @@ def _is_loud(recipe: Recipe, job: Job, outcome: Outcome) -> bool:
 
 def _solution_of(outcome: Outcome) -> Solution:
     """The shares count as multipliers only beside a residual: short of a stationary point they are none."""
-    scores, status, steps, shares, residual, curves, _ = outcome
+    scores, status, steps, shares, residual, curves, *_ = outcome
     real = scores.sinr.dtype
     return Solution(
         **scores._asdict(),

@@ -24,7 +24,7 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.methods.method import Method
 from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.job import rows_of
+from risbf_torch.stages.job import reflection_axes, rows_of
 from risbf_torch.support.arguments import Array, as_complex, within
 from risbf_torch.support.transforms import Record, as_constant, eager, is_differentiated, may_be_forward, tensors_in
 from risbf_torch.support.warning import warn
@@ -73,7 +73,8 @@ class LayerState:
     def replace(self, *, reflection: Array | None = None, precoder: Array | None = None) -> LayerState:
         """Return the state with your own reflection or precoder, projected onto those that the step allows.
 
-        The accelerated step keeps its momentum. The paper's step forgets its best iterate so far.
+        The accelerated step keeps its momentum. The paper's step forgets its best iterate so far. A shared surface
+        takes the reflection of its first channel.
         """
         job = self._chunks[0].job
         if reflection is not None and job.reflection is not None:
@@ -81,7 +82,9 @@ class LayerState:
         *_, elements, antennas = job.problem.incoming.shape
         given = {}
         if reflection is not None:
-            checked = self._beamformer("reflection", reflection, elements=elements * job.has_surface)
+            checked = self._beamformer(
+                "reflection", reflection, **reflection_axes(elements * job.has_surface, job.surface)
+            )
             given = {"reflection": checked} if job.has_surface else {}
         if precoder is not None:
             groups = job.problem.own.shape[-1]

@@ -12,7 +12,7 @@ from risbf_torch.call.run import run_method
 from risbf_torch.engine.batches import choose, replaced, taken
 from risbf_torch.engine.curves import begun_as
 from risbf_torch.engine.problem import Job
-from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.settings import UNSERVED
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.rounds.loop import in_rounds
@@ -49,8 +49,11 @@ Find = Callable[[Trial, Outcome], Outcome]
 
 
 def as_route_takes(route: Route, job: Job) -> Job:
-    """The job, in which an error under a budget has become noise unless the rounds need it."""
-    if job.error is None or job.power is None or (route.rounds and route.rounds.takes_error):
+    """The job, in which an error under a budget has become noise unless the rounds need it.
+
+    Under limits it stays, since the answer need not spend the budget.
+    """
+    if job.error is None or job.power is None or job.limits is not None or (route.rounds and route.rounds.takes_error):
         return job
     return with_error_as_noise(job, job.error, job.power)
 

@@ -10,12 +10,13 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.derivatives import first_order, with_derivative_of
 from risbf_torch.engine.phases import unit_modulus
-from risbf_torch.engine.problem import Job, Mode
+from risbf_torch.engine.problem import Aim, Job, Mode
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.scaling import Scored
-from risbf_torch.gradients.closing import after_steps
+from risbf_torch.gradients.closing import after_steps, after_steps_under_model
 from risbf_torch.gradients.envelope import Move, Optimum, UnitAnswer, objective_change
 from risbf_torch.gradients.implicit import implicitly
+from risbf_torch.gradients.limits import planned_power, priced_at
 from risbf_torch.model.metrics import has_fast_products, total_power
 from risbf_torch.model.solution import Status
 from risbf_torch.model.system import Reception
@@ -33,6 +34,8 @@ class GradientRule(NamedTuple):
     attached: bool = False
     move: Move | None = None  # says how the beamformers move; without it only the objective and the power do
     option: str | None = None  # the solver's option that asks for that
+    steps: int = 0  # of `gradient_steps`
+    mode: Mode = Mode()  # of those
     in_double: bool = True
     only_converged: bool = False
 
@@ -45,8 +48,9 @@ IMPLICIT = GradientRule(attached=True, move=implicitly, option="implicit_gradien
 
 def closing_steps(steps: int, checkpointing: bool) -> GradientRule:
     """The rule that takes this many accelerated steps from the answer, with autograd."""
-    move = functools.partial(after_steps, steps=steps, mode=Mode(checkpointing=checkpointing))
-    return GradientRule(attached=True, move=move, option="gradient_steps", in_double=False)
+    mode = Mode(checkpointing=checkpointing)
+    move = functools.partial(after_steps, steps=steps, mode=mode)
+    return GradientRule(attached=True, move=move, option="gradient_steps", steps=steps, mode=mode, in_double=False)
 
 
 def with_gradients(rule: GradientRule, job: Job, objective: Objective, outcome: Outcome, band: int) -> Scored:
@@ -64,9 +68,17 @@ def with_gradients(rule: GradientRule, job: Job, objective: Objective, outcome: 
         keep(sound, scores.precoder.to(torch.cdouble), 0),
         keep(sound, outcome.shares_or_even(job.problem.present), 0.0),
         keep(sound, scores.objective.double(), 1.0),
+        priced_at(job, outcome),
     )
     if rule.move is None:
         change = _change_at_rest(job, objective, optimum, scores.combiners)
+    elif not job.is_papers_model:
+        change = _change_at_rest(job, objective, optimum, scores.combiners)
+        start = outcome.point._replace(precoder=optimum.precoder)
+        precoder, reflection = after_steps_under_model(
+            job, Aim(objective.goal, band), start, sound, rule.steps, rule.mode
+        )
+        scores = _moved_under_model(job, scores, precoder, reflection, sound & finite(precoder, reflection))
     else:
         power = keep(sound, total_power(optimum.precoder), 1.0)
         answer = _in_units_of(power, job, optimum, sound, band)
@@ -76,12 +88,15 @@ def with_gradients(rule: GradientRule, job: Job, objective: Objective, outcome: 
         change = change * power if job.power is None else change
 
     value = with_derivative_of(scores.objective, keep(sound, change, 0))
-    spent = value if job.power is None else with_derivative_of(scores.power, keep(sound, job.power, 0))
+    spent = (
+        value if job.power is None else with_derivative_of(scores.power, keep(sound, planned_power(job, outcome), 0))
+    )
     return scores._replace(objective=value, power=spent)
 
 
 def _change_at_rest(job: Job, objective: Objective, optimum: Optimum, combiners: Tensor | None) -> Tensor:
     """The objective's change under the whole signal model, while the beamformers stand still."""
+    job = job._replace(problem=job.problem.double())
     system = job.system()
     optimum = optimum._replace(reflection=optimum.reflection.to(torch.cdouble))
     leaving = system.leaving(optimum.reflection)
@@ -110,6 +125,20 @@ def _moved(scores: Scored, moved: UnitAnswer, power: Tensor, fixed: Tensor | Non
     precoder = moved.beams * power.sqrt()[:, None, None]
     reflection = moved.reflection if fixed is None else fixed
     return moving_as(scores, precoder, reflection, margins.signal / margins.rest, moved.sound)
+
+
+def _moved_under_model(job: Job, scores: Scored, precoder: Tensor, reflection: Tensor, sound: Tensor) -> Scored:
+    """Give the beamformers the derivatives of nearby ones, and the SINRs and combiners those that follow."""
+    beam_turn = unit_modulus((scores.precoder * precoder.conj()).detach().sum(-2, keepdim=True))
+    precoder = with_derivative_of(scores.precoder, keep(sound, precoder * beam_turn, 0))
+    reflection = with_derivative_of(scores.reflection, keep(sound, reflection, 0))
+    system = job.system().double()
+    reception = system.reception(precoder.to(torch.cdouble), reflection.to(torch.cdouble))
+    best = system.best_combiners(reception)
+    sinr, combiners = with_derivative_of(scores.sinr, keep(sound, system.sinr(reception, best), 0)), None
+    if best is not None and scores.combiners is not None:
+        combiners = with_derivative_of(scores.combiners, keep(sound, system.unscaled(best), 0))
+    return scores._replace(precoder=precoder, reflection=reflection, sinr=sinr, combiners=combiners)
 
 
 def moving_as(scores: Scored, precoder: Tensor, reflection: Tensor, sinr: Tensor, sound: Tensor) -> Scored:

@@ -12,8 +12,9 @@ from risbf_torch.engine.steps.algebra import LOAD_RIDGE, identity, solve_definit
 from risbf_torch.engine.steps.balance import Margins, log_margins, pools_of
 from risbf_torch.engine.steps.row import JOINT
 from risbf_torch.engine.working_set import working_size
+from risbf_torch.gradients.limits import Priced
 from risbf_torch.model.metrics import exact_product, squared
-from risbf_torch.model.system import System
+from risbf_torch.model.system import Spent, System
 from risbf_torch.objectives import Objective
 from risbf_torch.support.transforms import is_differentiated
 
@@ -25,6 +26,7 @@ class Optimum(NamedTuple):
     precoder: Tensor  # [..., antennas, columns]
     shares: Tensor  # [..., streams]
     value: Tensor  # [...]: the objective
+    priced: Priced | None = None
 
 
 def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: Optimum) -> Tensor:
@@ -33,23 +35,24 @@ def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: O
     `channel` is from the antennas to the streams, over the amplitude of their noise. The value itself is of no use: it
     is the Lagrangian, made linear in what the streams hear.
     """
-    reflection, precoder, shares, value = optimum
+    reflection, precoder, shares, value, priced = optimum
     users = job.problem._replace(target=job.problem.target.detach())
     channel = channel.to(torch.cdouble)
     heard = (channel @ precoder).mT
     margins = log_margins(users, heard.detach(), torch.ones_like(value))
 
-    growing, idle = job.system().spent(precoder, reflection)
+    growing, idle = _cost(job.system(), reflection, precoder, priced)
     price = (shares * margins.noise_share).sum(-1) / (growing.detach() + TINY)
 
-    pull = price[..., None, None] * _power_slope(job.system(), reflection, precoder)
+    pull = price[..., None, None] * _cost_slope(job.system(), reflection, precoder, priced)
+    gains = 1 if priced is None else priced.prices[..., None, : channel.shape[-1]].rsqrt()
     members = pools_of(users, objective.goal, margins).members
-    slope = _slope_at_rest(users, channel.detach(), margins, shares, members, price, pull.detach())
+    slope = _slope_at_rest(
+        users, channel.detach() * gains, margins, shares, members, price, (pull.detach().mT * gains).mT
+    )
     level = (2 * slope.conj() * heard).real.sum((-2, -1))
-    if job.power is None:
-        level = level - (growing + idle) * (price * (value < torch.inf))
-    else:
-        level = level + (job.power - growing - idle) * price
+    allowance = (0 if job.power is None else job.power) if priced is None else priced.allowance
+    level = level + (allowance - growing - idle) * (price * (value < torch.inf))
 
     per_level = objective.per_level(users, margins, value, price)
     if is_differentiated(job.problem.target):
@@ -57,14 +60,24 @@ def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: O
     return per_level * level
 
 
-def _power_slope(system: System, reflection: Tensor, precoder: Tensor) -> Tensor:
-    """The derivative in the precoder's conjugate of the power that is spent."""
+def _cost(system: System, reflection: Tensor, precoder: Tensor, priced: Priced | None) -> Spent:
+    """The power that is spent, each source's at its price."""
+    if priced is None:
+        return system.spent(precoder, reflection)
+    amplified, idle = (part * priced.prices[..., -1] for part in system.radiated(precoder, reflection))
+    return Spent((priced.prices[..., : precoder.shape[-2]] * squared(precoder).sum(-1)).sum(-1) + amplified, idle)
+
+
+def _cost_slope(system: System, reflection: Tensor, precoder: Tensor, priced: Priced | None) -> Tensor:
+    """Its derivative in the precoder's conjugate."""
+    prices = None if priced is None else priced.prices[..., None]
+    own = precoder if prices is None else precoder * prices[..., : precoder.shape[-2], :]
     drawn = system.surface.drawn(reflection)
     if drawn is None:
-        return precoder
+        return own
     bs_ris = system.incoming[..., 0, :, :]
-    falling = exact_product(bs_ris, precoder.to(bs_ris.dtype))
-    return precoder + exact_product(bs_ris.mH, drawn[..., None] * falling)
+    by_surface = exact_product(bs_ris.mH, drawn[..., None] * exact_product(bs_ris, precoder.to(bs_ris.dtype)))
+    return own + (by_surface if prices is None else by_surface * prices[..., -1:, :])
 
 
 def _slope_at_rest(

@@ -8,7 +8,7 @@ from torch import Tensor
 from risbf_torch.engine import working_set
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
-from risbf_torch.engine.steps.accelerated import Memory
+from risbf_torch.engine.steps.iterate import Memory
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Inputs, Loops, State
@@ -44,7 +44,7 @@ class CrowdJoint(Joint):
     def steps(self, inputs: Inputs, problem: Problem, start: Point, free: Tensor, trace: bool) -> Run[Point]:
         if not working_set.has_working_set(problem):
             return super().steps(inputs, problem, start, free, trace)
-        run = working_set.joint_loop(inputs.backend, problem, start, free, inputs.aim, self.max_steps, self.last_gain)
+        run = working_set.joint_loop(inputs.backend, problem, start, free, inputs.aim, self.max_steps, self.tolerance)
         return run if trace else run._replace(curves={})
 
 
@@ -81,4 +81,4 @@ def _fairest(inputs: Inputs, seed: int, numbers: range, steps: int) -> Run[Point
     first = inputs.start.reflection if numbers[0] == 0 else None
     point = fairest_opening(inputs.job.problem, first, [seed + (number << 32) for number in numbers], steps)
     taken = torch.full_like(inputs.job.problem.target[:, 0], len(numbers) * steps, dtype=torch.long)
-    return Run(point, taken, taken < 0, {})
+    return Run(point._replace(prices=inputs.start.prices), taken, taken < 0, {})

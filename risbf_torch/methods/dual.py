@@ -20,15 +20,14 @@ from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal, forward_substitute, inverse_root
 from risbf_torch.engine.steps.factors import eigen
 from risbf_torch.engine.steps.row import UNTRAINED
+from risbf_torch.engine.steps.surface import floored_curvature
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.outer.descent import Probe, descend
 from risbf_torch.methods.outer.loss import LOOSENESS
-from risbf_torch.methods.outer.openings import first_combiners
 from risbf_torch.methods.rate_openings import aimed_reflections, crowd_antennas, greedy_selection
 from risbf_torch.model.metrics import by_feed, phasor, squared, total_power
-from risbf_torch.model.system import combined
-from risbf_torch.objectives import SUM_RATE
+from risbf_torch.model.system import System, combined
 from risbf_torch.stages.inputs import first_phases
 from risbf_torch.surfaces.common import as_parameters, as_values
 
@@ -114,7 +113,7 @@ def _openings(job: Job, uplink: Uplink, numbers: range, seed: int) -> list[Tenso
     for number in numbers:
         drawn = random_phases(first.shape[1] + streams, seed + (number << 32), first)
         reflection = known[number] if number < len(known) else drawn[:-streams].expand_as(first)
-        directions = first_combiners(SUM_RATE, job.system(), reflection if job.reflection is None else job.reflection)
+        directions = _strongest_directions(job.system(), reflection if job.reflection is None else job.reflection)
         amplitude = uplink.weight.sqrt().unflatten(1, directions.shape[1:3])
         if number >= len(known):
             amplitude *= drawn[-streams:].real.exp().view(amplitude.shape[1:])
@@ -128,20 +127,29 @@ def _openings(job: Job, uplink: Uplink, numbers: range, seed: int) -> list[Tenso
     return starts
 
 
+def _strongest_directions(system: System, reflection: Tensor) -> Tensor:
+    """A combiner for each stream: its user's left singular vectors."""
+    by_user = system.channel(system.leaving(reflection)).to(torch.cdouble).unflatten(-2, (system.users, -1))
+    directions = eigen((by_user @ by_user.mH).nan_to_num(0, 0, 0))[1].flip(-1)
+    return directions[..., : system.own.shape[-2] // system.users].mH.to(system.direct.dtype)
+
+
 def _uplink_of(job: Job) -> Uplink:
     assert job.power is not None
     links = job.problem if job.reflection is None else job.problem.under(job.reflection)
-    turns = job.has_surface and job.reflection is None
     weight = links.target * links.present
-    return Uplink(links.scaled(job.power.sqrt()[:, None]), weight, job.user_antennas, links.outgoing.shape[-1] * turns)
+    return Uplink(
+        links.scaled(job.power.sqrt()[:, None]), weight, job.user_antennas, links.outgoing.shape[-1] * job.turns_surface
+    )
 
 
 def _first_antennas(uplink: Uplink) -> Problem:
     """The links of each user's first antenna, with its first stream's weight."""
-    direct, incoming, outgoing, *by_stream, _ = uplink.links
+    direct, incoming, outgoing, *by_stream = uplink.links[:6]
     rows = slice(None, None, uplink.user_antennas)
     streams = slice(None, None, uplink.weight.shape[1] * uplink.user_antennas // direct.shape[1])
-    return Problem(direct[:, rows], incoming[:, rows], outgoing[:, rows], *(x[:, streams] for x in by_stream))
+    target, own, present = (x[:, streams] for x in by_stream)
+    return Problem(direct[:, rows], incoming[:, rows], outgoing[:, rows], target, own, present)
 
 
 def _resumed(job: Job, uplink: Uplink) -> Tensor:
@@ -155,7 +163,7 @@ def _resumed(job: Job, uplink: Uplink) -> Tensor:
     beams = combiners.flatten(1, 2) * (uplink.weight * (1 + system.sinr(reception, combiners))).sqrt()[..., None]
     power = squared(beams).sum(-1, keepdim=True)
     least = FAINT**2 * power.mean(1, keepdim=True) + TINY
-    directions = first_combiners(SUM_RATE, system, reflection).flatten(1, 2)
+    directions = _strongest_directions(system, reflection).flatten(1, 2)
     woken = directions * (least * uplink.weight.sign()[..., None]).sqrt()
     return _packed(uplink, job.start.reflection, torch.where(power > least, beams, woken))
 
@@ -195,8 +203,7 @@ def _probe(uplink: Uplink, parameters: Tensor) -> Probe:
     if elements:
         by_channel = (beams.mH @ by_sent).flatten(1, 2).conj().to(leaving.dtype)
         pull = (leaving * by_feed(by_channel, links.incoming.mT)).sum(1)
-        strength = squared(pull).double()
-        curvature = 2 * (strength + UNTRAINED.phase_floor * strength.mean(-1, keepdim=True) + TINY).sqrt()
+        curvature = floored_curvature(squared(pull).double(), UNTRAINED.phase_floor)
         gradient, softness = torch.cat([2 * pull.imag, gradient], 1), torch.cat([1 / curvature, softness], 1)
     loss = keep(finite(rate, gradient), -rate.log(), torch.inf)
     return Probe(parameters, loss, gradient.to(parameters), Found(rate, errors, filters), softness.to(parameters))

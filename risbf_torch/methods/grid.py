@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Aim, Point, Problem, Run
+from risbf_torch.engine.starts import idle_setting
 from risbf_torch.engine.steps.balance import log_margins, pools_of
 from risbf_torch.engine.steps.sharing import weigh_channels
 from risbf_torch.methods.method import better_run
@@ -20,7 +21,7 @@ SEARCH_ROUNDS = 16
 
 def with_fixed_surface(loop: Callable[[Problem, Point], Run[Point]], problem: Problem, start: Point) -> Run[Point]:
     """Run a loop on the beams alone, under the start's reflection, at a cost that does not depend on the surface."""
-    run = loop(problem.under(start.reflection), start._replace(reflection=torch.ones_like(start.reflection[..., :1])))
+    run = loop(problem.under(start.reflection), start._replace(reflection=idle_setting(problem)))
     return run._replace(state=run.state._replace(reflection=start.reflection))
 
 
@@ -56,7 +57,8 @@ def search_grid(
 
 def _proposal(problem: Problem, point: Point, bits: int, aim: Aim, misses: Tensor) -> Tensor:
     """Move elements one place on the grid: all that promise a gain; after a miss, one at a time by their promise."""
-    reflection, precoder, shares, _ = point
+    reflection, precoder, shares, *_ = point
+    problem = problem.by_streams(point.combiners)
     assert precoder is not None
     assert shares is not None
     heard = (problem.effective(reflection) @ precoder).mT

@@ -9,8 +9,9 @@ from torch import Tensor
 from risbf_torch.engine.phases import random_phases, unit_modulus
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE, TINY
+from risbf_torch.engine.starts import cold_start, is_on_grid, reflection_of, rounded
 from risbf_torch.engine.steps.scaling import row_power
-from risbf_torch.methods.grid import search_grid
+from risbf_torch.methods.grid import search_grid, with_fixed_surface
 from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.rate_openings import FAINT, aimed_openings, greedy_openings
 from risbf_torch.methods.waking import with_groups_woken
@@ -29,7 +30,6 @@ class Joint(Method):
     seed: int = 0
     phase_bits: int | None = None
     on_grid: bool = True  # false leaves the reflection between the values of a finite set
-    fineness: float = 1.0  # as in `Brief`
     heats: int = 1  # if more, the best opening of each takes `HEAT_STEPS` before they are compared
 
     def init(self, inputs: Inputs) -> State:
@@ -46,8 +46,8 @@ class Joint(Method):
         problem, numbers = inputs.job.problem, self.numbers_of(inputs.attempt)
         points = [self.drawn(inputs, problem, number) if number else inputs.start for number in numbers]
         if inputs.attempt == 0 and inputs.objective.by_group and inputs.band == 1:
-            points += aimed_openings(problem, inputs.start.reflection)
-            points += greedy_openings(problem, points[-1].reflection)
+            points += aimed_openings(problem, inputs.start)
+            points += greedy_openings(problem, points[-1])
         heats = (points[first :: self.heats] for first in range(self.heats))
         winners = (functools.reduce(better_run, (self.opened(inputs, problem, x) for x in heat)) for heat in heats)
         return functools.reduce(better_run, (self._after_heat(inputs, winner) for winner in winners))
@@ -63,15 +63,20 @@ class Joint(Method):
         return state.after(self.refined(inputs, inputs.job.problem, state.iterate, trace=inputs.mode.trace))
 
     def finish(self, state: State) -> Run[Point]:
-        inputs, run = state.inputs, state.ended_at(state.iterate)
-        if self.phase_bits is None or not self.on_grid:
+        inputs, problem = state.inputs, state.inputs.job.problem
+        run = state.ended_at(state.iterate._replace(reflection=reflection_of(problem, state.iterate.reflection)))
+        if not (is_on_grid(problem, self.phase_bits) and self.on_grid):
             return run
         refine = functools.partial(self.refined, inputs)
-        return search_grid(self.precise(inputs.job.problem), run, self.phase_bits, inputs.aim, refine)
+        if self.phase_bits is not None:
+            return search_grid(self.precise(problem), run, self.phase_bits, inputs.aim, refine)
+        nearest = run.state._replace(reflection=rounded(problem, run.state.reflection, None))
+        beams = with_fixed_surface(refine, problem, nearest)
+        return beams._replace(steps=run.steps + beams.steps, curves=run.curves)
 
     def briefly(self, brief: Brief) -> "Joint":
         steps = min(self.max_steps, brief.steps)
-        return dataclasses.replace(self, max_steps=steps, on_grid=brief.on_grid, fineness=brief.fineness)
+        return dataclasses.replace(self, max_steps=steps, on_grid=brief.on_grid)
 
     def numbers_of(self, attempt: int) -> range:
         """The numbers of an attempt's openings."""
@@ -89,7 +94,8 @@ class Joint(Method):
         if inputs.objective.by_group and not all_on:
             is_on = (problem.own & _groups_on(number, groups, self.seed, heard)).any(-1)
             heard = heard * torch.where(is_on, 1, FAINT)
-        return Point(reflection, user_phases=heard if number else None)
+        point = cold_start(problem, reflection, inputs.band, self.seed + number)
+        return point._replace(user_phases=heard if number else None)
 
     def opened(self, inputs: Inputs, problem: Problem, start: Point) -> Run[Point]:
         """Run the opening's layers, which are the same for every instance, on any normalised problem."""
@@ -101,20 +107,17 @@ class Joint(Method):
     ) -> Run[Point]:
         """Take safeguarded steps until no gain is left. Only the elements that are `free` turn; by default all."""
         problem = self.precise(problem)
-        reflection = unit_modulus(start.reflection.to(problem.direct.dtype))
-        free = torch.ones_like(reflection.real) if free is None else free.to(reflection.real.dtype)
-        start = start._replace(reflection=reflection)
+        dtype = problem.direct.dtype
+        setting = start.reflection
+        setting = setting.to(dtype.to_real()) if problem.model.has_parameters else unit_modulus(setting.to(dtype))
+        free = torch.ones_like(setting.real) if free is None else free.to(dtype.to_real())
+        start = start._replace(reflection=setting)
         run = self.steps(inputs, problem, start, free, trace)
         assert run.residual is not None
         return at_full_length(run._replace(done=run.residual <= self.tolerance), self.max_steps)
 
     def steps(self, inputs: Inputs, problem: Problem, start: Point, free: Tensor, trace: bool) -> Run[Point]:
-        return inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.last_gain, Mode(trace))
-
-    @property
-    def last_gain(self) -> float:
-        """The predicted gain at which the steps end."""
-        return self.fineness * self.tolerance
+        return inputs.backend.joint_loop(problem, start, free, inputs.aim, self.max_steps, self.tolerance, Mode(trace))
 
     def precise(self, problem: Problem) -> Problem:
         """The problem in the precision that the tolerance needs."""

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.batches import detached
-from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
+from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
-from risbf_torch.engine.steps.accelerated import Memory
+from risbf_torch.engine.starts import cold_start, is_on_grid, reflection_of, rounded, setting_of
 from risbf_torch.engine.steps.balance import group_levels
-from risbf_torch.engine.steps.row import UNTRAINED
+from risbf_torch.engine.steps.iterate import Memory
+from risbf_torch.engine.steps.row import UNTRAINED, Row
+from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.methods.grid import with_fixed_surface
 from risbf_torch.methods.method import Inputs, State, Stepwise, better_run
 from risbf_torch.methods.rate_openings import aimed_openings
@@ -20,6 +22,9 @@ from risbf_torch.support.constants import constant
 
 BEAM_LAYERS = 12
 """The layers that move only the beams, after the phases are rounded to a grid."""
+
+SETTLING = tuple(UNTRAINED._replace(beam_step=0.5**layer, beam_momentum=0.0) for layer in range(1, 7))
+"""The layers that then let any prices settle. The beams move less and less, so that they end within the limits."""
 
 OPENING_SHARE = 5
 """For the sum rate, one layer in this many belongs to the openings."""
@@ -49,19 +54,22 @@ class Layers(Stepwise):
         """Take a layer for each of the rows, on any normalised problem."""
         return inputs.backend.layers_loop(problem, start, rows, inputs.aim, mode, memory)
 
+    def point(self, state: State) -> Point:
+        return state.iterate._replace(reflection=reflection_of(state.inputs.job.problem, state.iterate.reflection))
+
     def heard(self, state: State) -> tuple[Tensor, Tensor]:
         assert state.run is not None
         memory = state.run.memory
         return memory.signal, (memory.rest - memory.noise[:, None]).clamp_min(0)
 
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
-        """The reflection goes onto the unit circle, and the beams into the span of the users' channels.
+        """The reflection goes to the nearest that the surface has, and the beams into the span of the users' channels.
 
         The momentum and the users' shares are kept, so that a small move changes the later layers little.
         """
         point = state.iterate
         if reflection is not None:
-            point = point._replace(reflection=unit_modulus(reflection))
+            point = point._replace(reflection=setting_of(state.inputs.job.problem, reflection))
         if precoder is not None:
             point = point._replace(precoder=precoder)
         run = _first_iterate(state.inputs, point, max(state.layer - 1, 0))
@@ -72,17 +80,21 @@ class Layers(Stepwise):
         return state._replace(iterate=run.state, run=state.run._replace(memory=run.memory), memory=memory)
 
     def finish(self, state: State) -> Run[Point]:
-        inputs, point = state.inputs, state.iterate
-        if self.phase_bits is None:
+        inputs, problem, point = state.inputs, state.inputs.job.problem, self.point(state)
+        closing: tuple[Row, ...] = ()
+        if is_on_grid(problem, self.phase_bits):
+            point = point._replace(reflection=rounded(problem, point.reflection, self.phase_bits))
+            closing += (UNTRAINED,) * BEAM_LAYERS
+        if problem.model.limits is not None:
+            closing += SETTLING
+        if not closing:
             return state.ended_at(point)
-        row = constant(UNTRAINED, torch.float64, point.reflection.device)
-        rows = row.expand(len(point.reflection), BEAM_LAYERS, -1)
+        table = constant(sum(closing, ()), torch.float64, point.reflection.device).view(len(closing), -1)
 
         def beam_layers(fixed: Problem, start: Point) -> Run[Point]:
-            return self.loop(inputs, fixed, start, rows, Mode())
+            return self.loop(inputs, fixed, start, table.expand(len(point.reflection), -1, -1), Mode())
 
-        rounded = point._replace(reflection=round_phases(point.reflection, self.phase_bits))
-        return state.ended_at(with_fixed_surface(beam_layers, inputs.job.problem, rounded).state)
+        return state.ended_at(with_fixed_surface(beam_layers, problem, point).state)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +106,7 @@ class OpenedLayers(Layers):
     def init(self, inputs: Inputs) -> State:
         """Until the best opening is chosen, the memory is a list of their states."""
         start = inputs.start
-        points = [start] if start.precoder is not None else self._openings(inputs.job.problem, start)
+        points = [start] if start.precoder is not None else self._openings(inputs.job.problem, start, inputs.band)
         if _opening_layers(inputs) == 0:
             return _started(inputs, points[0])
         return _led_by_best(inputs, [_started(_scored(inputs), point) for point in points])
@@ -115,25 +127,27 @@ class OpenedLayers(Layers):
         state = super().moved(state._replace(memory=None), reflection, precoder)
         return state._replace(memory=[state])
 
-    def _openings(self, problem: Problem, start: Point) -> list[Point]:
+    def _openings(self, problem: Problem, start: Point, band: int) -> list[Point]:
         """Three starts: amplitudes that fall with a group's rank gently, steeply, and only for the last.
 
         Where the antennas cannot serve everybody, the best two groups may clash, so the steep one gives way to one
-        that passes the second over. Many groups get the aimed openings too.
+        that passes the second over. Many groups get the aimed openings too. The ranks are a rough guess under
+        combiners or a surface with parameters, so there one more start passes the first over, and one favours none.
         """
-        rank = _ranks(detached(problem))
-        count, users, antennas = problem.direct.shape
-        elements = start.reflection.shape[-1]
+        rank = _ranks(detached(problem).by_streams(start.combiners), band)
+        (count, users), (elements, antennas) = rank.shape, problem.incoming.shape[-2:]
         favoured = (problem.own.any(1).sum(-1, keepdim=True) - 1).clamp(1, antennas)
         amplitudes = [0.5**rank, FAINT**rank, torch.where(rank < favoured, 1.0, FAINT)]
         if users > antennas:
             amplitudes[1] = torch.where((rank == 0) | (rank == 2), 1.0, FAINT)
+        if problem.model.calls_surface or problem.model.user_antennas > 1:
+            amplitudes += [torch.where(rank == 0, FAINT, 1.0), torch.ones_like(rank)]
         points = []
         for index, amplitude in enumerate(amplitudes):
-            phases = random_phases(elements + users, self.seed + (index << 32), start.reflection).expand(count, -1)
-            reflection = phases[:, :elements] if index else start.reflection
-            points.append(Point(reflection, user_phases=phases[:, elements:] * amplitude))
-        return points + aimed_openings(problem, start.reflection)
+            phases = random_phases(elements + users, self.seed + (index << 32), problem.direct).expand(count, -1)
+            point = cold_start(problem, phases[:, :elements], band, self.seed + index) if index else start
+            points.append(point._replace(shares=None, user_phases=phases[:, elements:] * amplitude))
+        return points + (aimed_openings(problem, start) if band == 1 else [])
 
 
 def _started(inputs: Inputs, start: Point) -> State:
@@ -166,15 +180,17 @@ def _led_by_best(inputs: Inputs, openings: list[State]) -> State:
     return state._replace(memory=openings if layer < _opening_layers(inputs) else None)
 
 
-def _ranks(problem: Problem) -> Tensor:
+def _ranks(problem: Problem, band: int) -> Tensor:
     """Each user's group's place `[batch, users]`, from 0, by a guess at its weighted rate if it alone were served.
 
-    The guess has all elements in phase, and judges the paths by way of them from one antenna.
+    The guess has all elements in phase, and judges the paths by way of them from one antenna. A band's channels
+    are ranked together, since their surface must favour the same groups.
     """
     _, _, elements, antennas = problem.incoming.shape
     through = squared(problem.outgoing * problem.incoming[..., 0]).sum(-1)
     gain = squared(problem.direct).sum(-1) + through * (elements * antennas)
     members = (problem.own * problem.own.sum(1, keepdim=True)).sum(-1).clamp_min(1)
     weight, sinr = group_levels(problem, BUDGET * gain / members.sqrt())
-    places = (weight * sinr.log1p()).argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
+    rates = Band(band).mean(weight * sinr.log1p())
+    places = rates.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
     return (problem.own * places[:, None]).sum(-1).double()

@@ -31,7 +31,6 @@ class Brief(NamedTuple):
 
     steps: int
     on_grid: bool = False  # whether it ends on the surface's own values, where those are a finite set
-    fineness: float = 1.0  # it goes on to this share of the tolerance, though it has converged at the whole
 
 
 class Inputs(NamedTuple):

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.phases import unit_modulus
-from risbf_torch.engine.problem import BUDGET, Point, Problem
+from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
+from risbf_torch.engine.starts import imitating
 from risbf_torch.engine.steps.algebra import diagonal, inverse_root
 from risbf_torch.engine.steps.metric import MANY_GROUPS
+from risbf_torch.engine.steps.view import view_at
 from risbf_torch.model.metrics import by_feed, squared
 
 AIMED, MOST_AIMED, USERS_AN_AIM = 3, 5, 6
@@ -16,11 +18,12 @@ FAINT = 1e-3
 """The amplitude at which an opening starts a group that it leaves out. It can still grow from there."""
 
 
-def aimed_openings(problem: Problem, reflection: Tensor) -> list[Point]:
+def aimed_openings(problem: Problem, start: Point) -> list[Point]:
     """Openings with the surface aimed at one user and every group on; none unless groups are many."""
-    if problem.own.shape[-1] < MANY_GROUPS or problem.outgoing.shape[-1] == 1:
+    if problem.own.shape[-1] < MANY_GROUPS or problem.outgoing.shape[-1] == 1 or problem.model.calls_surface:
         return []
-    return [Point(aimed) for aimed in aimed_reflections(problem, reflection, BUDGET)]
+    aimed = aimed_reflections(problem.by_streams(start.combiners), start.reflection, BUDGET)
+    return [Point(imitating(problem, phases, 1), prices=start.prices, combiners=start.combiners) for phases in aimed]
 
 
 def aimed_reflections(problem: Problem, reflection: Tensor, power: float) -> tuple[Tensor, ...]:
@@ -40,13 +43,14 @@ def aimed_reflections(problem: Problem, reflection: Tensor, power: float) -> tup
     return unit_modulus(aimed.take_along_dim(chosen[..., None], 1)).unbind(1)
 
 
-def greedy_openings(problem: Problem, reflection: Tensor) -> list[Point]:
+def greedy_openings(problem: Problem, start: Point) -> list[Point]:
     """An opening with the users on that `greedy_selection` keeps; none unless unicast users `crowd_antennas`."""
-    users, antennas = problem.direct.shape[-2:]
+    users, antennas = problem.own.shape[-2], problem.direct.shape[-1]
     if problem.own.shape[-1] < users or not crowd_antennas(users, antennas):
         return []
-    is_kept = greedy_selection(problem.effective(reflection) * BUDGET**0.5, problem.target * problem.present)
-    return [Point(reflection, user_phases=torch.where(is_kept, 1, FAINT).to(torch.cdouble))]
+    channel = view_at(problem, Goal.RATE, start).channel
+    is_kept = greedy_selection(channel * BUDGET**0.5, problem.target * problem.present)
+    return [start._replace(precoder=None, shares=None, user_phases=torch.where(is_kept, 1, FAINT).to(torch.cdouble))]
 
 
 def crowd_antennas(streams: int, antennas: int) -> bool:

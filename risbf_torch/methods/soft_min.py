@@ -15,7 +15,7 @@ from risbf_torch.engine.problem import BUDGET, Point, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import ABSENT
 from risbf_torch.engine.steps.row import UNTRAINED
-from risbf_torch.engine.steps.surface import rotate
+from risbf_torch.engine.steps.surface import floored_curvature, rotate
 from risbf_torch.model.metrics import exact_product, squared
 
 SHARPNESS = 0.1, 30.0
@@ -63,8 +63,7 @@ def _ascended(problem: Problem, reflection: Tensor, beams: Tensor, steps: int) -
         by_beams = _through(slopes, problem.direct) + _through(by_element * reflection[:, :, None], hear.incoming)
         gradient = by_beams.conj() - beams * (shares * noise_share).sum(-1, keepdim=True)
         pull = (by_element * passed_on).sum(-2)
-        strength = squared(pull)
-        curvature = (strength + UNTRAINED.phase_floor * strength.mean(-1, keepdim=True) + TINY).sqrt()
+        curvature = floored_curvature(squared(pull), UNTRAINED.phase_floor) / 2
         move, turn = _unit(gradient).lerp(move, MOMENTUM), (-pull.imag / curvature).lerp(turn, MOMENTUM)
         beams, reflection = _unit(beams + length * move), rotate(reflection, TURN * length * turn)
     return best

@@ -13,6 +13,7 @@ from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import covariance_inverse, diagonal, times
 from risbf_torch.engine.steps.balance import group_levels, log_margins, pools_of
+from risbf_torch.engine.steps.view import view_at
 from risbf_torch.model.metrics import squared, total_power
 
 ASLEEP = 1e-2
@@ -25,10 +26,10 @@ MOST_COST = 0.05
 def with_groups_woken(problem: Problem, start: Point) -> Point:
     """The start of a normalised problem, with a new beam for each group that is off and would pay for it."""
     assert start.precoder is not None
-    power = total_power(start.precoder).double()[:, None, None]
-    precoder = start.precoder * (BUDGET / power).sqrt()
-    channel = problem.effective(start.reflection)
-    heard = channel @ precoder
+    view = view_at(problem, Goal.RATE, start)
+    channel, given = view.channel, view.beams(start.precoder)
+    power = total_power(given).double()[:, None, None]
+    heard = channel @ (given * (BUDGET / power).sqrt())
     margins = log_margins(problem, heard.mT, torch.ones_like(power[:, 0, 0]))
     weight, sinr = group_levels(problem, margins.signal / margins.rest)
     is_off = (weight > 0) & is_asleep(sinr)
@@ -44,7 +45,7 @@ def with_groups_woken(problem: Problem, start: Point) -> Point:
 
     wanted = (weight / cost - 1).minimum(MOST_COST * BUDGET * by_power / cost)  # where the rate's slope is the cost
     wakes = is_off & (wanted > 2 * sinr)
-    woken = beams * (wanted[:, None] * power / BUDGET).sqrt()
+    woken = view.precoder(beams * (wanted[:, None] * power / BUDGET).sqrt())
     return start._replace(precoder=torch.where(wakes[:, None], woken.to(start.precoder.dtype), start.precoder))
 
 

@@ -26,10 +26,7 @@ LONGEST_WANTED = 2.0
 """The most that the log of a slope over its cost counts for."""
 
 AT_BOUND = 1e-2
-"""A log SINR this near to its floor or its ceiling is on it."""
-
-OVERSHOOT = 2e-4
-"""A ceiling lies this far over the limits, so that their prices bind first. It is less than the floors' margin."""
+"""A log SINR this near to its floor is on it."""
 
 
 class Aims(NamedTuple):
@@ -51,34 +48,21 @@ class Plane(NamedTuple):
     user_floor: Tensor  # [batch, users]
     by_group: Tensor  # [batch, groups]
     group_floor: Tensor  # [batch, groups]
-    ceiling: Tensor  # [batch, groups]: the most that a group's own antennas allow
     cost: Tensor  # [batch, groups]: the shares of the users that move with their group
     log_ratio: Tensor  # [batch, groups]: of the utility's slope over that cost
-
-    def under(self, headroom: Tensor) -> "Plane":
-        """The plane on which no group's SINR grows by more than its `headroom`.
-
-        A group with antennas to itself cannot evade their prices, so its aim and those prices would swing for ever.
-        """
-        return self._replace(ceiling=self.by_group + headroom.log() + OVERSHOOT)
 
     def with_power(self, power: Tensor, budget: Tensor, cost: Tensor, slope: Tensor) -> "Plane":
         """The plane with the saving of power as its last group. `slope` is the utility's in the log of the power."""
         own = pad(self.own, (0, 1, 0, 1))
         own[:, -1, -1] = 1
         saving, floor = -(power + TINY**2).log(), -(budget + TINY**2).log()
-        ceiling, log_ratio = torch.full_like(saving, torch.inf), _log_ratio((-slope).clamp_min(0), cost)
-        last = cost, saving, floor, saving, floor, ceiling, cost, log_ratio
+        last = cost, saving, floor, saving, floor, cost, _log_ratio((-slope).clamp_min(0), cost)
         return Plane(own, *(torch.cat([many, one[:, None]], -1) for many, one in zip(self[1:], last, strict=True)))
 
     def wanted(self, log_rate: Tensor) -> Tensor:
-        """Each group's wanted move at an exchange rate. None wants to pass a floor or a ceiling that it is on."""
+        """Each group's wanted move at an exchange rate. None wants to pass a floor that it is on."""
         moves = self._free_moves(log_rate[:, None])[:, 0]
-        return moves * torch.where(moves > 0, self.by_group < self.ceiling - AT_BOUND, self._is_free())
-
-    def surplus(self, log_rate: Tensor) -> Tensor:
-        """How far over its ceiling each group would like to go."""
-        return (self.by_group + self._free_moves(log_rate[:, None])[:, 0] - self.ceiling).clamp_min(0)
+        return moves * ((moves > 0) | self._is_free())
 
     def aims(self, log_rate: Tensor, factor: Tensor) -> Tensor:
         """The users' next log SINRs at an exchange rate."""
@@ -113,7 +97,7 @@ class Plane(NamedTuple):
     def _aims(self, log_rates: Tensor, factor: Tensor) -> Tensor:
         """`[batch, rates, users]`."""
         moves = (factor[:, None] * self._free_moves(log_rates)).clamp(-LONGEST_MOVE, LONGEST_MOVE)
-        return self._for_users((self.by_group[:, None] + moves).minimum(self.ceiling[:, None]))
+        return self._for_users(self.by_group[:, None] + moves)
 
     def _is_free(self) -> Tensor:
         return self.by_group > self.group_floor + AT_BOUND
@@ -134,8 +118,8 @@ def plane_at(problem: Problem, sinr: Tensor, floor: Tensor, shares: Tensor, slop
     by_group = (least + TINY).log().maximum(group_floor)
     user_floor = (floor + TINY).log()
     cost = times(own.mT, shares * (user_floor <= times(own, by_group) + AT_BOUND))
-    by_user, ceiling = (sinr + TINY).log(), torch.full_like(by_group, torch.inf)
-    return Plane(own, shares, by_user, user_floor, by_group, group_floor, ceiling, cost, _log_ratio(slope, cost))
+    by_user = (sinr + TINY).log()
+    return Plane(own, shares, by_user, user_floor, by_group, group_floor, cost, _log_ratio(slope, cost))
 
 
 def off_level(least: Tensor) -> Tensor:

@@ -13,18 +13,19 @@ from torch import Tensor
 from risbf_torch.engine.batches import choose, finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job, Point
-from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.estimates.outage import Hearing
 from risbf_torch.gradients.attach import GradientRule
+from risbf_torch.gradients.limits import planned_power, priced_at
 from risbf_torch.methods.method import Brief
-from risbf_torch.model.metrics import signal_and_interference, total_power
+from risbf_torch.model.metrics import signal_and_interference, squared, total_power
 from risbf_torch.objectives import LEAST_POWER, Objective
 from risbf_torch.rounds.damping import Damped
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
 from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import Outage, score
+from risbf_torch.stages.scoring import OUTAGE_MARGIN, Outage, score
 
 MOST_ROUNDS = 30
 
@@ -41,6 +42,9 @@ SETTLED, ROUGH = 300, 3000
 Each round's change is about a tenth of the one before.
 """
 
+INSIDE = 2e-3
+"""The share by which the least power's rounds aim inside any limits, since their answer is scaled once more."""
+
 
 class Appraisal(NamedTuple):
     """What the error does to some beamformers."""
@@ -51,9 +55,19 @@ class Appraisal(NamedTuple):
     rest: Tensor  # [batch, users]: interference, noise and error
 
 
-def with_error_as_noise(job: Job, error: Tensor, power: Tensor) -> Job:
-    """The job with no error, in which a variance of `error` at this power has become noise."""
-    return job._replace(noise=job.noise + error * power[:, None], error=None)
+def with_error_as_noise(job: Job, error: Tensor, power: Tensor, share: Tensor | None = None) -> Job:
+    """The job with no error, in which a variance of `error` at this power has become noise.
+
+    Under limits, its `share` in the noise that limits the users says what the error makes all power cost.
+    """
+    return job._replace(noise=job.noise + error * power[:, None], error=None, error_share=share)
+
+
+def error_share(job: Job, appraisal: Appraisal, outcome: Outcome) -> Tensor:
+    """The error's share in the noise that limits the level."""
+    pressure = outcome.shares_or_even(job.problem.present) / appraisal.rest
+    by_error = (pressure * appraisal.error / job.noise).sum(-1) * total_power(outcome.scores.precoder)
+    return by_error / (pressure.sum(-1) + by_error + TINY)
 
 
 def appraise(
@@ -90,29 +104,36 @@ def appraise(
     return Appraisal(error, value, signal, interference + 1 + backoff)
 
 
+def without_error(job: Job, objective: Objective, outcome: Outcome, outage: float | None) -> Job:
+    """A job with no error that has the same answer, and the same derivatives there."""
+    reflection = outcome.scores.reflection if job.reflection is None else job.reflection
+    precoder = keep(outcome.is_sound, outcome.scores.precoder.to(torch.cdouble), 0)
+    power = total_power(precoder)
+    if job.power is not None:
+        power = with_derivative_of(power, planned_power(job, outcome)) + TINY**2
+        precoder = precoder * (power / power.detach()).sqrt()[:, None, None]
+    appraisal = appraise(job, objective, Point(reflection, precoder), None if outage is None else Outage(outage))
+    if job.power is not None:
+        return with_error_as_noise(job, appraisal.error, power, error_share(job, appraisal, outcome).detach())
+    # The power moves so that the margins stay as they are.
+    shares = outcome.shares_or_even(job.problem.present)
+    margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
+    level, by_noise = (shares * margins).sum(-1), (shares / appraisal.rest.detach()).sum(-1)
+    by_power = by_noise / (power + TINY**2)
+    if (priced := priced_at(job, outcome)) is not None:
+        of_error = error_share(job, appraisal, outcome).detach()
+        per_cost = by_noise / (1 - of_error) / ((priced.prices * priced.allowed.detach()).sum(-1) + TINY**2)
+        level, by_power = level + per_cost * priced.allowance, per_cost - by_power * of_error / (1 - of_error)
+    return with_error_as_noise(job, appraisal.error, with_derivative_of(power, -level / (by_power + TINY)))
+
+
 class _OnEstimate(Rounds):
     """Rounds in which the error counts as noise."""
 
     outage: float | None = None
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
-        return super().with_gradients(rule, self._without_error(job, outcome), outcome, band)
-
-    def _without_error(self, job: Job, outcome: Outcome) -> Job:
-        """A job with no error that has the same answer, and the same derivatives there."""
-        reflection = outcome.scores.reflection if job.reflection is None else job.reflection
-        precoder = keep(outcome.is_sound, outcome.scores.precoder.to(torch.cdouble), 0)
-        if job.power is not None:
-            power = job.power.double()
-            precoder = precoder * (power / power.detach()).sqrt()[:, None, None]
-        appraisal = appraise(job, self.objective, Point(reflection, precoder), self._outage())
-        if job.power is None:  # the power moves so that the margins stay as they are
-            shares = outcome.shares_or_even(job.problem.present)
-            margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
-            sensitivity = (shares / appraisal.rest.detach()).sum(-1)
-            power = total_power(precoder)
-            power = with_derivative_of(power, -power * (shares * margins).sum(-1) / (sensitivity + TINY))
-        return with_error_as_noise(job, appraisal.error, power)
+        return super().with_gradients(rule, without_error(job, self.objective, outcome, self.outage), outcome, band)
 
     def _outage(self, error: Tensor | None = None) -> Outage | None:
         return None if self.outage is None else Outage(self.outage, error)
@@ -140,6 +161,7 @@ class _Memory(NamedTuple):
     appraisal: Appraisal
     damped: Damped
     least: Tensor  # [batch]: the smallest value of any round so far, which for QoS is the least power that serves
+    excess: Tensor  # [batch]: the log of the factor by which that scaling breaks a limit, or 0
 
 
 @dataclasses.dataclass
@@ -156,11 +178,13 @@ class UntilSettled(_OnEstimate):
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         """A warm start is only made valid, under the noise that it meets itself. So it can stay the best round."""
         assert job.error is not None
-        error, power = job.error.double(), job.power
+        error, power = job.error.double(), None if job.power is None else job.most_power
         if job.is_warm:
             error, power = self._met_by_start(job)
         plain = job._replace(error=None) if power is None else with_error_as_noise(job, error, power)
-        outcome = solve(plain, self.objective, fault, False, Brief(0, on_grid=True) if job.is_warm else None)
+        outcome = solve(
+            _inside_limits(plain), self.objective, fault, False, Brief(0, on_grid=True) if job.is_warm else None
+        )
         found = self._appraised(job, outcome, None)
         return self._or_as_given(job, found) if job.is_warm and job.power is None else found
 
@@ -178,8 +202,12 @@ class UntilSettled(_OnEstimate):
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
         if job.power is None:
-            return _at_next_power(job, last, self.band, gives_up=index + 1 >= CAPPED_ROUNDS), self.objective
+            plain = _at_next_power(job, last, self.band, gives_up=index + 1 >= CAPPED_ROUNDS)
+            return _inside_limits(plain), self.objective
         plain = with_error_as_noise(job, last.memory.damped.error, job.power)
+        if job.limits is not None:
+            share = error_share(job, last.memory.appraisal, last.outcome)
+            plain = with_error_as_noise(job, last.memory.damped.error, last.outcome.scores.power, share)
         return plain._replace(start=last.outcome.point), self.objective
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
@@ -192,6 +220,8 @@ class UntilSettled(_OnEstimate):
         has_relapsed = band.repeated(band.total(is_unserved & ~was_never_served)) > 0
         is_capped = (short == self.band) & (index + 2 >= CAPPED_ROUNDS)
         is_calm = ((now.loss - last.loss).abs() <= SETTLED * self.tolerance) & ~has_relapsed
+        if job.limits is not None and job.power is None:  # the next round will be within them, if this one's job was
+            is_calm = is_calm & (band.repeated(band.total(outcome.is_sound & (now.memory.excess > 0))) == 0)
         return now._replace(is_settled=is_capped | (is_calm & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
 
     def scores(self, job: Job, best: Round) -> Scored:
@@ -206,21 +236,49 @@ class UntilSettled(_OnEstimate):
         start = job.start if job.reflection is None else job.start._replace(reflection=job.reflection)
         spent = total_power(job.start.precoder).double()
         if job.power is not None:
-            start = start._replace(precoder=job.start.precoder * (job.power / (spent + TINY**2)).sqrt()[:, None, None])
+            start = start._replace(
+                precoder=job.start.precoder * (job.most_power / (spent + TINY**2)).sqrt()[:, None, None]
+            )
         appraisal = appraise(job, self.objective, start, self._outage(), roughness(job, self.tolerance))
         error = keep(finite(appraisal.error) & (spent > 0), appraisal.error, job.error.double())
         if job.power is not None:
-            return error, job.power
+            return error, job.most_power
         return error, torch.where(appraisal.value < torch.inf, appraisal.value, spent)
 
     def _appraised(self, job: Job, outcome: Outcome, last: _Memory | None) -> Round:
         outage = self._outage(last and last.appraisal.error)
-        appraisal = appraise(job, self.objective, outcome.point, outage, roughness(job, self.tolerance))
+        is_limited = job.limits is not None and job.power is None
+        aimed = _with_outage_margin(job) if is_limited and outage is not None else job
+        appraisal = appraise(aimed, self.objective, outcome.point, outage, roughness(job, self.tolerance))
         damped = Damped.first(appraisal.error) if last is None else last.damped.toward(appraisal.error)
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
-        is_settled = torch.zeros_like(loss, dtype=torch.bool)
         least = appraisal.value if last is None else last.least.minimum(appraisal.value)
-        return Round(outcome, _Memory(appraisal, damped, least), is_settled, appraisal.value, loss)
+        excess = torch.zeros_like(loss)
+        if is_limited:  # a round that breaks a limit may need less power than the answer will
+            excess = _excess(job, outcome, appraisal.value)
+            least = appraisal.value.where(appraisal.value < torch.inf, least)
+            loss = loss + Band(self.band).repeated(Band(self.band).total((excess > 0) * UNSERVED / 2 + excess))
+        is_settled = torch.zeros_like(loss, dtype=torch.bool)
+        return Round(outcome, _Memory(appraisal, damped, least, excess), is_settled, appraisal.value, loss)
+
+
+def _inside_limits(job: Job) -> Job:
+    if job.limits is None or job.power is not None:
+        return job
+    return job._replace(limits=job.limits.scaled(torch.full_like(job.noise[:, 0], 1 - INSIDE, dtype=torch.double)))
+
+
+def _excess(job: Job, outcome: Outcome, power: Tensor) -> Tensor:
+    """The log of the factor by which a round's precoder breaks a limit at this power; 0 if it does not, or at none."""
+    assert job.limits is not None
+    by_antenna = squared(outcome.scores.precoder).sum(-1).double()
+    fullest = job.limits.fullest(by_antenna) * power / (by_antenna.sum(-1) + TINY**2) / (1 - INSIDE / 4)
+    return fullest.nan_to_num(0, 0).clamp_min(1).log()
+
+
+def _with_outage_margin(job: Job) -> Job:
+    """The job with the targets that the answer will be scaled to. Near the error's cap they need much more power."""
+    return job._replace(problem=job.problem._replace(target=job.problem.target * (1 + OUTAGE_MARGIN)))
 
 
 def roughness(job: Job, tolerance: float) -> float | None:
@@ -228,7 +286,7 @@ def roughness(job: Job, tolerance: float) -> float | None:
     return None if job.power is None else min(max(ROUGH * tolerance, 1e-7), 0.1)
 
 
-def power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tensor:
+def _power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tensor:
     """The power that the appraised beams need; or, if none serves, one far over what they have `spent`."""
     break_even = torch.where(job.problem.present, job.noise / (appraisal.error + TINY**2), torch.inf).amin(-1)
     return torch.where(appraisal.value < torch.inf, appraisal.value, (LEAP * break_even).clamp(spent, LEAP * spent))
@@ -236,10 +294,10 @@ def power_for_next_round(job: Job, appraisal: Appraisal, spent: Tensor) -> Tenso
 
 def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
     """The next round of the least power."""
-    found, (appraisal, damped, least) = last.outcome.scores, last.memory
+    found, (appraisal, damped, least, _) = last.outcome.scores, last.memory
     is_served = least < torch.inf
     spent = found.power.double() + TINY**2
-    power = torch.where(is_served, least, power_for_next_round(job, appraisal, spent))
+    power = torch.where(is_served, least, _power_for_next_round(job, appraisal, spent))
     noise = job.noise + damped.error * power[:, None]
     weight = torch.ones_like(power)
     if band > 1:
@@ -249,4 +307,5 @@ def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
         weight = torch.where(is_served, weight, spent / power / LEAP**gives_up)
     precoder = found.precoder * (weight * power / spent).sqrt().to(found.power)[:, None, None]
     start = last.outcome.point._replace(precoder=precoder)
-    return job._replace(noise=noise * weight[:, None], error=None, start=start)
+    limits = job.limits and job.limits.scaled(weight)
+    return job._replace(noise=noise * weight[:, None], error=None, start=start, limits=limits)

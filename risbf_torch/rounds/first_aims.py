@@ -26,9 +26,8 @@ FAVOUR = 2.5
 
 def first_aims(job: Job, utility: Utility, seed: int | None) -> Aims:
     """A warm start's own SINRs and power. Without one, even weights over any floors, or random ones from a `seed`."""
-    assert job.power is not None
     assert job.least_sinr is not None
-    own, budget = job.problem.own, job.power.double()
+    own, budget = job.problem.own, job.most_power.double()
     sinr = job.least_sinr.clamp_min(1)
     if seed is not None:
         favour = FAVOUR * random_phases(own.shape[-1], seed, job.problem.direct).real.double()
@@ -49,9 +48,8 @@ def _likely_power(job: Job, utility: Utility) -> Tensor:
     The openings choose which groups to serve, and that depends on the power. So a budget that is far too large to
     spend must have no say in them.
     """
-    assert job.power is not None
     assert job.least_sinr is not None
-    problem, budget = job.problem, job.power.double()
+    problem, budget = job.problem, job.most_power.double()
     gains = by_slices(peak_snrs, job) / (budget * problem.own.any(-2).sum(-1))[:, None]
     snrs = torch.logspace(HIGHEST_DB / 10, LOWEST_DB / 10, POWERS, dtype=torch.double, device=budget.device)
     powers = (snrs[:, None] / (gains.amax(-1) + TINY**2)).minimum(budget)  # [powers, batch], from the highest down

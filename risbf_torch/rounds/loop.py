@@ -10,7 +10,7 @@ from risbf_torch.engine.batches import choose, keep, known_true
 from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.loops.driver import iterate
 from risbf_torch.engine.problem import Job, Point, Run
-from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.settings import UNSERVED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.methods.method import Brief, at_full_length, better_run
@@ -142,7 +142,7 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
     curves = (
         at_full_length(run, rounds.limit).curves if rounds.has_curve else delayed(found.curves, steps - found.steps)
     )
-    point = Point(scores.reflection, scores.precoder, found.shares)
+    point = Point(scores.reflection, scores.precoder, found.shares, prices=found.prices)
     outcome = concluded(Run(point, steps, done, {}, residual=found.residual), scores, found.fault)
     outcome = outcome._replace(memory=rounds.memory_for_gradients(best, last))
     return Run(outcome, steps, done, curves, None if best.loss is None else -best.loss)

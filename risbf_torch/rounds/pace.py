@@ -1,4 +1,4 @@
-"""Steps whose lengths adapt, each coordinate by itself."""
+"""Rprop (Riedmiller and Braun, 1993): steps whose lengths adapt, each coordinate by itself."""
 
 from typing import NamedTuple
 
@@ -11,18 +11,14 @@ GROWTH, SHRINKAGE = 1.3, 0.5
 SLOWEST, FASTEST = 0.2, 30.0
 """The range of the factors."""
 
+SLOWEST_UNDER_LIMITS = 0.005
+"""A group with antennas to itself cannot trade with the others, so a small change of its aim changes its cost much."""
+
 KINK = 100.0
 """At a kink the wanted move stays long however near the answer is. So the longer it is, the lower its factor may go."""
 
 LONGEST_MOVE = 1.0
 """The coordinates are logarithms, so this is a factor of e."""
-
-
-class Stride(NamedTuple):
-    """How boldly one round may move."""
-
-    fastest: float  # the highest factor
-    damping: float
 
 
 class Pace(NamedTuple):
@@ -35,22 +31,8 @@ class Pace(NamedTuple):
     def first(like: Tensor) -> "Pace":
         return Pace(torch.ones_like(like), torch.zeros_like(like))
 
-    def restarted(self) -> "Pace":
-        return Pace.first(self.factor)
-
-    def after(self, wanted: Tensor, fastest: float = FASTEST) -> "Pace":
+    def after(self, wanted: Tensor, slowest: float) -> "Pace":
         """The pace for these next moves."""
         agreement = wanted * self.wanted
         change = torch.where(agreement > 0, GROWTH, torch.where(agreement < 0, SHRINKAGE, 1.0))
-        return Pace((self.factor * change).clamp_max(fastest).maximum(SLOWEST / (1 + KINK * wanted.square())), wanted)
-
-    def move(self) -> Tensor:
-        return (self.factor * self.wanted).clamp(-LONGEST_MOVE, LONGEST_MOVE)
-
-    def damped_move(self, last: "Pace", damping: float) -> Tensor:
-        """The move, with a share of the change in the wanted one since the `last`. That calms a swing.
-
-        A high factor does not lengthen that share, which would then start a swing of its own.
-        """
-        ahead = damping * self.factor.clamp_max(1) * (self.wanted - last.wanted)
-        return (self.factor * self.wanted + ahead).clamp(-LONGEST_MOVE, LONGEST_MOVE)
+        return Pace((self.factor * change).clamp_max(FASTEST).maximum(slowest / (1 + KINK * wanted.square())), wanted)

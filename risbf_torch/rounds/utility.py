@@ -6,183 +6,225 @@ openings of each kind.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import choose, keep
+from risbf_torch.engine.batches import choose, finite, keep
 from risbf_torch.engine.derivatives import with_derivative_of
-from risbf_torch.engine.problem import Job
-from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.problem import Job, Point
+from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.algebra import times
-from risbf_torch.model.metrics import squared
-from risbf_torch.objectives import SUM_RATE, Objective
-from risbf_torch.rounds.aims import LONGEST_WANTED, OFF, Aims, Plane, off_level, plane_at
+from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.gradients.attach import GradientRule, with_gradients
+from risbf_torch.gradients.limits import planned_power
+from risbf_torch.methods.method import Brief
+from risbf_torch.model.solution import Status
+from risbf_torch.objectives import MAX_MIN, SUM_RATE, Objective
+from risbf_torch.rounds.aims import OFF
+from risbf_torch.rounds.ascent import MARGIN, Terms, next_aims, shortfall
+from risbf_torch.rounds.estimates import appraise, with_error_as_noise
 from risbf_torch.rounds.first_aims import first_aims
-from risbf_torch.rounds.limits import SETTLED, WithinLimits
-from risbf_torch.rounds.loop import Round, SolvePlain
-from risbf_torch.rounds.pace import FASTEST
-from risbf_torch.rounds.prices import Prices
-from risbf_torch.rounds.reading import Reading
-from risbf_torch.rounds.terms import MARGIN, Memory, Standing, Terms
-from risbf_torch.rounds.timetable import MOVING_PACE
+from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
+from risbf_torch.rounds.pace import Pace
+from risbf_torch.rounds.reading import read
 from risbf_torch.stages.results import Outcome
-from risbf_torch.utility import Slopes, Utility, least_by_group, refuse_utility
+from risbf_torch.stages.scoring import Outage, score
+from risbf_torch.utility import Utility, least_by_group, refuse_utility
 
-FORESIGHT = 2.0
-"""Under limits, the aims and the prices chase each other. As in Chambolle and Pock's primal-dual method, the aims count
-on this multiple of the prices' latest change, and neither lengthens its steps freely."""
+MOVING_ROUNDS, HELD_ROUNDS = 24, 40
+"""The rounds in which the surface moves, and the most that follow with it held. A grid is searched between them."""
 
-PACE_UNDER_LIMITS = 1.0
-"""The most that the aims then lengthen theirs."""
+STEPS, PRICED_STEPS = 12, 100
+"""The most steps of a round; and under limits, where an answer that is cut short loses what it is over them."""
 
-RISING = 0.02
-"""However little it costs so far, a group that wants to rise counts as unrest: this share of its wanted move."""
+RACE_ROUNDS, RACING = 8, -1
+"""The rounds that each opening takes before they are compared, and their index."""
+
+SETTLED = 200
+"""The multiple of the solver's tolerance by which the aims may be off at the end."""
+
+
+class _Memory(NamedTuple):
+    """What a round leaves for the next one, and for the gradients."""
+
+    terms: Terms  # of this round
+    found: Outcome  # under them
+    following: Terms
+    penalty: Tensor  # for floors that it misses
 
 
 @dataclasses.dataclass
-class ForUtility(WithinLimits):
-    """The rounds for a utility, with any floors under the SINRs, limits and error."""
+class ForUtility(Rounds):
+    """The rounds for a utility, with any floors under the SINRs, and any error."""
 
     objective: Utility
+    band: int
+    tolerance: float
+    outage: float | None
+    has_grid: bool  # whether the reflection is to be chosen from a finite set
+    reopens: bool  # whether the sum rate gives a second opening
+    starts: int
+    seed: int
+    attempt: int = 0  # which of the starts these rounds are
+    limit = MOVING_ROUNDS + HELD_ROUNDS
+    stops = takes_error = True
+
+    def later_starts(self) -> list[Rounds]:
+        """The aims decide which local optimum is the best, so each start takes all the rounds."""
+        return [dataclasses.replace(self, attempt=attempt, reopens=True) for attempt in range(1, self.starts)]
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
-        assert job.power is not None
-        self.objective.require_slope(job.problem.own.shape[-1], job.power[0])
-        return super().first(job, fault, solve)
+        """The best that the openings' races lead to. A warm start is only made valid."""
+        self.objective.require_slope(job.problem.own.shape[-1], job.most_power[0])
+        seed = self.seed + (self.attempt << 48) if self.attempt else None
+        terms = Terms.first(job, first_aims(job, self.objective, seed))
+        outcome = solve(self._plain(job, terms), MAX_MIN, fault, False, Brief(1) if job.is_warm else None, self.attempt)
+        opened = self._judged(job, outcome, terms, RACING)
+        if self.reopens and not job.is_warm:
+            opened = self._reopened(job, self._raced(job, opened, solve), solve)
+        return self._unranked(opened) if self.has_grid else opened
 
-    def memory_for_gradients(self, best: Round, last: Round) -> Memory:
-        """That of the last round, if it is as good. The aims can be right long before the prices are."""
+    def _reopened(self, job: Job, held: Round, solve: SolvePlain) -> Round:
+        """The better of a round, and of the race from the sum rate that has the utility's slopes at its aims."""
+        aims = held.memory.following.aims
+        terms = held.memory.following._replace(aims=aims._replace(pace=Pace.first(aims.pace.factor)))
+        least = least_by_group(job.problem, aims.sinr)
+        weights = self.objective.slopes(least, aims.power).by_sinr.nan_to_num(0, 0, 0) * (1 + 1 / (least + TINY))
+        weights = times(job.problem.own, weights / (weights.amax(-1, keepdim=True) + TINY)).clamp_min(OFF)
+        plain = self._plain(job, terms)._replace(problem=job.problem._replace(target=weights), importance=None)
+        outcome = solve(plain, SUM_RATE, held.outcome.fault, False, self.brief(job, RACING), self.attempt)
+        before = held._replace(memory=held.memory._replace(following=terms))
+        challenger = self._raced(job, self.update(job, before, outcome, RACING), solve)
+        best = better_round(challenger, held)
+        return best._replace(outcome=best.outcome._replace(steps=held.outcome.steps + challenger.outcome.steps))
+
+    def _raced(self, job: Job, now: Round, solve: SolvePlain) -> Round:
+        """The best round that an opening leads to, with the steps of all."""
+        best, steps = now, now.outcome.steps
+        for _ in range(RACE_ROUNDS):
+            now = next_round(self, solve, job, now.outcome.fault, now, RACING)
+            best, steps = better_round(best, now), steps + now.outcome.steps
+        return best._replace(outcome=best.outcome._replace(steps=steps))
+
+    def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
+        plain, start = self._plain(job, last.memory.following), last.outcome.point
+        reflection = start.reflection if index >= MOVING_ROUNDS else job.reflection
+        return plain._replace(start=start, reflection=reflection), MAX_MIN
+
+    def brief(self, job: Job, index: int) -> Brief:
+        return Brief(STEPS if job.limits is None else PRICED_STEPS, on_grid=index == MOVING_ROUNDS - 1)
+
+    def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
+        """A round that broke down ends its instance, which keeps its best round."""
+        now = self._judged(job, outcome, last.memory.following, index)
+        now = self._unranked(now) if self._is_off_grid(index) and index != RACING else now
+        is_whole = self._in_whole_band(outcome.fault == last.outcome.fault)
+        return choose(is_whole, now, self._unranked(last)._replace(is_settled=~is_whole))
+
+    def best_of(self, best: Round, now: Round, index: int) -> Round:
+        """Under a band's last surface, each channel keeps its own best round. They would seldom all be in one."""
+        if self.band == 1 or index < MOVING_ROUNDS:
+            return better_round(best, now)
+        assert now.loss is not None
+        is_alike = (best.outcome.scores.reflection == now.outcome.scores.reflection).flatten(1).all(1)
+        mixed = choose(self._in_whole_band(is_alike) & (self._loss(best, 1) < self._loss(now, 1)), best, now)
+        return choose(now.loss < torch.inf, mixed._replace(loss=self._loss(mixed, self.band)), best)
+
+    def scores(self, job: Job, best: Round) -> Scored:
+        assert best.loss is not None
+        found, memory = best.outcome.scores, best.memory
+        outage = self._outage(memory.following)
+        scores = score(self._aimed(job, memory.terms), self.objective, found.reflection, found.precoder, outage)
+        is_off_grid = (best.loss == torch.inf) & self.has_grid  # after a breakdown
+        return scores._replace(feasible=scores.feasible & ~is_off_grid)
+
+    def memory_for_gradients(self, best: Round, last: Round) -> _Memory:
+        """That of the last round, if it is as good. The aims can be right long before the exchange rate is."""
         assert best.value is not None
         assert last.value is not None
         is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
         return choose(self._in_whole_band(is_as_good), last.memory, best.memory)
 
-    def _challenged(self, job: Job, held: Round, solve: SolvePlain) -> Round:
-        """Under limits the sum rate opens at even prices too, since max-min's suit only the groups that it serves."""
-        if job.limits is not None:
-            even = Prices.even(held.outcome.fault, job.problem.direct.shape[-1])
-            held = self._reopened(job, held, even, solve)
-        return super()._challenged(job, held, solve)
+    def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
+        """The gradient is what max-min's level gains, at the exchange rate, and what the aims that move are worth."""
+        terms, found, following, _ = outcome.memory
+        found, aimed = found._replace(status=outcome.status), self._aimed(job, terms)
+        power = planned_power(aimed, found)
+        if terms.damped is not None:
+            damped = terms.damped._replace(error=with_derivative_of(terms.damped.error, self._error(job, outcome)))
+            terms = terms._replace(damped=damped, error_power=with_derivative_of(terms.error_power, power))
+        level = with_gradients(rule, self._plain(job, terms), MAX_MIN, found, band).objective
+        sinr, (_, _, rate, slopes, _) = least_by_group(job.problem, aimed.problem.target), following.aims
+        by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
+        change = keep(outcome.is_sound, rate * (level + TINY).log() + by_aims, 0)
+        return outcome.scores._replace(objective=with_derivative_of(outcome.scores.objective, change))
 
-    def _reopening(self, job: Job, now: Round) -> tuple[Job, Objective]:
-        """The sum rate that has the utility's slopes at the SINRs and the power that are aimed at."""
-        (plain, _), terms = super()._reopening(job, now), now.memory.following
-        problem = plain.problem
-        least = least_by_group(problem, terms.aims.sinr)
-        weights = self.objective.slopes(least, terms.aims.power).by_sinr.nan_to_num(0, 0, 0) * (1 + 1 / (least + TINY))
-        weights = weights / (weights.amax(-1, keepdim=True) + TINY)
-        problem = problem._replace(target=times(problem.own, weights).clamp_min(OFF))
-        return plain._replace(problem=problem, importance=None), SUM_RATE
-
-    def _first_terms(self, job: Job, fault: Tensor) -> Terms:
-        aims = first_aims(job, self.objective, self.seed + (self.attempt << 48) if self.attempt else None)
-        return super()._first_terms(job, fault)._replace(aims=aims, error_power=aims.power)
+    def _error(self, job: Job, outcome: Outcome) -> Tensor:
+        """The variance that counts as noise at the answer."""
+        assert job.error is not None
+        if self.outage is None:
+            return job.error
+        point = Point(outcome.scores.reflection, keep(outcome.is_sound, outcome.scores.precoder, 0))
+        return appraise(job, self.objective, point, Outage(self.outage)).error
 
     def _aimed(self, job: Job, terms: Terms) -> Job:
-        """A floor or a budget that binds passes its derivative on."""
-        assert job.power is not None
+        """The job with this round's weights and budget. A floor or a budget that binds passes its derivative on."""
         assert job.least_sinr is not None
         sinr, power, rate, *_ = terms.aims
         if job.needs_derivatives():
-            sinr = with_derivative_of(
-                sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + MARGIN + terms.margin[:, None]))
-            )
-            power = with_derivative_of(power, job.power * (power >= job.power))
+            sinr = with_derivative_of(sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + 2 * MARGIN)))
+            power = with_derivative_of(power, job.most_power * (power >= job.most_power))
         importance = rate if self.band > 1 else None
         return job._replace(problem=job.problem._replace(target=sinr), power=power, importance=importance)
 
-    def _change(self, job: Job, outcome: Outcome, plain_value: Tensor) -> Tensor:
-        """What the level gains, at the exchange rate; and what the floors and the power that move are worth."""
-        terms, following = outcome.memory.terms, outcome.memory.following
-        sinr = least_by_group(job.problem, self._aimed(job, terms).problem.target)
-        power = self._planned_power(job, terms)
-        slopes = following.aims.slopes
-        by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
-        return following.aims.rate * (plain_value + TINY).log() + by_aims
+    def _plain(self, job: Job, terms: Terms) -> Job:
+        """The job with no floor and no error that these terms make of it."""
+        job = self._aimed(job, terms)._replace(error=None, least_sinr=None)
+        if terms.error is None:
+            return job
+        return with_error_as_noise(job, terms.error, terms.error_power, terms.error_share)
 
-    def _valued(self, job: Job, reading: Reading, outcome: Outcome) -> tuple[Tensor, Standing]:
-        """Rounds that miss a floor rank behind all others, by how far they miss it."""
+    def _judged(self, job: Job, outcome: Outcome, terms: Terms, index: int) -> Round:
+        """Score a round's beamformers, and set the next round's terms. Rounds that miss a floor rank last."""
+        is_sound = outcome.fault == 0
+        reading = read(self._aimed(job, terms), self.objective, outcome, self._outage(terms), self.tolerance)
         value = self.objective.value(job.problem, reading.sinr, reading.power)
-        missed = _shortfall(job, reading) * (outcome.fault == 0)
-        is_wrong = value.isnan() & (outcome.fault == 0) & (missed == 0)
+        missed = shortfall(job, reading) * is_sound
+        is_wrong = value.isnan() & is_sound & (missed == 0)
         refuse_utility(is_wrong, "is NaN", least_by_group(job.problem, reading.sinr), reading.power)
-        return value, Standing(torch.where(missed > 0, 0, value), (missed > 0) * UNSERVED + missed)
 
-    def _next_terms(
-        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, index: int
-    ) -> tuple[Terms, Tensor]:
-        """Set the power, then any prices for that power, and then the SINRs that use up what those allow."""
-        assert job.power is not None
-        assert job.least_sinr is not None
-        last: Aims = terms.aims
-        misses = _shortfall(job, reading) > 0
-        terms = terms._replace(margin=terms.next_margin(misses, self.timetable.is_late(index)))
-        slopes = self._slopes(job, reading.sinr.maximum(job.least_sinr), reading.power, outcome.fault == 0)
-        plane, whole = self._planes(job, terms, reading, outcome, slopes)
-        log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
-        pace = last.pace.after(whole.wanted(log_rate), FASTEST if job.limits is None else PACE_UNDER_LIMITS)
-        log_rate = whole.log_rate(pace.factor, log_rate)
+        shares = outcome.shares_or_even(job.problem.present)
+        aims, unrest = next_aims(job, self.objective, terms.aims, reading, shares, is_sound)
+        following, noise_change = terms.after(job, aims, reading)
+        is_usable = is_sound & finite(unrest)
+        is_calm = (unrest <= SETTLED * self.tolerance) & (noise_change <= SETTLED * self.tolerance)
+        is_calm = (is_calm & (outcome.status == Status.CONVERGED)) | terms.was_calm
+        following = choose(is_usable, following, terms)._replace(was_calm=is_calm & (index >= MOVING_ROUNDS))
+        is_settled = self._in_whole_band(is_calm | ~is_usable) & (not self._is_off_grid(index))
+        outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
+        memory = _Memory(terms, outcome, following, (missed > 0) * UNSERVED + missed)
+        judged = Round(outcome, memory, is_settled, value)
+        return judged._replace(loss=self._loss(judged, self.band))
 
-        needed = plane.level_for_floors() / reading.sensitivity  # the log of the growth in power that meets the floors
-        for_floors = reading.power * needed.clamp_max(LONGEST_WANTED).exp()
-        saving = whole.aims(log_rate, pace.factor)[:, -1].minimum(-for_floors.log())
-        power = torch.where(saving > whole.group_floor[:, -1], (-saving).exp(), job.power)
+    def _loss(self, now: Round, band: int) -> Tensor:
+        assert now.value is not None
+        penalty = now.memory.penalty
+        loss = band_loss(self.objective, torch.where(penalty > 0, 0, now.value), now.outcome, band)
+        return loss + Band(band).repeated(Band(band).total(penalty))
 
-        prices, unrest, growth = terms.prices, torch.zeros_like(power), power / reading.power
-        if job.limits is not None:
-            used = squared(outcome.scores.precoder).double()
-            surplus = plane.surplus(log_rate)
-            asked = reading.taken + pad(times(used, surplus.expm1()), (0, 1))
-            stride = self.timetable.stride(job, index)._replace(fastest=MOVING_PACE)
-            prices, unrest = prices.after(asked, job.limits, power, reading.error_share, stride)
-            unrest = unrest.maximum((plane.cost * surplus).sum(-1))  # which shows an exchange rate that is too low
-            growth = prices.cost(prices.allowance(job.limits, power)) / prices.cost(reading.taken) / reading.room
-            dearer = (prices.of_beams(used) / terms.prices.of_beams(used)).log()
-            plane = plane._replace(log_ratio=plane.log_ratio - FORESIGHT * dearer)
+    def _unranked(self, now: Round) -> Round:
+        """The round, which cannot be the answer."""
+        return now._replace(loss=torch.full_like(now.memory.penalty, torch.inf))
 
-        factor, gain = pace.factor[:, :-1], reading.sensitivity * growth.log()
-        sinr = torch.where(job.problem.present, plane.aims(plane.log_rate(factor, log_rate, gain), factor).exp(), 1)
-        shift = (plane.shares * (sinr / last.sinr).log().abs()).sum(-1) + growth.log().abs()
-        unrest = unrest.maximum(shift).maximum(RISING * pace.wanted.amax(-1))
-        unspent = whole.by_group[:, -1] - whole.group_floor[:, -1]
-        misses_needlessly = misses & (needed < unspent + MARGIN)
-        aims = Aims(sinr, power, log_rate.exp(), slopes, pace)
-        return terms._replace(prices=prices, aims=aims), torch.where(misses_needlessly, 1, unrest)
+    def _is_off_grid(self, index: int) -> bool:
+        return self.has_grid and index < MOVING_ROUNDS - 1
 
-    def _planes(
-        self, job: Job, terms: Terms, reading: Reading, outcome: Outcome, slopes: Slopes
-    ) -> tuple[Plane, Plane]:
-        """What this round's answer shows can be had: at its power, and with the power free to move."""
-        assert job.power is not None
-        assert job.least_sinr is not None
-        floor, most = job.least_sinr * (1 + terms.margin[:, None]), job.power.double()
-        plane = plane_at(job.problem, reading.sinr, floor, outcome.shares_or_even(job.problem.present), slopes.by_sinr)
-        if job.limits is not None:
-            used = squared(outcome.scores.precoder) * reading.room[:, None, None]
-            plane = plane.under(terms.prices.headroom(used, job.limits))
-            most = terms.prices.allowance(job.limits, most).sum(-1)
+    def _outage(self, terms: Terms) -> Outage | None:
+        return None if self.outage is None else Outage(self.outage, terms.error)
 
-        # More power goes to the cheapest outlet, and a part of what it buys is lost to the error's noise.
-        share = (terms.prices.base_share(reading.taken) - reading.error_share) / (1 - reading.error_share)
-        return plane, plane.with_power(reading.power, most, reading.sensitivity * share.clamp_min(0), slopes.by_power)
-
-    def _slopes(self, job: Job, sinr: Tensor, power: Tensor, is_sound: Tensor) -> Slopes:
-        """The utility's slopes, taken no nearer to an SINR of 0 than a group that is off."""
-        has_users, is_sound = job.problem.own.any(-2), is_sound & (power > 0)
-        least = least_by_group(job.problem, sinr)
-        least, power = keep(is_sound, least.maximum(off_level(least)) * has_users, 1.0), keep(is_sound, power, 1.0)
-        by_sinr, by_power = self.objective.slopes(least, power)
-        by_sinr = torch.where(has_users, by_sinr, 0)
-        refuse_utility(is_sound & (by_sinr.sum(-1) + by_power).isnan(), "has a gradient that is NaN", least, power)
-        falls = (by_sinr < -1e-6 * by_sinr.abs().sum(-1, keepdim=True)).any(-1)
-        refuse_utility(is_sound & falls, "falls as an SINR rises", least, power)
-        return Slopes(by_sinr.clamp_min(0), by_power)
-
-
-def _shortfall(job: Job, reading: Reading) -> Tensor:
-    """The log of the largest factor by which a user is under its floor, with some room for rounding; or 0."""
-    assert job.least_sinr is not None
-    return (job.least_sinr * (1 + MARGIN / 4) / (reading.sinr + TINY)).amax(-1).clamp_min(1).log()
+    def _in_whole_band(self, holds: Tensor) -> Tensor:
+        band = Band(self.band)
+        return band.repeated(band.total(~holds) == 0)

@@ -8,11 +8,13 @@ from typing import Any
 
 import torch
 
+from risbf_torch.schedules.schedule import added_columns
 from risbf_torch.support.files import FileError, bundled, check_version, read_small, require_file, write_atomically
 
-FORMAT, VERSION = "risbf-schedule", 3
+FORMAT, VERSION = "risbf-schedule", 4
 """Version 2 adds the options `relative` and `layers`, with which the rows are knots. Version 3 adds `separate_passes`
-and its two columns. Earlier versions are read as they are."""
+and its two columns. Version 4 adds the accelerated step's `ADDED_COLUMNS`, which a file of an earlier version gets as
+it is read."""
 
 LIGHTNING_KEY = "risbf_schedule"
 """Where a Lightning checkpoint holds the same record as a schedule file."""
@@ -72,6 +74,8 @@ def read_record(source: str | Path, solver: str | None) -> dict[str, Any]:
         raise FileError(f"{path}: damaged: the schedule's columns are missing or differ in length")
     if not all(type(x) in (int, float) and 0 <= x < math.inf for column in columns for x in column):
         raise FileError(f"{path}: damaged: the schedule holds a value that is negative or not a finite number")
+    if record["version"] < 4 and record.get("step") == "accelerated":
+        record["schedule"] |= added_columns(len(columns[0]))
     return record
 
 

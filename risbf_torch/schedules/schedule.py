@@ -1,10 +1,11 @@
 """Per-iteration values as data: constant in paper mode, and learnable in an unrolled layer."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.row import UNTRAINED
@@ -12,6 +13,12 @@ from risbf_torch.support.arguments import Values, as_not_negative, within
 
 Columns = dict[str, list[float]]
 """A table by the names of its columns."""
+
+
+ADDED_COLUMNS = "price_step", "combiner_step", "smoothing"
+"""The accelerated step's last columns. A schedule from up to release 0.4 gets their untrained values."""
+
+FIRST_SMOOTHING = 0.5
 
 
 class Schedule(nn.Module):
@@ -91,6 +98,12 @@ class Schedule(nn.Module):
         self.log_gain.data = self.log_gain.data[:rows, :columns].clone()
         self.log_gain.grad = None
 
+    def add_columns(self) -> None:
+        """Give an accelerated step's table from up to release 0.4 the `ADDED_COLUMNS`."""
+        if widened := with_added_columns(self.state_dict(), ""):
+            self.names += ADDED_COLUMNS
+            self.initial, self.log_gain.data, self.log_gain.grad = widened["initial"], widened["log_gain"], None
+
     def _checked(self, name: str, value: Values, device: torch.device) -> tuple[int, Tensor]:
         """A column's place and its values."""
         if name not in self.names:
@@ -107,9 +120,34 @@ class Schedule(nn.Module):
         return f"{len(self)} × ({', '.join(self.names)})"
 
 
+def with_added_columns(state: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
+    """The tables of an accelerated step in a `state_dict` from up to release 0.4, with the `ADDED_COLUMNS`."""
+    found = {}
+    if lacks_added_columns(initial := state.get(f"{prefix}initial")):
+        added = initial.new_tensor(list(added_columns(len(initial)).values()))
+        found[f"{prefix}initial"] = torch.cat([initial, added.T], -1)
+    if lacks_added_columns(log_gain := state.get(f"{prefix}log_gain")):
+        found[f"{prefix}log_gain"] = pad(log_gain, (0, len(ADDED_COLUMNS)))
+    return found
+
+
+def added_columns(rows: int) -> Columns:
+    return {name: column for name, column in untrained_columns(rows).items() if name in ADDED_COLUMNS}
+
+
+def lacks_added_columns(table: object) -> TypeGuard[Tensor]:
+    return isinstance(table, Tensor) and table.ndim == 2 and table.shape[1] == len(UNTRAINED) - len(ADDED_COLUMNS)
+
+
 def untrained_columns(layers: int) -> Columns:
-    """Constants, with the phase step and the momenta fading over the last layers so that the beams can settle."""
+    """Constants, with the phase step and the momenta fading over the last layers so that the beams can settle.
+
+    The smoothing fades from the first layer on.
+    """
     tail = min(4, layers // 2)
     fade = [0.4 ** max(0, layer + 1 + tail - layers) for layer in range(layers)]
     fading = ("phase_step", "phase_momentum", "beam_momentum")
-    return {name: [value * (f if name in fading else 1) for f in fade] for name, value in UNTRAINED._asdict().items()}
+    columns = {
+        name: [value * (f if name in fading else 1) for f in fade] for name, value in UNTRAINED._asdict().items()
+    }
+    return columns | {"smoothing": [FIRST_SMOOTHING * (1 - layer / layers) ** 3 for layer in range(layers)]}

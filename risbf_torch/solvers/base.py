@@ -195,7 +195,7 @@ class QoSSolver(Solver):
             trace: record the objective at each step, in `Solution.trace`.
             schedule: for layers and paper mode, values that replace columns of the schedule, by name. Each broadcasts
                 with `[..., layers]`. With `knots`, the last axis may instead have a value for each knot.
-            limits: for a joint solver, power limits on antennas, sites or an active surface.
+            limits: power limits on antennas, sites or an active surface. The paper's step refuses them.
         """
         return self._call(
             channels, target_sinr, start=start, reflection=reflection, trace=trace, schedule=schedule, limits=limits
@@ -232,7 +232,7 @@ class _BudgetSolver(Solver):
             trace: record the objective at each step, in `Solution.trace`.
             schedule: for layers and paper mode, values that replace columns of the schedule, by name. Each broadcasts
                 with `[..., layers]`. With `knots`, the last axis may instead have a value for each knot.
-            limits: for a joint solver, power limits on antennas, sites or an active surface.
+            limits: power limits on antennas, sites or an active surface. The paper's step refuses them.
         """
         return self._call(
             channels, power, weights, start=start, reflection=reflection, trace=trace, schedule=schedule, limits=limits
@@ -260,7 +260,10 @@ def _refuse_others(solver: str, options: Mapping[str, Any]) -> None:
         if name not in _MODEL_OPTIONS:
             raise TypeError(f"{solver} got an unexpected keyword argument {name!r}")
         if value is not None and value is not False:
-            raise ValueError(f"{name} and {solver} do not go together. A joint solver, such as JointMMF, takes it")
+            layers = ", and so do layers with the accelerated step" * ("surface" in name)
+            raise ValueError(
+                f"{name} and {solver} do not go together. A joint solver, such as JointMMF, takes it{layers}"
+            )
 
 
 def required_budget(power: Values | None) -> Values:

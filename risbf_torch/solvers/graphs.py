@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
 from risbf_torch.support.arguments import Values, as_tensor
@@ -14,9 +15,11 @@ from risbf_torch.support.arguments import Values, as_tensor
 class Captured:
     """A solver's call, recorded on buffers of its own. Calling it copies new inputs in and replays it."""
 
-    def __init__(self, solver: Solver, channels: Channels, values: Sequence[Values]) -> None:
+    def __init__(
+        self, solver: Solver, channels: Channels, values: Sequence[Values], limits: Limits | None = None
+    ) -> None:
         _require_one_gpu(solver, channels.device)
-        self._buffers = GraphInputs(channels, values)
+        self._buffers = GraphInputs(channels, values, limits)
         self._device = channels.device
         # The graph reads the schedule at these addresses, even if the solver is dropped or moved.
         self._held = solver, [tensor.detach() for tensor in (*solver.parameters(), *solver.buffers())]
@@ -26,14 +29,14 @@ class Captured:
             side.wait_stream(torch.cuda.current_stream())
             with torch.cuda.stream(side):  # libraries and kernels load on first use, which must not be recorded
                 for _ in range(2):
-                    solver(self._buffers.channels, *self._buffers.values)
+                    solver(self._buffers.channels, *self._buffers.values, limits=self._buffers.limits)
             torch.cuda.current_stream().wait_stream(side)
             with torch.cuda.graph(self._graph, stream=side):
-                self._solution = solver(self._buffers.channels, *self._buffers.values)
+                self._solution = solver(self._buffers.channels, *self._buffers.values, limits=self._buffers.limits)
 
-    def __call__(self, channels: Channels, *values: Values) -> Solution:
+    def __call__(self, channels: Channels, *values: Values, limits: Limits | None = None) -> Solution:
         with torch.cuda.device(self._device):
-            self._buffers.load(channels, values)
+            self._buffers.load(channels, values, limits)
             self._graph.replay()
             return self._solution.map(Tensor.clone)
 
@@ -48,15 +51,20 @@ def _require_one_gpu(solver: Solver, device: torch.device) -> None:
 class GraphInputs:
     """Copies of a call's inputs at fixed addresses."""
 
-    def __init__(self, channels: Channels, values: Sequence[Values]) -> None:
+    def __init__(self, channels: Channels, values: Sequence[Values], limits: Limits | None = None) -> None:
+        def copied(value: Values) -> Tensor:
+            return as_tensor("values", value).detach().to(channels.device, torch.float64, copy=True)
+
         self.channels = channels._map(lambda tensor, _: tensor.detach().clone(memory_format=torch.contiguous_format))
-        self.values = [as_tensor("values", x).detach().to(channels.device, torch.float64, copy=True) for x in values]
+        self.values = [copied(value) for value in values]
+        self.limits, self._first_limits = (limits and limits._map(copied) for _ in range(2))
 
     @torch.no_grad()
-    def load(self, channels: Channels, values: Sequence[Values]) -> None:
-        held = _by_name(self.channels, self.values)
-        given = _by_name(channels, values)
-        require_alike(signature_of(self.channels, self.values), channels, values)
+    def load(self, channels: Channels, values: Sequence[Values], limits: Limits | None = None) -> None:
+        """With no `limits`, it loads those that were captured."""
+        limits = limits or self._first_limits
+        held, given = _by_name(self.channels, self.values, self.limits), _by_name(channels, values, limits)
+        require_alike(signature_of(self.channels, self.values, self.limits), channels, values, limits)
         for name, buffer in held.items():
             buffer.copy_(given[name])
 
@@ -64,17 +72,20 @@ class GraphInputs:
 Signature = tuple[Sequence[int], dict[str, list[int]]]
 
 
-def signature_of(channels: Channels, values: Sequence[Values]) -> Signature:
-    """The groups, and each input's shape."""
-    return channels.groups, {name: list(tensor.shape) for name, tensor in _by_name(channels, values).items()}
+def signature_of(channels: Channels, values: Sequence[Values], limits: Limits | None) -> Signature:
+    """The groups; and each input's shape, with the labels of any sites."""
+    shapes = {name: list(tensor.shape) for name, tensor in _by_name(channels, values, limits).items()}
+    sites = {} if limits is None or limits.sites is None else {"sites": as_tensor("sites", limits.sites).tolist()}
+    return channels.groups, shapes | sites
 
 
-def require_alike(captured: Signature, channels: Channels, values: Sequence[Values]) -> None:
-    if (given := signature_of(channels, values)) != captured:
+def require_alike(captured: Signature, channels: Channels, values: Sequence[Values], limits: Limits | None) -> None:
+    if (given := signature_of(channels, values, limits)) != captured:
         raise ValueError(
             f"expected the captured groups and shapes, {captured[0]} and {captured[1]}; got {given[0]} and {given[1]}"
         )
 
 
-def _by_name(channels: Channels, values: Sequence[Values]) -> dict[str, Tensor]:
-    return channels._tensors() | {f"argument {index + 2}": as_tensor("values", x) for index, x in enumerate(values)}
+def _by_name(channels: Channels, values: Sequence[Values], limits: Limits | None) -> dict[str, Tensor]:
+    named = {f"argument {index + 2}": value for index, value in enumerate(values)} | (limits._given() if limits else {})
+    return channels._tensors() | {name: as_tensor("values", value) for name, value in named.items()}

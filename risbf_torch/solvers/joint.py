@@ -1,6 +1,5 @@
 """Solvers that take phases and precoder together to a stationary point."""
 
-import functools
 from typing import Any
 
 import torch
@@ -16,16 +15,12 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, require_surface
-from risbf_torch.solvers.ambf import AMBF
-from risbf_torch.solvers.apsa import APSA
+from risbf_torch.schedules.openings import opening_table
+from risbf_torch.schedules.schedule import lacks_added_columns, with_added_columns
 from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, required_budget
-from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.stages.job import WarmStart, with_schedule
 from risbf_torch.support.arguments import Array, Values, positive, whole
-from risbf_torch.support.transforms import outside_transforms
 from risbf_torch.utility import Function, Utility
-
-OPENING_LAYERS = 12
 
 TOLERANCE = 1e-5
 
@@ -64,8 +59,8 @@ class JointSolver(LayerSolver):
             openings: the random points of each start. With `starts` given, the default is 3, or 8 for the sum rate.
                 A warm start that holds a precoder skips them.
             tolerance: stop once a further step predicts less than this relative gain in SINR. The default is 1e-5,
-                and up to 64 times that for 24 or more unicast users on a surface. Another `surface`, users with several
-                antennas and a large shared surface stop at ten times this.
+                and up to 64 times that for 24 or more unicast users on a surface. Most other surfaces, and a large
+                shared one, stop at ten times this.
             max_steps: the most steps of each start.
             shared_surface: the channels along the last batch axis share one reflection. They may be subcarriers or
                 fading draws. Each keeps its own precoder, targets and budget. The surface optimises their mean power,
@@ -90,8 +85,13 @@ class JointSolver(LayerSolver):
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
         self._set(surface=require_surface(surface), shared_surface=bool(shared_surface), outage=require_outage(outage))
         refuse_options(surface, outage, self.phase_bits, self._recipe().gradients.option)
-        layers = (APSA if self.objective.has_budget else AMBF).pretrained(layers=OPENING_LAYERS)
-        self.register_buffer("_opening", layers.schedule(), persistent=False)
+        table = opening_table("APSA" if self.objective.has_budget else "AMBF")
+        self.register_buffer("_opening", table.to(torch.get_default_device(), copy=True), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if lacks_added_columns(self._buffers.get("_opening")):
+            self._opening = with_added_columns({"initial": self._opening}, "")["initial"]
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         state.pop(f"{prefix}_opening.initial", None)  # release 0.1.0 saved its opening layers with a model's state
@@ -143,17 +143,10 @@ class JointRate(RateSolver, JointSolver):
     """
 
     def _ready(self, job: Job, trace: bool) -> Job:
+        """Among many groups, the opening of max-min would switch off some that pay."""
         if job.problem.own.shape[-1] < MANY_GROUPS:
             return super()._ready(job, trace)
-        return with_schedule(job, _rate_opening())
-
-
-@functools.cache
-@outside_transforms()
-def _rate_opening() -> Tensor:
-    """The rate's own last layers. Among many groups, those of max-min switch off some that would pay."""
-    with torch.device("cpu"):
-        return RateLayers.pretrained().schedule()[-OPENING_LAYERS:].double()
+        return with_schedule(job, opening_table("RateLayers"))
 
 
 class JointUtility(JointSolver):

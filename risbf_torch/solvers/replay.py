@@ -11,6 +11,7 @@ from risbf_torch.call import one_launch
 from risbf_torch.call.route import choose_route
 from risbf_torch.engine import backends
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.graphs import require_alike, signature_of
 from risbf_torch.stages.high_snr import CLEAR
@@ -27,11 +28,14 @@ class Replay:
 
     @outside_transforms()
     @torch.no_grad()
-    def __init__(self, solver: "ScheduledSolver", channels: Channels, values: Sequence[Values]) -> None:
-        self._solver, self._signature = solver, signature_of(channels, values)
+    def __init__(
+        self, solver: "ScheduledSolver", channels: Channels, values: Sequence[Values], limits: Limits | None
+    ) -> None:
+        self._solver, self._signature = solver, signature_of(channels, values, limits)
+        self._limits = limits and limits._map(lambda value: as_tensor("limits", value).detach().clone())
         self._launch = None
-        solver(channels, *values)  # which checks the arguments, and tries the kernel
-        job = solver._ready(solver._job(channels, *values), False)
+        solver(channels, *values, limits=limits)  # which checks the arguments, and tries the kernel
+        job = solver._ready(solver._job(channels, *values, limits=limits), False)
         if channels.present is None and job.error is None and job.has_surface and not solver.objective.by_group:
             route = choose_route(solver._recipe(), job)
             self._job = tree_map_only(Tensor, _buffer, rows(job, 0, job.batch.numel()))
@@ -39,10 +43,11 @@ class Replay:
             self._launch = one_launch.prepared(route, self._job, backends.select(solver.backend, job.problem, 1, False))
 
     @torch.no_grad()
-    def __call__(self, channels: Channels, *values: Values) -> Solution:
-        require_alike(self._signature, channels, values)
+    def __call__(self, channels: Channels, *values: Values, limits: Limits | None = None) -> Solution:
+        limits = limits or self._limits
+        require_alike(self._signature, channels, values, limits)
         found = None if self._launch is None else self._replayed(channels, values)
-        return self._solver(channels, *values) if found is None else found
+        return self._solver(channels, *values, limits=limits) if found is None else found
 
     def _replayed(self, channels: Channels, values: Sequence[Values]) -> Solution | None:
         """The solution, unless it needs an error, a warning or deeper nulls."""

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import torch
 
-from risbf_torch.call.route import Recipe
+from risbf_torch.call.route import Recipe, refuse_options
 from risbf_torch.call.stepping import LayerState, first_state, last_solution, next_state
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import Rule
@@ -18,9 +18,11 @@ from risbf_torch.engine.steps.row import Row
 from risbf_torch.gradients.attach import THROUGH_STEPS
 from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import Surface, require_surface
 from risbf_torch.schedules import checkpoint
-from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns
+from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns, with_added_columns
 from risbf_torch.solvers.base import LayerSolver
 from risbf_torch.solvers.graphs import Captured
 from risbf_torch.solvers.replay import Replay
@@ -67,9 +69,18 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
     """The rows of `pretrained("paper")` in releases 0.2.0 and 0.3.0."""
 
     def __init__(self, schedule: Schedule, plan: Plan | None, *, checkpointing: bool = False, **options: Any) -> None:
+        model = {name: options.pop(name, None) for name in ("surface", "shared_surface") if plan is None}
         super().__init__(**options)
+        if model:
+            self._set(surface=require_surface(model["surface"]), shared_surface=bool(model["shared_surface"]))
+            refuse_options(self.surface, None, self.phase_bits, None)
         self.step = "accelerated" if plan is None else "paper"
         self.schedule, self._plan, self._checkpointing = schedule, plan, checkpointing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.step == "accelerated":
+            self.schedule.add_columns()
 
     @classmethod
     def unrolled(
@@ -93,7 +104,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             knots: learn only this many evenly spaced rows, and interpolate the layers between them.
             options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`.
                 A column of the schedule is an option too, as in `phase_step=0.5`. Give its first value, or a value
-                for each row. The options below are for the paper's step.
+                for each row.
+            surface, shared_surface: as for a joint solver. The paper's step refuses them, and has the options below.
             relative: measure each step against the size of its subgradient. The same schedule then suits any size and
                 SNR. Without it, the schedule starts from the paper's constants.
             layers_per_round: AMBF solves for the precoder once in this many layers. The default is 8.
@@ -122,7 +134,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
                 step has 24 and 12. The paper's step has 2,048, 512 and 24 for AMBF, and 320, 80 and 24 for APSA. A
                 saved schedule with `knots` is stretched to any depth.
             options: those of every solver: `seed`, `backend`, `phase_bits`, `memory_limit` and `gradient_steps`.
-                It also takes `checkpointing`, as `unrolled` does.
+                It also takes `checkpointing`, `surface` and `shared_surface`, as `unrolled` does.
         """
         if layers is not None and source in cls._STEPS:
             record = checkpoint.read_shipped(str(source), cls._NAME, whole("layers", layers))
@@ -197,15 +209,16 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         """Write the layers as a JSON file for `pretrained`. `config` is any plain record of how they were trained."""
         checkpoint.write_record(path, self._record(config))
 
-    def capture(self, channels: Channels, *values: Any) -> Callable[..., Solution]:
+    def capture(self, channels: Channels, *values: Any, limits: Limits | None = None) -> Callable[..., Solution]:
         """Prepare these layers for many calls of one shape, with no gradients.
 
         Pass the arguments of a call, by position. It returns a function that takes the same arguments, with the same
         shapes. On a GPU, that replays a CUDA graph. On a CPU, it skips the checks and the routing of each call.
+        That function may take `limits` of the same shapes too, and otherwise keeps these.
         """
         if self._synchronises:
             raise RuntimeError("only unrolled or pretrained layers can be captured: paper mode stops on convergence")
-        return (Replay if channels.device.type == "cpu" else Captured)(self, channels, values)
+        return (Replay if channels.device.type == "cpu" else Captured)(self, channels, values, limits)
 
     @classmethod
     def _untrained(cls, rows: int) -> Columns:
@@ -229,6 +242,11 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
         """The paper's algorithm with fixed loop lengths."""
         raise NotImplementedError
 
+    def _on(self, surface: Surface | None) -> Self:
+        """Layers that share this schedule, on another surface."""
+        options = self._options | {"surface": surface, "shared_surface": self.shared_surface}
+        return type(self)(self.schedule, self._plan, checkpointing=self._checkpointing, **options)
+
     def _structure(self) -> dict[str, Any]:
         """The options of `_layers` that a file must keep."""
         return {} if len(self.schedule) == len(self.schedule.initial) else {"layers": len(self.schedule)}
@@ -248,6 +266,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             state |= self.schedule.state_dict(prefix=f"{prefix}schedule.")  # so that nothing is overwritten
         elif own is not None and kind is None and table is not None:
             self._take_former_table(table, own)
+        elif self.step == "accelerated":
+            state |= with_added_columns(state, f"{prefix}schedule.")
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _take_former_table(self, table: torch.Tensor, own_kind: str) -> None:
@@ -299,6 +319,7 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             gradients=self._gradients(THROUGH_STEPS),
             checkpointing=self._checkpointing,
             synchronises=self._synchronises,
+            shared_surface=self.shared_surface,
             may_stall=self._synchronises and self._turns_phases,
         )
 
@@ -324,7 +345,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
             raise ValueError(f"state: {state} comes from other layers than these {len(self.schedule)} of {self._NAME}")
 
     def extra_repr(self) -> str:
-        return f"step={self.step!r}, backend={self.backend!r}"
+        surface = "" if self.surface is None else f", surface={self.surface}"
+        return f"step={self.step!r}, backend={self.backend!r}{surface}"
 
 
 def _column(name: str, given: Values, default: list[float]) -> list[float]:

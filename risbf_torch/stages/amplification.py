@@ -5,6 +5,7 @@ from torch import Tensor
 
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.scaling import by_stream
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.surface import dimmed, imitation, is_amplifying
 
@@ -30,12 +31,6 @@ def as_passive(job: Job) -> Job:
     outgoing = outgoing * _likely_gain(job).sqrt().to(outgoing.real)[..., None, None]
     element_noise = by_stream(job, squared(outgoing).sum(-1)) * (surface.noise() or 0.0) / job.user_antennas
     return job._replace(problem=job.problem._replace(outgoing=outgoing), noise=job.noise + element_noise, surface=None)
-
-
-def by_stream(job: Job, gains: Tensor) -> Tensor:
-    """From each row's gain to that of each stream's user, over all of its antennas."""
-    by_user = gains.unflatten(-1, (-1, job.user_antennas)).sum(-1)
-    return by_user.repeat_interleave(job.noise.shape[-1] // by_user.shape[-1], -1)
 
 
 def _likely_gain(job: Job) -> Tensor:

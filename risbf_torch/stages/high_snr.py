@@ -11,12 +11,12 @@ from torch import Tensor
 from risbf_torch.engine.batches import detached, replaced, taken
 from risbf_torch.engine.problem import Job, Problem
 from risbf_torch.engine.settings import Ceiling
-from risbf_torch.engine.steps.scaling import Scored, peak_gains, under_ceiling, user_gains
+from risbf_torch.engine.steps.scaling import Scored, by_stream, peak_gains, under_ceiling, user_gains
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.system import Reception
 from risbf_torch.model.units import to_db
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.amplification import as_passive, by_stream
+from risbf_torch.stages.amplification import as_passive
 from risbf_torch.stages.results import Outcome
 from risbf_torch.stages.scoring import Outage, by_slices, score, slice_size
 from risbf_torch.support.transforms import is_differentiated
@@ -45,20 +45,20 @@ def under_outer_ceiling(job: Job) -> Job:
     """Hold a `cleaned` job's SNRs to the outer loop's ceiling, as `normalise` does for the engine."""
     if job.power is None:
         return job
-    power, noise = by_slices(_quieter, job)
-    return job._replace(power=power, noise=noise)
+    most = job.most_power
+    power, noise = by_slices(_quieter, job._replace(power=most))
+    return job._replace(power=power, noise=noise, limits=job.limits and job.limits.scaled(power / most))
 
 
 def peak_snrs(job: Job) -> Tensor:
     """About each stream's SNR if its user had the whole budget, and a surface that is free were aligned to it."""
-    assert job.power is not None
     passive = as_passive(job)
     if job.reflection is None:
         gains = peak_gains(*user_gains(passive.problem), job.problem.outgoing.shape[-1])
     else:
         system = job.system()
         gains = squared(system.channel(system.leaving(job.reflection)).to(torch.cdouble)).sum(-1)
-    return by_stream(job, gains) * job.power[..., None] / passive.noise
+    return by_stream(job, gains) * job.most_power[..., None] / passive.noise
 
 
 def _quieter(job: Job) -> tuple[Tensor, Tensor]:

@@ -16,9 +16,11 @@ from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.starts import cold_start, setting_of
 from risbf_torch.model.metrics import has_fast_products, without_absent
 from risbf_torch.model.solution import Status
 from risbf_torch.stages.high_snr import under_outer_ceiling
+from risbf_torch.stages.models import best_combiners, fitted_prices, normalised
 from risbf_torch.support.transforms import in_numpy
 
 
@@ -94,8 +96,8 @@ def _has_good_input(job: Job) -> Tensor:
 def _without_bad(job: Job, is_good: Tensor) -> Job:
     """Give an instance with bad input zero links, and ones for its other numbers."""
     given = job.problem
-    links = (keep(is_good, link, 0.0) for link in given[:3])
-    problem = Problem(*links, keep(is_good, given.target, 1.0), given.own, given.present)  # type: ignore[call-arg]
+    direct, incoming, outgoing = (keep(is_good, link, 0.0) for link in given[:3])
+    problem = Problem(direct, incoming, outgoing, keep(is_good, given.target, 1.0), given.own, given.present)
     rest = job._replace(problem=None, schedule=None)  # type: ignore[arg-type]
     rest = tree_map_only(Tensor, lambda tensor: keep(is_good, tensor, 1.0), rest)
     return rest._replace(problem=problem, schedule=job.schedule)
@@ -112,11 +114,10 @@ def without_silent_start(job: Job) -> Job:
 def for_engine(job: Job, fault: Tensor, backend: Backend, seed: int) -> tuple[Job, Tensor, Tensor]:
     """Normalise a `cleaned` job for the engine. Returns it with a start, the unit of its precoders, and the faults.
 
-    A fixed reflection becomes part of the direct path. The engine reads neither the noise nor the power of the result.
+    The engine reads only the problem, the start and the schedule of the result.
     """
-    seen = job if job.reflection is None else job._replace(problem=job.problem.under(job.reflection))
-    problem, unit, has_paths = backend.normalise(seen)
-    if backend is loops and has_fast_products():
+    problem, unit, has_paths = normalised(job, backend)
+    if (backend is loops or problem.model.calls_surface) and has_fast_products():
         problem = problem.double()  # which TF32 leaves alone, in the backward pass too
     problem, fault = _without_unreached(problem, fault, has_paths)
     return job._replace(problem=problem, start=_first_point(job, problem, unit, seed), reflection=None), unit, fault
@@ -167,16 +168,22 @@ def first_phases(job: Job, seed: int) -> Tensor:
 
 def _first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
     """The warm start in the problem's units, or random phases."""
-    given, start = job.problem, job.start
-    reflection = first_phases(job._replace(problem=problem), seed)
+    start, outgoing = job.start, problem.outgoing
+    cold = cold_start(problem, random_phases(outgoing.shape[-1], seed, outgoing).expand(len(outgoing), -1), 1, seed)
     if start is None:
-        return Point(reflection)
-    precoder = None if start.precoder is None else in_unit(start.precoder, given, unit)
-    shares = start.shares
-    if shares is not None:
-        shares = (shares.double().clamp_min(0) + 1e-12) * given.present
-        shares = shares / shares.sum(-1, keepdim=True)
-    return Point(reflection, precoder, shares)
+        return cold
+    point = cold._replace(reflection=setting_of(problem, start.reflection)) if job.turns_surface else cold
+    if start.shares is not None:
+        shares = (start.shares.double().clamp_min(0) + 1e-12) * problem.present
+        point = point._replace(shares=shares / shares.sum(-1, keepdim=True))
+    if start.precoder is None:
+        return point
+    point = point._replace(precoder=in_unit(start.precoder, problem, unit))
+    if point.combiners is not None:
+        point = point._replace(combiners=best_combiners(job, start, point.combiners))
+    if point.prices is not None:
+        point = point._replace(prices=fitted_prices(problem, point) if start.prices is None else start.prices)
+    return point
 
 
 def in_unit(precoder: Tensor, problem: Problem, unit: Tensor) -> Tensor:

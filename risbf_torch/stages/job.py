@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map_only
 
+from risbf_torch.engine.harmonics import harmonics_of
 from risbf_torch.engine.problem import Job, Point, Problem
 from risbf_torch.model.beamformers import warn_of_slips
 from risbf_torch.model.channels import Channels, flat_rows, require_channels
@@ -89,15 +90,15 @@ def make_job(
         own=spread(own, 2),
         present=by_stream(present),
     )
-    reflection_axes = len(given.reflection_axes)
+    own_axes = len(given.reflection_axes)
     if point is not None:
-        point = Point(spread(point.reflection, reflection_axes), spread(point.precoder, 2), spread(point.shares, 1))
+        point = Point(spread(point.reflection, own_axes), spread(point.precoder, 2), spread(point.shares, 1))
     return Job(
         problem,
         noise=by_stream(channels.noise_power),
         power=spread(budget, 0),
         start=point,
-        reflection=spread(fixed, reflection_axes),
+        reflection=spread(fixed, own_axes),
         error=None if channels.error_variance is None else by_stream(channels.error_variance),
         surface=surface,
         user_antennas=channels.user_antennas,
@@ -106,6 +107,7 @@ def make_job(
         limits=table,
         least_sinr=None if floors is None else by_stream(floors),
         rivals=sum(size * (size - 1) for size in Counter(channels.groups).values()),
+        harmonics=harmonics_of(surface, channels.elements),
     )
 
 
@@ -152,7 +154,7 @@ class _Arguments:
         self.channels = channels
         self.surface = surface
         self.batch: Sequence[int] = channels.batch_shape
-        self.reflection_axes = _reflection_axes(channels, surface)
+        self.reflection_axes = reflection_axes(channels.elements, surface)
 
     def by_user(self, name: str, value: Values) -> Tensor:
         channels = self.channels
@@ -232,9 +234,9 @@ class _Arguments:
         return tensor.to(self.channels.device, self.channels.dtype)
 
 
-def _reflection_axes(channels: Channels, surface: Surface | None) -> dict[str, int]:
+def reflection_axes(elements: int, surface: Surface | None) -> dict[str, int]:
     """The sizes of a reflection's axes, by the names that a message gives them."""
-    shape = (channels.elements,) if surface is None else tuple(surface.shape(channels.elements))
-    if shape == (channels.elements,):
-        return {"elements": channels.elements}
+    shape = (elements,) if surface is None else tuple(surface.shape(elements))
+    if shape == (elements,):
+        return {"elements": elements}
     return {f"axis {index + 1} of {type(surface).__name__}": size for index, size in enumerate(shape)}

@@ -70,8 +70,10 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
         return Reception(rows @ precoder, system.white(precoder), element_noise)
 
     precoder = precoder.to(torch.cdouble) * given.own.any(-2, keepdim=True)
+    if job.limits is not None:
+        precoder = precoder * job.limits.is_on(precoder[..., 0])[..., None]
     if job.power is not None:
-        room = room_for(job, squared(precoder).sum(-1), *system.radiated(precoder, exact))
+        room = _room_for(job, squared(precoder).sum(-1), *system.radiated(precoder, exact))
         factors = (room * (1 - 4 * rounding))[..., None]
     elif outage is None:
         channel = Reception(rows, None, element_noise).through(system.best_combiners(reception(precoder)))
@@ -93,15 +95,13 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
         hint = outage.hint(system.noise, precoder)
         sinr = hearing.level(outage.probability, hint) * (1 - rounding)
     if combiners is not None:
-        noise = system.noise.unflatten(-1, (system.users, -1))
-        combiners = (combiners * noise.rsqrt()[..., None]).to(dtype)
+        combiners = system.unscaled(combiners).to(dtype)
 
     power = system.spent(precoder, exact).total
     feasible = smallest_margin(given, sinr) >= 1 if job.power is None else power <= job.power
     feasible = feasible & system.surface.holds(reflection)
     if job.limits is not None:
-        fullest = job.limits.fullest(squared(precoder).sum(-1), system.radiated(precoder, exact).total)
-        feasible = feasible & (fullest <= 1)
+        feasible = feasible & (job.limits.fullest(system.by_source(precoder, exact)) <= 1)
     if job.least_sinr is not None:
         feasible = feasible & (sinr >= job.least_sinr).all(-1)
     value = objective.value(given, sinr, power)
@@ -109,14 +109,13 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
     return Scored(rounded, reflection, sinr.to(real), power.to(real), value.to(real), feasible, combiners)
 
 
-def room_for(job: Job, by_antenna: Tensor, amplified: Tensor, idle: Tensor) -> Tensor:
+def _room_for(job: Job, by_antenna: Tensor, amplified: Tensor, idle: Tensor) -> Tensor:
     """The largest factor on a precoder's power that keeps the job's budget and its limits.
 
     `amplified` and `idle` are what `System.radiated` gives.
     """
-    room = torch.full_like(idle, torch.inf)
-    if job.power is not None:
-        room = (job.power - idle).clamp_min(0) / (by_antenna.sum(-1) + amplified + TINY**2)
+    assert job.power is not None
+    room = (job.power - idle).clamp_min(0) / (by_antenna.sum(-1) + amplified + TINY**2)
     return room if job.limits is None else room.minimum(job.limits.room(by_antenna, amplified, idle))
 
 

@@ -14,7 +14,7 @@ from risbf_torch.engine.problem import Run
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine
-from risbf_torch.methods.outer.task import Task, side_by_side, split_parameters
+from risbf_torch.methods.outer.task import Task, side_by_side
 from risbf_torch.model.surface import Surface, nearest_choice
 from risbf_torch.support.progress import report
 from risbf_torch.surfaces.common import as_parameters, as_values
@@ -53,7 +53,7 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
     """The better of plain and gradual rounding, and a local search from there. It keeps the run's other fields."""
     run, steps = relaxed, relaxed.steps
     for share in HELD_SHARES:
-        holding = task._replace(held=_nearest_share(task.surface, run.state.found.design.reflection, share))
+        holding = task._replace(held=_nearest_share(task.surface, run.state.found.reflection, share))
         first = probe(engine, holding, run.state.parameters, run.state.found.beams)
         run = descend_on(engine, holding, first, STAGE_STEPS)
         steps = steps + run.steps
@@ -63,17 +63,14 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
     def rounded(task: Task, case: tuple[Probe, Tensor]) -> Probe:
         return _probe_at(engine, task, case[0], nearest_choice(task.surface, case[1]))
 
-    loose = relaxed.state.found.design.reflection
-    sets = [[(now, now.found.design.reflection) for now in (relaxed.state, run.state)]]
+    loose = relaxed.state.found.reflection
+    sets = [[(now, now.found.reflection) for now in (relaxed.state, run.state)]]
     sets += [[(relaxed.state, loose * cmath.exp(1j * turn)) for turn in turns] for turns in TURNS]
     probes = iter(side_by_side(free, list(itertools.chain(*sets)), rounded))
     firsts = [functools.reduce(better_probe, itertools.islice(probes, len(cases))) for cases in sets]
     searches = side_by_side(free, firsts, functools.partial(_search_locally, engine))
     best = functools.reduce(better_probe, (search.state.now for search in searches))
     steps = steps + sum(search.steps for search in searches)
-    if task.job.user_antennas > 1:
-        holding = free._replace(held=best.found.design.reflection)
-        best = descend_on(engine, holding, probe(engine, holding, best.parameters, best.found.beams), MOST_TRIALS).state
     return relaxed._replace(state=best, steps=steps, score=-best.loss)
 
 
@@ -85,9 +82,7 @@ def _nearest_share(surface: Surface, reflection: Tensor, share: float) -> Tensor
 
 
 def _probe_at(engine: Engine, free: Task, near: Probe, reflection: Tensor) -> Probe:
-    parts = as_parameters(reflection, 2)
-    _, combiners = split_parameters(free, near.parameters)
-    return probe(engine, free, torch.cat([parts, combiners.to(parts.dtype)], 1), near.found.beams)
+    return probe(engine, free, as_parameters(reflection, 2), near.found.beams)
 
 
 def _search_locally(engine: Engine, free: Task, first: Probe) -> Run[_Trials]:
@@ -103,17 +98,16 @@ def _search_locally(engine: Engine, free: Task, first: Probe) -> Run[_Trials]:
         return _Trials(choose(accept, trial, trials.now), width, misses, singles.clamp_max(PATIENCE) - misses)
 
     none = torch.zeros_like(first.loss, dtype=torch.long)
-    start = _Trials(first, none + first.found.design.reflection.shape[-1], none, none)
+    start = _Trials(first, none + first.found.reflection.shape[-1], none, none)
     return iterate(step, free, start, MOST_TRIALS, finished=lambda trials: trials.left <= 0, look_every=1)
 
 
 def _proposal(surface: Surface, trials: _Trials) -> tuple[Tensor, Tensor, Tensor]:
     """The next reflection to try, how many elements it changes, and how many single changes there are."""
-    reflection = trials.now.found.design.reflection
+    reflection = trials.now.found.reflection
     choices = surface.choices(reflection)
-    elements = reflection.shape[-1]
     assert choices is not None
-    slope = surface.reflection(trials.now.gradient[:, None, : 2 * elements])
+    slope = surface.reflection(trials.now.gradient[:, None])
     moves = choices - reflection[..., None]
     is_change = moves.abs() > 1e-6
     promise = torch.where(is_change, -(slope.conj()[..., None] * moves).real, -torch.inf)

@@ -19,7 +19,7 @@ from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.openings import opened, probe_surface, resumed, within_budget
 from risbf_torch.methods.outer.precoder import Engine
-from risbf_torch.methods.outer.task import Task, make_task, split_parameters, stream_channel, thinned
+from risbf_torch.methods.outer.task import Task, make_task, row_channel, thinned
 from risbf_torch.model.surface import Ideal
 from risbf_torch.stages.job import in_bands
 from risbf_torch.support.transforms import outside_transforms
@@ -67,7 +67,7 @@ def _with_own_gradients() -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class OuterLoop(Method):
-    """One start of a joint solver, for any surface and any number of antennas. An iterate is a task and its probes."""
+    """One start of a joint solver, for any surface that it moves. An iterate is a task and its probes."""
 
     joint: Joint
 
@@ -93,8 +93,8 @@ class OuterLoop(Method):
         assert state.run is not None
         task, (reached,) = state.iterate
         run = state.run.at(reached.probe)
-        has_choices = task.surface.choices(run.state.found.design.reflection) is not None
-        if has_choices and task.job.reflection is None and self.joint.on_grid:
+        has_choices = task.surface.choices(run.state.found.reflection) is not None
+        if has_choices and self.joint.on_grid:
             run = search_choices(self._engine(state.inputs), task, run)
         return _by_channel(run, state.inputs.band)
 
@@ -113,8 +113,7 @@ class OuterLoop(Method):
         if _is_long(task):
             coarse = thinned(task, THINNING)
             early = self._best_descent(engine, coarse, self._openings(engine, coarse))
-            parameters, _ = split_parameters(coarse, early.state.parameters)
-            return [_Opening(probe_surface(engine, task, parameters[:, None], None), gains[-1:], early.steps)]
+            return [_Opening(probe(engine, task, early.state.parameters, None), gains[-1:], early.steps)]
         numbers = self.joint.numbers_of(attempt)
         columns = task.job.problem.own.shape[-1]
         if not engine.objective.by_group or columns == 1 or len(numbers) == 1:
@@ -131,7 +130,7 @@ class OuterLoop(Method):
         now, spare_gains, steps = opening
         limit = self.joint.max_steps
         for stage, gain in enumerate(spare_gains):
-            channel = stream_channel(task, now.found.design)
+            channel = row_channel(task, now.found.reflection)
             softened = task._replace(spare=gain * channel.norm(dim=-1))
             first = probe(engine, softened, now.parameters, now.found.beams, afresh=stage == 0)
             run = descend_on(engine, softened, first, min(STAGE_STEPS, limit))
@@ -154,21 +153,19 @@ def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     eager = engine._replace(all_on=True)
     drawn = _drawn(eager, boosted, numbers)
     early = descend_on(eager, boosted, drawn.probe, BOOST_STEPS)
-    parameters, combiners = split_parameters(task, early.state.parameters)
-    if task.job.reflection is None:
-        parameters = within_budget(task, parameters[:, None])[:, 0]
-    first = probe(engine, task, torch.cat([parameters, combiners], 1), early.state.found.beams)
-    return _Opening(first, SPARE_GAINS, drawn.steps + early.steps)
+    first = probe_surface(engine, task, within_budget(task, early.state.parameters[:, None]), early.state.found.beams)
+    return _Opening(first, SPARE_GAINS if task.job.limits is None else (), drawn.steps + early.steps)
 
 
 def _by_channel(run: Run[Probe], band: int) -> Run[Point]:
     """A run on the flat batch. Where the loss is not finite the descent has broken down, and the precoder is NaN."""
-    design, beams = run.state.found
-    by_band = design.reflection[:, 0], run.steps, run.done, run.score, run.residual
+    reflection, beams = run.state.found
+    by_band = reflection[:, 0], run.steps, run.done, run.score, run.residual
     reflection, steps, done, score, residual = tree_map_only(Tensor, lambda x: x.repeat_interleave(band, 0), by_band)
     precoder = keep(run.state.loss.isfinite(), beams.precoder, torch.nan)
     curves = {name: curve.flatten(0, 1) for name, curve in run.curves.items()}
     point = Point(reflection, precoder.flatten(0, 1), beams.shares.flatten(0, 1))
+    point = point if beams.prices is None else point._replace(prices=beams.prices.flatten(0, 1))
     return Run(point, steps, done, curves, score, residual)
 
 
@@ -177,7 +174,6 @@ def _is_long(task: Task) -> bool:
 
 
 def _has_kinks(task: Task) -> bool:
-    """Whether something moves while the streams outnumber both the beams and the antennas."""
+    """Whether the streams outnumber both the beams and the antennas. Limits leave no room for spare antennas."""
     streams, columns = task.job.problem.own.shape[-2:]
-    is_moving = task.job.reflection is None or task.job.user_antennas > 1
-    return is_moving and streams > max(columns, task.job.problem.direct.shape[-1])
+    return task.job.limits is None and streams > max(columns, task.job.problem.direct.shape[-1])

@@ -10,16 +10,16 @@ from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.problem import Run
 from risbf_torch.methods.outer.descent import Probe, descend
 from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding
-from risbf_torch.methods.outer.steering import CALM_STEPS
-from risbf_torch.methods.outer.task import Design, Task, design_of, stream_channel
+from risbf_torch.methods.outer.task import Task, reflection_of, row_channel
 from risbf_torch.methods.outer.whitening import amplified_precoding
+from risbf_torch.model.system import combined
 
 LOOSENESS = 10
 """A descent ends at this multiple of the solver's tolerance, to which each precoder under it is solved."""
 
 
 class Found(NamedTuple):
-    design: Design
+    reflection: Tensor  # [instances, 1, ...]
     beams: Precoding
 
 
@@ -32,7 +32,6 @@ def descend_on(engine: Engine, task: Task, first: Probe, limit: int, trace: bool
     def measure(now: Probe) -> dict[str, Tensor]:
         return {"objective": engine.objective.of_score(now.found.beams.score)}
 
-    limit = limit if first.parameters.shape[1] else CALM_STEPS  # with nothing to move, it ends as soon as it can
     return descend(next_probe, task, first, limit, LOOSENESS * engine.joint.tolerance, measure if trace else None)
 
 
@@ -43,21 +42,20 @@ def probe(engine: Engine, task: Task, parameters: Tensor, near: Precoding | None
     """
     with torch.enable_grad():
         free = parameters.detach().requires_grad_()
-        moving = design_of(task, free)
-        channel, drawn = stream_channel(task, moving), task.surface.drawn(moving.reflection)
+        moving = reflection_of(task, free)
+        channel, drawn = row_channel(task, moving), task.surface.drawn(moving)
     near, afresh = near and _with_antennas(near, channel.shape[-1]), afresh or near is None
     if drawn is None:
-        beams, slopes = best_precoding(engine, task.job.problem, channel.detach(), task.unit, near, afresh)
+        beams, slopes = best_precoding(engine, task.job, channel.detach(), task.unit, near, afresh)
     else:
         beams, slopes, by_drawn = amplified_precoding(engine, task.job, channel.detach(), drawn.detach(), near, afresh)
     assert beams.score is not None
     loss, by_score = engine.objective.descent_loss(task.job.problem, beams.score, task.shares)
 
-    found = Found(moving.detached(), beams)
-    if not channel.requires_grad:
-        return Probe(parameters, loss.nan_to_num(torch.inf, torch.inf, torch.inf), torch.zeros_like(parameters), found)
+    found = Found(moving.detach(), beams)
     twice = 2 * by_score[..., None, None]  # torch's gradient of a complex value is twice the slope in its conjugate
-    seeds = {channel: ((twice * slopes.by_heard) @ beams.precoder.mH).to(channel.dtype)}
+    by_heard = combined(None if beams.combiners is None else beams.combiners.mH, twice * slopes.by_heard)
+    seeds = {channel: (by_heard @ beams.precoder.mH).to(channel.dtype)}
     if drawn is not None and drawn.requires_grad:
         seeds[drawn] = (by_score[..., None] * by_drawn).sum(1, keepdim=True).to(drawn.dtype)
     (gradient,) = torch.autograd.grad(list(seeds), free, list(seeds.values()))

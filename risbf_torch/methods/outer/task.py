@@ -9,13 +9,13 @@ from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.problem import Job
+from risbf_torch.engine.steps.algebra import cholesky, forward_substitute, identity
 from risbf_torch.methods.outer.precoder import unit_for
 from risbf_torch.model.metrics import exact_product
-from risbf_torch.model.surface import Surface
+from risbf_torch.model.surface import Surface, is_diagonal
 from risbf_torch.model.system import Reception
 from risbf_torch.objectives import band_shares
 from risbf_torch.support.transforms import Record, tensors_in
-from risbf_torch.surfaces.common import as_values
 
 Result = TypeVar("Result")
 
@@ -28,7 +28,7 @@ class Task(NamedTuple):
     shares: Tensor  # [instances, band]: each channel's weight for its surface. They sum to 1, and some may be 0
     unit: Tensor | None  # [instances, band, 1, 1]: the factor on a channel that makes any budget the engine's
     table: Tensor | None = None  # [instances, elements, band · rows · antennas]: every path, where that is quicker
-    spare: Tensor | None = None  # [instances, band, streams]: the gain of a spare antenna that only this stream hears
+    spare: Tensor | None = None  # [instances, band, rows]: the gain of a spare antenna that only this row hears
     held: Tensor | None = None  # [instances, 1, elements]: values of the reflection that stand; NaN where it is free
 
     @property
@@ -42,17 +42,8 @@ class Task(NamedTuple):
         return self.shares > 0
 
     def with_budget(self, power: Tensor) -> "Task":
-        return self._replace(job=self.job._replace(power=power), unit=unit_for(power))
-
-
-class Design(NamedTuple):
-    """All but the precoder."""
-
-    reflection: Tensor  # [instances, 1, ...]
-    combiners: Tensor | None  # [instances, band, users, streams a user, user_antennas], at any scale
-
-    def detached(self) -> "Design":
-        return Design(self.reflection.detach(), None if self.combiners is None else self.combiners.detach())
+        limits = self.job.limits and self.job.limits.scaled(power / self.job.most_power)
+        return self._replace(job=self.job._replace(power=power, limits=limits), unit=unit_for(power))
 
 
 def make_task(job: Job, weights: Tensor) -> Task:
@@ -61,7 +52,7 @@ def make_task(job: Job, weights: Tensor) -> Task:
     system = job.system()
     direct, outgoing = system.direct, system.outgoing
     is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
-    if not (_is_diagonal(system.surface) and job.reflection is None and (is_cascade or direct.shape[-1] == 1)):
+    if not (is_diagonal(system.surface) and (is_cascade or direct.shape[-1] == 1)):
         return task
     paths = outgoing[..., None] * system.incoming
     return task._replace(table=paths.movedim(-2, 1).flatten(2))
@@ -85,49 +76,37 @@ def side_by_side(task: Task, cases: Sequence[Record], work: Callable[[Task, Reco
     return results
 
 
-def _is_diagonal(surface: Surface) -> bool:
-    """Whether each element only multiplies what falls on it."""
-    return getattr(surface.leaving, "__func__", None) is Surface.leaving and surface.noise() is None
+def reflection_of(task: Task, parameters: Tensor) -> Tensor:
+    """The reflection `[instances, 1, ...]` that the parameters stand for."""
+    reflection = task.surface.reflection(parameters[:, None]).to(task.job.problem.direct.dtype)
+    return reflection if task.held is None else torch.where(task.held.isnan(), reflection, task.held)
 
 
-def design_of(task: Task, parameters: Tensor) -> Design:
-    """The reflection and the combiners that the parameters stand for."""
-    job, combiners = task.job, None
-    if job.user_antennas > 1:
-        parameters, rest = split_parameters(task, parameters)
-        combiners = as_values(rest, job.noise.shape[1], job.system().users, -1, job.user_antennas)
-    if job.reflection is not None:
-        return Design(job.reflection, combiners)
-    reflection = task.surface.reflection(parameters[:, None]).to(job.problem.direct.dtype)
-    if task.held is not None:
-        reflection = torch.where(task.held.isnan(), reflection, task.held)
-    return Design(reflection, combiners)
-
-
-def split_parameters(task: Task, parameters: Tensor) -> tuple[Tensor, Tensor]:
-    """Split the parameters into the surface's and the combiners'."""
-    user_antennas = task.job.user_antennas
-    count = 0 if user_antennas == 1 else 2 * task.job.noise[0].numel() * user_antennas
-    border = parameters.shape[1] - count
-    return parameters[:, :border], parameters[:, border:]
-
-
-def stream_channel(task: Task, design: Design) -> Tensor:
-    """The channel from the antennas to the streams, over the amplitude of their noise. Spare antennas come last."""
+def row_channel(task: Task, reflection: Tensor) -> Tensor:
+    """The channel from the antennas to the rows, on which the noise is white and 1. Spare antennas come last."""
     system = task.job.system()
     element_noise = None
     if task.table is not None:
-        reflected = _TimesConstant.apply(design.reflection, task.table)
-    elif _is_diagonal(task.surface) and task.job.reflection is None:
-        reflected = _ByElements.apply(design.reflection, system.outgoing, system.incoming[..., 0, :, :])
+        reflected = _TimesConstant.apply(reflection, task.table)
+    elif is_diagonal(task.surface):
+        reflected = _ByElements.apply(reflection, system.outgoing, system.incoming[..., 0, :, :])
     else:
-        leaving = system.leaving(design.reflection)
+        leaving = system.leaving(reflection)
         by_feed = leaving.unflatten(-2, (system.incoming.shape[-3], -1))
         reflected = _TimesConstant.apply(by_feed, system.incoming)
         element_noise = system.element_noise(leaving)
     rows = system.direct + reflected.reshape(system.direct.shape)
-    channel = Reception(rows, None, element_noise).through(design.combiners)
-    return channel if task.spare is None else torch.cat([channel, torch.diag_embed(task.spare)], -1)
+    if element_noise is not None:
+        rows = _whitened(rows, element_noise, system.user_antennas)
+    return rows if task.spare is None else torch.cat([rows, torch.diag_embed(task.spare)], -1)
+
+
+def _whitened(rows: Tensor, element_noise: Tensor, user_antennas: int) -> Tensor:
+    if user_antennas == 1:
+        return Reception(rows, None, element_noise).through(None)
+    by_user, noise = (x.to(torch.cdouble).unflatten(-2, (-1, user_antennas)) for x in (rows, element_noise))
+    covariance = noise @ noise.mH
+    return forward_substitute(cholesky(covariance + identity(covariance)), by_user).flatten(-3, -2).to(rows.dtype)
 
 
 class _TimesConstant(torch.autograd.Function):

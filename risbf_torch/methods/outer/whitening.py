@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risbf_torch.engine.problem import Job, Slopes
-from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.accelerated import UNSERVED
+from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.algebra import identity, solve_definite
 from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding, unit_for
 from risbf_torch.model.metrics import exact_product, total_power
@@ -74,7 +73,7 @@ def amplified_precoding(
     budget = None if job.power is None else (job.power - idle).maximum(LEAST_BUDGET * job.power)
     near = near and near._replace(precoder=space.inward(near.precoder))
     unit = None if budget is None else unit_for(budget)
-    beams, slopes = best_precoding(engine, job.problem, space.channel(channel), unit, near, afresh)
+    beams, slopes = best_precoding(engine, job, space.channel(channel), unit, near, afresh)
     growing = total_power(beams.precoder) + TINY**2
     beams = beams._replace(precoder=space.outward(beams.precoder))
 
