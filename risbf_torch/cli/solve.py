@@ -87,7 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--shared-surface",
         action="store_true",
-        help="joint only: one set of phases serves the last sample axis, such as the subcarriers",
+        help="joint, learned and unrolled: one set of phases serves the last sample axis, such as the subcarriers",
     )
     add(
         "--outage",
@@ -137,7 +137,7 @@ def run(options: argparse.Namespace) -> None:
         print("\n".join(lines), flush=True)
 
     if options.tune is not None:
-        solver = _tuned(options, solver, channels.to(device), values, leader)
+        solver = _tuned(options, solver, channels.to(device), values, limits, leader)
     if several:
         dist.init_process_group("gloo")
     with faults_unreported(), torch.no_grad():
@@ -162,13 +162,18 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _tuned(
-    options: argparse.Namespace, layers: Any, channels: Channels, values: tuple[Any, ...], is_leader: bool
+    options: argparse.Namespace,
+    layers: Any,
+    channels: Channels,
+    values: tuple[Any, ...],
+    limits: Limits | None,
+    is_leader: bool,
 ) -> Solver:
     """Tune the layers. Every process does so alike, and the leader reports and saves."""
     from risbf_torch.training.tuning import tune_and_judge
 
     begun = time.perf_counter()
-    tuned, gain, held_out = tune_and_judge(layers, channels, values, {}, seed=options.seed)
+    tuned, gain, held_out = tune_and_judge(layers, channels, values, {"limits": limits}, seed=options.seed)
     if is_leader:
         verdict = f"gained {gain:.2f} dB" if gain > 0 else "gained nothing, so the schedule stays as it was,"
         print(f"Tuning took {time.perf_counter() - begun:.0f} s, and {verdict} on {held_out} held-out instances.")
@@ -209,7 +214,7 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
         "checkpoint": ("learned",),
         "layers": WITH_LAYERS,
         "starts": ("joint",),
-        "shared_surface": ("joint",),
+        "shared_surface": ("joint", "learned", "unrolled"),
         "outage": ("joint",),
     }
     for option, methods in owners.items():

@@ -51,7 +51,7 @@ METHODS = {
 WITH_LAYERS = ("learned", "learned-paper", "unrolled")
 """The methods that take `layers`."""
 
-ON_ANY_SURFACE = ("joint", "random-ris", "ideal-design")
+ON_ANY_SURFACE = ("joint", "learned", "unrolled", "random-ris", "ideal-design")
 """The methods that take a `surface`."""
 
 

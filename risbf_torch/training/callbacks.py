@@ -10,12 +10,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from risbf_torch import board
 from risbf_torch.call.solve import faults_unreported
-from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.support.files import write_atomically
-from risbf_torch.training.data import Batch
+from risbf_torch.training.task import Instances
 
 
 class KeepBest(lightning.Callback):
@@ -82,7 +81,7 @@ class LogPictures(lightning.Callback):
         trainer: lightning.Trainer,
         module: Any,
         outputs: Any,
-        batch: Batch | Channels,
+        batch: Instances,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
@@ -95,15 +94,16 @@ class LogPictures(lightning.Callback):
             return
         first = slice(self.instances)
         channels, values = module.task.call_for(batch)
+        solver, named = module.task.module_for(batch), module.task.named_for(batch)
         with faults_unreported():  # the whole batch, since the call's arguments may have a value for each instance
             if self._solved is None:
-                paper = board.in_paper_mode(module.solver, channels, *values, **module.arguments)
+                paper = board.in_paper_mode(solver, channels, *values, **named)
             else:
                 _, paper = self._solved
-            solution = module.solver(channels, *values, **module.arguments | {"trace": True})
+            solution = solver(channels, *values, **named | {"trace": True})
         self._solved = solution[first], None if paper is None else paper[first]
         step = max(trainer.global_step - 1, 0)  # at which Lightning logs the validation
-        board.write_pictures(trainer.logger.experiment, module.solver, channels, *self._solved, step)
+        board.write_pictures(trainer.logger.experiment, solver, channels, *self._solved, step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if self._solved and isinstance(trainer.logger, TensorBoardLogger):

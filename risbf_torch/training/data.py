@@ -1,24 +1,26 @@
 """Training data: fresh channels from a mixture of scenarios, or the user's own."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
 import torch
 from torch import Tensor
 
+from risbf_torch.call.solve import faults_unreported
 from risbf_torch.io import ChannelSource
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.objectives import Objective
-from risbf_torch.support.arguments import as_tensor, positive, whole, widened
+from risbf_torch.solvers.ambf import AMBF
+from risbf_torch.support.arguments import as_tensor, one_of, positive, whole, widened
 from risbf_torch.support.seeds import SEEDS
-
-Item = TypeVar("Item")
+from risbf_torch.surfaces.records import from_record
 
 
 class Batch(NamedTuple):
@@ -45,6 +47,20 @@ class Batch(NamedTuple):
         return objective.arguments(target, self.power)
 
 
+class ModelBatch(NamedTuple):
+    """A `Batch` under power limits, or on another surface. It holds plain values, which Lightning can move.
+
+    Attributes:
+        batch: the instances.
+        limits: the arguments of `Limits`, or `None`.
+        surface: a kind of surface, as in a sweep, on which the layers solve this batch. `None` keeps their own.
+    """
+
+    batch: Batch
+    limits: dict[str, Any] | None = None
+    surface: str | None = None
+
+
 @dataclasses.dataclass
 class Family:
     """A range of set-ups to train on.
@@ -59,6 +75,11 @@ class Family:
         rician: a list of Rician factors, for both links of the surface.
         target_db, power_dbm: ranges, from which each instance draws uniformly.
         target_spread_db: each user's target or weight is moved by up to this much.
+        user_antennas: a list of the antennas of each user.
+        surface: a list of the kinds `ideal` and `practical`.
+        antenna_limit: a list of limits on each antenna's power, as multiples of an even share of the budget. Infinity
+            sets none.
+        needed_power: take as the budget what untrained layers need for the targets. Limits then suit the least power.
     """
 
     scenario: Scenario = dataclasses.field(default_factory=Scenario)
@@ -71,14 +92,20 @@ class Family:
     target_db: tuple[float, float] = (10.0, 10.0)
     target_spread_db: float = 0.0
     power_dbm: tuple[float, float] = (10.0, 10.0)
+    user_antennas: list[int] = dataclasses.field(default_factory=list)
+    surface: list[str] = dataclasses.field(default_factory=list)
+    antenna_limit: list[float] = dataclasses.field(default_factory=list)
+    needed_power: bool = False
 
     def __post_init__(self) -> None:
         positive("weight", self.weight)
+        for kind in self.surface:
+            one_of("surface", kind, ("ideal", "practical"))
+        if not all(limit > 0 for limit in self.antenna_limit):
+            raise ValueError(f"antenna_limit: expected positive multiples, got {self.antenna_limit}")
 
     def channels(self, count: int, rng: np.random.Generator) -> Channels:
-        def pick(choices: Sequence[Item], default: Item) -> Item:
-            return choices[int(rng.integers(len(choices)))] if choices else default
-
+        pick = functools.partial(_pick, rng)
         base = self.scenario.with_elements(pick(self.elements, 0)) if self.elements else self.scenario
         loss = pick(self.direct_loss_db, base.direct_loss_db)
         return dataclasses.replace(
@@ -89,13 +116,25 @@ class Family:
             direct_blocked=base.direct_blocked or loss == math.inf,
             bs_ris_rician=pick(self.rician, base.bs_ris_rician),
             ris_user_rician=pick(self.rician, base.ris_user_rician),
+            user_antennas=pick(self.user_antennas, base.user_antennas),
         ).sample(count, int(rng.integers(2**63)) % SEEDS)  # as stored runs drew, so that those carry on alike
 
-    def batch(self, channels: Channels, rng: np.random.Generator) -> Batch:
+    def batch(self, channels: Channels, rng: np.random.Generator) -> Batch | ModelBatch:
         spread = self.target_spread_db * rng.uniform(-1, 1, (len(channels), channels.users))
         target = from_db(rng.uniform(*self.target_db, (len(channels), 1)) + spread)
         power = from_dbm(rng.uniform(*self.power_dbm, len(channels)))
-        return Batch(channels, torch.from_numpy(target), torch.from_numpy(power))
+        batch = Batch(channels, torch.from_numpy(target), torch.from_numpy(power))
+        kind, limit = _pick(rng, self.surface, None), _pick(rng, self.antenna_limit, math.inf)
+        if self.needed_power:
+            with torch.no_grad(), faults_unreported():
+                needed = AMBF.unrolled(12, surface=from_record(kind or "ideal"))(channels, batch.target)
+            batch = batch._replace(power=torch.where(needed.solved, needed.power, 1).to(batch.power))
+        limits = None if limit == math.inf else {"antenna": limit / channels.antennas * batch.power[:, None]}
+        return batch if limits is None and kind is None else ModelBatch(batch, limits, kind)
+
+
+def _pick(rng: np.random.Generator, choices: Sequence[Any], default: Any) -> Any:
+    return choices[int(rng.integers(len(choices)))] if choices else default
 
 
 def batch_number(trainer: lightning.Trainer, index: int) -> int:
@@ -107,13 +146,13 @@ def batch_number(trainer: lightning.Trainer, index: int) -> int:
 class _Stream:
     """A sized iterable that makes each batch only when Lightning asks for it."""
 
-    def __init__(self, length: int, draw: Callable[[int], Batch]) -> None:
+    def __init__(self, length: int, draw: Callable[[int], Batch | ModelBatch]) -> None:
         self.length, self.draw = length, draw
 
     def __len__(self) -> int:
         return self.length
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | ModelBatch]:
         return map(self.draw, range(self.length))
 
 
@@ -160,7 +199,7 @@ class ChannelData(lightning.LightningDataModule):
             order = np.random.default_rng(seed).permutation(count)
             self._pools = order[held:], order[:held]
 
-    def draw(self, validation: bool, index: int, rank: int = 0) -> Batch:
+    def draw(self, validation: bool, index: int, rank: int = 0) -> Batch | ModelBatch:
         rng = np.random.default_rng([self.seed, validation, index, rank])
         weights = np.array([family.weight for family in self.mixture])
         family = self.mixture[rng.choice(len(weights), p=weights / weights.sum())]

@@ -9,22 +9,25 @@ import numpy as np
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from risbf_torch import board
 from risbf_torch.engine.backends import stored_name
-from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
+from risbf_torch.model.surface import Surface
 from risbf_torch.objectives import OBJECTIVES
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
+from risbf_torch.schedules.schedule import ADDED_COLUMNS, Schedule, lacks_added_columns, with_added_columns
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.solvers.scheduled import STEPS, ScheduledSolver
 from risbf_torch.support.arguments import one_of, positive, whole
 from risbf_torch.support.warning import warn
-from risbf_torch.training.data import Batch, batch_number
+from risbf_torch.surfaces.records import from_record, to_record
+from risbf_torch.training.data import batch_number
 from risbf_torch.training.gradients import by_backpropagation, by_evolution
-from risbf_torch.training.task import Loss, Task, objective_of
+from risbf_torch.training.task import Instances, Loss, Task, objective_of
 
 _FAMILIES: dict[str, type[ScheduledSolver]] = {"qos": AMBF, "mmf": APSA, "rate": RateLayers}
 
@@ -42,14 +45,14 @@ _OWN_KEY = "risbf_learner"
 class ScheduleLearner(lightning.LightningModule):
     """A LightningModule that trains unrolled layers, or a module of your own.
 
-    By default the loss is the objective in dB, so it needs no labels. The loader yields a `Batch`, or `Channels` that
-    are solved with `arguments`.
+    By default the loss is the objective in dB, so it needs no labels. The loader yields a `Batch`, a `ModelBatch`, or
+    `Channels` that are solved with `arguments`.
 
     Args:
         problem: `qos` trains AMBF, `mmf` trains APSA, and `rate` trains RateLayers.
         step: `accelerated` or `paper`.
         layers: the depth.
-        options: further arguments of `unrolled`.
+        options: further arguments of `unrolled`. A `surface` may be named, as in a sweep.
         start_from: a schedule to fine-tune, named as for `pretrained`. It must have this step and depth.
         estimator: how gradients are found. `evolution` takes finite differences, and trains only schedules. The
             paper's step needs it. `backprop` uses autograd.
@@ -89,6 +92,8 @@ class ScheduleLearner(lightning.LightningModule):
         arguments: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        if isinstance(surface := (options or {}).get("surface"), Surface):
+            options = (options or {}) | {"surface": _named(surface)}
         self.save_hyperparameters(ignore=["solver", "loss", "arguments"], logger=False)
         one_of("problem", problem, list(_FAMILIES))
         if solver is None:
@@ -128,7 +133,7 @@ class ScheduleLearner(lightning.LightningModule):
         """Whether a prior holds every value, so that the latest schedule is the best guess."""
         return self.pull > 0
 
-    def forward(self, batch: Batch | Channels) -> Solution:
+    def forward(self, batch: Instances) -> Solution:
         """Solve a batch as training does. `Trainer.predict` calls this."""
         return self.task.solution(batch, {})
 
@@ -165,10 +170,10 @@ class ScheduleLearner(lightning.LightningModule):
                 "estimator='backprop', or freeze it"
             )
 
-    def training_step(self, batch: Batch | Channels, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: Instances, batch_idx: int = 0) -> Tensor:
         task = self.task
         channels, _ = task.call_for(batch)
-        log_gains, count = task.schedules(), len(channels)
+        log_gains, count = task.schedules_for(batch), len(channels)
         solved = []
 
         def losses_under(gains: dict[str, Tensor]) -> Tensor:
@@ -190,13 +195,13 @@ class ScheduleLearner(lightning.LightningModule):
             self._require_gradients(to_descend, batch)
         total, finite = _sum_and_count(losses.detach())
         self.log_dict({"train/loss_db": total / finite, "train/solved": sum(solved) / len(solved)}, batch_size=count)
-        return to_descend + sum(map(self._prior, log_gains.values()))
+        return to_descend + sum(map(self._prior, task.schedules().values()))
 
     def _prior(self, log_gain: Tensor) -> Tensor:
         bends = log_gain[2:] - 2 * log_gain[1:-1] + log_gain[:-2]
         return self.smoothness * bends.square().sum() + self.pull * log_gain.square().sum()
 
-    def _require_gradients(self, loss: Tensor, batch: Batch | Channels) -> None:
+    def _require_gradients(self, loss: Tensor, batch: Instances) -> None:
         """Refuse a parameter that the first batch's loss does not depend on."""
         self._is_checked = True
         if self.estimator == "evolution":
@@ -219,7 +224,7 @@ class ScheduleLearner(lightning.LightningModule):
                 "that the call's `schedule` does not replace it, and that the loss depends on it"
             )
 
-    def validation_step(self, batch: Batch | Channels, index: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: Instances, index: int, dataloader_idx: int = 0) -> None:
         """Compare the solver with its start on this very batch, since a loader may never repeat one."""
         held = _learned_tensors(self.solver)
         before, _ = self.task.losses(
@@ -279,6 +284,7 @@ class ScheduleLearner(lightning.LightningModule):
             checkpoint[LIGHTNING_KEY] = self.solver._record(self.config)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        _add_columns(checkpoint, self)
         record = checkpoint.get(_OWN_KEY)
         if record is None:  # releases up to 0.3.0 trained one schedule, from log gains of zero
             log_gain = checkpoint["state_dict"]["solver.schedule.log_gain"]
@@ -296,6 +302,27 @@ class ScheduleLearner(lightning.LightningModule):
             )
 
 
+def _named(surface: Surface) -> dict[str, Any]:
+    """A surface as the plain values that a checkpoint can hold."""
+    if (record := to_record(surface))["kind"] == "own":
+        raise ValueError("options: a checkpoint cannot hold a surface of your own. Give layers on it as the `solver`")
+    return record
+
+
+def _add_columns(checkpoint: dict[str, Any], learner: ScheduleLearner) -> None:
+    """Give the accelerated schedules of a checkpoint from up to release 0.4 their last columns, in Adam's state too."""
+    learning = [id(parameter) for parameter in learner.parameters() if parameter.requires_grad]
+    for name, schedule in learner.named_modules():
+        if not (isinstance(schedule, Schedule) and set(ADDED_COLUMNS) <= set(schedule.names)):
+            continue
+        checkpoint["state_dict"] |= with_added_columns(checkpoint["state_dict"], f"{name}.")
+        start = checkpoint.get(_OWN_KEY, {}).get("start", {})
+        start |= with_added_columns(start, f"{name}.".removeprefix("solver."))
+        for optimiser in checkpoint.get("optimizer_states", ()) if schedule.log_gain.requires_grad else ():
+            moments = optimiser["state"].get(learning.index(id(schedule.log_gain)), {})
+            moments |= {key: pad(x, (0, len(ADDED_COLUMNS))) for key, x in moments.items() if lacks_added_columns(x)}
+
+
 def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
@@ -307,6 +334,8 @@ def _layers(problem: str, step: str, layers: int, options: dict[str, Any], start
     family = _FAMILIES[problem]
     if "backend" in options:
         options = options | {"backend": stored_name(options["backend"])}
+    if isinstance(options.get("surface"), str | dict):
+        options = options | {"surface": from_record(options["surface"])}
     solver = family.unrolled(layers, step, **options)
     if start_from is not None:
         depth = layers if start_from in STEPS else None

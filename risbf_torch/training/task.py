@@ -3,19 +3,25 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from risbf_torch.call.solve import faults_unreported
 from risbf_torch.model.channels import Channels
+from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import LEAST_POWER, Objective
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.base import Solver
-from risbf_torch.training.data import Batch
+from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.surfaces.records import from_record
+from risbf_torch.training.data import Batch, ModelBatch
 from risbf_torch.utility import Utility
+
+Instances: TypeAlias = ModelBatch | Batch | Channels
+"""What a loader may yield."""
 
 Loss = Callable[[Solution, Channels], Tensor]
 
@@ -29,8 +35,9 @@ class Task:
     loss: Loss | None
     arguments: Mapping[str, Any]
 
-    def call_for(self, batch: Batch | Channels) -> tuple[Channels, tuple[Tensor, ...]]:
+    def call_for(self, batch: Instances) -> tuple[Channels, tuple[Tensor, ...]]:
         """A batch's channels, and the values that go after them in a call."""
+        batch = batch.batch if isinstance(batch, ModelBatch) else batch
         if isinstance(batch, Batch):
             if twice := sorted(self.arguments.keys() & {"power", "weights", "target_sinr"}):
                 raise ValueError(
@@ -47,15 +54,31 @@ class Task:
             raise ValueError(f"arguments: a loader of Channels needs the rest of the call, such as {example}")
         return batch, ()
 
-    def solution(self, batch: Batch | Channels, tensors: Mapping[str, Tensor]) -> Solution:
+    def solution(self, batch: Instances, tensors: Mapping[str, Tensor]) -> Solution:
         """Solve a batch, with these `tensors` in the place of the module's own."""
-        channels, values = self.call_for(batch)
-        solution = torch.func.functional_call(self.module, dict(tensors), (channels, *values), dict(self.arguments))
+        (channels, values), module, named = self.call_for(batch), self.module_for(batch), self.named_for(batch)
+        solution = torch.func.functional_call(module, dict(tensors), (channels, *values), named)
         if not isinstance(solution, Solution):
             raise TypeError(f"solver: expected it to return a Solution, got {type(solution).__name__}")
         return solution
 
-    def losses(self, batch: Batch | Channels, tensors: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    def module_for(self, batch: Instances) -> Any:
+        """The module, on the batch's own surface if that has one."""
+        if not isinstance(batch, ModelBatch) or batch.surface is None:
+            return self.module
+        if not isinstance(self.module, ScheduledSolver):
+            raise ValueError("surface: a batch can set that of layers alone. Give your module's solvers their own")
+        return self.module._on(from_record(batch.surface))
+
+    def named_for(self, batch: Instances) -> dict[str, Any]:
+        """A call's named arguments."""
+        if not isinstance(batch, ModelBatch) or batch.limits is None:
+            return dict(self.arguments)
+        if "limits" in self.arguments:
+            raise ValueError("arguments: each batch already holds its limits. Leave them out of `arguments`")
+        return {**self.arguments, "limits": Limits(**batch.limits)}
+
+    def losses(self, batch: Instances, tensors: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Each instance's loss and whether it is solved, with these `tensors` in the place of the module's own."""
         channels, _ = self.call_for(batch)
         with faults_unreported():
@@ -71,10 +94,27 @@ class Task:
         found = {name: x.log_gain for name, x in self.module.named_modules() if isinstance(x, Schedule)}
         return {f"{name}.log_gain": log_gain for name, log_gain in found.items() if log_gain.requires_grad}
 
+    def schedules_for(self, batch: Instances) -> dict[str, Tensor]:
+        """As `schedules`, with no gradient in the columns that this batch has no use for. Noise would move those."""
+        module = self.module_for(batch)
+        is_idle = {
+            "price_step": isinstance(module, Solver) and self.named_for(batch).get("limits") is None,
+            "combiner_step": self.call_for(batch)[0].user_antennas == 1,
+            "smoothing": isinstance(module, Solver) and module.surface is None,
+        }
+        found = {}
+        for name, log_gain in self.schedules().items():
+            columns = zip(self._schedule(name).names, log_gain.unbind(-1), strict=True)
+            found[name] = torch.stack([x.detach() if is_idle.get(column) else x for column, x in columns], -1)
+        return found
+
+    def _schedule(self, log_gain: str) -> Any:
+        return self.module.get_submodule(log_gain.rpartition(".")[0])
+
     @torch.no_grad()
-    def unread_schedules(self, batch: Batch | Channels) -> list[str]:
+    def unread_schedules(self, batch: Instances) -> list[str]:
         """Those of `schedules` that a call on this batch never looks at."""
-        by_name = {name: self.module.get_submodule(name.rpartition(".")[0]) for name in self.schedules()}
+        by_name = {name: self._schedule(name) for name in self.schedules()}
         read: list[nn.Module] = []
         with contextlib.ExitStack() as hooks:
             for schedule in by_name.values():

@@ -3,20 +3,24 @@
 import copy
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import lightning
 import numpy as np
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor
 
+from risbf_torch.engine.batches import detached, taken
+from risbf_torch.engine.harmonics import harmonics_of
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import phasor
+from risbf_torch.model.surface import Surface
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.support.arguments import whole
 from risbf_torch.training.console import without_lightnings_notices
-from risbf_torch.training.data import Batch
+from risbf_torch.training.data import Batch, ModelBatch
 from risbf_torch.training.module import ScheduleLearner
 from risbf_torch.training.process import with_usual_signals
 
@@ -42,8 +46,8 @@ def tune(layers: Layers, channels: Channels, *values: Any, steps: int = STEPS, s
 
     Args:
         layers: unrolled or pretrained layers.
-        channels: at least 8 instances. A few hundred are enough.
-        values, named: the targets, or the budget and the weights, as in a call.
+        channels: at least 8 instances. A few hundred are enough. Under a shared surface, each band is one.
+        values, named: the targets, or the budget and the weights; and any `limits`. They are as in a call.
         steps: the number of updates. Each solves up to 64 instances twice.
         seed: the seed of the split, the batches and the random changes. Torch's global generator is not used.
     """
@@ -64,13 +68,14 @@ def tune_and_judge(
     steps, rng = whole("steps", steps), np.random.default_rng(whole("seed", seed, 0))
     with torch.inference_mode(False), torch.enable_grad():
         everything = _as_batch(layers, channels, values, named)
-        order = rng.permutation(len(everything.power))
+        order = rng.permutation(len(everything.batch.power))
         held_out, rest = np.split(order, [min(len(order) // 4, MOST_HELD_OUT)])
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[ModelBatch]:
             for _ in range(steps):
-                batch = _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
-                yield batch._replace(channels=_with_turned_elements(batch.channels, rng))
+                some = _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
+                turned = _with_turned_elements(some.batch.channels, layers.surface, rng)
+                yield some._replace(batch=some.batch._replace(channels=turned))
 
         learner = ScheduleLearner(solver=copy.deepcopy(layers).requires_grad_(), seed=seed, **SETTINGS)
         gain = _fit(learner, batches(), _taken(everything, held_out), steps)
@@ -84,43 +89,58 @@ def _described(solver: object) -> str:
     return "paper mode" if isinstance(solver, ScheduledSolver) else type(solver).__name__
 
 
-def _as_batch(layers: ScheduledSolver, channels: Channels, values: tuple[Any, ...], named: dict[str, Any]) -> Batch:
-    """A call's arguments, with one flat row for each instance."""
-    if others := sorted(named.keys() & {"start", "reflection", "schedule", "trace", "limits"}):
-        raise TypeError(f"{others[0]}: tune takes only the targets, or the budget and the weights")
-    job = layers._job(channels, *values, **named)
-    count = job.batch.numel()
-    if count < FEWEST:
+def _as_batch(
+    layers: ScheduledSolver, channels: Channels, values: tuple[Any, ...], named: dict[str, Any]
+) -> ModelBatch:
+    """A call's arguments, with one flat row for each instance, or for each band under a shared surface."""
+    if others := sorted(named.keys() & {"start", "reflection", "schedule", "trace"}):
+        raise TypeError(f"{others[0]}: tune takes only the targets, or the budget and the weights, and any limits")
+    job = detached(layers._job(channels, *values, **named))
+    shape = (-1, *job.batch[-1:]) if layers.shared_surface else (-1,)
+
+    def in_rows(tensor: Tensor, tail: Sequence[int]) -> Tensor:
+        return tensor.expand(*job.batch, *tail).reshape(*shape, *tail)
+
+    power = in_rows(job.noise.new_ones(job.batch) if job.power is None else job.power, ())
+    if len(power) < FEWEST:
         raise ValueError(
-            f"channels: tuning needs at least {FEWEST} instances, so that some can be held out; got {count}"
+            f"channels: tuning needs at least {FEWEST} instances, so that some can be held out; got {len(power)}"
         )
-    power = job.noise.new_ones(job.batch) if job.power is None else job.power
-    flat = channels.detach()._map(lambda tensor, tail: tensor.expand(*job.batch, *tail)).rows(0, count)
-    return Batch(flat, job.problem.target.detach().reshape(count, -1), power.detach().reshape(count))
+    target = in_rows(job.problem.target[..., :: channels.streams], [channels.users])
+    batch = Batch(channels.detach()._map(in_rows), target, power)
+    if job.limits is None:
+        return ModelBatch(batch)
+    limits = {name: x for name, x in job.limits._asdict().items() if isinstance(x, Tensor)}
+    limits = {name: in_rows(x, x.shape[len(job.batch) :]) for name, x in limits.items()}
+    return ModelBatch(batch, limits | ({"sites": job.limits.sites.labels} if "site" in limits else {}))
 
 
-def _taken(batch: Batch, places: np.ndarray) -> Batch:
-    index = torch.from_numpy(places).to(batch.power.device)
-    return Batch(batch.channels[index], batch.target[index], batch.power[index])
+def _taken(whole: ModelBatch, places: np.ndarray) -> ModelBatch:
+    channels, target, power = whole.batch
+    index = torch.from_numpy(places).to(power.device)
+    return ModelBatch(Batch(channels[index], target[index], power[index]), taken(whole.limits, index))
 
 
-def _with_turned_elements(channels: Channels, rng: np.random.Generator) -> Channels:
-    """The same problems with each element's phase offset at random, which the layers meet as a new start.
+def _with_turned_elements(channels: Channels, surface: Surface | None, rng: np.random.Generator) -> Channels:
+    """Like problems with each element's phase offset at random, which the layers meet as a new start.
 
-    Otherwise a schedule would learn the luck of a few hundred runs.
+    Otherwise a schedule would learn the luck of a few hundred runs. Elements that may depend on their neighbours all
+    get the same offset.
     """
     if channels.elements == 0:
         return channels
-    angles = torch.from_numpy(rng.uniform(-np.pi, np.pi, (len(channels), channels.elements, 1)))
-    turns = phasor(angles).to(channels.device, channels.dtype)
+    are_apart = surface is None or harmonics_of(surface, channels.elements) is not None
+    shape = len(channels), *[1] * (len(channels.batch_shape) - 1), channels.elements if are_apart else 1, 1
+    turns = phasor(torch.from_numpy(rng.uniform(-np.pi, np.pi, shape))).to(channels.device, channels.dtype)
     if channels.cascade is None:
         return channels.replace(bs_ris=channels.bs_ris * turns)
-    return channels.replace(cascade=channels.cascade * turns[:, None])
+    by_row = turns[..., None, :, :] if channels.user_antennas == 1 else turns[..., None, None, :, :]
+    return channels.replace(cascade=channels.cascade * by_row)
 
 
-def _fit(learner: ScheduleLearner, batches: Iterator[Batch], held_out: Batch, steps: int) -> float:
+def _fit(learner: ScheduleLearner, batches: Iterator[ModelBatch], held_out: ModelBatch, steps: int) -> float:
     """Train on the channels' device, with nothing printed or written. Returns the gain on the held-out instances."""
-    device = held_out.power.device
+    device = held_out.batch.power.device
     with without_lightnings_notices(), warnings.catch_warnings(), tempfile.TemporaryDirectory() as empty:
         warnings.filterwarnings("ignore", module=r"lightning\.")
         trainer = lightning.Trainer(

@@ -31,6 +31,10 @@ def called(solver: Solver, channels: Channels, **named: Any) -> Solution:
     return solve_either(solver, channels, 1.0 if solver.objective.by_group else TARGET, POWER, **named)
 
 
+def _limited(solver: Solver, channels: Channels) -> Solution:
+    return called(solver, channels, limits=Limits(antenna=POWER / channels.antennas))
+
+
 def _layer_by_layer(layers: Any, channels: Channels) -> Solution:
     state = layers.init(channels, POWER, TARGET)
     while state.layer < len(layers.schedule):
@@ -63,6 +67,9 @@ STEPS = {
     "layer by layer": Case(functools.partial(APSA.unrolled, 3), call=_layer_by_layer),
     "a cascade": Case(functools.partial(APSA.unrolled, 3), _cascades),
     "the lean step": Case(functools.partial(APSA.unrolled, 3), Scenario(group_sizes=(1,) * 8).sample),
+    "limits, a curve and combiners": Case(
+        functools.partial(APSA.unrolled, 3, surface=surfaces.Practical()), Scenario(user_antennas=2).sample, _limited
+    ),
     "double precision": Case(functools.partial(APSA.unrolled, 3), lambda count: plain(count).to(torch.cdouble)),
 }
 """A few steps, in which rounding has no time to grow. Every instance must match torch on the CPU closely."""
@@ -91,7 +98,7 @@ SOLVES = {
     "a large group": Case(JointMMF, Scenario(antennas=4, group_sizes=(100,)).sample, leeway=CHAOTIC),
     "an estimate": Case(JointQoS, Scenario(error_db=-15).sample),
     "outage": Case(functools.partial(JointMMF, outage=0.05), Scenario(error_db=-15).sample),
-    "limits": Case(JointMMF, call=functools.partial(called, limits=Limits(antenna=POWER / 32))),
+    "limits": Case(JointMMF, call=_limited),
     "a utility": Case(functools.partial(JointUtility, utilities.alpha_fairness)),
 }
 """Whole solves, which rounding may lead to another local optimum. Every instance must be sound, and near the CPU's."""
