@@ -45,3 +45,14 @@ data:
       direct_loss_db: [0, 0, 6]
       rician: [3, 10]
       target_db: [0, 7]
+    - weight: 3  # limits on the antennas, a lossy surface and users with two antennas, alone and together
+      antennas: [6, 12, 24, 40]
+      elements: [36, 64, 120]
+      group_sizes: [[3, 3], [3, 3], [2, 2], [2, 2, 2], [1, 1, 1], [6]]
+      direct_loss_db: [0, 6, 12, 20]
+      rician: [3, 10, 10]
+      user_antennas: [1, 2]
+      surface: [ideal, practical]
+      antenna_limit: [1.4, 2, .inf]
+      target_db: [3, 12]
+      needed_power: true

@@ -52,3 +52,15 @@ data:
       target_db: [0, 0]
       target_spread_db: 1.5
       power_dbm: [-10, 15]
+    - weight: 1.5  # limits on the antennas, a lossy surface and users with two antennas, alone and together
+      antennas: [6, 12, 24, 40]
+      elements: [36, 64, 120]
+      group_sizes: [[3, 3], [3, 3], [2, 2], [2, 2, 2], [1, 1, 1], [6]]
+      direct_loss_db: [0, 6, 12, 20]
+      rician: [3, 10, 10]
+      user_antennas: [1, 2]
+      surface: [ideal, practical]
+      antenna_limit: [1, 1, 1.5, .inf, .inf]
+      target_db: [0, 0]
+      target_spread_db: 1.5
+      power_dbm: [0, 24]
