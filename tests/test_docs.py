@@ -143,9 +143,10 @@ def test_the_functions_that_the_equations_map_to_exist():
     assert [x for module, x in named if not hasattr(importlib.import_module(f"risbf_torch.engine.{module}"), x)] == []
 
 
-def test_the_network_learns_through_the_solver_and_logs_it(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("practical", [False, True])
+def test_the_network_learns_through_the_solver_and_logs_it(practical, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(ROOT / "examples/noisy_estimates.py")["main"](25)
+    runpy.run_path(ROOT / "examples/noisy_estimates.py")["main"](25, practical)
     untrained, trained = map(float, re.findall(r"(-?[\d.]+) dB from", capsys.readouterr().out))
     assert trained > untrained + 0.5
     assert any((tmp_path / "runs/noisy-estimates").rglob("events.*"))

@@ -79,6 +79,14 @@ def test_pickled_solvers_answer_as_they_did(folder):
             torch.testing.assert_close(found.objective, objective, rtol=1e-3, atol=0)
 
 
+def test_an_earlier_accelerated_schedule_gets_the_untrained_values_of_the_later_columns():
+    stored = rb.APSA.pretrained(FOLDERS[0] / "apsa-accelerated.json").schedule
+    untrained, layers = rb.APSA.unrolled(len(stored)).schedule(), rb.APSA.unrolled(len(stored))
+    layers.load_state_dict({f"schedule.{name}": table[:, :9] for name, table in stored.state_dict().items()})
+    torch.testing.assert_close(layers.schedule(), torch.cat([stored()[:, :9], untrained[:, 9:]], 1))
+    torch.testing.assert_close(stored(), layers.schedule())
+
+
 def test_a_stored_config_agrees_with_one_that_has_new_options_unset():
     earlier = {"source": {"file": "a.mat"}}
     assert [run._same(earlier, {"source": {"file": "a.mat", "count": x}}) for x in (None, 5)] == [True, False]

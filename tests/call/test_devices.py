@@ -4,7 +4,18 @@ import contextlib
 
 import pytest
 import torch
-from support import LAYERS, SOLVERS, STEPWISE, gaussian, layer_by_layer, solve, values_for, with_one_precoder_step
+from support import (
+    LAYERS,
+    SOLVERS,
+    STEPWISE,
+    SURFACES,
+    gaussian,
+    layer_by_layer,
+    mimo,
+    solve,
+    values_for,
+    with_one_precoder_step,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
@@ -12,6 +23,7 @@ from risbf_torch import baselines
 from risbf_torch.engine.loops import driver
 from risbf_torch.engine.steps import algebra
 from risbf_torch.methods import grid
+from risbf_torch.methods.layers import SETTLING
 from risbf_torch.solvers.graphs import GraphInputs
 
 SYNCING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "bincount", "masked_select", "equal", "_unique2"}
@@ -58,6 +70,20 @@ def watched(solver, backward=True, **options):
 def test_unrolled_layers_never_touch_the_host(name):
     found, gradient = watched(EVERY[name](), trace=True)
     assert all(x.is_meta for x in (*found.tensors().values(), gradient))
+
+
+@pytest.mark.parametrize(("surface", "family"), [*((name, rb.AMBF) for name in SURFACES), ("practical", rb.RateLayers)])
+def test_layers_never_touch_the_host_under_any_model(surface, family, monkeypatch):
+    monkeypatch.setattr("risbf_torch.methods.layers.BEAM_LAYERS", 1)  # meta tensors are slow
+    monkeypatch.setattr("risbf_torch.methods.layers.SETTLING", SETTLING[:1])
+    channels = mimo(2, dtype=torch.cfloat).to("meta")
+    channels.direct.requires_grad_()
+    steps = 1 if family is rb.AMBF else None
+    layers = family.unrolled(1, surface=SURFACES[surface], shared_surface=True, gradient_steps=steps).to("meta")
+    limits = rb.Limits(antenna=1.0, site=2.0, sites=[0, 1, 0, 1], surface=1.0 if surface == "active" else None)
+    with DeviceWatch():
+        solve(layers, channels, limits=limits).sinr.sum().backward()
+    assert channels.direct.grad.is_meta
 
 
 @pytest.mark.parametrize("name", STEPWISE)

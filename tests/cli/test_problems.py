@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from support import gaussian
+from support import bands, gaussian
 
 import risbf_torch as rb
 from risbf_torch import io
@@ -92,6 +92,28 @@ def test_a_default_budget_far_under_the_limits_is_pointed_out(capsys):
     flags = "--count 2 --antennas 4 --elements 0 --problem mmf --antenna-power 1"
     assert "Only the budget binds" in solved(flags, capsys)[1]
     assert "Only the budget binds" not in solved(f"{flags} --power 4", capsys)[1]
+
+
+def test_layers_take_limits_another_surface_and_a_shared_one_and_are_tuned_there(capsys):
+    io.save_channels("a.npz", channels := bands(8, 2))
+    flags = "a.npz --problem mmf --power 5 --method learned --layers 12 --antenna-power 1.3"
+    found, _ = solved(f"{flags} --surface practical --shared-surface --tune tuned.json", capsys)
+    layers = rb.APSA.pretrained("tuned.json", surface=rb.surfaces.Practical(), shared_surface=True)
+    torch.testing.assert_close(found.objective, layers(channels, 5.0, limits=rb.Limits(antenna=1.3)).objective)
+
+
+def test_a_sweep_has_a_line_of_layers_for_each_surface_under_its_limits():
+    sweep = {
+        "problem": "mmf",
+        "scenario": {"antennas": 4, "ris": [4, 4], "direct_loss_db": 20, "user_antennas": 2},
+        "methods": {"learned": 4},
+        "surfaces": ["ideal", "practical"],
+        "vary": "antenna_power",
+        "values": [1e-4, 1e-3],
+    }
+    ideal, practical = np.reshape([row["mean_db"] for row in rb.sweeps.run(sweep, "out")], (2, 2))
+    assert (practical < ideal - 0.1).all()
+    assert practical[1] == pytest.approx(practical[0] + 10, abs=2)
 
 
 def test_the_utilities_and_their_floors_are_those_of_python(capsys):

@@ -8,10 +8,10 @@ from support import gaussian, phases, problem_of, solve
 
 import risbf_torch as rb
 from risbf_torch.engine.problem import Aim, Goal, Point
-from risbf_torch.engine.steps import accelerated, beams, metric, surface
-from risbf_torch.engine.steps.lean_surface import lean_turn_model
+from risbf_torch.engine.steps import accelerated, beams, metric
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.engine.steps.turning import turning_of
 
 GROUPS = {"unicast": (3, 1, 0, 2, 5, 4), "multicast": (0, 1, 2, 3, 4, 5, 2, 2, 0)}
 every_grouping = pytest.mark.parametrize("groups", GROUPS.values(), ids=GROUPS)
@@ -42,11 +42,17 @@ def test_one_factorisation_gives_each_beams_inverse(groups, seed, snr_db, absent
 def both_models(channels, row):
     problem, row = problem_of(channels), Row(*torch.tensor(row).double()[:, None])
     now = accelerated.first_iterate(problem, Point(phases(1, channels.elements)), Aim(Goal.MARGIN), row)
-    standing = surface.Phases(now.reflection, now.reflection.imag, torch.ones_like(now.reflection.real), now.shares)
-    lean = lean_turn_model(problem, standing, now.beams, beams.margin_sources(now.beams, now.margins), row)
     plain = now.beams._replace(metric=metric.for_each_beam(now.beams.gram, now.beams.inverse_load))
-    sources = beams.margin_sources(plain, now.margins)
-    return now, lean, surface.turn_model(problem, standing, plain, sources, sources.overlap(plain.metric), Band(), row)
+
+    def model_of(fitted):
+        moving, sources = (
+            now._replace(beams=fitted, last_turn=now.setting.imag),
+            beams.margin_sources(fitted, now.margins),
+        )
+        free = torch.ones_like(moving.last_turn)
+        return turning_of(problem, moving, free, sources, sources.overlap(fitted.metric), Band(), row).shared
+
+    return now, model_of(now.beams), model_of(plain)
 
 
 @every_grouping

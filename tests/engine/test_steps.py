@@ -10,9 +10,10 @@ from support import gaussian, phases, problem_of
 
 import risbf_torch as rb
 from risbf_torch.engine.problem import Aim, Goal, Point
-from risbf_torch.engine.steps import accelerated, balance, beams, power, psa, structure, surface
+from risbf_torch.engine.steps import accelerated, balance, beams, power, psa, structure
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.engine.steps.turning import turning_of
 
 seeds = st.integers(0, 10_000)
 GROUPS = (0, 1, 2, 1, 0)
@@ -127,7 +128,7 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
     sensitivity, load = now.beams.sensitivity.item(), 1 / now.beams.inverse_load.flatten().repeat_interleave(2)
 
     def split(x):
-        return torch.view_as_complex(x[elements:].reshape(6, 3, 2)), now.reflection[0] * torch.exp(1j * x[:elements])
+        return torch.view_as_complex(x[elements:].reshape(6, 3, 2)), now.setting[0] * torch.exp(1j * x[:elements])
 
     def margins(x):
         precoder, reflection = split(x)
@@ -150,8 +151,8 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
     torch.testing.assert_close(beams.beam_coupling(now.beams, now.margins, overlap, row)[0], expected)
 
     last_turn = phases(1, elements).real
-    standing = surface.Phases(now.reflection, last_turn, torch.ones_like(last_turn), now.shares)
-    model = surface.turn_model(problem, standing, now.beams, sources, overlap, Band(), row)
+    moving, free = now._replace(last_turn=last_turn), torch.ones_like(last_turn)
+    model = turning_of(problem, moving, free, sources, overlap, Band(), row).shared
     scale, carried = model.scale, row.phase_momentum * last_turn / model.scale
     left = metric[:elements, :elements] - metric[:elements, elements:] @ follow
     curvature = torch.diag(scale[0] ** -2) + row.phase_damping * left

@@ -115,7 +115,7 @@ def test_forward_mode_reaches_a_frozen_schedule():
     solver, channels = rb.APSA.unrolled(2).requires_grad_(False), gaussian()
 
     def value(gain):
-        state = {"schedule.log_gain": (gain - 1).expand(2, 9)}
+        state = {"schedule.log_gain": (gain - 1).expand_as(solver.schedule.log_gain)}
         return func.functional_call(solver, state, (channels, 5.0)).objective.sum()
 
     torch.testing.assert_close(forward_mode(value), difference(value), rtol=1e-4, atol=0)

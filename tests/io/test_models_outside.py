@@ -101,7 +101,7 @@ def test_solve_shows_the_worst_users_outage(problem, capsys):
         ("--least 0.3", "--least goes with --surface practical, not ideal"),
         ("--surface active", "needs --surface-noise-dbm or --surface-noise-power"),
         ("--surface states --states 1,one", "complex numbers such as"),
-        ("--surface practical --method learned", "--surface goes with --method joint"),
+        ("--surface practical --method paper", "--surface goes with --method joint"),
         ("--streams 2", "at most one for each of a user's 1 antennas"),
         ("--outage 0.05", "no error_variance"),
         ("--error-db -10 --outage 0.05 --method paper", "--outage goes with --method joint"),
@@ -116,7 +116,7 @@ def test_flags_that_do_not_fit_get_a_message(flags, message, capsys):
 def test_the_outer_loop_reports_its_steps():
     steps = []
     with listening(lambda: steps.append(1)):
-        found = solve(rb.JointMMF(surface=SURFACES["practical"]), gaussian(1))
+        found = solve(rb.JointMMF(surface=SURFACES["connected"]), gaussian(1))
     after_openings = found.iterations - 3 * 12
     assert 0 < after_openings <= len(steps) <= after_openings + 1
 

@@ -127,9 +127,9 @@ def test_channels_keep_their_streams():
         (lambda: mimo(streams=3), "at most one for each of a user's 2 antennas"),
         (lambda: gaussian().replace(streams=2), "at most one for each"),
         (lambda: mimo().replace(direct=mimo(user_antennas=3).direct), "user_antennas=2"),
-        (lambda: solve(rb.APSA.pretrained(), mimo()), "need a joint solver"),
+        (lambda: solve(rb.APSA.paper(), mimo()), "need a joint solver"),
         (lambda: solve(baselines.NonlinearMMF(), mimo()), "need a joint solver"),
-        (lambda: solve(rb.JointMMF(gradient_steps=2), mimo()), "gradient_steps and users with several antennas"),
+        (lambda: solve(rb.JointMMF(implicit_gradients=True), mimo()), "implicit_gradients and users with several"),
         (lambda: solve(rb.JointMMF(outage=0.1), mimo().replace(error_variance=0.1)), "outage and users with several"),
     ],
 )

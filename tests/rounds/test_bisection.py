@@ -51,5 +51,5 @@ def test_bad_instances_are_flagged_and_spare_the_others():
 
 
 def test_users_with_several_antennas_are_refused():
-    with pytest.raises(ValueError, match="need a joint solver, not QoS2MMF"):
+    with pytest.raises(ValueError, match=r"need a joint solver .* not QoS2MMF"):
         QoS2MMF(rb.JointQoS())(mimo(), 1.0)

@@ -1,5 +1,8 @@
 """Limits on antennas, sites and an active surface."""
 
+import dataclasses
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -25,8 +28,8 @@ from support import (
 
 import risbf_torch as rb
 from risbf_torch import baselines
+from risbf_torch.engine.steps.prices import water_levels
 from risbf_torch.model.limits import LimitTable, Sites
-from risbf_torch.rounds.prices import allocation
 
 every_problem = pytest.mark.parametrize("joint", JOINTS)
 
@@ -248,6 +251,48 @@ def test_the_least_power_is_found_near_the_edge_for_multicast_and_for_uneven_lim
     assert solve(rb.JointQoS(), channels, 0.9 * level, limits=limits).feasible.all()
 
 
+def test_targets_and_floors_that_a_known_design_meets_are_met():
+    channels = rb.Scenario(antennas=4, ris=(6, 6), group_sizes=(2, 2, 2)).sample(96, seed=7)
+    limits = rb.Limits(antenna=0.25)
+    known = rb.JointMMF()(channels, 1.0, limits=limits)
+    level = known.objective[:, None]
+    assert rb.JointQoS(starts=1)(channels, 0.9999 * level, limits=limits, start=known).solved.all()
+    assert rb.JointQoS()(channels, 0.99 * level, limits=limits).solved.all()
+    assert rb.JointUtility(rb.utilities.sum_rate)(channels, 1.0, 0.99 * level, limits=limits).solved.all()
+
+
+@pytest.mark.parametrize("share", [0.0, 1.0])
+def test_a_negative_utility_gets_its_value_back_from_a_start_that_sends_all_or_nothing(share):
+    solver = rb.JointUtility(lambda sinr, power: sinr.log1p().sum(-1) - power - 50, starts=1)
+    cold = solver(gaussian(2), 5.0, limits=rb.Limits(antenna=1.0))
+    start = dataclasses.replace(cold, precoder=share * cold.precoder)
+    warm = solver(gaussian(2), 5.0, limits=rb.Limits(antenna=1.0), start=start)
+    torch.testing.assert_close(warm.objective, cold.objective, rtol=0.01, atol=0)
+
+
+def test_a_group_as_large_as_the_array_converges():
+    channels = rb.Scenario(antennas=8, ris_positions=(), group_sizes=(8,)).sample(48, seed=7)
+    found = rb.JointMMF()(channels, 0.01, limits=rb.Limits(antenna=0.01 / 8))
+    assert (found.status != rb.Status.CONVERGED).sum() <= 2
+
+
+def test_the_sinr_of_unicast_users_grows_as_their_limits_do_at_any_snr():
+    channels = gaussian(8, antennas=6, groups=(0, 1, 2)).replace(bs_ris=None, ris_user=None)
+    low, high = (rb.JointMMF()(channels, x, limits=rb.Limits(antenna=x / 6)).objective / x for x in (1e5, 1e16))
+    torch.testing.assert_close(high, low, rtol=2e-3, atol=0)
+
+
+def test_an_efficiency_is_the_same_in_watts_and_in_milliwatts():
+    channels = rb.Scenario(antennas=4, ris=(4, 4), group_sizes=(2, 1, 1)).sample(16, seed=7)
+
+    def efficiency(unit):
+        utility = functools.partial(rb.utilities.energy_efficiency, circuit_power=0.1 * unit)
+        scaled = channels.replace(noise_power=channels.noise_power * unit)
+        return unit * rb.JointUtility(utility)(scaled, 0.3 * unit, limits=rb.Limits(antenna=0.01 * unit)).objective
+
+    torch.testing.assert_close(efficiency(1e3), efficiency(1.0), rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize("joint", [rb.JointMMF, rb.JointRate])
 def test_with_no_surface_the_channels_of_a_band_share_nothing(joint):
     channels, limits = bands(2, 3).replace(bs_ris=None, ris_user=None), rb.Limits(antenna=1.0)
@@ -286,7 +331,7 @@ def test_limits_sweep_and_map():
 
 
 @every_problem
-@pytest.mark.parametrize("case", ["plain", "estimate", "active", "mimo"])
+@pytest.mark.parametrize("case", ["plain", "estimate", pytest.param("active", marks=pytest.mark.slow), "mimo"])
 def test_the_objectives_gradient_is_that_of_finite_differences(joint, case):
     channels, options = CASES[case][0]()[:2], CASES[case][1]
     if joint is not rb.JointMMF:
@@ -317,13 +362,13 @@ def test_the_objectives_gradient_is_that_of_finite_differences(joint, case):
 
 
 @given(st.integers(0, 2**31), st.booleans(), st.booleans())
-def test_the_allocation_is_the_best_use_of_the_limits(seed, has_antennas, has_sites):
+def test_water_filling_is_the_best_use_of_the_limits(seed, has_antennas, has_sites):
     rng = np.random.default_rng(seed)
     demand, antenna, site = rng.uniform(0.1, 3, 5) ** 2, rng.uniform(0.3, 2, 4), rng.uniform(0.5, 3, 2)
     surface, budget = rng.uniform(0.2, 2), rng.uniform(1, 6)
     antenna, site = (x if has else x + 1e3 for x, has in ((antenna, has_antennas), (site, has_sites)))
     table = LimitTable(*(torch.tensor(x)[None] for x in (antenna, site, surface)), Sites(tuple(SITES)))
-    found = allocation(torch.tensor(demand)[None], table, torch.tensor([budget]).double(), torch.zeros(1).double())
+    (levels,) = water_levels(torch.tensor(demand)[None], table, torch.tensor([budget]).double(), torch.tensor([1e-9]))
 
     def room(power):
         return np.r_[
@@ -337,8 +382,7 @@ def test_the_allocation_is_the_best_use_of_the_limits(seed, has_antennas, has_si
         constraints={"type": "ineq", "fun": room},
         tol=1e-12,
     )
-    np.testing.assert_allclose(found.power[0], right.x, atol=1e-4)
-    np.testing.assert_allclose(found.price[0], np.sqrt(demand / right.x), rtol=1e-3)
+    np.testing.assert_allclose(demand * levels.numpy(), right.x, atol=1e-4)
 
 
 def test_baselines_with_a_set_surface_hold_limits_too():
@@ -369,9 +413,10 @@ def test_mistakes_are_named():
         "at least one of antenna": within(),
         "surface: this limit is for an active surface, and the ideal one": within(surface=1.0),
         "and Practical radiates no power": within(rb.JointMMF(surface=SURFACES["practical"]), surface=1.0),
-        "limits: power limits need a joint solver, not APSA": within(rb.APSA.pretrained(), antenna=1.0),
-        "limits: power limits need a joint solver, not QoS2MMF": within(baselines.QoS2MMF(rb.JointQoS()), antenna=1.0),
-        "gradient_steps and limits do not go together": within(rb.JointMMF(gradient_steps=1), antenna=1.0),
+        "limits: power limits need .* not APSA with the paper's step": within(rb.APSA.pretrained("paper"), antenna=1.0),
+        "limits: power limits need a joint solver .* not QoS2MMF": within(
+            baselines.QoS2MMF(rb.JointQoS()), antenna=1.0
+        ),
         "implicit_gradients and limits": within(rb.JointMMF(implicit_gradients=True), antenna=1.0),
         "limits: expected risbf_torch.Limits": lambda: rb.JointMMF()(gaussian(), 5.0, limits={"antenna": 1.0}),
     }

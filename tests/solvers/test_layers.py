@@ -134,7 +134,7 @@ def edited(**changes):
         (lambda path: zipfile.ZipFile(path, "w").close(), "damaged"),
         (lambda path: torch.save({"weights": torch.ones(2)}, path), "not a schedule"),
         (lambda path: torch.save(Hostile(path.with_name("ran")), path), "more than tensors"),
-        (edited(version=4), "format version 4"),
+        (edited(version=5), "format version 5"),
         (edited(solver="AMBF"), "for AMBF, not for APSA"),
         (edited(step="accelerated"), "is no schedule of APSA"),
         (edited(schedule={"rho": [float("nan")]}), "not a finite number"),

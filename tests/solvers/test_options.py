@@ -47,9 +47,9 @@ def ideal_design(surface=None, **options):
 
 MAKERS = {
     "joint solvers": [rb.JointMMF, rb.JointQoS],
-    "layers, paper mode, SciPy and CVXPY baselines": [
-        rb.APSA.pretrained,
-        rb.RateLayers.unrolled,
+    "accelerated layers": [rb.APSA.pretrained, rb.AMBF.pretrained, rb.RateLayers.unrolled],
+    "the paper's step, SciPy and CVXPY baselines": [
+        lambda **options: rb.APSA.unrolled(2, "paper", **options),
         lambda **options: rb.AMBF.paper(max_rounds=1, **options),
         baselines.NonlinearMMF,
     ],

@@ -14,6 +14,7 @@ from support import (
     as_cascade,
     gaussian,
     layer_by_layer,
+    mimo,
     phases,
     solve,
     values_for,
@@ -127,24 +128,25 @@ def test_a_shared_surface_of_cascades(device):
     assert_matches_torch(lambda **k: rb.JointQoS(**shared, **k), channels, device, start=warm(channels))
 
 
+@pytest.mark.parametrize("make", [lambda **k: rb.AMBF.unrolled(2, **k), lambda **k: rb.JointRate(1, max_steps=3, **k)])
+def test_prices_combiners_and_a_curve_match_torch(make, device, monkeypatch):
+    monkeypatch.setattr("risbf_torch.methods.layers.SETTLING", ())  # which is one more program
+    channels = mimo(5, groups=(0, 1), antennas=3, elements=18, dtype=torch.cfloat)
+    limits = rb.Limits(antenna=2.0, site=[3.0, 1.0], sites=[0, 1, 0])
+    make = functools.partial(make, surface=SURFACES["practical"])
+    assert_matches_torch(make, channels, device, start=warm(channels), limits=limits)
+
+
 @pytest.mark.parametrize(
-    ("options", "error", "named"),
-    [
-        ({"surface": SURFACES["practical"]}, None, {}),
-        ({"surface": SURFACES["active"]}, None, {}),
-        ({"outage": 0.05}, 0.01, {}),
-        ({}, None, {"limits": rb.Limits(antenna=1.2)}),
-    ],
-    ids=["outer loop", "active", "outage", "limits"],
+    ("options", "error"), [({"surface": SURFACES["active"]}, None), ({"outage": 0.05}, 0.01)], ids=["active", "outage"]
 )
-def test_the_outer_loop_and_the_rounds(options, error, named, device, monkeypatch):
+def test_the_outer_loop_and_the_rounds(options, error, device, monkeypatch):
     """Each takes a step or two, in the programs of the tests above and the one for a fixed surface."""
     monkeypatch.setattr("risbf_torch.methods.outer.precoder.MOST_STEPS", 1)
     monkeypatch.setattr("risbf_torch.rounds.estimates.UntilSettled.limit", 1)
-    monkeypatch.setattr("risbf_torch.rounds.timetable.Timetable.rounds", 2)
     channels = small(dtype=torch.cfloat).replace(error_variance=error)
     make = functools.partial(rb.JointMMF, starts=1, max_steps=1, **options)
-    assert_matches_torch(make, channels, device, start=warm(channels), **named)
+    assert_matches_torch(make, channels, device, start=warm(channels))
 
 
 def test_a_nan_stays_in_its_own_threads(device):

@@ -1,8 +1,10 @@
 """The CPU's kernels against the torch definition, step by step in double precision."""
 
+import functools
+
 import pytest
 import torch
-from support import SOLVERS, Operators, gaussian, run_python, solve
+from support import SOLVERS, Operators, as_cascade, bands, gaussian, mimo, run_python, solve
 
 import risbf_torch as rb
 from risbf_torch.engine.kernels.targets import cpu
@@ -38,6 +40,29 @@ def test_every_iterate_matches_torch(name, shape):
     # With more users than antennas the basis is rank-deficient, and its ridge amplifies rounding.
     tolerance = 1e-4 if len(shape["groups"]) > shape["antennas"] else 1e-7
     torch.testing.assert_close(*found, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+PRACTICAL = {"surface": rb.surfaces.Practical()}
+SITES = rb.Limits(antenna=[0.4, 2, 0, 3, 1, 1, 1], site=[2.0, 1.0], sites=[0, 1, 0, 1, 0, 0, 1])
+MODELS = {
+    "sites": (lambda: gaussian(**SHAPES["multicast"]), {}, SITES),
+    "curve": (lambda: as_cascade(gaussian(**SHAPES["multicast"])), PRACTICAL, None),
+    "band": (lambda: bands(2, 2, **SHAPES["multicast"]), PRACTICAL | {"shared_surface": True}, SITES),
+    "combiners": (lambda: mimo(groups=(0, 1, 0), user_antennas=3, antennas=7, elements=19), {}, None),
+    "no surface": (lambda: mimo(groups=(0, 1), streams=2, antennas=7).replace(bs_ris=None, ris_user=None), {}, SITES),
+    "lean": (lambda: mimo(groups=(0, 1, 2), user_antennas=3, streams=2, antennas=7, elements=21), PRACTICAL, SITES),
+}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("solver", [rb.AMBF, rb.APSA, rb.RateLayers, rb.JointQoS, rb.JointMMF, rb.JointRate])
+@torch.no_grad()
+def test_every_iterate_matches_torch_under_a_model(solver, model):
+    draw, options, limits = MODELS[model]
+    make = getattr(solver, "unrolled", None)
+    make = functools.partial(make, 5) if make else functools.partial(solver, openings=1, max_steps=5)
+    found = (solve(make(backend=x, **options), draw(), 0.2, limits=limits, trace=True) for x in ("torch", "numba"))
+    torch.testing.assert_close(*(x.tensors() for x in found), rtol=1e-6, atol=1e-6, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", ["ambf-paper", "apsa-paper", "apsa-layers"])
