@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import gc
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 
 import psutil
@@ -17,6 +18,16 @@ from risbf_torch.solvers.base import Solver
 
 TARGET, POWER = 10.0, 0.01
 """The paper's 10 dB and 10 dBm."""
+
+_EVEN_SHARES = rb.Limits(antenna=POWER / rb.Scenario().antennas)
+MODELS = {
+    "the paper's": (None, None, 1),
+    "an even share for each antenna": (_EVEN_SHARES, None, 1),
+    "`Practical()`": (None, rb.surfaces.Practical(), 1),
+    "two antennas a user": (None, None, 2),
+    "all three": (_EVEN_SHARES, rb.surfaces.Practical(), 2),
+}
+"""The limits, the surface and the antennas of a user."""
 
 
 def options(description: str | None, *extra: tuple[str, dict]) -> argparse.Namespace:
@@ -67,6 +78,17 @@ def fastest(solver: Solver, channels: rb.Channels, repeats: int = 3) -> tuple[rb
         key=lambda run: run[1],
     )
     return solution, seconds / len(channels)
+
+
+@torch.no_grad()
+def by_turns(calls: list[Callable[[], object]], repeats: int = 5) -> list[float]:
+    """Each call's least seconds. They take turns, so that the machine's drift meets them alike."""
+    seconds = [float("inf")] * len(calls)
+    for index, call in [*enumerate(calls)] * repeats:
+        begun = time.perf_counter()
+        call()
+        seconds[index] = min(seconds[index], time.perf_counter() - begun)
+    return seconds
 
 
 def interval(values: torch.Tensor, digits: int = 2) -> str:

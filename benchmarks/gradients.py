@@ -1,6 +1,6 @@
 """The kinds of gradient: how well each trains the network of examples/noisy_estimates.py, and what it costs.
 
-python benchmarks/gradients.py [--seeds 3] [--steps 100]
+python benchmarks/gradients.py [--only kinds hardware]
 """
 
 import logging
@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import options, table
+from common import parts, table
 
 import risbf_torch as rb
 from risbf_torch.solvers.base import Solver
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "noisy_estimates.py"))
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+SEEDS, STEPS = 3, 100
 
 SOLVERS = {
     "`APSA.pretrained(gradient_steps=1)`": rb.APSA.pretrained(gradient_steps=1),
@@ -34,25 +35,40 @@ def gradients(solver: Solver) -> tuple[torch.Tensor, float]:
     times = []
     for _ in range(3):
         cascade, start = noisy.cascade.clone().requires_grad_(), time.perf_counter()
-        EXAMPLE["score_db"](truth, solver(noisy.replace(cascade=cascade), EXAMPLE["POWER"])).backward()
+        EXAMPLE["score_db"](truth, noisy.replace(cascade=cascade), solver).backward()
         times.append(time.perf_counter() - start)
     return torch.view_as_real(cascade.grad).flatten(1), min(times) / len(truth)
 
 
-def main() -> None:
-    given = options(__doc__, ("--seeds", {"type": int, "default": 3}), ("--steps", {"type": int, "default": 100}))
-    logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore")
+def by_seed(solver: Solver, limits: rb.Limits | None, hardware: object) -> str:
+    """The test's result on this hardware for each seed, of a network that is trained through the solver."""
+    networks = (EXAMPLE["trained"](solver, STEPS, seed, limits, **QUIET) for seed in range(SEEDS))
+    return ", ".join(f"{x:.2f}" for x in np.sort([EXAMPLE["tested"](network, hardware) for network in networks]))
+
+
+def kinds() -> None:
     rows = []
     for name, solver in SOLVERS.items():
         found, seconds = gradients(solver)
         norms = found.norm(dim=1)
-        networks = (EXAMPLE["trained"](solver, given.steps, seed, **QUIET) for seed in range(given.seeds))
-        results = ", ".join(f"{x:.2f}" for x in np.sort([EXAMPLE["tested"](network) for network in networks]))
+        results = by_seed(solver, None, EXAMPLE["IDEAL"])
         rows.append([name, f"{seconds * 1e3:.1f}", f"{norms.max() / norms.median():.0f}", results])
     table(["", "ms an instance", "largest norm over the median", "dB, by seed"], rows)
-    print(f"With no network: {EXAMPLE['tested'](None):.2f} dB")
+    print(f"With no network: {EXAMPLE['tested'](None, EXAMPLE['IDEAL']):.2f} dB")
+
+
+def hardware() -> None:
+    """Both networks are tested on the practical hardware."""
+    rows = []
+    for name in ("IDEAL", "PRACTICAL"):
+        surface, limits = EXAMPLE[name]
+        layers = rb.APSA.pretrained(surface=surface, gradient_steps=2)
+        rows.append([name.lower(), by_seed(layers, limits, EXAMPLE["PRACTICAL"])])
+    table(["trained through the hardware that is", "dB, by seed"], rows)
+    print(f"With no network: {EXAMPLE['tested'](None, EXAMPLE['PRACTICAL']):.2f} dB")
 
 
 if __name__ == "__main__":
-    main()
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    parts(__doc__, kinds, hardware)

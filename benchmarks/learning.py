@@ -1,11 +1,11 @@
 """What the relative step, the accelerated step and training each gain, on seeds that training never saw.
 
-python benchmarks/learning.py [--only ambf apsa rate]
+python benchmarks/learning.py [--only ambf apsa rate models]
 """
 
 import numpy as np
 import torch
-from common import fastest, merit_db, parts, table
+from common import MODELS, POWER, fastest, merit_db, parts, table
 
 import risbf_torch as rb
 from risbf_torch.experiments.measure import mean_and_margin, timed
@@ -105,5 +105,32 @@ def rate() -> None:
     table(["RateLayers: behind JointRate, and throughput over it", *RATES], rows)
 
 
+@torch.no_grad()
+def models() -> None:
+    """The least power's targets are 1 dB under the max-min level, so that they can be met within any limits."""
+    rows = []
+    for name, (limits, surface, antennas) in MODELS.items():
+        channels = rb.Scenario(user_antennas=antennas).sample(256, seed=32)
+        targets = rb.from_db(-1.0) * rb.JointMMF(surface=surface)(channels, POWER, limits=limits).objective[:, None]
+        families = (rb.AMBF, rb.JointQoS, targets), (rb.APSA, rb.JointMMF, POWER), (rb.RateLayers, rb.JointRate, POWER)
+        cells = []
+        for family, joint, value in families:
+            best, trained = joint(starts=3, surface=surface), family.pretrained(surface=surface)
+            solvers = best, family.unrolled(len(trained.schedule), surface=surface), trained
+            cells.append(_gaps(family, *(solver(channels, value, limits=limits) for solver in solvers)))
+        rows.append([name, *cells])
+    table(["gap: untrained → trained", "AMBF, dB", "APSA, dB", "`RateLayers`, %"], rows)
+
+
+def _gaps(family: type, best: rb.Solution, *others: rb.Solution) -> str:
+    """The mean gaps, on the instances that all have solved."""
+    solved = torch.stack([solution.solved for solution in (best, *others)]).all(0)
+    ratios = [(solution.objective / best.objective)[solved] for solution in others]
+    sign = 1 if family is rb.AMBF else -1
+    gaps = [100 * (1 - ratio) if family is rb.RateLayers else sign * rb.to_db(ratio) for ratio in ratios]
+    missed = [int((~solution.solved).sum()) for solution in others]
+    return " → ".join(f"{gap.mean():.2f}" + f" ({n} missed)" * (n > 0) for gap, n in zip(gaps, missed, strict=True))
+
+
 if __name__ == "__main__":
-    parts(__doc__, ambf, apsa, rate)
+    parts(__doc__, ambf, apsa, rate, models)

@@ -38,8 +38,8 @@ def surfaces() -> None:
         gain = ""
         if surface is not None:
             gain = interval(found - signed(fastest(baselines.IdealDesignMMF(surface=surface), given, 1)[0], solver))
-        ratios = f"{seconds / ideal_seconds:.0f}×", f"{seconds / peer_seconds:.2f}×"
-        rows.append([name, gain, interval(best - found), f"{seconds * 1e3:.0f}", *ratios])
+        ratios = f"{seconds / ideal_seconds:.1f}×", f"{seconds / peer_seconds:.2f}×"
+        rows.append([name, gain, interval(best - found), f"{seconds * 1e3:.1f}", *ratios])
     header = "dB over the ideal design", "dB behind three starts", "ms", "of the ideal solve", "of SLSQP's ideal solve"
     table(["", *header], rows)
 
