@@ -46,9 +46,7 @@ class Active(Surface):
         if self.most_gain is not None:
             share = (reflection.abs() / self.most_gain).clamp_max(1)
             reflection = reflection.sgn() * share.asin() * self.most_gain
-        size = squared(reflection).mean(-1, keepdim=True).sqrt()
-        size = torch.where(size > 0, size, 1)
-        level = size.log() * reflection.shape[-1] ** 0.5
+        level, size = _level_of(squared(reflection))
         return torch.cat([level, as_parameters(reflection / size, 1)], -1)
 
     def reflection(self, parameters: Tensor) -> Tensor:
@@ -76,9 +74,11 @@ class _Polar(Active):
     """The same surface, by amplitudes and phases. The accelerated step needs those; L-BFGS takes longer on them."""
 
     def resume(self, reflection: Tensor) -> Tensor:
-        level, values = super().resume(reflection).tensor_split([1], -1)
-        amplitude = as_values(values, -1).abs()
-        return torch.cat([STRETCH * level, STRETCH * amplitude, reflection.angle()], -1)
+        amplitude = reflection.abs()
+        if self.most_gain is not None:
+            amplitude = (amplitude / self.most_gain).clamp_max(1).asin() * self.most_gain
+        level, size = _level_of(amplitude.square())
+        return torch.cat([STRETCH * level, STRETCH * amplitude / size, reflection.angle()], -1)
 
     def reflection(self, parameters: Tensor) -> Tensor:
         """The parameters are a common level, each element's amplitude on that scale, and each one's phase."""
@@ -87,3 +87,10 @@ class _Polar(Active):
         if self.most_gain is not None:
             amplitude = (amplitude / self.most_gain).sin() * self.most_gain
         return amplitude * phasor(phase)
+
+
+def _level_of(gains: Tensor) -> tuple[Tensor, Tensor]:
+    """The parameter for the common level of these power gains, and the amplitude that it stands for."""
+    size = gains.mean(-1, keepdim=True).sqrt()
+    size = torch.where(size > 0, size, 1)
+    return size.log() * gains.shape[-1] ** 0.5, size

@@ -46,7 +46,8 @@ class STAR(Surface):
         return self.resume(torch.stack([(1 - behind) ** 0.5 * ideal, behind**0.5 * ideal], -2))
 
     def resume(self, reflection: Tensor) -> Tensor:
-        return as_parameters(reflection, 2)
+        """Scaled so that each parameter bends the objective no more than an angle does."""
+        return 3 * as_parameters(reflection, 2)
 
     def reflection(self, parameters: Tensor) -> Tensor:
         sides = as_values(parameters, 2, -1)

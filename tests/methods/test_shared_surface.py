@@ -16,9 +16,9 @@ every_joint = pytest.mark.parametrize("joint", [rb.JointQoS, rb.JointMMF, rb.Joi
 @every_joint
 def test_identical_channels_equal_a_single_solve(joint):
     channels = gaussian(elements=20)
-    alone = solve(joint(tolerance=1e-8), channels)
+    alone = solve(joint(openings=8, tolerance=1e-8), channels)
     copies = channels[:, None].replace(noise_power=torch.ones(4, 1))
-    found = solve(joint(tolerance=1e-8, shared_surface=True), copies)
+    found = solve(joint(openings=8, tolerance=1e-8, shared_surface=True), copies)
     torch.testing.assert_close(found.objective, alone.objective[:, None].expand(3, 4), rtol=1e-5, atol=0)
 
 
@@ -82,7 +82,7 @@ def test_a_bad_channel_is_flagged_and_does_not_spoil_the_surface(joint, backend)
     [(rb.JointQoS, lambda x: x, None), (rb.JointRate, as_cascade, None), (rb.JointMMF, lambda x: x, 2)],
 )
 def test_the_outer_loop_for_wide_bands_agrees_with_the_band_in_the_step(joint, form, bits, monkeypatch):
-    channels, solver = bands(2, 4), joint(2, shared_surface=True, phase_bits=bits, tolerance=1e-7, openings=2)
+    channels, solver = bands(2, 4), joint(4, shared_surface=True, phase_bits=bits, tolerance=1e-7, openings=2)
     channels.bs_ris[0, 0, 0, 0] = torch.nan
     channels.direct[1, 1], channels.ris_user[1, 1] = (
         channels.direct[1, 1, 0].clone(),

@@ -137,6 +137,15 @@ def test_many_gradient_steps_give_the_slope_of_the_optimum(model):
     assert_slope_matches_finite_differences(loss, rtol=0.1, step=3e-3)
 
 
+@pytest.mark.parametrize("surface", ["star", "connected", "active"])
+@torch.no_grad()
+def test_untrained_layers_do_not_swing_away_from_an_optimum(surface):
+    channels, options = gaussian(12), {"surface": SURFACES[surface]}
+    best = rb.JointMMF(1, tolerance=1e-7, **options)(channels, 5.0)
+    curves = rb.APSA.unrolled(40, **options)(channels, 5.0, start=best, trace=True).trace["objective"]
+    assert (curves > 0.999 * best.objective[:, None]).all()
+
+
 @pytest.mark.parametrize("surface", SURFACES)
 def test_torchs_transforms_agree_with_backward_on_any_surface(surface):
     channels, layers = gaussian(2), rb.APSA.unrolled(2, surface=SURFACES[surface]).requires_grad_(False)

@@ -45,8 +45,8 @@ class Tiles(Surface):
 )
 def test_special_cases_are_the_ideal_surface(surface, joint):
     channels = gaussian()
-    found = solve(joint(surface=surface, tolerance=1e-8), channels)
-    torch.testing.assert_close(found.objective, solve(joint(tolerance=1e-8), channels).objective, rtol=1e-5, atol=0)
+    found = solve(joint(3, surface=surface, tolerance=1e-8), channels)
+    torch.testing.assert_close(found.objective, solve(joint(3, tolerance=1e-8), channels).objective, rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("reciprocal", [True, False])
