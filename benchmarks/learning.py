@@ -109,7 +109,7 @@ def rate() -> None:
 def models() -> None:
     """The least power's targets are 1 dB under the max-min level, so that they can be met within any limits."""
     rows = []
-    for name, (limits, surface, antennas) in MODELS.items():
+    for name, (limits, surface, antennas) in list(MODELS.items())[1:]:
         channels = rb.Scenario(user_antennas=antennas).sample(256, seed=32)
         targets = rb.from_db(-1.0) * rb.JointMMF(surface=surface)(channels, POWER, limits=limits).objective[:, None]
         families = (rb.AMBF, rb.JointQoS, targets), (rb.APSA, rb.JointMMF, POWER), (rb.RateLayers, rb.JointRate, POWER)
