@@ -1,7 +1,7 @@
 """What a descent holds constant, and the channel that its parameters give."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,9 +9,9 @@ from torch.utils._pytree import tree_map_only
 
 from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.problem import Job
+from risbf_torch.engine.products import by_elements, times_constant
 from risbf_torch.engine.steps.algebra import cholesky, forward_substitute, identity
 from risbf_torch.methods.outer.precoder import unit_for
-from risbf_torch.model.metrics import exact_product
 from risbf_torch.model.surface import Surface, is_diagonal
 from risbf_torch.model.system import Reception
 from risbf_torch.objectives import band_shares
@@ -87,13 +87,13 @@ def row_channel(task: Task, reflection: Tensor) -> Tensor:
     system = task.job.system()
     element_noise = None
     if task.table is not None:
-        reflected = _TimesConstant.apply(reflection, task.table)
+        reflected = times_constant(reflection, task.table)
     elif is_diagonal(task.surface):
-        reflected = _ByElements.apply(reflection, system.outgoing, system.incoming[..., 0, :, :])
+        reflected = by_elements(reflection, system.outgoing, system.incoming[..., 0, :, :])
     else:
         leaving = system.leaving(reflection)
         by_feed = leaving.unflatten(-2, (system.incoming.shape[-3], -1))
-        reflected = _TimesConstant.apply(by_feed, system.incoming)
+        reflected = times_constant(by_feed, system.incoming)
         element_noise = system.element_noise(leaving)
     rows = system.direct + reflected.reshape(system.direct.shape)
     if element_noise is not None:
@@ -107,31 +107,3 @@ def _whitened(rows: Tensor, element_noise: Tensor, user_antennas: int) -> Tensor
     by_user, noise = (x.to(torch.cdouble).unflatten(-2, (-1, user_antennas)) for x in (rows, element_noise))
     covariance = noise @ noise.mH
     return forward_substitute(cholesky(covariance + identity(covariance)), by_user).flatten(-3, -2).to(rows.dtype)
-
-
-class _TimesConstant(torch.autograd.Function):
-    """`left @ right`. torch's own backward pass would copy `right`, which is large, to conjugate it."""
-
-    @staticmethod
-    def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
-        context.right = right
-        return exact_product(left, right)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return exact_product(gradient.conj(), context.right.mT).conj(), None
-
-
-class _ByElements(torch.autograd.Function):
-    """`ris_user @ diag(reflection) @ bs_ris` for constant links, with one large array made in each direction."""
-
-    @staticmethod
-    def forward(context: Any, reflection: Tensor, ris_user: Tensor, bs_ris: Tensor) -> Tensor:
-        context.links = ris_user, bs_ris
-        return exact_product(ris_user * reflection[..., None, :], bs_ris)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        ris_user, bs_ris = context.links
-        by_path = exact_product(gradient.conj(), bs_ris.mT).mul_(ris_user)
-        return by_path.flatten(1, 2).sum(1, keepdim=True).conj(), None, None
