@@ -16,6 +16,7 @@ from types import ModuleType
 from risbf_torch import subproblems, surfaces, utilities
 from risbf_torch.call.solve import SolverWarning
 from risbf_torch.call.stepping import LayerState
+from risbf_torch.custom.design import Design
 from risbf_torch.estimates.outage import outage
 from risbf_torch.gradients.smoothing import smoothed
 from risbf_torch.model.channels import Channels
@@ -26,6 +27,7 @@ from risbf_torch.model.system import effective_channel, sinr
 from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
+from risbf_torch.solvers.custom import JointCustom
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtility
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.support.files import FileError
@@ -36,7 +38,9 @@ __all__ = [
     "AMBF",
     "APSA",
     "Channels",
+    "Design",
     "FileError",
+    "JointCustom",
     "JointMMF",
     "JointQoS",
     "JointRate",

@@ -15,7 +15,7 @@ from risbf_torch.experiments import plots
 from risbf_torch.experiments.curves import Curve, mean_curve
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
-from risbf_torch.objectives import LEAST_POWER, MAX_MIN, OBJECTIVES, Objective
+from risbf_torch.objectives import CUSTOM, LEAST_POWER, MAX_MIN, OBJECTIVES, Objective
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver
@@ -25,6 +25,8 @@ from risbf_torch.support.arguments import Values, one_of
 __all__ = ["log_solutions", "log_solve"]
 
 _PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA.paper}
+
+_PROBLEMS = OBJECTIVES | {CUSTOM.name: CUSTOM}
 
 _SUFFIX = ".risbf"
 """Marks the files of events that are replaced when their run is logged again."""
@@ -40,8 +42,8 @@ def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, prob
     Args:
         folder: where to write.
         solutions: solutions from calls with `trace=True`, by name.
-        problem: `"qos"`, `"mmf"` or `"rate"`. By default it is `"qos"` if the objectives equal the powers. Otherwise
-            the objective is taken to be maximised, and is shown in dB.
+        problem: `"qos"`, `"mmf"`, `"rate"`, or `"custom"` for an objective that is never shown in dB. By default it is
+            `"qos"` if the objectives equal the powers. Otherwise the objective is taken to be maximised.
     """
     if not isinstance(solutions, Mapping) or not all(isinstance(x, Solution) for x in solutions.values()):
         raise TypeError("solutions: expected a dict from names to Solutions")
@@ -52,14 +54,12 @@ def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, prob
             )
         if not solution.trace:
             raise ValueError(f"solutions: {name!r} has no curve; solve with trace=True, and a method that iterates")
-    objective = (
-        _objective_of(solutions) if problem is None else OBJECTIVES[one_of("problem", problem, list(OBJECTIVES))]
-    )
+    objective = _objective_of(solutions) if problem is None else _PROBLEMS[one_of("problem", problem, list(_PROBLEMS))]
     _write_runs(folder, solutions, objective)
 
 
 def _write_runs(folder: str | Path, solutions: Mapping[str, Solution], objective: Objective) -> None:
-    has_db = all((x.objective[x.solved] > 0).all() for x in solutions.values())
+    has_db = objective is not CUSTOM and all((x.objective[x.solved] > 0).all() for x in solutions.values())
     tag, best_scale, scale = ("best_db", objective.in_db, objective.shown) if has_db else ("best", _linear, _linear)
     for name, solution in solutions.items():
         with _fresh_run(Path(folder, name)) as writer:

@@ -1,4 +1,4 @@
-"""The three problems, each as one object with all that sets it apart outside the engine's steps."""
+"""The problems, each as one object with all that sets it apart outside the engine's steps."""
 
 import math
 from typing import ClassVar, TypeVar
@@ -210,7 +210,24 @@ class SumRate(Objective):
         return value
 
 
-LEAST_POWER, MAX_MIN, SUM_RATE = LeastPower(), MaxMin(), SumRate()
+class Custom(Objective):
+    """What a user's own functions make of a design. Only the method that holds them can give its value."""
+
+    goal, name = Goal.MARGIN, "custom"
+    heading, quantity, unit = "objective", "Objective", ""
+    promise = "its SINR"
+
+    def promised_sinr(self, target: Tensor, membership: Tensor, sinr: Tensor, value: Tensor) -> Tensor:
+        return sinr
+
+    def shown(self, value: Tensor) -> Tensor:
+        return value
+
+    def arguments(self, target: Value, power: Value) -> tuple[Value, ...]:
+        return (power,)
+
+
+LEAST_POWER, MAX_MIN, SUM_RATE, CUSTOM = LeastPower(), MaxMin(), SumRate(), Custom()
 
 OBJECTIVES: dict[str, Objective] = {objective.name: objective for objective in (LEAST_POWER, MAX_MIN, SUM_RATE)}
 

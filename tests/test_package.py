@@ -16,7 +16,7 @@ LAYERS = [
     {"stages"},
     {"gradients"},
     {"methods"},
-    {"rounds"},
+    {"rounds", "custom"},
     {"call", "schedules"},
     {"solvers"},
 ]

@@ -7,6 +7,7 @@ import torch
 
 from risbf_torch.call.effort import MOST_OPENINGS
 from risbf_torch.call.route import Route
+from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.steps.combiners import element_count
 from risbf_torch.engine.steps.metric import is_lean
@@ -39,7 +40,9 @@ def chunk_size(route: Route, job: Job) -> int:
         parameters = parameter_count(
             job.surface, parameters, links.dtype, device, links.is_cpu or route.recipe.synchronises
         )
-    if isinstance(route.method, Dual):
+    if isinstance(route.method, Multipliers):
+        needed = route.method.openings(job) * _custom_bytes(job, parameters)
+    elif isinstance(route.method, Dual):
         needed = _dual_bytes(job, route.method.joint.openings + 1)
     elif route.is_outer:
         needed = _outer_bytes(job, route.band, parameters)
@@ -160,3 +163,12 @@ def _dual_bytes(job: Job, openings: int) -> int:
     (rows, antennas), elements = job.problem.direct.shape[-2:], job.problem.outgoing.shape[-1]
     descent = _descent_bytes(elements + 2 * rows * job.user_antennas)
     return openings * (_links_bytes(job) + descent + 16 * 12 * rows * (rows + antennas))
+
+
+def _custom_bytes(job: Job, parameters: int) -> int:
+    """The working memory of one opening for a user's own problem, less what the user's functions take."""
+    (rows, antennas), columns = job.problem.direct.shape[-2:], job.problem.own.shape[-1]
+    links = _links_bytes(job) * 16 // job.problem.direct.itemsize
+    data = sum(16 * values.numel() // job.batch.numel() for values in (job.data or {}).values())
+    coordinates = 16 * 8 * columns * rows * (rows + antennas)
+    return 2 * (links + data) + coordinates + _descent_bytes(parameters + 2 * antennas * columns)

@@ -17,7 +17,6 @@ from risbf_torch.gradients.attach import moving_as, with_gradients
 from risbf_torch.methods.joint import Joint
 from risbf_torch.model.solution import Solution
 from risbf_torch.rounds.estimates import without_error
-from risbf_torch.rounds.utility import ForUtility
 from risbf_torch.stages.results import Outcome
 from risbf_torch.support.transforms import as_constant, is_differentiated
 
@@ -75,7 +74,7 @@ def with_unmoved_refusing(route: Route, job: Job, outcome: Outcome) -> Scored:
         scores = scores._replace(
             reflection=with_derivative_of(scores.reflection, keep(outcome.is_sound, job.reflection, 0))
         )
-    if job.power is not None and (job.limits is not None or isinstance(route.rounds, ForUtility)):  # it may spend less
+    if job.power is not None and (job.limits is not None or not route.spends_budget):
         names.append("power")
     remedy = "give the solver gradient_steps where it takes that, or detach it"
     return scores._replace(**_refusing(scores._asdict(), names, scores.objective, remedy))

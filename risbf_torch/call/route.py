@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from risbf_torch.call import effort
+from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.working_set import has_working_set
 from risbf_torch.estimates.outage import require_outage_model
@@ -21,6 +22,7 @@ from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
 from risbf_torch.rounds.loop import Rounds
 from risbf_torch.rounds.utility import ForUtility
+from risbf_torch.rounds.water_filling import WaterFilling
 from risbf_torch.utility import Utility
 
 WIDE_BAND = 2**21
@@ -48,9 +50,10 @@ class Recipe(NamedTuple):
     synchronises: bool = True  # whether a call may read from the device
     starts: int = 1
     shared_surface: bool = False
+    shared_power: bool = False
     outage: float | None = None
     bisection_steps: int | None = None  # if given, the method finds the least power, in a bisection
-    keeps_precoder: bool = False  # the precoder is given, so its nulls stay as they are
+    keeps_precoder: bool = False  # its nulls stay as they are: it is given, or not made for the SINRs alone
     preferred: GradientRule | None = None  # stands for `gradients` on the paper's model
     may_stall: bool = False  # whether the method's steps on the phases may all come to nothing
     adapts: bool = False  # whether a joint solver's openings and second tries follow the problem's hardness
@@ -62,13 +65,18 @@ class Route(NamedTuple):
 
     recipe: Recipe
     method: Method
-    band: int  # this many neighbours in the batch share one surface
+    band: int  # this many neighbours in the batch share one surface, or one budget
     rounds: Rounds | None
 
     @property
     def is_outer(self) -> bool:
         """Whether the method takes the whole signal model, and not the engine's normalised problem."""
         return isinstance(self.method, OuterLoop | Dual)
+
+    @property
+    def spends_budget(self) -> bool:
+        """Whether each channel's answer takes all of its own budget, where no limits hold it back."""
+        return not isinstance(self.method, Multipliers) and not isinstance(self.rounds, ForUtility | WaterFilling)
 
 
 def choose_route(recipe: Recipe, job: Job) -> Route:
@@ -85,7 +93,7 @@ def _is_wide(job: Job, band: int) -> bool:
 def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     """The route of a job, or of a chunk of it, in which `band` neighbours share a surface. Every route is here."""
     joint = recipe.method if isinstance(recipe.method, Joint) else None
-    if isinstance(recipe.method, Joint | Layers) and recipe.bisection_steps is None:
+    if isinstance(recipe.method, Joint | Layers | Multipliers) and recipe.bisection_steps is None:
         _refuse_call(job, recipe, band)
     elif job.user_antennas > 1 or job.limits is not None:
         cause = "limits: power limits" if job.user_antennas == 1 else "channels: users with several antennas"
@@ -100,13 +108,16 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     elif joint is not None and isinstance(recipe.objective, Utility):
         options = band, joint.tolerance, recipe.outage, has_grid(recipe, job), may_drop_groups(recipe, job)
         rounds = ForUtility(recipe.objective, *options, recipe.starts, recipe.seed)
-    elif job.error is None:
+    elif joint is not None and recipe.shared_power and recipe.objective is SUM_RATE:
+        rounds = WaterFilling(band, joint.tolerance)
+    elif job.error is None or isinstance(recipe.method, Multipliers):
         rounds = None
     elif joint is not None and (job.power is None or recipe.outage is not None or job.limits is not None):
         rounds = UntilSettled(recipe.objective, band, joint.tolerance, recipe.outage)
     else:
         rounds = TwoRounds() if job.power is None else None  # under a budget, an error is plain noise
-    return Route(recipe, _method_for(recipe, job, band, has_rounds=rounds is not None), band, rounds)
+    method = _method_for(recipe, job, surface_band(recipe, job, band), has_rounds=rounds is not None)
+    return Route(recipe, method, band, rounds)
 
 
 def _method_for(recipe: Recipe, job: Job, band: int, has_rounds: bool) -> Method:
@@ -174,12 +185,20 @@ def has_grid(recipe: Recipe, job: Job) -> bool:
 
 
 def band_size(recipe: Recipe, job: Job) -> int:
-    """How many neighbours in the batch share one surface that is optimised."""
-    if recipe.shared_surface and not job.batch:
+    """How many neighbours in the batch share one budget, or one surface that is optimised."""
+    if not (recipe.shared_surface or recipe.shared_power):
+        return 1
+    if not job.batch:
+        shared = "surface" if recipe.shared_surface else "power"
         raise ValueError(
-            "shared_surface: expected a last batch axis of channels that share the surface, got one channel"
+            f"shared_{shared}: expected a last batch axis of channels that share the {shared}, got one channel"
         )
-    return job.batch[-1] if recipe.shared_surface and job.turns_surface else 1
+    return job.batch[-1] if recipe.shared_power or job.turns_surface else 1
+
+
+def surface_band(recipe: Recipe, job: Job, band: int) -> int:
+    """How many of a band's channels share a surface that is optimised."""
+    return band if recipe.shared_surface and job.turns_surface else 1
 
 
 def refuse_options(surface: Surface | None, outage: float | None, phase_bits: int | None, moving: str | None) -> None:
@@ -192,11 +211,19 @@ def refuse_options(surface: Surface | None, outage: float | None, phase_bits: in
         refuse_moving(moving, "outage")
 
 
+def refuse_with_shared_power(other: str | None) -> None:
+    """Raise if `other` names a feature that one budget for a band cannot serve."""
+    if other is not None:
+        raise ValueError(f"shared_power and {other} do not go together. Give each channel a budget of its own")
+
+
 def _refuse_call(job: Job, recipe: Recipe, band: int) -> None:
     """Raise if an option clashes with the channels."""
     outage, moving = recipe.outage, recipe.gradients.option
     if recipe.gradients == IMPLICIT and not job.is_papers_model:
         refuse_moving(moving, "users with several antennas" if job.user_antennas > 1 else "limits")
+    if recipe.shared_power and job.limits is not None:
+        refuse_with_shared_power("limits")
     if outage is not None:
         require_outage_model(job.system())
         if job.error is None:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call import one_launch
-from risbf_torch.call.route import Route
+from risbf_torch.call.route import Route, surface_band
+from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.batches import known_true, replaced, taken
@@ -48,11 +49,12 @@ def run_method(
     derivatives: bool = False,
 ) -> Outcome:
     """Solve a `cleaned` job from all the starts, or only as this `attempt`. Any error is noise at the most power."""
+    if isinstance(route.method, Multipliers):
+        return route.method.solved(job, fault, trace)
     attempts = range(route.recipe.starts) if attempt is None else [attempt]
     if brief is not None:
         route = route._replace(method=route.method.briefly(brief))
-    if job.reflection is not None:
-        route = route._replace(band=1)
+    route = route._replace(band=surface_band(route.recipe, job, route.band))
     mode = Mode(trace, route.recipe.checkpointing)
     return on_backend(route, job, derivatives, functools.partial(_run, route, job, objective, fault, mode, attempts))
 

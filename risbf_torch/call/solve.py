@@ -13,12 +13,15 @@ from risbf_torch.call.gradients import attached, with_diagnostics_refusing, with
 from risbf_torch.call.retries import with_retries
 from risbf_torch.call.route import Recipe, Route, choose_route
 from risbf_torch.call.trial import Trial, as_route_takes
+from risbf_torch.custom.answers import with_gradient
+from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine.batches import choose
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
 from risbf_torch.gradients.blurred import is_blurred
 from risbf_torch.model.solution import Solution, Status
+from risbf_torch.rounds.water_filling import WaterFilling
 from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, warn_of_lost_gradients, with_deeper_nulls
 from risbf_torch.stages.inputs import cleaned, first_phases, on_grid
 from risbf_torch.stages.job import chunks
@@ -61,6 +64,8 @@ def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:
 def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """A chunk's outcome with deeper nulls where the SNR is very high, and then with its attached gradients."""
     recipe = route.recipe
+    if isinstance(route.rounds, WaterFilling):
+        job = route.rounds.as_shared(job, outcome)
     if recipe.may_stall and job.turns_surface:
         outcome = with_stalls_flagged(outcome, round_phases(first_phases(job, recipe.seed), recipe.phase_bits))
     if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
@@ -93,7 +98,9 @@ def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """Attach gradients, if the job needs any."""
     recipe = route.recipe
     outcome = outcome._replace(scores=recipe.objective.with_own_gradient(job.problem, outcome.scores))
-    if without_settings(job).needs_derivatives():
+    if isinstance(route.method, Multipliers):
+        outcome = outcome._replace(scores=with_gradient(route.method.functions, job, outcome))
+    elif without_settings(job).needs_derivatives():
         is_lost = is_blurred(recipe.gradients, job.problem, outcome.scores.sinr)
         if _may_read(recipe, is_lost) and is_lost.any():
             warn_of_lost_gradients()

@@ -51,9 +51,11 @@ Find = Callable[[Trial, Outcome], Outcome]
 def as_route_takes(route: Route, job: Job) -> Job:
     """The job, in which an error under a budget has become noise unless the rounds need it.
 
-    Under limits it stays, since the answer need not spend the budget.
+    It stays where the answer need not spend the budget.
     """
-    if job.error is None or job.power is None or job.limits is not None or (route.rounds and route.rounds.takes_error):
+    if job.error is None or job.power is None or job.limits is not None or not route.spends_budget:
+        return job
+    if route.rounds and route.rounds.takes_error:
         return job
     return with_error_as_noise(job, job.error, job.power)
 

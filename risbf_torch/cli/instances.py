@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--fadings",
         type=int,
         metavar="N",
-        help="fading draws for each placing of the users (default 8 with --shared-surface)",
+        help="fading draws for each placing of the users (default 8 with --shared-surface or --shared-power)",
     )
     common.add_source_arguments(parser)
 
@@ -41,19 +41,20 @@ def channels_of(options: argparse.Namespace) -> Instances:
     """Read or simulate the channels."""
     source = common.source_of(options)
     sizes = {name: value for name in _SIMULATION if (value := getattr(options, name)) is not None}
+    shared = " and ".join(name for name in ("surface", "power") if getattr(options, f"shared_{name}"))
     if not source.files():
-        return _simulated(source, sizes, options.seed, options.shared_surface)
+        return _simulated(source, sizes, options.seed, bool(shared))
     if sizes:
         raise ValueError(f"{flag(next(iter(sizes)))} is for simulated channels, but a file is named")
-    if options.shared_surface:
-        return _in_bands(source)
+    if shared:
+        return _in_bands(source, shared.replace("power", "budget"))
     channels, sites, lines = source.read_with_sites()
     if channels.elements and (len(channels.batch_shape) > 1 or source.names_subcarriers()):
         lines.append("Each sample gets phases of its own. For subcarriers or fadings, see --shared-surface.")
     return Instances(channels, sites, lines)
 
 
-def _in_bands(source: ChannelSource) -> Instances:
+def _in_bands(source: ChannelSource, shared: str) -> Instances:
     """Here `count` and `samples` go along the first axis, so that they cut no band."""
     channels, sites, lines = dataclasses.replace(source, count=None, samples=None).read_with_sites()
     if not channels.batch_shape:
@@ -61,7 +62,7 @@ def _in_bands(source: ChannelSource) -> Instances:
     if span := source.span(len(channels)):
         lines.append(f"{describe_span(span, len(channels))}, along the first sample axis.")
         channels = channels[span.start : span.stop]
-    lines.append(f"Each surface is shared by the {channels.batch_shape[-1]} samples along the last axis.")
+    lines.append(f"Each {shared} is shared by the {channels.batch_shape[-1]} samples along the last axis.")
     return Instances(channels, sites, lines)
 
 

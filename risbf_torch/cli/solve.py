@@ -90,6 +90,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="joint, learned and unrolled: one set of phases serves the last sample axis, such as the subcarriers",
     )
     add(
+        "--shared-power",
+        action="store_true",
+        help="joint only, for the rate: the budget is for the mean power along the last sample axis",
+    )
+    add(
         "--outage",
         type=float,
         metavar="P",
@@ -155,7 +160,7 @@ def run(options: argparse.Namespace) -> None:
             results.print_summary(method, solver.objective, solution, baseline, seconds / count, is_weighted, outages)
             if limits is not None:
                 results.print_fullest(solver._job(channels, *values, limits=limits), solution)
-            first = _rows(channels, 0, _LOGGED, options.shared_surface).to(device)
+            first = _rows(channels, 0, _LOGGED, solver._takes_bands).to(device)
             results.write_views(options, method, solver, first, values, limits, solution)
     if several:
         dist.destroy_process_group()
@@ -215,6 +220,7 @@ def _solver(options: argparse.Namespace) -> tuple[str, Solver]:
         "layers": WITH_LAYERS,
         "starts": ("joint",),
         "shared_surface": ("joint", "learned", "unrolled"),
+        "shared_power": ("joint",),
         "outage": ("joint",),
     }
     for option, methods in owners.items():
@@ -269,7 +275,7 @@ def _solve(
 ) -> tuple[Solution, float]:
     """Solve in pieces that grow until each takes about a second, to move the progress bar."""
     warm_up(solver, channels.rows(0, 1).to(device), *values)
-    in_bands = solver.shared_surface
+    in_bands = solver._takes_bands
     count = math.prod(channels.batch_shape)
     size = count if dist.is_initialized() else 4096 if device.type == "cuda" else 8 * torch.get_num_threads()
     name = type(solver).__name__

@@ -194,6 +194,8 @@ class Job(NamedTuple):
     rivals: int = 0  # the ordered pairs of users that are in one group, absent ones included
     harmonics: Harmonics | None = None  # of the `surface`, if it has any
     error_share: Tensor | None = None  # [batch]: of the noise that stands for an error, and so grows with the power
+    serving: Tensor | None = None  # [batch, antennas, groups]: false where the precoder must be 0
+    data: dict[str, Tensor] | None = None  # [batch, ...] each: for a user's own functions
 
     @property
     def is_papers_model(self) -> bool:
@@ -230,6 +232,7 @@ class Job(NamedTuple):
     def tensors(self) -> list[Tensor]:
         """The job's tensors. Every call asks several times, and walking a pytree would take a tenth of its time."""
         nested = *self.problem, *(self.start or ()), *(self.columns or {}).values(), *(self.limits or ())
+        nested = *nested, *(self.data or {}).values()
         return [x for x in (*nested, *self[1:]) if isinstance(x, Tensor)]
 
     def needs_derivatives(self) -> bool:

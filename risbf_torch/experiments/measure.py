@@ -26,7 +26,7 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.units import from_dbm
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives import CUSTOM, Objective
 from risbf_torch.solvers.base import Solver
 from risbf_torch.stages.scoring import score
 from risbf_torch.support.files import write_atomically
@@ -95,7 +95,7 @@ def check_point(sweep: Sweep, line: Line, value: float | None) -> None:
     solver = sweep.solver_of(line, value)
     if not isinstance(solver, Solver):
         return
-    if solver.objective.name not in (sweep.problem, Utility.name):
+    if solver.objective.name not in (sweep.problem, Utility.name if sweep.objective is not CUSTOM else None):
         raise ValueError(f"solvers: {line.method} solves the problem {solver.objective.name}, not {sweep.problem}")
     setting = sweep.at(value)
     channels = _instances(setting, 1, sweep.seed)

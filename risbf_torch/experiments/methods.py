@@ -59,7 +59,7 @@ def methods_for(objective: Objective) -> list[str]:
     """The names of the methods that can optimise it."""
     if isinstance(objective, Utility):
         return ["joint"]
-    return [name for name, method in METHODS.items() if getattr(method, objective.name)]
+    return [name for name, method in METHODS.items() if getattr(method, objective.name, None)]
 
 
 def make_solver(name: str, problem: Objective | str, **options: Any) -> Solver:

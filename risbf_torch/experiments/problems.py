@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from risbf_torch import utilities
-from risbf_torch.objectives import OBJECTIVES, Objective
+from risbf_torch.objectives import CUSTOM, OBJECTIVES, Objective
 from risbf_torch.utility import Utility
 
 _UTILITIES: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
@@ -32,6 +32,8 @@ def objective_for(problem: str, settings: Mapping[str, Any], spelled: Callable[[
         owners = [other for other, (_, own) in _UTILITIES.items() if name in (*own, "least_sinr_db")]
         if problem not in owners:
             raise ValueError(f"{spelled(name)} goes with {spelled('problem')} {' or '.join(owners)}, not {problem}")
+    if problem == CUSTOM.name:
+        return CUSTOM
     if given.pop("least_sinr_db", None) is None and problem in OBJECTIVES:
         return OBJECTIVES[problem]
     return Utility(functools.partial(_UTILITIES[problem][0], **given))

@@ -19,7 +19,7 @@ from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface
 from risbf_torch.model.units import from_db
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives import CUSTOM, Objective
 from risbf_torch.solvers.base import Solver
 from risbf_torch.support.arguments import whole
 from risbf_torch.support.files import FileError
@@ -96,6 +96,7 @@ class Sweep:
     """One figure: some methods against one quantity, or the convergence of single instances.
 
     Attributes:
+        problem: `custom` is for solvers of your own that are called as `JointCustom` is.
         methods: the number of instances for each method. A smaller number takes the first of a larger one's.
         vary, values: the quantity on the x axis.
         curve: in their place, the name of a traced curve to draw against the steps taken.
@@ -110,7 +111,7 @@ class Sweep:
         circuit_power, amplifier_efficiency, alpha: as in `risbf_torch.utilities`.
     """
 
-    problem: Literal["qos", "mmf", "rate", "efficiency", "fairness"]
+    problem: Literal["qos", "mmf", "rate", "efficiency", "fairness", "custom"]
     methods: dict[str, int]
     vary: str | None = None
     values: list[float] = dataclasses.field(default_factory=list)
@@ -135,7 +136,11 @@ class Sweep:
     alpha: float | None = None
 
     def __post_init__(self) -> None:
-        known = [*methods_for(self.objective), *_OWN_LABELS]
+        known = [] if self.objective is CUSTOM else [*methods_for(self.objective), *_OWN_LABELS]
+        if not known and not (self.solvers and all(map(callable, self.solvers.values()))):
+            raise ValueError(
+                "problem: custom takes only solvers of your own, as sweeps.run(..., solvers={name: solver})"
+            )
         self._check_solvers(known)
         known += self.solvers
         for name in (*self.methods, *self.slow_methods, *self.up_to):

@@ -221,7 +221,7 @@ class UntilSettled(_OnEstimate):
         is_capped = (short == self.band) & (index + 2 >= CAPPED_ROUNDS)
         is_calm = ((now.loss - last.loss).abs() <= SETTLED * self.tolerance) & ~has_relapsed
         if job.limits is not None and job.power is None:  # the next round will be within them, if this one's job was
-            is_calm = is_calm & (band.repeated(band.total(outcome.is_sound & (now.memory.excess > 0))) == 0)
+            is_calm = is_calm & band.all(~outcome.is_sound | ~(now.memory.excess > 0))
         return now._replace(is_settled=is_capped | (is_calm & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
 
     def scores(self, job: Job, best: Round) -> Scored:

@@ -121,7 +121,7 @@ class ForUtility(Rounds):
         """A round that broke down ends its instance, which keeps its best round."""
         now = self._judged(job, outcome, last.memory.following, index)
         now = self._unranked(now) if self._is_off_grid(index) and index != RACING else now
-        is_whole = self._in_whole_band(outcome.fault == last.outcome.fault)
+        is_whole = Band(self.band).all(outcome.fault == last.outcome.fault)
         return choose(is_whole, now, self._unranked(last)._replace(is_settled=~is_whole))
 
     def best_of(self, best: Round, now: Round, index: int) -> Round:
@@ -130,7 +130,7 @@ class ForUtility(Rounds):
             return better_round(best, now)
         assert now.loss is not None
         is_alike = (best.outcome.scores.reflection == now.outcome.scores.reflection).flatten(1).all(1)
-        mixed = choose(self._in_whole_band(is_alike) & (self._loss(best, 1) < self._loss(now, 1)), best, now)
+        mixed = choose(Band(self.band).all(is_alike) & (self._loss(best, 1) < self._loss(now, 1)), best, now)
         return choose(now.loss < torch.inf, mixed._replace(loss=self._loss(mixed, self.band)), best)
 
     def scores(self, job: Job, best: Round) -> Scored:
@@ -146,7 +146,7 @@ class ForUtility(Rounds):
         assert best.value is not None
         assert last.value is not None
         is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
-        return choose(self._in_whole_band(is_as_good), last.memory, best.memory)
+        return choose(Band(self.band).all(is_as_good), last.memory, best.memory)
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """The gradient is what max-min's level gains, at the exchange rate, and what the aims that move are worth."""
@@ -203,7 +203,7 @@ class ForUtility(Rounds):
         is_calm = (unrest <= SETTLED * self.tolerance) & (noise_change <= SETTLED * self.tolerance)
         is_calm = (is_calm & (outcome.status == Status.CONVERGED)) | terms.was_calm
         following = choose(is_usable, following, terms)._replace(was_calm=is_calm & (index >= MOVING_ROUNDS))
-        is_settled = self._in_whole_band(is_calm | ~is_usable) & (not self._is_off_grid(index))
+        is_settled = Band(self.band).all(is_calm | ~is_usable) & (not self._is_off_grid(index))
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
         memory = _Memory(terms, outcome, following, (missed > 0) * UNSERVED + missed)
         judged = Round(outcome, memory, is_settled, value)
@@ -224,7 +224,3 @@ class ForUtility(Rounds):
 
     def _outage(self, terms: Terms) -> Outage | None:
         return None if self.outage is None else Outage(self.outage, terms.error)
-
-    def _in_whole_band(self, holds: Tensor) -> Tensor:
-        band = Band(self.band)
-        return band.repeated(band.total(~holds) == 0)

@@ -24,11 +24,11 @@ from risbf_torch.support.warning import warn
 
 MOST_GRADIENT_STEPS = 1000
 
-_MODEL_OPTIONS = ("surface", "shared_surface", "outage", "gradient_steps", "implicit_gradients")
+_MODEL_OPTIONS = ("surface", "shared_surface", "shared_power", "outage", "gradient_steps", "implicit_gradients")
 """The options that only some solvers take."""
 
 _OPTIONS = {*_MODEL_OPTIONS, "seed", "backend", "phase_bits", "memory_limit", "objective", "utility", "step", "solver"}
-_OPTIONS |= {"starts", "openings", "tolerance", "max_steps"}
+_OPTIONS |= {"starts", "openings", "tolerance", "max_steps", "terms", "constraints"}
 """What a solver checks, and draws conclusions from, when it is made."""
 
 
@@ -47,7 +47,7 @@ class Solver(nn.Module):
     """
 
     objective: ClassVar[Objective]
-    shared_surface = False
+    shared_surface = shared_power = False
 
     def __init__(
         self,
@@ -85,6 +85,11 @@ class Solver(nn.Module):
         """Replace the defaults of some options, while the solver is made."""
         for name, value in options.items():
             super().__setattr__(name, value)
+
+    @property
+    def _takes_bands(self) -> bool:
+        """Whether the last batch axis must be solved as a whole."""
+        return self.shared_surface or self.shared_power
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -261,9 +266,8 @@ def _refuse_others(solver: str, options: Mapping[str, Any]) -> None:
             raise TypeError(f"{solver} got an unexpected keyword argument {name!r}")
         if value is not None and value is not False:
             layers = ", and so do layers with the accelerated step" * ("surface" in name)
-            raise ValueError(
-                f"{name} and {solver} do not go together. A joint solver, such as JointMMF, takes it{layers}"
-            )
+            taker = "JointRate" if name == "shared_power" else "A joint solver, such as JointMMF,"
+            raise ValueError(f"{name} and {solver} do not go together. {taker} takes it{layers}")
 
 
 def required_budget(power: Values | None) -> Values:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.call.route import Recipe, refuse_moving, refuse_options
+from risbf_torch.call.route import Recipe, refuse_moving, refuse_options, refuse_with_shared_power
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.metric import MANY_GROUPS
 from risbf_torch.estimates.outage import require_outage
@@ -14,7 +14,7 @@ from risbf_torch.methods.joint import Joint
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.surface import Surface, require_surface
+from risbf_torch.model.surface import Surface, is_amplifying, require_surface
 from risbf_torch.schedules.openings import opening_table
 from risbf_torch.schedules.schedule import lacks_added_columns, with_added_columns
 from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, required_budget
@@ -103,6 +103,7 @@ class JointSolver(LayerSolver):
             gradients=self._gradients(IMPLICIT if self.implicit_gradients else ENVELOPE),
             starts=self.starts,
             shared_surface=self.shared_surface,
+            shared_power=self.shared_power,
             outage=self.outage,
             adapts=self._adapts,
             loosens=self._loosens,
@@ -136,11 +137,24 @@ class JointRate(RateSolver, JointSolver):
     A group's rate is `log2(1 + its smallest SINR)`. The best answer may switch some groups off. So the openings
     leave out different groups.
 
+    Args:
+        shared_power: the channels along the last batch axis share one budget. `power` is then the most for their mean
+            power, and the solver maximises their mean rate.
+
     >>> import risbf_torch as rb
     >>> solution = rb.JointRate()(rb.Scenario().sample(2), power=0.01, weights=[1.0, 0.0])
     >>> bool(solution.precoder[..., 1].any())
     False
     """
+
+    def __init__(self, starts: int | None = None, *, shared_power: bool = False, **options: Any) -> None:
+        super().__init__(starts, **options)
+        self._set(shared_power=bool(shared_power))
+        if shared_power:
+            refuse_with_shared_power(self._recipe().gradients.option)
+            refuse_with_shared_power(None if self.outage is None else "outage")
+            amplifies = self.surface is not None and is_amplifying(self.surface)
+            refuse_with_shared_power(f"surface={type(self.surface).__name__}" if amplifies else None)
 
     def _ready(self, job: Job, trace: bool) -> Job:
         """Among many groups, the opening of max-min would switch off some that pay."""

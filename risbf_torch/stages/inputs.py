@@ -62,6 +62,8 @@ def _numbers(job: Job) -> tuple[list[Tensor], list[Tensor]]:
     given = job.problem
     arrays = *given[:3], job.reflection, job.error, *(job.start or ()), *(job.columns or {}).values()
     arrays = *arrays, job.least_sinr, *(job.limits or ())[:3]
+    if job.data:  # which may be infinite, but not NaN
+        arrays = *arrays, *(torch.where(values.isnan(), torch.nan, 0.0) for values in job.data.values())
     return [x for x in arrays if x is not None], [x for x in (given.target, job.noise, job.power) if x is not None]
 
 
@@ -99,7 +101,7 @@ def _without_bad(job: Job, is_good: Tensor) -> Job:
     direct, incoming, outgoing = (keep(is_good, link, 0.0) for link in given[:3])
     problem = Problem(direct, incoming, outgoing, keep(is_good, given.target, 1.0), given.own, given.present)
     rest = job._replace(problem=None, schedule=None)  # type: ignore[arg-type]
-    rest = tree_map_only(Tensor, lambda tensor: keep(is_good, tensor, 1.0), rest)
+    rest = tree_map_only(Tensor, lambda tensor: keep(is_good, tensor, True), rest)  # a one that fits every dtype
     return rest._replace(problem=problem, schedule=job.schedule)
 
 
@@ -116,10 +118,10 @@ def for_engine(job: Job, fault: Tensor, backend: Backend, seed: int) -> tuple[Jo
 
     The engine reads only the problem, the start and the schedule of the result.
     """
-    problem, unit, has_paths = normalised(job, backend)
+    problem, unit, is_reached = normalised(job, backend)
     if (backend is loops or problem.model.calls_surface) and has_fast_products():
         problem = problem.double()  # which TF32 leaves alone, in the backward pass too
-    problem, fault = _without_unreached(problem, fault, has_paths)
+    problem, fault = _without_unreached(problem, fault, is_reached)
     return job._replace(problem=problem, start=_first_point(job, problem, unit, seed), reflection=None), unit, fault
 
 
@@ -129,12 +131,12 @@ def for_outer_loop(job: Job, fault: Tensor) -> tuple[Job, Tensor, Tensor]:
     system = quieter.system()
     direct, outgoing = system.over_noise(system.direct), system.over_noise(system.outgoing)
     problem = job.problem._replace(direct=direct, outgoing=outgoing, target=job.problem.target.double())
-    problem, fault = _without_unreached(problem, fault, _has_paths(job))
+    problem, fault = _without_unreached(problem, fault, has_paths(job))
     noise = torch.ones_like(problem.target)
     return quieter._replace(problem=problem, noise=noise), noise[:, 0], fault
 
 
-def _has_paths(job: Job) -> Tensor:
+def has_paths(job: Job) -> Tensor:
     """Whether every user who is present has some path."""
     system = job.system()
     if job.reflection is None:
@@ -145,11 +147,11 @@ def _has_paths(job: Job) -> Tensor:
     return (has_path.unflatten(-1, (system.users, -1)).any(-1) | ~_users_present(job)).all(-1)
 
 
-def _without_unreached(problem: Problem, fault: Tensor, has_paths: Tensor) -> tuple[Problem, Tensor]:
+def _without_unreached(problem: Problem, fault: Tensor, is_reached: Tensor) -> tuple[Problem, Tensor]:
     """Put stand-ins where a user has no path, and flag that. An instance that has a fault already has none."""
-    if known_true(has_paths):
+    if known_true(is_reached):
         return problem, fault
-    return with_stand_ins(problem, has_paths), torch.where(has_paths | (fault > 0), fault, int(Status.NO_PATH))
+    return with_stand_ins(problem, is_reached), torch.where(is_reached | (fault > 0), fault, int(Status.NO_PATH))
 
 
 def with_stand_ins(problem: Problem, sound: Tensor) -> Problem:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,7 +18,16 @@ from risbf_torch.model.limits import Limits, LimitTable
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, imitation, require_elements
 from risbf_torch.objectives import Objective
-from risbf_torch.support.arguments import Array, Values, as_complex, as_not_negative, as_positive, as_tensor, widened
+from risbf_torch.support.arguments import (
+    Array,
+    Values,
+    as_complex,
+    as_mask,
+    as_not_negative,
+    as_positive,
+    as_tensor,
+    widened,
+)
 from risbf_torch.support.transforms import Record
 
 WarmStart: TypeAlias = Solution | Array | tuple[Array, Array] | None
@@ -35,6 +45,8 @@ def make_job(
     columns: Mapping[int, Tensor] | None = None,
     limits: Limits | None = None,
     least_sinr: Values | None = None,
+    serving: Array | None = None,
+    data: Mapping[str, Values] | None = None,
 ) -> Job:
     """Check a call's arguments, and broadcast them to one batch, which each of them may widen. Nothing is copied."""
     require_channels(channels)
@@ -58,6 +70,7 @@ def make_job(
     for values in (columns or {}).values():
         given.batch = widened("schedule", values, given.batch, values.shape[-1])
     floors = None if least_sinr is None else given.floors(least_sinr)
+    mask = None if serving is None else given.serving(serving)
     table = None if limits is None else given.limit_table(limits)
     batch = tuple(given.batch)
     if 0 in batch:
@@ -108,6 +121,8 @@ def make_job(
         least_sinr=None if floors is None else by_stream(floors),
         rivals=sum(size * (size - 1) for size in Counter(channels.groups).values()),
         harmonics=harmonics_of(surface, channels.elements),
+        serving=spread(mask, 2),
+        data=None if data is None else given.data(data),
     )
 
 
@@ -180,6 +195,32 @@ class _Arguments:
         floors = as_not_negative("least_sinr", value, self.channels.device)
         self.batch = widened("least_sinr", floors, self.batch, self.channels.users)
         return floors
+
+    def serving(self, value: Array) -> Tensor:
+        """The mask, with a column for each stream."""
+        channels, mask = self.channels, as_mask("serving", value)
+        self.batch = widened("serving", mask, self.batch, channels.antennas, channels.group_count)
+        mask = mask.to(channels.device).expand(*mask.shape[:-2], channels.antennas, channels.group_count)
+        return mask.repeat_interleave(channels.streams, -1)
+
+    def data(self, data: Mapping[str, Values]) -> dict[str, Tensor]:
+        """Each value on the whole batch, which it cannot widen. A single number is for all instances."""
+        if not (isinstance(data, Mapping) and all(isinstance(key, str) for key in data)):
+            raise TypeError(f"data: expected a dict from names to tensors, got {type(data).__name__}")
+        batch, spread = tuple(self.batch), {}
+        for key, value in data.items():
+            is_mask = getattr(value, "dtype", None) == np.bool_
+            tensor = (as_mask if is_mask else as_tensor)(f"data[{key!r}]", value).to(self.channels.device)
+            leading = tensor.shape[: len(batch)] if tensor.ndim else batch
+            if len(leading) < len(batch) or any(
+                size not in (1, whole) for size, whole in zip(leading, batch, strict=True)
+            ):
+                raise ValueError(
+                    f"data[{key!r}]: expected a shape that begins with the batch {list(batch)}, got "
+                    f"{list(tensor.shape)}. What all instances share needs axes of length 1 there"
+                )
+            spread[key] = tensor.expand((*batch, *tensor.shape[len(batch) :]))
+        return spread
 
     def limit_table(self, limits: Limits) -> LimitTable:
         """The limits on the whole batch, so this must be the last argument that can widen it."""

@@ -33,13 +33,21 @@ class Outage(NamedTuple):
         return Hint(None if self.error is None else self.error / noise * total_power(precoder)[:, None], rough)
 
 
-def score(job: Job, objective: Objective, reflection: Tensor, precoder: Tensor, outage: Outage | None = None) -> Scored:
+def score(
+    job: Job,
+    objective: Objective,
+    reflection: Tensor,
+    precoder: Tensor,
+    outage: Outage | None = None,
+    dtype: torch.dtype | None = None,
+) -> Scored:
     """Scale the precoder exactly, round it to the caller's precision, and score it in double on the caller's links.
 
-    The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability.
+    The job is `cleaned`. With `outage`, the SINR is the level that each user falls under with that probability. The
+    caller's precision is `dtype`, or that of the links.
     """
     reflection = reflection if job.reflection is None else job.reflection
-    reflection = reflection.to(job.problem.direct.dtype, copy=True)  # a given one is the caller's, or cached
+    reflection = reflection.to(dtype or job.problem.direct.dtype, copy=True)  # a given one is the caller's, or cached
     return by_slices(functools.partial(_score, objective), job, reflection, precoder, outage)
 
 
@@ -57,7 +65,7 @@ def by_slices(work: Callable[..., Record], job: Job, *others: Any) -> Record:
 
 def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor, outage: Outage | None) -> Scored:
     given = job.problem
-    dtype = given.direct.dtype
+    dtype = reflection.dtype
     system = job.system().double()
     exact = reflection.to(torch.cdouble)
     target = given.target.double()

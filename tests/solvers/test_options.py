@@ -47,6 +47,8 @@ def ideal_design(surface=None, **options):
 
 MAKERS = {
     "joint solvers": [rb.JointMMF, rb.JointQoS],
+    "`JointCustom`": [lambda **options: rb.JointCustom(lambda design: design.sinr, max_steps=2, starts=1, **options)],
+    "`shared_power`": [lambda **options: rb.JointRate(1, shared_power=True, max_steps=5, **options)],
     "accelerated layers": [rb.APSA.pretrained, rb.AMBF.pretrained, rb.RateLayers.unrolled],
     "the paper's step, SciPy and CVXPY baselines": [
         lambda **options: rb.APSA.unrolled(2, "paper", **options),

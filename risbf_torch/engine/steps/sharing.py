@@ -39,6 +39,10 @@ class Band(NamedTuple):
     def repeated(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else values.repeat_interleave(self.size, 0)
 
+    def all(self, holds: Tensor) -> Tensor:
+        """Whether it holds in the whole band, for each channel."""
+        return self.repeated(self.total(~holds) == 0)
+
     def largest(self, values: Tensor) -> Tensor:
         """The largest of the `values` `[batch]` among the channels that count, for each channel."""
         if self.weight is None:

@@ -53,7 +53,7 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
     """The better of plain and gradual rounding, and a local search from there. It keeps the run's other fields."""
     run, steps = relaxed, relaxed.steps
     for share in HELD_SHARES:
-        holding = task._replace(held=_nearest_share(task.surface, run.state.found.reflection, share))
+        holding = task._replace(held=nearest_share(task.surface, run.state.found.reflection, share))
         first = probe(engine, holding, run.state.parameters, run.state.found.beams)
         run = descend_on(engine, holding, first, STAGE_STEPS)
         steps = steps + run.steps
@@ -74,7 +74,7 @@ def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe
     return relaxed._replace(state=best, steps=steps, score=-best.loss)
 
 
-def _nearest_share(surface: Surface, reflection: Tensor, share: float) -> Tensor:
+def nearest_share(surface: Surface, reflection: Tensor, share: Tensor | float) -> Tensor:
     """Round that share of the elements which is nearest to its choices. The others are NaN."""
     nearest = nearest_choice(surface, reflection)
     rank = (nearest - reflection).abs().argsort(stable=True).argsort()

@@ -87,6 +87,7 @@ def descend(
     limit: int,
     tolerance: float,
     measure: Callable[[Probe], dict[str, Tensor]] | None = None,
+    look_every: int = 1,
 ) -> Run[Probe]:
     """Lower the loss of `probe(given, parameters, a nearby probe)`, with one probe a step.
 
@@ -124,7 +125,7 @@ def descend(
         limit,
         finished=lambda state: Course.of(state.course).is_done > 0,
         measure=None if measure is None else lambda _, state: measure(state.now),
-        look_every=1,
+        look_every=look_every,
     )
     now, course = run.state.now, Course.of(run.state.course)
     residual = torch.minimum(course.promise.abs(), course.pace).double()

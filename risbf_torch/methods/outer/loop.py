@@ -59,7 +59,7 @@ class _Opening(NamedTuple):
 
 
 @contextlib.contextmanager
-def _with_own_gradients() -> Iterator[None]:
+def with_own_gradients() -> Iterator[None]:
     """Leave inference mode, in which a probe could not take its gradient."""
     with outside_transforms(), torch.no_grad():
         yield
@@ -71,7 +71,7 @@ class OuterLoop(Method):
 
     joint: Joint
 
-    @_with_own_gradients()
+    @with_own_gradients()
     def init(self, inputs: Inputs) -> State:
         job = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x.detach(), inputs.job)
         weight = job.problem.base_weight
@@ -82,13 +82,13 @@ class OuterLoop(Method):
         task = make_task(*in_bands((job, weight), inputs.band))
         return State(inputs, (task, self._openings(self._engine(inputs), task)))
 
-    @_with_own_gradients()
+    @with_own_gradients()
     def advance(self, state: State, rows: Tensor) -> State:
         task, openings = state.iterate
         run = self._best_descent(self._engine(state.inputs), task, openings)
         return state.after(run.at((task, [_Opening(run.state, ())])))
 
-    @_with_own_gradients()
+    @with_own_gradients()
     def finish(self, state: State) -> Run[Point]:
         assert state.run is not None
         task, (reached,) = state.iterate

@@ -1,0 +1,139 @@
+"""One round of the method of multipliers: L-BFGS on the augmented Lagrangian, and then new multipliers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.custom.coordinates import Coordinates, Variables, normalised
+from risbf_torch.custom.design import Functions
+from risbf_torch.custom.lagrangian import Augmented, Rows, Scales, limit_count, scales_at, values_at
+from risbf_torch.engine.batches import detached, finite, keep
+from risbf_torch.engine.problem import Job
+from risbf_torch.engine.steps.surface import floored_curvature
+from risbf_torch.methods.outer.descent import Probe, descend
+from risbf_torch.model.metrics import squared
+
+FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 30.0, 4.0, 1e8
+"""The penalty ρ on functions of the scale 1. Under about 10, the multipliers of several terms swing."""
+
+PROGRESS = 0.5
+"""The penalty grows where a round leaves more than this share of the violation (Birgin and Martínez, 2014)."""
+
+MARGIN = 2
+"""The multiple of the tolerance by which a user's constraints are aimed over 0, so that they hold at the end."""
+
+OFF_TOP = 1e-2
+"""The share of the budget that a round begins without, if less power would gain. At the top, the level has no slope."""
+
+LOOK_EVERY = 4
+"""The steps between two looks at which descents have ended. Taking them out of the batch copies all the others."""
+
+
+class Iterate(NamedTuple):
+    """The method between two rounds. All but the first two are `[batch]`."""
+
+    variables: Variables
+    multipliers: Rows
+    penalty: Tensor
+    scale: Tensor  # of the Lagrangian
+    violation: Tensor  # the largest change of a multiplier over its penalty, on its function's scale
+    residual: Tensor  # the larger of that, and of what the round has gained on the Lagrangian's scale
+    merit: Tensor  # the objective, less twice what the broken constraints are worth
+    steps: Tensor
+
+    @staticmethod
+    def first(variables: Variables, multipliers: Rows) -> "Iterate":
+        """All instances begin with these `multipliers` `[1, n]`."""
+        zero = torch.zeros_like(variables.level)
+        even = Rows(*(zero[:, None] + x for x in multipliers))
+        return Iterate(
+            variables, even, zero + FIRST_PENALTY, zero, zero + torch.inf, zero + torch.inf, zero, zero.long()
+        )
+
+
+class _Round(NamedTuple):
+    """What is constant in a round."""
+
+    job: Job
+    coordinates: Coordinates
+    augmented: Augmented
+    scale: Tensor
+
+
+def next_round(functions: Functions, job: Job, last: Iterate, limit: int, tolerance: float) -> Iterate:
+    """Take up to `limit` steps in fresh coordinates, and set the multipliers and the penalty."""
+    coordinates = Coordinates.around(job, last.variables)
+    values = values_at(functions, job, coordinates.at(job, coordinates.origin())[1])
+    scales = scales_at(functions, job, coordinates, values, last.multipliers)
+    augmented = _augmented(job, last, scales, tolerance)
+    constants = _Round(job, _off_top(coordinates, scales, tolerance), augmented, scales.whole)
+
+    def probe(constants: _Round, position: Tensor, _: Probe | None = None) -> Probe:
+        return _probe(functions, constants, position)
+
+    first = probe(constants, coordinates.origin().float())  # moves need few digits, and L-BFGS reads many of them
+    least_gain = min(FIRST_PENALTY * (MARGIN * tolerance) ** 2 / 2, tolerance / 10)  # the penalty on a margin
+    run = descend(probe, constants, first, limit, least_gain, look_every=LOOK_EVERY)
+    variables, multipliers, reached = run.state.found
+
+    gain = (run.state.loss + augmented.value(values, augmented.next_multipliers(values)) / scales.whole).abs()
+    moved = multipliers.minus(last.multipliers).times(scales.rows)
+    violation = torch.cat(moved, -1).abs().amax(-1) / (last.penalty * scales.whole)
+    has_arrived = run.done | (gain < last.penalty * violation.square())  # or else the violation is a passing one
+    is_slow = has_arrived & (violation > (PROGRESS * last.violation).clamp_min(tolerance))
+    return Iterate(
+        variables._replace(beams=normalised(variables.beams)),
+        multipliers,
+        penalty=torch.where(is_slow, PENALTY_GROWTH * last.penalty, last.penalty),
+        scale=scales.whole,
+        violation=violation,
+        residual=violation.maximum(gain).nan_to_num(torch.inf, torch.inf),
+        merit=reached.terms.amin(-1) + 2 * (multipliers.constraints * reached.constraints.clamp_max(0)).sum(-1),
+        steps=last.steps + run.steps,
+    )
+
+
+def _augmented(job: Job, last: Iterate, scales: Scales, tolerance: float) -> Augmented:
+    """The limits need no margin, since the answer is scaled into them."""
+    penalties = Rows(*((last.penalty * scales.whole)[:, None] / scale.square() for scale in scales.rows))
+    margins = MARGIN * tolerance * scales.rows.constraints
+    margins[:, margins.shape[1] - limit_count(job) :] = 0
+    return Augmented(last.multipliers, penalties, margins)
+
+
+def _off_top(coordinates: Coordinates, scales: Scales, tolerance: float) -> Coordinates:
+    centre, wants_less = coordinates.centre, scales.by_level < -tolerance * scales.whole
+    level = torch.where(wants_less, centre.level.clamp_max(-OFF_TOP), centre.level)
+    return coordinates._replace(centre=centre._replace(level=level))
+
+
+def _probe(functions: Functions, constants: _Round, position: Tensor) -> Probe:
+    """Minus the augmented Lagrangian, on its scale."""
+    job, coordinates, augmented, scale = constants
+    with torch.enable_grad():
+        free = position.detach().requires_grad_()
+        variables, design = coordinates.at(job, free)
+        moving = values_at(functions, job, design)
+    values = detached(moving)
+    multipliers = augmented.next_multipliers(values)
+    seeds = {x: -by / scale[:, None] for x, by in zip(moving, multipliers, strict=True) if x.requires_grad}
+    wanted = [free, design.reflection] if job.turns_surface else [free]
+    gradient, *by_reflection = torch.autograd.grad(list(seeds), wanted, list(seeds.values()))
+
+    surface, beams, _ = coordinates.sizes
+    softness = torch.ones_like(gradient)
+    softness[:, surface:-1] = beams
+    if job.turns_surface:
+        softness[:, :surface] = _softness(by_reflection[0] * design.reflection.detach(), surface)
+    loss = -augmented.value(values, multipliers) / scale
+    loss = keep(finite(loss, gradient), loss, torch.inf)
+    return Probe(position, loss, gradient.nan_to_num(0, 0, 0), (detached(variables), multipliers, values), softness)
+
+
+def _softness(pull: Tensor, parameters: int) -> Tensor:
+    """A phase bends the loss by as much as the loss pulls on its element. Other parameters share that evenly."""
+    strength = squared(pull).flatten(1)
+    if (count := strength.shape[1]) != parameters:
+        strength = strength.mean(-1, keepdim=True) * (count / parameters) ** 2
+    return 4 / floored_curvature(strength, 1.0)
