@@ -3,6 +3,7 @@
 The problem is the recipe for users with a radar. All three methods get its functions as torch code.
 """
 
+import functools
 import itertools
 import time
 
@@ -15,7 +16,11 @@ from torch import Tensor
 import risbf_torch as rb
 
 SCENE = rb.Scenario(antennas=8, group_sizes=(1, 1, 1, 1), direct_loss_db=10)
-POWER, FLOOR, COUNT = 1.0, 10.0, 64
+BEAM_PARTS = 2 * SCENE.antennas * len(SCENE.group_sizes)
+POWER, FLOOR = 1.0, 10.0
+BATCH, COMPARED = 256, 32
+"""The batched methods are timed on the first number of instances. SLSQP solves only the second, as the gaps need."""
+
 UNIT = (POWER / 1e-13) ** 0.5
 """The peers get links at a noise and a budget of 1, and logarithms of the functions. That is their best form."""
 
@@ -32,7 +37,7 @@ def ours(channels: rb.Channels, starts: int | None = None) -> tuple[Tensor, Tens
 
 def beamformers(position: Tensor) -> tuple[Tensor, Tensor]:
     """The phases, and then beams that are scaled to a power of 1."""
-    phases, parts = position[..., : SCENE.elements], position[..., SCENE.elements :]
+    phases, parts = position.tensor_split([-BEAM_PARTS], -1)
     beams = torch.complex(*(parts / parts.norm(dim=-1, keepdim=True)).chunk(2, -1))
     return beams.unflatten(-1, (SCENE.antennas, -1)), torch.complex(phases.cos(), phases.sin())
 
@@ -50,7 +55,7 @@ def log_values(links: list[Tensor], position: Tensor) -> Tensor:
 def scaled(channels: rb.Channels) -> tuple[list[Tensor], Tensor]:
     """The links, and a start at zero forcing."""
     links = [UNIT * channels.direct, channels.bs_ris, UNIT * channels.ris_user]
-    phases = 6.283 * torch.rand(len(channels), SCENE.elements, generator=torch.Generator().manual_seed(0))
+    phases = 6.283 * torch.rand(len(channels), channels.elements, generator=torch.Generator().manual_seed(0))
     beams = torch.linalg.pinv(rb.effective_channel(channels, torch.exp(1j * phases)))
     beams = (beams / beams.norm(dim=-2, keepdim=True)).flatten(1)
     return links, torch.cat([phases, beams.real, beams.imag], -1)
@@ -81,7 +86,7 @@ def slsqp(channels: rb.Channels) -> tuple[Tensor, Tensor]:
 def adam(channels: rb.Channels, steps: int, rate: float, weight: float) -> tuple[Tensor, Tensor]:
     """An exact penalty and a falling rate, in single precision. Each instance keeps its best feasible iterate."""
     links, first = scaled(channels)
-    parts = [x.clone().requires_grad_() for x in first.tensor_split([SCENE.elements], -1)]
+    parts = [x.clone().requires_grad_() for x in first.tensor_split([-BEAM_PARTS], -1)]
     optimiser = torch.optim.Adam(
         [{"params": parts[:1], "lr": 10 * rate}, {"params": parts[1:], "lr": rate}], fused=True
     )
@@ -107,36 +112,37 @@ def illumination_db(channels: rb.Channels, precoder: Tensor, reflection: Tensor)
     return torch.where((rb.sinr(channels, precoder, reflection)[:, :-1] >= FLOOR).all(-1), rb.to_db(lit), torch.nan)
 
 
-def tuned(steps: int) -> tuple[float, float]:
+def tuned(scene: rb.Scenario, steps: int) -> tuple[float, float]:
     """Adam's best rate and penalty weight, on other instances."""
-    channels = SCENE.sample(16, seed=1)
-    grid = itertools.product((0.003, 0.01, 0.03, 0.1), (0.1, 0.3, 1.0, 3.0))
+    channels = scene.sample(8, seed=1)
+    grid = itertools.product((0.01, 0.03, 0.1), (0.03, 0.1, 0.3))
     return max(grid, key=lambda x: illumination_db(channels, *adam(channels, steps, *x)).nan_to_num(-200).mean())
 
 
 def radar() -> None:
-    channels = SCENE.sample(COUNT, seed=0)
-    methods = {"`JointCustom`": ours, "`JointCustom`, one start": lambda x: ours(x, 1), "SLSQP": slsqp}
-    for steps in (300, 3000):
-        settings = steps, *tuned(steps)
-        methods[f"Adam, {steps:,} steps"] = lambda x, settings=settings: adam(x, *settings)
+    for elements in (100, 400):
+        _compare(SCENE.with_elements(elements))
+
+
+def _compare(scene: rb.Scenario) -> None:
+    channels = scene.sample(BATCH, seed=0)
+    methods = {"`JointCustom`": ours, "`JointCustom`, one start": functools.partial(ours, starts=1), "SLSQP": slsqp}
+    for steps in (300, 2000):
+        rate, weight = tuned(scene, steps)
+        print(f"Adam's rate and penalty weight for {steps} steps: {rate} and {weight}")
+        methods[f"Adam, {steps:,} steps"] = functools.partial(adam, steps=steps, rate=rate, weight=weight)
     found, seconds = {}, {}
     for name, method in methods.items():
-        begun = time.perf_counter()
-        design = method(channels)
-        seconds[name] = (time.perf_counter() - begun) / COUNT
-        found[name] = illumination_db(channels, *design)
+        some, begun = channels[:COMPARED] if method is slsqp else channels, time.perf_counter()
+        design = method(some)
+        seconds[name] = (time.perf_counter() - begun) / len(some)
+        found[name] = illumination_db(some, *design)[:COMPARED]
     best = torch.stack(list(found.values())).nan_to_num(-torch.inf).amax(0)
     rows = [
-        (
-            name,
-            common.interval(best - found[name], 3),
-            f"{1e3 * seconds[name]:.0f}",
-            f"{seconds[name] / seconds['SLSQP']:.2f}",
-        )
-        for name in methods
+        (name, common.interval(best - found[name]), f"{1e3 * taken:.0f}", f"{taken / seconds['SLSQP']:.2f}")
+        for name, taken in seconds.items()
     ]
-    common.table(["", "gap, dB", "ms", "of SLSQP's time"], rows)
+    common.table([f"{scene.elements} elements", "gap, dB", "ms", "of SLSQP's time"], rows)
 
 
 @torch.no_grad()

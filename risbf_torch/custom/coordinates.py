@@ -15,6 +15,7 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, forward_substitute, identity
 from risbf_torch.model.metrics import squared, total_power
+from risbf_torch.support.transforms import is_differentiated
 from risbf_torch.surfaces.common import as_values
 
 REACH = 2.0
@@ -106,8 +107,10 @@ class Coordinates(NamedTuple):
         link = Link.under(job, reflection_of(job, setting, centre.held))
         shift = as_values(shift / shift.shape[-1] ** 0.5, *centre.beams.shape[1:]) * self.allowed
         shifted = beams = centre.beams + shift - _by_beam(self.whitening, self.rows @ shift)
-        for _ in range(REFITS * job.turns_surface):
-            beams = shifted - _by_beam(self.refit, (link.rows - self.rows) @ beams)
+        if (job.turns_surface or is_differentiated(link.rows)) and beams.shape[-1] > 1:  # one beam has no nulls
+            change = link.rows - self.rows
+            for _ in range(REFITS):
+                beams = shifted - _by_beam(self.refit, change @ beams)
         beams = torch.where(self.allowed, beams, 0)
         level = _level_at(centre.level, swing[:, 0])
         precoder = beams * amplitude_of(job, link.reflection, beams, level)

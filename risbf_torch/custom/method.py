@@ -34,8 +34,11 @@ from risbf_torch.support.constants import constant
 STARTS, OPENINGS_A_START = 2, 4
 """The default starts, and the openings that race for each."""
 
-RACE_STEPS, ROUND_STEPS = 30, 60
-"""The most steps of the first round, which is the race, and of each later one."""
+RACE_STEPS = 30
+"""The steps that each opening takes before they are compared."""
+
+MOST_ROUNDS = 100
+"""Of a start after the race. Rounds that end early take few steps, so `max_steps` would hardly bound them."""
 
 STAGES = (0.0, *HELD_SHARES, 1.0)
 """The share of the elements that is held on the surface's choices, where those are a finite set."""
@@ -62,11 +65,6 @@ class Multipliers(Method):
         if job.is_warm and self.starts in (None, 1):
             return 1
         return OPENINGS_A_START * (self.starts or STARTS)
-
-    @property
-    def rounds(self) -> int:
-        """The most rounds after the first."""
-        return -(-max(self.max_steps - RACE_STEPS, 0) // ROUND_STEPS)
 
     @with_own_gradients()
     def solved(self, job: Job, fault: Tensor, trace: bool) -> Outcome:
@@ -102,7 +100,7 @@ class Multipliers(Method):
         zero = torch.zeros_like(variables.level)
         multipliers = Rows(*(zero[:, None] * x for x in even))
         answer = Answer(scores._replace(feasible=zero > 0), multipliers, zero + torch.inf, zero)
-        curves = dict.fromkeys(("objective", "steps") * trace, zero.new_full((len(zero), self.rounds + 2), torch.nan))
+        curves = dict.fromkeys(("objective", "steps") * trace, zero.new_full((len(zero), MOST_ROUNDS + 2), torch.nan))
         return Run(answer, zero.long(), zero > 0, curves, residual=answer.residual)
 
     def _run(self, job: Job, firsts: Iterate, dtype: torch.dtype, trace: bool) -> Run[Answer]:
@@ -118,7 +116,13 @@ class Multipliers(Method):
 
         step = functools.partial(self._next, dtype)
         run = iterate(
-            step, job, progress, self.rounds, finished=self._has_ended, measure=measure if trace else None, look_every=1
+            step,
+            job,
+            progress,
+            MOST_ROUNDS * (self.max_steps > RACE_STEPS),
+            finished=self._has_ended,
+            measure=measure if trace else None,
+            look_every=1,
         )
         answers = (taken(run.state.best, slice(start * count, (start + 1) * count)) for start in range(starts))
         best = functools.reduce(better_answer, answers, first)
@@ -127,13 +131,21 @@ class Multipliers(Method):
         return Run(best, steps, best.residual <= self.tolerance, curves, residual=best.residual)
 
     def _raced(self, job: Job, firsts: Iterate) -> tuple[Job, Iterate, Tensor]:
-        """The openings that are ahead after a short round, with their job; and the steps that the others have taken.
+        """The openings that are ahead after a few steps, with their job; and the steps that the others have taken.
 
         A warm start is always among them.
         """
         count, openings = len(job.noise), self.openings(job)
         job = joined([job] * openings)
-        now = next_round(self.functions, job, firsts, min(RACE_STEPS, self.max_steps), self.tolerance)
+        steps = min(RACE_STEPS, self.max_steps)
+        now = iterate(
+            lambda job, last, _: next_round(self.functions, job, last, steps, self.tolerance),
+            job,
+            firsts,
+            steps,
+            finished=lambda now: (now.steps >= steps) | (now.residual <= self.tolerance),
+            look_every=1,
+        ).state
         merit = now.merit.nan_to_num(-torch.inf).view(openings, count)
         if job.is_warm:
             merit[0] = torch.inf
@@ -150,19 +162,20 @@ class Multipliers(Method):
         unsettled = best._replace(residual=best.residual + torch.inf)
         return _Progress(now._replace(variables=free), unsettled, torch.full_like(now.steps, len(STAGES) - 1))
 
-    def _next(self, dtype: torch.dtype, job: Job, progress: _Progress, index: int) -> _Progress:
+    def _next(self, dtype: torch.dtype, job: Job, progress: _Progress, _: int) -> _Progress:
         last, best, stages_left = progress
         if last.variables.held is not None:
-            last, stages_left = self._with_more_held(job, last, stages_left, index)
-        limit = min(ROUND_STEPS, self.max_steps - RACE_STEPS - index * ROUND_STEPS)
-        now = next_round(self.functions, job, last, limit, self.tolerance)
+            last, stages_left = self._with_more_held(job, last, stages_left)
+        now = next_round(self.functions, job, last, self.max_steps, self.tolerance)
         judged = now._replace(residual=keep(stages_left == 0, now.residual, torch.inf))
         answer = answer_at(self.functions, job, judged, dtype, self.tolerance)
         return _Progress(now, better_answer(best, answer), stages_left)
 
-    def _with_more_held(self, job: Job, last: Iterate, stages_left: Tensor, index: int) -> tuple[Iterate, Tensor]:
-        """Gradual rounding, a stage a round. It begins once the free design has settled, or after half the rounds."""
-        has_begun = (stages_left < len(STAGES) - 1) | (last.residual <= self.tolerance) | (2 * index >= self.rounds)
+    def _with_more_held(self, job: Job, last: Iterate, stages_left: Tensor) -> tuple[Iterate, Tensor]:
+        """Gradual rounding, a stage a round. It begins once the free design has settled, or after half the steps."""
+        has_begun = (
+            (stages_left < len(STAGES) - 1) | (last.residual <= self.tolerance) | (2 * last.steps >= self.max_steps)
+        )
         stages_left = (stages_left - has_begun.long()).clamp_min(0)
         setting, _, level, held = last.variables
         shares = constant(STAGES[::-1], level.dtype, level.device)[stages_left, None]
@@ -173,7 +186,7 @@ class Multipliers(Method):
         """Rounding may break a constraint by a hair. The rounds then go on, and may end with one that holds."""
         now, best, stages_left = progress
         has_converged = (now.residual <= self.tolerance) & best.scores.feasible & (stages_left == 0)
-        return has_converged | (now.penalty > MOST_PENALTY) | now.residual.isinf()
+        return has_converged | (now.penalty > MOST_PENALTY) | now.residual.isinf() | (now.steps >= self.max_steps)
 
     def _of_all_starts(self, curves: Curves, first: Answer, race_steps: Tensor) -> Curves:
         """The best of the starts after each round, against the steps of all."""
@@ -183,7 +196,7 @@ class Multipliers(Method):
         objective = objective.nan_to_num(-torch.inf, torch.inf, -torch.inf).amax(0)
         objective = torch.cat([_objective_if_feasible(first)[:, None], objective], -1).cummax(-1).values
         steps = pad(steps.nan_to_num(0).cummax(-1).values.sum(0) + race_steps[:, None], (1, 0))
-        missing = 0, self.rounds + 2 - steps.shape[-1]
+        missing = 0, MOST_ROUNDS + 2 - steps.shape[-1]
         curves = {"objective": objective, "steps": steps}
         return {name: pad(torch.where(goes_on, x, torch.nan), missing, value=torch.nan) for name, x in curves.items()}
 

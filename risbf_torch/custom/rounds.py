@@ -8,7 +8,7 @@ from torch import Tensor
 from risbf_torch.custom.coordinates import Coordinates, Variables, normalised
 from risbf_torch.custom.design import Functions
 from risbf_torch.custom.lagrangian import Augmented, Rows, Scales, limit_count, scales_at, values_at
-from risbf_torch.engine.batches import detached, finite, keep
+from risbf_torch.engine.batches import choose, detached, finite, keep
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.surface import floored_curvature
 from risbf_torch.methods.outer.descent import Probe, descend
@@ -22,6 +22,12 @@ PROGRESS = 0.5
 
 MARGIN = 2
 """The multiple of the tolerance by which a user's constraints are aimed over 0, so that they hold at the end."""
+
+ROUND_STEPS = 60
+"""The most steps of a round. Its coordinates suit the design less as that moves."""
+
+STALE, SLACK = 1.0, 0.05
+"""A round's scales are stale once it has gained this much, or has broken a constraint that had this much to spare."""
 
 OFF_TOP = 1e-2
 """The share of the budget that a round begins without, if less power would gain. At the top, the level has no slope."""
@@ -59,32 +65,39 @@ class _Round(NamedTuple):
     coordinates: Coordinates
     augmented: Augmented
     scale: Tensor
+    stale_loss: Tensor  # at which the scales no longer hold
+    is_slack: Tensor  # [batch, constraints]
+    steps_left: Tensor
 
 
-def next_round(functions: Functions, job: Job, last: Iterate, limit: int, tolerance: float) -> Iterate:
-    """Take up to `limit` steps in fresh coordinates, and set the multipliers and the penalty."""
+def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, tolerance: float) -> Iterate:
+    """Descend in fresh coordinates, up to `most_steps` in all rounds together, and set the multipliers and the penalty."""
     coordinates = Coordinates.around(job, last.variables)
     values = values_at(functions, job, coordinates.at(job, coordinates.origin())[1])
     scales = scales_at(functions, job, coordinates, values, last.multipliers)
     augmented = _augmented(job, last, scales, tolerance)
-    constants = _Round(job, _off_top(coordinates, scales, tolerance), augmented, scales.whole)
+    first_loss = -augmented.value(values, augmented.next_multipliers(values)) / scales.whole
+    is_slack = values.constraints > SLACK * scales.rows.constraints
+    ends = first_loss - STALE, is_slack, most_steps - last.steps
+    constants = _Round(job, _off_top(coordinates, scales, tolerance), augmented, scales.whole, *ends)
 
     def probe(constants: _Round, position: Tensor, _: Probe | None = None) -> Probe:
         return _probe(functions, constants, position)
 
     first = probe(constants, coordinates.origin().float())  # moves need few digits, and L-BFGS reads many of them
     least_gain = min(FIRST_PENALTY * (MARGIN * tolerance) ** 2 / 2, tolerance / 10)  # the penalty on a margin
-    run = descend(probe, constants, first, limit, least_gain, look_every=LOOK_EVERY)
+    run = descend(probe, constants, first, ROUND_STEPS, least_gain, look_every=LOOK_EVERY, is_enough=_is_enough)
     variables, multipliers, reached = run.state.found
 
-    gain = (run.state.loss + augmented.value(values, augmented.next_multipliers(values)) / scales.whole).abs()
+    gain = (first_loss - run.state.loss).abs()
     moved = multipliers.minus(last.multipliers).times(scales.rows)
     violation = torch.cat(moved, -1).abs().amax(-1) / (last.penalty * scales.whole)
-    has_arrived = run.done | (gain < last.penalty * violation.square())  # or else the violation is a passing one
+    is_whole = run.done | (run.steps == ROUND_STEPS)  # the multipliers of a round that was cut short say little
+    has_arrived = run.done | (is_whole & (gain < last.penalty * violation.square()))
     is_slow = has_arrived & (violation > (PROGRESS * last.violation).clamp_min(tolerance))
     return Iterate(
         variables._replace(beams=normalised(variables.beams)),
-        multipliers,
+        choose(is_whole, multipliers, last.multipliers),
         penalty=torch.where(is_slow, PENALTY_GROWTH * last.penalty, last.penalty),
         scale=scales.whole,
         violation=violation,
@@ -92,6 +105,13 @@ def next_round(functions: Functions, job: Job, last: Iterate, limit: int, tolera
         merit=reached.terms.amin(-1) + 2 * (multipliers.constraints * reached.constraints.clamp_max(0)).sum(-1),
         steps=last.steps + run.steps,
     )
+
+
+def _is_enough(constants: _Round, now: Probe, steps: int) -> Tensor:
+    """Whether the round's scales no longer hold, or its steps are used up."""
+    *_, values = now.found
+    has_met_boundary = (constants.is_slack & (values.constraints < 0)).any(-1)
+    return (now.loss < constants.stale_loss) | has_met_boundary | (constants.steps_left <= steps)
 
 
 def _augmented(job: Job, last: Iterate, scales: Scales, tolerance: float) -> Augmented:
@@ -110,7 +130,7 @@ def _off_top(coordinates: Coordinates, scales: Scales, tolerance: float) -> Coor
 
 def _probe(functions: Functions, constants: _Round, position: Tensor) -> Probe:
     """Minus the augmented Lagrangian, on its scale."""
-    job, coordinates, augmented, scale = constants
+    job, coordinates, augmented, scale, *_ = constants
     with torch.enable_grad():
         free = position.detach().requires_grad_()
         variables, design = coordinates.at(job, free)

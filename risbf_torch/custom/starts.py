@@ -21,7 +21,7 @@ FAINT, STIRRED = 1e-2, 0.3
 
 
 def opening(job: Job, number: int, seed: int) -> Variables:
-    """The opening of this number. The very first takes any warm start."""
+    """The opening of this number. The very first takes any warm start, and half of the others favour some groups."""
     seed, start = seed + (number << 32), job.start if number == 0 else None
     setting = _first_setting(job, None if start is None else start.reflection, seed)
     reflection, allowed = reflection_of(job, setting, None), may_send(job)
@@ -31,7 +31,8 @@ def opening(job: Job, number: int, seed: int) -> Variables:
         is_on = given.beams.any(-2, keepdim=True)
         return given._replace(beams=normalised(torch.where(is_on, given.beams, FAINT * random)))
     beams = _zero_forcing(job, reflection, number, seed) * allowed
-    beams = normalised(torch.nn.functional.normalize(beams, dim=-2, eps=TINY**4))
+    amplitudes = (random_phases(beams.shape[-1], seed + 3, beams).real * (number % 4 > 1)).exp()
+    beams = normalised(torch.nn.functional.normalize(beams, dim=-2, eps=TINY**4) * amplitudes)
     return _within_limits(job, setting, normalised(beams + (STIRRED if number % 2 else FAINT) * random))
 
 

@@ -165,3 +165,13 @@ def test_the_multipliers_are_those_of_max_min():
     right = rb.JointMMF()(channels, 5.0)
     found = rb.JointCustom(log_sinr)(channels, 5.0, start=right)
     torch.testing.assert_close(found.multipliers, right.multipliers, atol=0.02, rtol=0)
+
+
+def test_an_objective_that_grows_a_hundredfold_does_not_overrun_its_constraints():
+    """The same problem in logarithms has steady scales."""
+    channels = rb.Scenario(antennas=6, ris=(8, 8), group_sizes=(1, 1, 1), direct_loss_db=10).sample(4, seed=3)
+    linear = rb.JointCustom(lambda design: heard(design)[:, 2], lambda design: design.sinr[:, :2] - 10)
+    steady = rb.JointCustom(lambda design: heard(design)[:, 2].log(), lambda design: (design.sinr[:, :2] / 10).log())
+    found, right = linear(channels, 1.0), steady(channels, 1.0)
+    assert rb.to_db(right.objective.exp() / found.objective).mean() < 0.1
+    assert found.iterations.sum() < 2 * right.iterations.sum()

@@ -78,6 +78,7 @@ class _Memory(NamedTuple):
 class _State(NamedTuple):
     now: Probe
     course: Tensor
+    has_ended: Tensor
 
 
 def descend(
@@ -88,10 +89,12 @@ def descend(
     tolerance: float,
     measure: Callable[[Probe], dict[str, Tensor]] | None = None,
     look_every: int = 1,
+    is_enough: Callable[[Given, Probe, int], Tensor] | None = None,
 ) -> Run[Probe]:
     """Lower the loss of `probe(given, parameters, a nearby probe)`, with one probe a step.
 
     There is no line search. A step that fails is not taken, but it teaches its curvature, and the next is shorter.
+    An instance also ends where `is_enough(given, its probe, the steps taken)`.
     """
     real = torch.double if has_fast_products() else first.gradient.dtype  # which TF32 leaves alone
     root = max(1, first.gradient.shape[-1]) ** 0.5
@@ -114,22 +117,23 @@ def descend(
         course = Course.of(table)
         memory.filled(index + 1).remember(move, change, course, index)
         report()
-        return _State(choose(course.is_kept > 0, trial, now), table)
+        now, is_done = choose(course.is_kept > 0, trial, now), course.is_done > 0
+        return _State(now, table, is_done if is_enough is None else is_done | is_enough(given, now, index + 1))
 
     gradient = first.gradient.to(real)
     scale = FIRST_MOVE / (gradient.norm(dim=-1) / root + 1e-12)
     run = iterate(
         step,
         (given, _Memory.empty(gradient)),
-        _State(first, first_course(scale if first.softness is None else torch.ones_like(scale), tolerance)),
+        _State(first, first_course(scale if first.softness is None else torch.ones_like(scale), tolerance), scale < 0),
         limit,
-        finished=lambda state: Course.of(state.course).is_done > 0,
+        finished=lambda state: state.has_ended,
         measure=None if measure is None else lambda _, state: measure(state.now),
         look_every=look_every,
     )
     now, course = run.state.now, Course.of(run.state.course)
     residual = torch.minimum(course.promise.abs(), course.pace).double()
-    return Run(now, run.steps, run.done, run.curves, -now.loss, residual)
+    return Run(now, run.steps, course.is_done > 0, run.curves, -now.loss, residual)
 
 
 def better_probe(held: Probe, challenger: Probe) -> Probe:
