@@ -37,7 +37,7 @@ STARTS, OPENINGS_A_START = 2, 4
 RACE_STEPS = 30
 """The steps that each opening takes before they are compared."""
 
-MOST_ROUNDS = 100
+MOST_ROUNDS = 60
 """Of a start after the race. Rounds that end early take few steps, so `max_steps` would hardly bound them."""
 
 STAGES = (0.0, *HELD_SHARES, 1.0)

@@ -29,6 +29,9 @@ ROUND_STEPS = 60
 STALE, SLACK = 1.0, 0.05
 """A round's scales are stale once it has gained this much, or has broken a constraint that had this much to spare."""
 
+MOST_CUTS = 4
+"""The rounds of a start that may end on that account. Their multipliers stand still, so they could cycle."""
+
 OFF_TOP = 1e-2
 """The share of the budget that a round begins without, if less power would gain. At the top, the level has no slope."""
 
@@ -37,24 +40,36 @@ LOOK_EVERY = 4
 
 
 class Iterate(NamedTuple):
-    """The method between two rounds. All but the first two are `[batch]`."""
+    """The method between two rounds. All but the first three are `[batch]`."""
 
     variables: Variables
     multipliers: Rows
+    spans: Tensor  # [batch, constraints]: their last scales
     penalty: Tensor
     scale: Tensor  # of the Lagrangian
     violation: Tensor  # the largest change of a multiplier over its penalty, on its function's scale
     residual: Tensor  # the larger of that, and of what the round has gained on the Lagrangian's scale
     merit: Tensor  # the objective, less twice what the broken constraints are worth
     steps: Tensor
+    cuts: Tensor  # the rounds that were cut short
 
     @staticmethod
     def first(variables: Variables, multipliers: Rows) -> "Iterate":
         """All instances begin with these `multipliers` `[1, n]`."""
         zero = torch.zeros_like(variables.level)
         even = Rows(*(zero[:, None] + x for x in multipliers))
+        unknown, none = zero + torch.inf, zero.long()
         return Iterate(
-            variables, even, zero + FIRST_PENALTY, zero, zero + torch.inf, zero + torch.inf, zero, zero.long()
+            variables,
+            even,
+            even.constraints + torch.inf,
+            zero + FIRST_PENALTY,
+            zero,
+            unknown,
+            unknown,
+            zero,
+            none,
+            none,
         )
 
 
@@ -75,10 +90,13 @@ def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, t
     coordinates = Coordinates.around(job, last.variables)
     values = values_at(functions, job, coordinates.at(job, coordinates.origin())[1])
     scales = scales_at(functions, job, coordinates, values, last.multipliers)
+    is_slack = values.constraints > SLACK * scales.rows.constraints
+    spans = torch.where(is_slack, scales.rows.constraints.minimum(last.spans), scales.rows.constraints)
+    scales = scales._replace(rows=scales.rows._replace(constraints=spans))  # it is the boundary's scale that counts
     augmented = _augmented(job, last, scales, tolerance)
     first_loss = -augmented.value(values, augmented.next_multipliers(values)) / scales.whole
-    is_slack = values.constraints > SLACK * scales.rows.constraints
-    ends = first_loss - STALE, is_slack, most_steps - last.steps
+    may_cut = last.cuts < MOST_CUTS
+    ends = keep(may_cut, first_loss - STALE, -torch.inf), is_slack & may_cut[:, None], most_steps - last.steps
     constants = _Round(job, _off_top(coordinates, scales, tolerance), augmented, scales.whole, *ends)
 
     def probe(constants: _Round, position: Tensor, _: Probe | None = None) -> Probe:
@@ -95,15 +113,18 @@ def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, t
     is_whole = run.done | (run.steps == ROUND_STEPS)  # the multipliers of a round that was cut short say little
     has_arrived = run.done | (is_whole & (gain < last.penalty * violation.square()))
     is_slow = has_arrived & (violation > (PROGRESS * last.violation).clamp_min(tolerance))
+    swings = is_whole & (gain > STALE) & (violation > tolerance)
     return Iterate(
         variables._replace(beams=normalised(variables.beams)),
         choose(is_whole, multipliers, last.multipliers),
-        penalty=torch.where(is_slow, PENALTY_GROWTH * last.penalty, last.penalty),
+        spans,
+        penalty=torch.where(is_slow | swings, PENALTY_GROWTH * last.penalty, last.penalty),
         scale=scales.whole,
         violation=violation,
         residual=violation.maximum(gain).nan_to_num(torch.inf, torch.inf),
         merit=reached.terms.amin(-1) + 2 * (multipliers.constraints * reached.constraints.clamp_max(0)).sum(-1),
         steps=last.steps + run.steps,
+        cuts=last.cuts + ~is_whole,
     )
 
 
