@@ -30,6 +30,7 @@ from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.custom import JointCustom
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtility
 from risbf_torch.solvers.rate import RateLayers
+from risbf_torch.solvers.tracker import Tracker
 from risbf_torch.support.files import FileError
 
 __version__ = "0.5.0.dev0"
@@ -52,6 +53,7 @@ __all__ = [
     "Solution",
     "SolverWarning",
     "Status",
+    "Tracker",
     "effective_channel",
     "from_db",
     "from_dbm",

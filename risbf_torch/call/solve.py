@@ -42,6 +42,11 @@ def faults_unreported() -> contextlib.AbstractContextManager[object]:
 def solve(recipe: Recipe, whole: Job, trace: bool) -> Solution:
     """Solve every instance of a job."""
     route = choose_route(recipe, whole)
+    return as_solution(route.recipe, outcomes_of(route, whole, trace), whole.batch)
+
+
+def outcomes_of(route: Route, whole: Job, trace: bool) -> list[Outcome]:
+    """The outcome of each chunk."""
     parts = []
     with exact_arithmetic(whole.noise.device):
         for job, fault in cleaned_chunks(route, whole):
@@ -50,7 +55,7 @@ def solve(recipe: Recipe, whole: Job, trace: bool) -> Solution:
             else:
                 outcome = as_constant(functools.partial(_optimise, route), job, fault, trace)
             parts.append(completed(route, job, outcome))
-    return as_solution(route.recipe, parts, whole.batch)
+    return parts
 
 
 def cleaned_chunks(route: Route, whole: Job) -> Iterator[tuple[Job, Tensor]]:

@@ -24,7 +24,7 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.methods.method import Method
 from risbf_torch.model.solution import Solution
 from risbf_torch.objectives import Objective
-from risbf_torch.stages.job import reflection_axes, rows_of
+from risbf_torch.stages.job import on_batch, reflection_axes, rows_of
 from risbf_torch.support.arguments import Array, as_complex, within
 from risbf_torch.support.transforms import Record, as_constant, eager, is_differentiated, may_be_forward, tensors_in
 from risbf_torch.support.warning import warn
@@ -177,13 +177,13 @@ def first_state(recipe: Recipe, whole: Job, trace: bool) -> LayerState:
 
 def next_state(state: LayerState, row: Tensor, values: Mapping[int, Tensor]) -> LayerState:
     """Take one layer, with the schedule's `row` and the user's own `values` for some of its columns."""
-    return state._changed(between_layers.advanced, row.to(state._device).expand(*state._batch, -1), values)
+    return state._changed(between_layers.advanced, on_batch(row.to(state._device), state._batch, 1), values)
 
 
 def last_solution(state: LayerState, table: Tensor) -> Solution:
     """End the call. The steps that follow the last layer read the schedule's `table`."""
     route = state._route
-    last = state._changed(between_layers.with_table, table.to(state._device).expand(*state._batch, -1, -1))
+    last = state._changed(between_layers.with_table, on_batch(table.to(state._device), state._batch, 2))
     finish = functools.partial(between_layers.finished, route)
     with exact_arithmetic(state._device):
         outcomes = [completed(route, x.job, _on_chunk(route, last._is_differentiable, finish, x)) for x in last._chunks]

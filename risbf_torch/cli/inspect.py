@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from risbf_torch.cli import common
-from risbf_torch.io import ChannelSource
+from risbf_torch.io import ChannelSource, SolvedSet
 from risbf_torch.io.diagnosis import diagnose
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.native import HEADER, native_kind, purpose_of
@@ -28,10 +28,13 @@ Example:
   risbf inspect mine.mat --bs-ris G --ris-user Hr --direct Hd --noise-dbm -100
 """
 
+_SHOWN = 256
+"""The instances of a set that are looked at."""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [flags]"
-    parser.add_argument("file", nargs="?", metavar="FILE", help="a file of channels, or a saved solution")
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a file of channels, a saved solution, or a solved set")
     common.add_power_arguments(parser, "the transmit power at which to give the SNRs")
     common.add_source_arguments(parser)
 
@@ -40,6 +43,8 @@ def run(options: argparse.Namespace) -> None:
     source = common.source_of(options)
     if not source.files():
         raise FileError("name a file to inspect")
+    if source._names_set():
+        return _inspect_set(source, common.power_of(options))
     files = {file: list_variables(file) for file in common.input_files(options)}
     rows = [[file, *_columns(variable)] for file, variables in files.items() for variable in variables.values()]
     common.print_table(["file", "variable", "shape", "type"], rows)
@@ -56,6 +61,14 @@ def run(options: argparse.Namespace) -> None:
     power = common.power_of(options)
     print("", *assumed, *lines, *common.power_over_noise(options, power, channels), "", sep="\n")
     _print_diagnosis(channels, power, f"{to_dbm(power):g} dBm" if options.power is None else f"a power of {power:g}")
+
+
+def _inspect_set(source: ChannelSource, power: float) -> None:
+    solved = SolvedSet(str(source.file), partial=True)
+    print(solved, f"It was made with {json.dumps(solved.settings)}", f"Its first {min(len(solved), _SHOWN)}:", sep="\n")
+    channels, _, lines = source._finished(source._of_ours(solved[:_SHOWN].channels), None, [])
+    print(*lines, "", sep="\n")
+    _print_diagnosis(channels, power, f"{to_dbm(power):g} dBm")
 
 
 def _columns(variable: Variable) -> list[str]:

@@ -16,7 +16,7 @@ from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
 from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
-from risbf_torch.cli import common, instances, problem, results, surface
+from risbf_torch.cli import common, instances, problem, results, sets, surface
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.experiments.measure import warm_up, worst_outages
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver
@@ -45,6 +45,7 @@ Examples:
   risbf solve --problem qos --target-db 10
   risbf solve --problem mmf --method paper --count 8 --plot convergence.png
   risbf solve mine.mat --problem rate --power-dbm 20 --output solution.mat
+  risbf solve --problem mmf --count 100000 --output set/
 """
 
 _METHODS_HELP = (
@@ -61,7 +62,10 @@ _LOGGED = 32
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [flags]"
     parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="a file of channels: MATLAB, Octave, NumPy, torch, pickle or HDF5"
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a file of channels: MATLAB, Octave, NumPy, torch, pickle or HDF5. Or a solved set",
     )
     problem.add_arguments(parser)
 
@@ -111,7 +115,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_device_argument(group)
 
     add = parser.add_argument_group("output").add_argument
-    add("--output", metavar="FILE", help="save the solution as .npz or .mat")
+    add(
+        "--output",
+        metavar="FILE",
+        help="save the solution as .npz or .mat. A name that ends in / is a folder: the channels and their solutions "
+        "go there a part at a time, and the same command carries a stopped run on",
+    )
     add("--plot", metavar="FILE", help="save a chart of the convergence as .png, .pdf or .svg")
     add("--tensorboard", metavar="DIR", help=f"log the first {_LOGGED} instances beside the paper's algorithm")
     surface.add_arguments(parser)
@@ -120,11 +129,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     several = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
-    leader = not several or os.environ["RANK"] == "0"
+    rank, ranks = (int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])) if several else (0, 1)
+    leader = rank == 0
     device = common.usable_device(
         f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if several and options.device == "cuda" else options.device
     )
     method, solver = _solver(options)
+    if sets.names_folder(options.output):
+        return sets.solve_into_folder(options, method, solver, device, rank, ranks)
     _check_outputs(options)
     channels, sites, lines = instances.channels_of(options)
     values, limits, line = problem.call_of(options, solver.objective, channels, sites)

@@ -30,7 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shipped = ", ".join(shipped_configs("train"))
     add("config", metavar="CONFIG", help=f"a YAML file, or a shipped config. Start with quick. There are: {shipped}")
     add("--output", metavar="DIR", help="the run's folder (default: runs/CONFIG)")
-    add("--channels", dest="file", metavar="FILE", help="train on these channels instead of simulated ones")
+    add(
+        "--channels",
+        dest="file",
+        metavar="FILE",
+        help="train on these channels, or on a solved set, instead of simulated ones",
+    )
     common.add_source_arguments(parser)
 
 
@@ -41,7 +46,9 @@ def run(options: argparse.Namespace) -> None:
     source = common.source_of(options)
     overrides = options.overrides
     if source.files():
-        source.read()  # a fault in the files shows here in its own words, and not wrapped in the parser's
+        source._opened().rows(
+            range(1)
+        )  # a fault in the files shows here in its own words, and not wrapped in the parser's
         overrides = [*overrides, f"--data.source={json.dumps(dataclasses.asdict(source))}"]
     elif any(vars(source).values()):
         raise ValueError("there are options for reading channels, but no file is named; see --channels")
@@ -60,5 +67,9 @@ def run(options: argparse.Namespace) -> None:
         else:
             print(f"There was no validation, so the last schedule is kept. Wrote {best}")
         problem = config["model"]["problem"]
-        print(f"Solve with it: risbf solve --problem {problem} --checkpoint {common.quoted(best)}")
+        if config["model"].get("tracks"):
+            family = {"qos": "AMBF", "mmf": "APSA", "rate": "RateLayers"}[problem]
+            print(f"Track with it: rb.Tracker(rb.{family}.pretrained({str(best)!r}))")
+        else:
+            print(f"Solve with it: risbf solve --problem {problem} --checkpoint {common.quoted(best)}")
         print(f"See its charts: tensorboard --logdir {common.quoted(best.parent)}")

@@ -1,14 +1,15 @@
 """The links in other people's files: which variables they are, and their values on our axes."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from risbf_torch.io.axes import Axes, Stored, arrange, as_samples, settle_axes, sites_of
+from risbf_torch.io.axes import Axes, Reading, Stored, arrange, as_samples, settle_axes, sites_of
 from risbf_torch.io.naming import Finder, long_axes
-from risbf_torch.io.variables import Variable
+from risbf_torch.io.variables import Box, Variable, on_long_axes, shape_of
 from risbf_torch.model.channels import LINK_AXES, MIMO_AXES
 from risbf_torch.support.files import FileError
 from risbf_torch.support.memory import require_memory
@@ -27,11 +28,68 @@ class LinkOptions(NamedTuple):
 
 
 class Links(NamedTuple):
-    arrays: dict[str, np.ndarray]
-    users: int
-    has_user_antennas: bool
-    sites: list[int] | None  # if the antennas lie on two axes
-    lines: list[str]  # how each was read
+    """Links whose axes are known, and which are yet to be read."""
+
+    parts: Mapping[str, list[Variable]]
+    options: Mapping[str, LinkOptions]
+    axes: Reading
+
+    @property
+    def has_user_antennas(self) -> bool:
+        return any("user_antennas" in (link.axes or ()) for link in self.options.values())
+
+    @property
+    def users(self) -> int:
+        receiving = next(link for link in ("cascade", "ris_user", "direct") if link in self.parts)
+        return math.prod(self._sizes(receiving, "users"))
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The sample axes. Of several, those of length 1 are dropped, since the links may differ in them."""
+        return max((self._batch_of(link) for link in self.parts), key=lambda sizes: (math.prod(sizes), len(sizes)))
+
+    @property
+    def sites(self) -> list[int] | None:
+        """Each antenna's site, if the antennas lie on two axes."""
+        return next(filter(None, (sites_of(self.axes[link], x[0].shape) for link, x in self.parts.items())), None)
+
+    def read(self, box: Box) -> tuple[dict[str, np.ndarray], list[str]]:
+        """The links for a box of the `batch`, in one complex dtype; and lines that say how each was read."""
+        ranges = [part for part, size in zip(box, self.batch, strict=True) if size > 1]
+        boxes = {
+            link: on_long_axes(ranges, variables[0].shape, (axis == "samples" for axis in self.axes[link]))
+            for link, variables in self.parts.items()
+        }
+        needed = sum(variables[0].size_to_read(boxes[link]) for link, variables in self.parts.items())
+        require_memory(32 * needed, "reading these channels")
+        arrays, lines = {}, []
+        for link, variables in self.parts.items():
+            own_axes = (MIMO_AXES if self.has_user_antennas else LINK_AXES)[link]
+            values = arrange(_values(variables, boxes[link]), self.axes[link], own_axes)
+            is_shared = math.prod(self._batch_of(link)) == 1
+            batch = self._batch_of(link) if is_shared else shape_of(box, self.batch)
+            values = values.reshape(*batch, *values.shape[-len(own_axes) :])
+            arrays[link] = values.conj() if self.options[link].is_conjugated else values
+            lines.append(_description(link, variables, self.axes[link], self.options[link], values))
+        dtype = np.result_type(*arrays.values(), np.complex64)
+        arrays = {link: values.astype(dtype, copy=False) for link, values in arrays.items()}
+        if self.options["direct"].says("last-element"):
+            arrays = {"direct": arrays["cascade"][..., -1, :], "cascade": arrays["cascade"][..., :-1, :]}
+            lines.append("direct: the cascade's last element")
+        if (sites := self.sites) is not None:
+            lines.append(
+                f"The antennas are merged, with the last of their axes running fastest. Their sites are {sites}"
+            )
+        return arrays, lines
+
+    def _sizes(self, link: str, wanted: str) -> tuple[int, ...]:
+        """The lengths of a link's axes of this name, with those that MATLAB drops at the end."""
+        sizes = itertools.chain(self.parts[link][0].shape, itertools.repeat(1))
+        return tuple(size for axis, size in zip(self.axes[link], sizes, strict=False) if axis == wanted)
+
+    def _batch_of(self, link: str) -> tuple[int, ...]:
+        has_several = any(axes.count("samples") > 1 for axes in self.axes.values())
+        return tuple(size for size in self._sizes(link, "samples") if size > 1 or not has_several)
 
 
 def find_links(options: Mapping[str, LinkOptions], finder: Finder, taken: list[str]) -> dict[str, list[Variable]]:
@@ -99,35 +157,16 @@ def _require_no_surface(finder: Finder, direct: list[Variable], taken: list[str]
         )
 
 
-def read_links(
+def settle_links(
     parts: Mapping[str, list[Variable]], options: Mapping[str, LinkOptions], users: int | None, finder: Finder
 ) -> Links:
     if empty := [variables[0] for variables in parts.values() if 0 in variables[0].shape]:
         raise FileError(f"{empty[0].file}: {empty[0]} is empty")
     stored = {link: _outline(variables, options[link].axes) for link, variables in parts.items()}
-    require_memory(32 * sum(math.prod(link.shape) for link in stored.values()), "reading these channels")
     try:
-        axes = settle_axes(stored, users)
+        return Links(parts, options, settle_axes(stored, users))
     except FileError as error:
         raise FileError(f"{error}. {finder.inventory()}") from None
-
-    has_user_antennas = any("user_antennas" in (link.axes or ()) for link in options.values())
-    own_axes = MIMO_AXES if has_user_antennas else LINK_AXES
-    arrays = {}
-    lines = []
-    for link, variables in parts.items():
-        values = arrange(_values(variables), axes[link], own_axes[link])
-        arrays[link] = values.conj() if options[link].is_conjugated else values
-        lines.append(_description(link, variables, axes[link], options[link], values))
-    arrays = _on_one_batch(arrays, own_axes)
-    if options["direct"].says("last-element"):
-        arrays = {"direct": arrays["cascade"][..., -1, :], "cascade": arrays["cascade"][..., :-1, :]}
-        lines.append("direct: the cascade's last element")
-    receiving = next(link for link in ("cascade", "ris_user", "direct") if link in arrays)
-    sites = next(filter(None, (sites_of(axes[link], stored[link].shape) for link in parts)), None)
-    if sites is not None:
-        lines.append(f"The antennas are merged, with the last of their axes running fastest. Their sites are {sites}")
-    return Links(arrays, arrays[receiving].shape[-len(own_axes[receiving])], has_user_antennas, sites, lines)
 
 
 def _outline(variables: list[Variable], axes: Axes | None) -> Stored:
@@ -135,13 +174,13 @@ def _outline(variables: list[Variable], axes: Axes | None) -> Stored:
     return Stored(variables[0].shape, is_real, None if axes is None else as_samples(axes))
 
 
-def _values(variables: list[Variable]) -> np.ndarray:
-    values, *imaginary = (variable.numbers() for variable in variables)
-    for part in imaginary:
-        if part.shape != values.shape or np.iscomplexobj(part) or np.iscomplexobj(values):
-            raise FileError(f"{variables[0]} and {variables[1]}: expected real and imaginary parts of one shape")
-        values = values + 1j * part
-    return values
+def _values(variables: list[Variable], box: Box) -> np.ndarray:
+    if len(variables) == 1:
+        return variables[0].part(box)
+    real, imaginary = variables
+    if real.shape != imaginary.shape or real.is_complex or imaginary.is_complex:
+        raise FileError(f"{real} and {imaginary}: expected real and imaginary parts of one shape")
+    return real.part(box) + 1j * imaginary.part(box)
 
 
 def _description(link: str, variables: list[Variable], axes: Axes, options: LinkOptions, values: np.ndarray) -> str:
@@ -152,13 +191,3 @@ def _description(link: str, variables: list[Variable], axes: Axes, options: Link
         notes.append("no imaginary part")
     name = " + j ".join(variable.name for variable in variables)
     return f"{link}: {name} {variables[0].shape} as ({', '.join(axes)}); {'; '.join(notes)}"
-
-
-def _on_one_batch(links: dict[str, np.ndarray], own_axes: Mapping[str, Axes]) -> dict[str, np.ndarray]:
-    """Cast the links to one complex dtype. Of several sample axes, drop those of length 1, in which they may differ."""
-    dtype = np.result_type(*links.values(), np.complex64)
-    batches = {name: link.shape[: -len(own_axes[name])] for name, link in links.items()}
-    if max(map(len, batches.values())) > 1:
-        units = {name: tuple(axis for axis, size in enumerate(batch) if size == 1) for name, batch in batches.items()}
-        links = {name: link.squeeze(units[name]) for name, link in links.items()}
-    return {name: link.astype(dtype, copy=False) for name, link in links.items()}

@@ -1,18 +1,23 @@
 """Reading channels from our files and from other people's."""
 
 import dataclasses
+import itertools
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from risbf_torch.io.axes import parse_axes, subcarrier_axis
-from risbf_torch.io.links import LinkOptions, find_links, read_links
+from risbf_torch.io.links import LinkOptions, find_links, settle_links
 from risbf_torch.io.naming import Finder, files_named
 from risbf_torch.io.native import CONVENTION, native_kind, read_native
 from risbf_torch.io.paths import without_unreachable
+from risbf_torch.io.sets.dataset import SolvedSet
+from risbf_torch.io.sets.folder import is_set
+from risbf_torch.io.stored import StoredChannels, everything
+from risbf_torch.io.variables import Box, Variable, on_long_axes, shape_of
 from risbf_torch.model.channels import LINK_AXES, Channels
 from risbf_torch.model.units import from_db
 from risbf_torch.support.arguments import whole
@@ -42,7 +47,7 @@ class ChannelSource:
     A struct's field is `a.b` or `a/b`. One cell is `a{3}`, counted from 1, or `a[2]`, counted from 0.
 
     Attributes:
-        file: the main file.
+        file: the main file, or the folder of a solved set.
         direct, bs_ris, ris_user: each link's variable. The default is the link's own name. `direct="none"` means that
             the direct path is blocked, and `bs_ris="none"` that there is no surface. Say so only if the files hold
             arrays that could be such a link.
@@ -104,18 +109,41 @@ class ChannelSource:
 
     def read_with_sites(self) -> tuple[Channels, list[int] | None, list[str]]:
         """Return the channels, each antenna's site, and those lines. The second `antennas` axis gives the sites."""
+        stored = self._opened()
+        count = math.prod(stored.batch)
+        if span := self.span(count):
+            channels, lines = stored.rows(span)
+            lines = [*lines, describe_span(span, count) + "."]
+        else:
+            channels, lines = stored.read(everything(stored.batch))
+        return self._finished(channels, stored.sites, lines)
+
+    def _opened(self) -> StoredChannels:
+        """All the samples, of which nothing is read yet where the format allows that."""
         if unknown := set(self.conjugate) - set(LINK_AXES):
             raise FileError(f"conjugate: expected a list of {', '.join(LINK_AXES)}, got {sorted(unknown)}")
+        if self._names_set():
+            solved = SolvedSet(str(self.file))
+
+            def read(box: Box) -> tuple[Channels, list[str]]:
+                return self._of_ours(solved[box[0]].channels[:, *box[1:]]), [f"{self.file}: a solved set"]
+
+            return StoredChannels(solved._batch, read)
         finder = Finder(self.file, self.files(), suggests_cascade=self.cascade is None)
         is_native = self.file is not None and native_kind(Path(self.file), finder.listed(self.file))
-        channels, sites, lines = self._read_native(finder) if is_native else self._read_foreign(finder)
-        if span := self.span(math.prod(channels.batch_shape)):
-            lines.append(describe_span(span, math.prod(channels.batch_shape)) + ".")
-            channels = channels.rows(span.start, span.stop)
+        return self._native(finder) if is_native else self._foreign(finder)
+
+    def _names_set(self) -> bool:
+        return self.file is not None and is_set(self.file)
+
+    def _finished(
+        self, channels: Channels, sites: list[int] | None, lines: list[str]
+    ) -> tuple[Channels, list[int] | None, list[str]]:
+        """Apply the options that do not depend on the file."""
         channels = self.with_streams_and_error(channels)
         if self.drop_unreachable:
             channels, line = without_unreachable(channels)
-            lines.append(line)
+            lines = [*lines, line]
         return channels, sites, [*lines, *_summary(channels)]
 
     def span(self, stored: int) -> range | None:
@@ -163,39 +191,53 @@ class ChannelSource:
 
         return {link: options(link) for link in LINK_AXES}
 
-    def _read_foreign(self, finder: Finder) -> tuple[Channels, list[int] | None, list[str]]:
+    def _foreign(self, finder: Finder) -> StoredChannels:
         options = self._link_options()
         taken = [*_BESIDE_LINKS, *(str(getattr(self, name)) for name in _BESIDE_LINKS)]
         parts = find_links(options, finder, taken)
         labels = None if self._names_grouping() else self._labels(finder)
-        links = read_links(parts, options, None if labels is None else len(labels), finder)
-        arrays: dict[str, Any] = links.arrays
-        channels = Channels(
-            **arrays,
-            groups=labels or self._groups(finder, links.users),
-            noise_power=self._noise(finder, links.users),
-            streams=1 if links.has_user_antennas else None,
-        )
-        if self.present is not None or finder.holds("present"):
-            channels = channels.replace(present=self._mask(finder, channels))
-        is_variance_stored = self.error_variance is None and finder.holds("error_variance")
-        if isinstance(self.error_variance, str) or is_variance_stored:
-            channels = channels.replace(error_variance=self._variance(finder, channels))
-        return _with_axis_last(channels, self._subcarrier_axis()), links.sites, links.lines
+        links = settle_links(parts, options, None if labels is None else len(labels), finder)
+        groups, noise = labels or self._groups(finder, links.users), self._noise(finder, links.users)
+        order = _order_with_last(len(links.batch), self._subcarrier_axis())
 
-    def _read_native(self, finder: Finder) -> tuple[Channels, list[int] | None, list[str]]:
-        if fixed := [name for name, value in vars(self).items() if value and name not in _FOR_OUR_FILES]:
-            raise FileError(f"{self.file}: saved by risbf_torch in its own convention, so {fixed[0]} does not apply")
+        def read(wanted: Box) -> tuple[Channels, list[str]]:
+            box = tuple(wanted[order.index(axis)] for axis in range(len(order)))
+            arrays: dict[str, Any]
+            arrays, lines = links.read(box)
+            channels = Channels(
+                **arrays, groups=groups, noise_power=noise, streams=1 if links.has_user_antennas else None
+            )
+            samples = _Samples(links.batch, box, links.users)
+            if self.present is not None or finder.holds("present"):
+                channels = channels.replace(present=self._mask(finder, samples))
+            is_variance_stored = self.error_variance is None and finder.holds("error_variance")
+            if isinstance(self.error_variance, str) or is_variance_stored:
+                channels = channels.replace(error_variance=self._variance(finder, samples))
+            return _permuted(channels, order), lines
+
+        return StoredChannels(tuple(links.batch[axis] for axis in order), read, links.sites)
+
+    def _native(self, finder: Finder) -> StoredChannels:
         tensors: dict[str, Any] = read_native(Path(str(self.file)), finder.listed(str(self.file)), "channels")
         streams = tensors.pop("streams", None)
-        channels = Channels(**tensors, streams=None if streams is None else int(streams))
+        channels = self._of_ours(Channels(**tensors, streams=None if streams is None else int(streams)))
+        return StoredChannels.in_memory(channels, [f"{self.file}: saved by risbf_torch"])
+
+    def _of_ours(self, channels: Channels) -> Channels:
+        """Channels that this library has saved, with any other groups, noise and error."""
+        if fixed := [name for name, value in vars(self).items() if value and name not in _FOR_OUR_FILES]:
+            raise FileError(f"{self.file}: saved by risbf_torch in its own convention, so {fixed[0]} does not apply")
+        if self._names_set() and isinstance(self.error_variance, str):
+            raise FileError(f"error_variance: for the set {self.file}, expected a number and not a variable")
+        finder = Finder(None, self.files()[1:]) if self._names_set() else Finder(self.file, self.files())
         if self.groups is not None:
             channels = channels.replace(groups=self._groups(finder, channels.users))
         if self.noise_power is not None:
             channels = channels.replace(noise_power=self._noise(finder, channels.users))
         if isinstance(self.error_variance, str):
-            channels = channels.replace(error_variance=self._variance(finder, channels))
-        return channels, None, [f"{self.file}: saved by risbf_torch"]
+            samples = _Samples(tuple(channels.batch_shape), everything(channels.batch_shape), channels.users)
+            channels = channels.replace(error_variance=self._variance(finder, samples))
+        return channels
 
     def _names_grouping(self) -> bool:
         return isinstance(self.groups, str) and self.groups in ("unicast", "multicast")
@@ -223,26 +265,45 @@ class ChannelSource:
             )
         return noise
 
-    def _mask(self, finder: Finder, channels: Channels) -> np.ndarray:
-        stored = finder.values("present", self.present)
-        mask = _by_user(stored, channels)
+    def _mask(self, finder: Finder, samples: "_Samples") -> np.ndarray:
+        stored = finder.find("present", self.present or "present")
+        mask = samples.by_user(stored)
         if mask is None or not np.isin(mask, (0, 1)).all():
-            shape = *channels.batch_shape, channels.users
             raise FileError(
-                f"present: expected 0 and 1 in the shape (samples, users) = {shape}, got the shape {stored.shape}"
+                f"present: expected 0 and 1 in the shape (samples, users) = {samples.shape}, got the shape "
+                f"{_long(stored.shape)}"
             )
         return mask.astype(bool)
 
-    def _variance(self, finder: Finder, channels: Channels) -> np.ndarray:
-        stored = finder.values("error_variance", self.error_variance)
-        variance = stored if stored.shape == () else _by_user(stored, channels)
+    def _variance(self, finder: Finder, samples: "_Samples") -> np.ndarray:
+        stored = finder.find("error_variance", str(self.error_variance or "error_variance"))
+        variance = samples.by_user(stored) if _long(stored.shape) else stored.numbers().squeeze()
         if variance is None:
-            shape = *channels.batch_shape, channels.users
             raise FileError(
-                f"error_variance: expected one value, one for each user, or the shape (samples, users) = {shape}; "
-                f"got the shape {stored.shape}"
+                "error_variance: expected one value, one for each user, or the shape (samples, users) = "
+                f"{samples.shape}; got the shape {_long(stored.shape)}"
             )
         return variance
+
+
+class _Samples(NamedTuple):
+    """Some of the samples of a batch."""
+
+    batch: tuple[int, ...]
+    box: Box
+    users: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.batch, self.users
+
+    def by_user(self, stored: Variable) -> np.ndarray | None:
+        """A variable's values for these samples and each user, or for each user; `None` if it has another shape."""
+        if _long(stored.shape) != _long(self.shape):
+            return stored.numbers().squeeze() if _long(stored.shape) == (self.users,) else None
+        ranges = (part for part, size in zip(self.box, self.batch, strict=True) if size > 1)
+        values = stored.part(on_long_axes(ranges, stored.shape, itertools.repeat(True)))
+        return values.reshape(*shape_of(self.box, self.batch), self.users)
 
 
 def load_channels(file: str | Path | None = None, *, quiet: bool = False, **reading: Any) -> Channels:
@@ -264,20 +325,22 @@ def describe_span(span: range, stored: int) -> str:
     return f"Took samples {span.start} to {span.stop - 1} of {stored}, counted from 0"
 
 
-def _by_user(values: np.ndarray, channels: Channels) -> np.ndarray | None:
-    """Squeezed values for each sample and user, or for each user, on the channels' axes; `None` for another shape."""
-    shape = *channels.batch_shape, channels.users
-    if values.shape == tuple(size for size in shape if size > 1):
-        return values.reshape(shape)
-    return values if values.shape == (channels.users,) else None
+def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
 
 
-def _with_axis_last(channels: Channels, axis: int | None) -> Channels:
-    """Move an axis of the batch, counted from their end, to the last place."""
-    axes = len(channels.batch_shape)
-    if axis is None or axes < -axis:
+def _order_with_last(axes: int, axis: int | None) -> list[int]:
+    """The order of so many axes in which this one, counted from their end, comes last."""
+    order = list(range(axes))
+    if axis is not None and -axis <= axes:
+        order.append(order.pop(axis))
+    return order
+
+
+def _permuted(channels: Channels, order: list[int]) -> Channels:
+    if order == sorted(order):
         return channels
-    return channels[...]._map(lambda tensor, _: tensor.movedim(axes + axis, axes - 1))
+    return channels[...]._map(lambda tensor, _: tensor.permute(*order, *range(len(order), tensor.ndim)))
 
 
 def _summary(channels: Channels) -> list[str]:

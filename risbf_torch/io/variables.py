@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ import numpy as np
 
 from risbf_torch.support.files import FileError
 from risbf_torch.support.memory import require_memory
+
+Box = tuple[slice, ...]
+"""A range on each axis of an array."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Variable:
     kind: str
     reader: Callable[[], Any] = dataclasses.field(compare=False)
     is_skipped: bool = False
+    part_reader: Callable[[Box], Any] | None = dataclasses.field(default=None, compare=False)
 
     def __str__(self) -> str:
         return f"{self.name} {self.shape}"
@@ -43,6 +48,35 @@ class Variable:
     def numbers(self) -> np.ndarray:
         self.require_numbers()
         return self.read()
+
+    def size_to_read(self, box: Box) -> int:
+        """How many values `part` takes into memory."""
+        return math.prod(self.shape if self.part_reader is None else shape_of(box, self.shape))
+
+    def part(self, box: Box) -> np.ndarray:
+        """The numbers in a box. If the format cannot read part of an array, the whole is read once and kept."""
+        if self.part_reader is None:
+            return self._whole[(*box, ...)]
+        require_memory(32 * self.size_to_read(box), f"reading {self} from {self.file}")
+        with damage_reported(self.file):
+            return np.asarray(self.part_reader(box))
+
+    @functools.cached_property
+    def _whole(self) -> np.ndarray:
+        return self.numbers()
+
+
+def shape_of(box: Box, shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(len(range(size)[part]) for part, size in zip(box, shape, strict=True))
+
+
+def on_long_axes(ranges: Iterable[slice], shape: Sequence[int], is_candidate: Iterable[bool]) -> Box:
+    """A box with these `ranges` on those candidate axes that are longer than 1, in order; and all of the other axes."""
+    left = iter(ranges)
+    return tuple(
+        next(left, slice(None)) if may and size > 1 else slice(None)
+        for size, may in zip(shape, is_candidate, strict=False)
+    )
 
 
 def cause_of(error: Exception) -> str:

@@ -268,6 +268,13 @@ class Channels:
         index = index if isinstance(index, tuple) else (index,)
         return self._map(lambda x, tail: x.expand(*batch, *tail)[(*index, *[slice(None)] * len(tail))])
 
+    def __getitems__(self, indices: Sequence[int]) -> Channels:
+        """What a `DataLoader` calls for a batch. The result is a sequence of the instances, and is already collated."""
+        batch, places = self.batch_shape, torch.as_tensor(indices, device=self.device) % len(self)
+        if max(indices) >= len(self) or min(indices) < -len(self):
+            raise IndexError(f"indices: expected them within the {len(self)} instances")
+        return self._map(lambda x, tail: x.expand(*batch, *tail).index_select(0, places))
+
     def rows(self, start: int, stop: int) -> Channels:
         """Instances `start` to `stop` of the flattened batch. Nothing outside them is copied."""
         batch = self.batch_shape

@@ -1,4 +1,4 @@
-"""Tells torch, on import, how to collate `Channels`, and that they and a `Solution` are pytrees."""
+"""Tells torch, on import, how to collate `Channels` and a `Solution`, and that they are pytrees."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -14,6 +14,8 @@ from risbf_torch.support.transforms import expanded
 
 def _collate(items: Sequence[Channels], **_: Any) -> Channels:
     """Stack channels into one batch, as a `DataLoader` does."""
+    if isinstance(items, Channels):
+        return items
     first = items[0]
     if len({(item.groups, item.streams, *item.links) for item in items}) > 1:
         raise ValueError("channels in one batch must share their groups and streams, and hold the same links")
@@ -23,6 +25,13 @@ def _collate(items: Sequence[Channels], **_: Any) -> Channels:
         items = [item.replace(present=True) if item.present is None else item for item in items]
     tables = [item[...]._tensors() for item in items]
     return first.replace(**{name: torch.stack([table[name] for table in tables]) for name in tables[0]})
+
+
+def _collate_solutions(items: Sequence[Solution], **_: Any) -> Solution:
+    """Stack solutions into one batch. Shorter curves are filled with NaN."""
+    if len({tuple(item.tensors()) for item in items}) > 1:
+        raise ValueError("solutions in one batch must hold the same fields and curves")
+    return Solution.cat([item.map(lambda tensor: tensor[None]) for item in items])
 
 
 def _flatten_channels(channels: Channels) -> tuple[list[Any], Any]:
@@ -51,5 +60,6 @@ def _unflatten_solution(fields: Iterable[Any], names: Any) -> Solution:
 
 
 default_collate_fn_map[Channels] = _collate
+default_collate_fn_map[Solution] = _collate_solutions
 register_pytree_node(Channels, _flatten_channels, _unflatten_channels, serialized_type_name="risbf_torch.Channels")
 register_pytree_node(Solution, _flatten_solution, _unflatten_solution, serialized_type_name="risbf_torch.Solution")

@@ -61,7 +61,7 @@ class Status(enum.IntEnum):
 class Solution:
     """What a solver returns: the beamformers for a batch of channels, and what they achieve.
 
-    You can index its batch axes `...`, and return it from a function under `torch.func`.
+    You can index its batch axes `...`, pass it through a `DataLoader`, and return it from a function under `torch.func`.
 
     Attributes:
         precoder: the beams, `[..., antennas, groups]`. With several streams, each stream has a column.
@@ -139,6 +139,18 @@ class Solution:
     def reshape(self, batch: Sequence[int]) -> Solution:
         """The same solution with other batch axes."""
         return self.map(lambda tensor: tensor.reshape((*batch, *tensor.shape[self.power.ndim :])))
+
+    def pin_memory(self) -> Solution:
+        """What `DataLoader(pin_memory=True)` calls."""
+        return self.map(lambda tensor: tensor.contiguous().pin_memory())
+
+    def __len__(self) -> int:
+        if self.power.ndim == 0:
+            raise TypeError("this solution is of one instance, with no batch axis")
+        return len(self.power)
+
+    def __bool__(self) -> bool:
+        return True  # where `__len__` would raise for one instance
 
     def __getitem__(self, index: Any) -> Solution:
         """Index the batch axes."""

@@ -150,8 +150,19 @@ def in_bands(record: Record, band: int) -> Record:
 
 
 def with_schedule(job: Job, table: Tensor) -> Job:
-    """Give each instance the schedule `[..., layers, columns]`."""
-    return job._replace(schedule=table.to(job.noise.device).expand(*job.batch, -1, -1))
+    """Give each instance the schedule `[layers, columns]`; or its own, as `on_batch` says."""
+    return job._replace(schedule=on_batch(table.to(job.noise.device), job.batch, 2))
+
+
+def on_batch(values: Tensor, batch: Sequence[int], axes: int) -> Tensor:
+    """Spread a schedule's values over the batch, before their last `axes`.
+
+    In training they have an axis for the instances. That is the batch's first, whatever a module makes of the others.
+    """
+    leading, tail = values.shape[:-axes], values.shape[-axes:]
+    if leading and len(batch) > len(leading):
+        values = values.reshape(*leading, *[1] * (len(batch) - len(leading)), *tail)
+    return values.expand(*batch, *tail)
 
 
 def overridden(table: Tensor, columns: Mapping[int, Tensor] | None) -> Tensor:

@@ -6,6 +6,8 @@ import secrets
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+_PREFIX = ".risbf-"
+
 
 class FileError(ValueError):
     """A file cannot be read or written as asked. The message names the file and the cause."""
@@ -59,10 +61,10 @@ def check_writable(path: str | Path, inputs: Iterable[str | Path] = ()) -> None:
 
 
 @contextlib.contextmanager
-def write_atomically(path: str | Path) -> Iterator[Path]:
-    """Yield a temporary name; the file written there takes the place of `path` only once it is whole."""
+def write_atomically(path: str | Path, prefix: str = _PREFIX) -> Iterator[Path]:
+    """Yield a temporary name that begins with `prefix`. That file takes the place of `path` only once it is whole."""
     check_writable(path)
-    temporary = _beside(Path(path))
+    temporary = _beside(Path(path), prefix)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -81,5 +83,5 @@ def _put_in_place(temporary: Path, path: Path) -> None:
         raise FileError(f"{path}: cannot be replaced; is it open in another program? The new file is {kept}") from None
 
 
-def _beside(path: Path) -> Path:
-    return path.resolve().with_name(f".risbf-{secrets.token_hex(6)}{path.suffix}")
+def _beside(path: Path, prefix: str = _PREFIX) -> Path:
+    return path.resolve().with_name(f"{prefix}{secrets.token_hex(6)}{path.suffix}")

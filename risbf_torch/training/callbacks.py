@@ -13,6 +13,7 @@ from risbf_torch.call.solve import faults_unreported
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.solvers.tracker import solver_in
 from risbf_torch.support.files import write_atomically
 from risbf_torch.training.task import Instances
 
@@ -20,7 +21,7 @@ from risbf_torch.training.task import Instances
 class KeepBest(lightning.Callback):
     """A callback that writes the schedule to `path` whenever `val/gain_db` is the best so far.
 
-    `pretrained` reads that file. For a module of your own it writes the `state_dict`, which `torch.load` reads.
+    `pretrained` reads that file, also of layers in a `Tracker`. For a module of your own it writes the `state_dict`, which `torch.load` reads.
 
     With no validation, it writes the latest schedule after each epoch. It also keeps the latest if the learner has a
     `pull`. Such a run converges, and its schedules then differ by less than the validation's noise.
@@ -46,8 +47,8 @@ class KeepBest(lightning.Callback):
     def _write(self, trainer: lightning.Trainer, module: Any, record: dict[str, Any]) -> None:
         if not trainer.is_global_zero:
             return
-        if isinstance(module.solver, ScheduledSolver):
-            module.solver.save(self.path, module.config | record)
+        if isinstance(layers := solver_in(module.solver), ScheduledSolver):
+            layers.save(self.path, module.config | record)
         else:
             with write_atomically(self.path) as temporary:
                 torch.save(module.solver.state_dict(), temporary)
@@ -70,7 +71,7 @@ class LogPictures(lightning.Callback):
         self._solved: tuple[Solution, Solution | None] | None = None
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if not isinstance(module.solver, Solver):
+        if not isinstance(solver_in(module.solver), Solver):
             raise TypeError(
                 "LogPictures: it draws this library's solvers; for your own module, see board.log_solutions"
             )
@@ -97,14 +98,14 @@ class LogPictures(lightning.Callback):
         solver, named = module.task.module_for(batch), module.task.named_for(batch)
         with faults_unreported():  # the whole batch, since the call's arguments may have a value for each instance
             if self._solved is None:
-                paper = board.in_paper_mode(solver, channels, *values, **named)
+                paper = board.in_paper_mode(solver_in(solver), channels, *values, **named)
             else:
                 _, paper = self._solved
             solution = solver(channels, *values, **named | {"trace": True})
         self._solved = solution[first], None if paper is None else paper[first]
         step = max(trainer.global_step - 1, 0)  # at which Lightning logs the validation
-        board.write_pictures(trainer.logger.experiment, solver, channels, *self._solved, step)
+        board.write_pictures(trainer.logger.experiment, solver_in(solver), channels, *self._solved, step)
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if self._solved and isinstance(trainer.logger, TensorBoardLogger):
-            board.write_curves(trainer.logger.experiment, module.solver, *self._solved)
+            board.write_curves(trainer.logger.experiment, solver_in(module.solver), *self._solved)

@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 
 from risbf_torch.call.solve import faults_unreported
-from risbf_torch.io import ChannelSource
+from risbf_torch.io import ChannelSource, SolvedSet
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.units import from_db, from_dbm
 from risbf_torch.objectives import Objective
 from risbf_torch.solvers.ambf import AMBF
+from risbf_torch.solvers.tracker import inner_axes
 from risbf_torch.support.arguments import as_tensor, one_of, positive, whole, widened
 from risbf_torch.support.seeds import SEEDS
 from risbf_torch.surfaces.records import from_record
+from risbf_torch.training.own_channels import OwnChannels
 
 
 class Batch(NamedTuple):
@@ -48,17 +50,19 @@ class Batch(NamedTuple):
 
 
 class ModelBatch(NamedTuple):
-    """A `Batch` under power limits, or on another surface. It holds plain values, which Lightning can move.
+    """A `Batch` under power limits, on another surface or with a start. It holds plain values, which Lightning can move.
 
     Attributes:
         batch: the instances.
         limits: the arguments of `Limits`, or `None`.
         surface: a kind of surface, as in a sweep, on which the layers solve this batch. `None` keeps their own.
+        start: a warm start, or `None`.
     """
 
     batch: Batch
     limits: dict[str, Any] | None = None
     surface: str | None = None
+    start: Any = None
 
 
 @dataclasses.dataclass
@@ -80,6 +84,7 @@ class Family:
         antenna_limit: a list of limits on each antenna's power, as multiples of an even share of the budget. Infinity
             sets none.
         needed_power: take as the budget what untrained layers need for the targets. Limits then suit the least power.
+        slots, correlation: draw runs of this many slots, for a `Tracker`; and a list of their correlations.
     """
 
     scenario: Scenario = dataclasses.field(default_factory=Scenario)
@@ -96,9 +101,13 @@ class Family:
     surface: list[str] = dataclasses.field(default_factory=list)
     antenna_limit: list[float] = dataclasses.field(default_factory=list)
     needed_power: bool = False
+    slots: int | None = None
+    correlation: list[float] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
         positive("weight", self.weight)
+        if (self.slots is None) != (not self.correlation):
+            raise ValueError("slots and correlation go together: give both, or neither")
         for kind in self.surface:
             one_of("surface", kind, ("ideal", "practical"))
         if not all(limit > 0 for limit in self.antenna_limit):
@@ -108,7 +117,7 @@ class Family:
         pick = functools.partial(_pick, rng)
         base = self.scenario.with_elements(pick(self.elements, 0)) if self.elements else self.scenario
         loss = pick(self.direct_loss_db, base.direct_loss_db)
-        return dataclasses.replace(
+        scenario = dataclasses.replace(
             base,
             antennas=pick(self.antennas, base.antennas),
             group_sizes=tuple(pick(self.group_sizes, list(base.group_sizes))),
@@ -117,19 +126,23 @@ class Family:
             bs_ris_rician=pick(self.rician, base.bs_ris_rician),
             ris_user_rician=pick(self.rician, base.ris_user_rician),
             user_antennas=pick(self.user_antennas, base.user_antennas),
-        ).sample(count, int(rng.integers(2**63)) % SEEDS)  # as stored runs drew, so that those carry on alike
+        )
+        seed = int(rng.integers(2**63)) % SEEDS  # as stored runs drew, so that those carry on alike
+        return scenario.sample(count, seed, slots=self.slots, correlation=pick(self.correlation, None))
 
     def batch(self, channels: Channels, rng: np.random.Generator) -> Batch | ModelBatch:
-        spread = self.target_spread_db * rng.uniform(-1, 1, (len(channels), channels.users))
-        target = from_db(rng.uniform(*self.target_db, (len(channels), 1)) + spread)
-        power = from_dbm(rng.uniform(*self.power_dbm, len(channels)))
+        """A run of slots, or a band, keeps its targets and its budget throughout."""
+        shape = len(channels), *[1] * (len(channels.batch_shape) - 1)
+        spread = self.target_spread_db * rng.uniform(-1, 1, (*shape, channels.users))
+        target = from_db(rng.uniform(*self.target_db, (*shape, 1)) + spread)
+        power = from_dbm(rng.uniform(*self.power_dbm, shape))
         batch = Batch(channels, torch.from_numpy(target), torch.from_numpy(power))
         kind, limit = _pick(rng, self.surface, None), _pick(rng, self.antenna_limit, math.inf)
         if self.needed_power:
             with torch.no_grad(), faults_unreported():
                 needed = AMBF.unrolled(12, surface=from_record(kind or "ideal"))(channels, batch.target)
             batch = batch._replace(power=torch.where(needed.solved, needed.power, 1).to(batch.power))
-        limits = None if limit == math.inf else {"antenna": limit / channels.antennas * batch.power[:, None]}
+        limits = None if limit == math.inf else {"antenna": limit / channels.antennas * batch.power[..., None]}
         return batch if limits is None and kind is None else ModelBatch(batch, limits, kind)
 
 
@@ -163,7 +176,8 @@ class ChannelData(lightning.LightningDataModule):
 
     Args:
         mixture: the families of set-ups to draw from. The default is the paper's set-up.
-        source: your own channels, or where to read them. The families then give only the targets and budgets.
+        source: your own channels, where to read them, or a solved set. The families then give only the targets and
+            budgets. A set is read a batch at a time.
         batch_size: the instances in a batch, in each process.
         batches_per_epoch: the training steps between two validations.
         validation_batches: the number of fixed batches for validation.
@@ -174,7 +188,7 @@ class ChannelData(lightning.LightningDataModule):
     def __init__(
         self,
         mixture: list[Family] | None = None,
-        source: ChannelSource | Channels | None = None,
+        source: ChannelSource | Channels | SolvedSet | None = None,
         batch_size: int = 32,
         batches_per_epoch: int = 25,
         validation_batches: int = 8,
@@ -187,17 +201,27 @@ class ChannelData(lightning.LightningDataModule):
         self.batch_size = whole("batch_size", batch_size)
         self.batches_per_epoch = whole("batches_per_epoch", batches_per_epoch)
         self.validation_batches = whole("validation_batches", validation_batches)
-        self.own: Channels | None = None
-        self.reading: list[str] = []
-        if source is not None:
-            channels, self.reading = (source, []) if isinstance(source, Channels) else source.read()
-            count = math.prod(channels.batch_shape)
-            self.own = channels.rows(0, count)
-            held = math.ceil(positive("validation_share", validation_share) * count)
-            if held >= count:
-                raise ValueError(f"source: {count} samples leave none to train on once {held} are held out")
-            order = np.random.default_rng(seed).permutation(count)
-            self._pools = order[held:], order[:held]
+        self.own = None if source is None else OwnChannels.of(source)
+        self.reading = [] if self.own is None else self.own.lines
+        self.validation_share = validation_share if source is None else positive("validation_share", validation_share)
+        self._split(0)
+
+    def setup(self, stage: str) -> None:
+        """A tracker's runs stay whole, and so do the bands of a shared surface."""
+        solver = getattr(self.trainer and self.trainer.lightning_module, "solver", None)
+        self._split(0 if solver is None else inner_axes(solver))
+
+    def _split(self, axes: int) -> None:
+        """Hold out some of the source's samples, each of which keeps its last `axes`."""
+        if self.own is None:
+            return
+        self._inner = self.own.batch[max(len(self.own.batch) - axes, 1) :]
+        count = math.prod(self.own.batch) // math.prod(self._inner)
+        held = math.ceil(self.validation_share * count)
+        if held >= count:
+            raise ValueError(f"source: {count} samples leave none to train on once {held} are held out")
+        order = np.random.default_rng(self.seed).permutation(count)
+        self._pools = order[held:], order[:held]
 
     def draw(self, validation: bool, index: int, rank: int = 0) -> Batch | ModelBatch:
         rng = np.random.default_rng([self.seed, validation, index, rank])
@@ -206,7 +230,8 @@ class ChannelData(lightning.LightningDataModule):
         if self.own is None:
             return family.batch(family.channels(self.batch_size, rng), rng)
         pool = self._pools[validation]
-        return family.batch(self.own[rng.choice(pool, min(self.batch_size, len(pool)), replace=False).tolist()], rng)
+        chosen = rng.choice(pool, min(self.batch_size, len(pool)), replace=False)
+        return family.batch(self.own.samples(chosen, self._inner), rng)
 
     def train_dataloader(self) -> _Stream:
         trainer = self.trainer

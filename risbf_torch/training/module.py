@@ -22,6 +22,7 @@ from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.solvers.scheduled import STEPS, ScheduledSolver
+from risbf_torch.solvers.tracker import Tracker, solver_in
 from risbf_torch.support.arguments import one_of, positive, whole
 from risbf_torch.support.warning import warn
 from risbf_torch.surfaces.records import from_record, to_record
@@ -34,9 +35,12 @@ _FAMILIES: dict[str, type[ScheduledSolver]] = {"qos": AMBF, "mmf": APSA, "rate":
 GAIN_CAP = 10.0
 """In validation, an instance gains or loses at most this many dB; one solved by only one side counts in full."""
 
+SHARED_DRAWS = 8
+"""The random changes in a step of `evolution`, for a module whose instances must all have the same schedules."""
+
 _PRECISIONS = ("32-true", "64-true", "16-mixed", "bf16-mixed")
 
-_FOR_LAYERS = ("problem", "step", "layers", "options", "start_from")
+_FOR_LAYERS = ("problem", "step", "layers", "options", "start_from", "tracks")
 
 _OWN_KEY = "risbf_learner"
 """Where a checkpoint holds the module's first tensors, and the `arguments`."""
@@ -46,7 +50,7 @@ class ScheduleLearner(lightning.LightningModule):
     """A LightningModule that trains unrolled layers, or a module of your own.
 
     By default the loss is the objective in dB, so it needs no labels. The loader yields a `Batch`, a `ModelBatch`, or
-    `Channels` that are solved with `arguments`.
+    `Channels` that are solved with `arguments`. Of a `SolvedSet`, it takes the channels.
 
     Args:
         problem: `qos` trains AMBF, `mmf` trains APSA, and `rate` trains RateLayers.
@@ -70,6 +74,7 @@ class ScheduleLearner(lightning.LightningModule):
             `Solution`. It is trained in place.
         loss: `loss(solution, channels)` gives each instance's loss. A loss that is not finite is left out.
         arguments: keyword arguments for every call of the solver, such as its `power`.
+        tracks: train the layers in a `Tracker`. The batches are then runs, `[batch, slots]`.
     """
 
     def __init__(
@@ -90,6 +95,7 @@ class ScheduleLearner(lightning.LightningModule):
         solver: nn.Module | None = None,
         loss: Loss | None = None,
         arguments: dict[str, Any] | None = None,
+        tracks: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(surface := (options or {}).get("surface"), Surface):
@@ -98,10 +104,13 @@ class ScheduleLearner(lightning.LightningModule):
         one_of("problem", problem, list(_FAMILIES))
         if solver is None:
             self.solver: Any = _layers(problem, step, layers, options or {}, start_from)
+            self.solver = Tracker(self.solver) if tracks else self.solver
         elif not isinstance(solver, nn.Module):
             raise TypeError(f"solver: expected a torch.nn.Module, got {type(solver).__name__}")
-        elif (step, layers, options, start_from) != ("accelerated", 24, None, None):
-            raise ValueError("solver: it takes the place of step, layers, options and start_from, so give none of them")
+        elif (step, layers, options, start_from, tracks) != ("accelerated", 24, None, None, False):
+            raise ValueError(
+                "solver: it takes the place of step, layers, options, start_from and tracks, so give none of them"
+            )
         else:
             self.solver = solver
         if loss is not None and not callable(loss):
@@ -123,6 +132,7 @@ class ScheduleLearner(lightning.LightningModule):
         self._at_start = {name: tensor.detach().clone() for name, tensor in _learned_tensors(self.solver).items()}
         self._sums: list[Tensor] = []
         self._is_checked = False
+        self._is_apart: dict[torch.Size, bool] = {}
 
     @property
     def task(self) -> Task:
@@ -173,17 +183,23 @@ class ScheduleLearner(lightning.LightningModule):
     def training_step(self, batch: Instances, batch_idx: int = 0) -> Tensor:
         task = self.task
         channels, _ = task.call_for(batch)
-        log_gains, count = task.schedules_for(batch), len(channels)
-        solved = []
+        log_gains, solved = task.schedules_for(batch), []
+        if channels.batch_shape not in self._is_apart:
+            self._is_apart[channels.batch_shape] = task.keeps_instances_apart(batch)
+        is_apart = self._is_apart[channels.batch_shape]
+        count = len(channels) if is_apart else 1 if self.estimator == "backprop" else SHARED_DRAWS
 
-        def losses_under(gains: dict[str, Tensor]) -> Tensor:
-            by_instance = {
-                name: x.unflatten(0, (-1, *[1] * (len(channels.batch_shape) - 1))) for name, x in gains.items()
-            }
-            losses, is_solved = task.losses(batch, by_instance)
+        def each_its_own(gains: dict[str, Tensor]) -> Tensor:
+            losses, is_solved = task.losses(batch, gains)
             solved.append(is_solved.float().mean())
             return losses
 
+        def one_for_all(gains: dict[str, Tensor]) -> Tensor:
+            """The batch's mean loss under each set of schedules."""
+            sets = ({name: x[index] for name, x in gains.items()} for index in range(count))
+            return torch.stack([torch.div(*_sum_and_count(each_its_own(shared))) for shared in sets])
+
+        losses_under = each_its_own if is_apart else one_for_all
         if self.estimator == "backprop":
             losses = by_backpropagation(losses_under, log_gains, count, self.clip)
             to_descend = torch.where(losses.isfinite(), losses, 0).mean()
@@ -194,7 +210,9 @@ class ScheduleLearner(lightning.LightningModule):
         if not self._is_checked:
             self._require_gradients(to_descend, batch)
         total, finite = _sum_and_count(losses.detach())
-        self.log_dict({"train/loss_db": total / finite, "train/solved": sum(solved) / len(solved)}, batch_size=count)
+        self.log_dict(
+            {"train/loss_db": total / finite, "train/solved": sum(solved) / len(solved)}, batch_size=len(channels)
+        )
         return to_descend + sum(map(self._prior, task.schedules().values()))
 
     def _prior(self, log_gain: Tensor) -> Tensor:
@@ -280,8 +298,8 @@ class ScheduleLearner(lightning.LightningModule):
         lacking = ["loss"] * (self.loss is not None) + sorted(self.arguments.keys() - plain.keys())
         record = {"start": self._at_start, "own_solver": self._has_own_solver, "arguments": plain, "lacking": lacking}
         checkpoint[_OWN_KEY] = record
-        if isinstance(self.solver, ScheduledSolver):
-            checkpoint[LIGHTNING_KEY] = self.solver._record(self.config)
+        if isinstance(layers := solver_in(self.solver), ScheduledSolver):
+            checkpoint[LIGHTNING_KEY] = layers._record(self.config)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         _add_columns(checkpoint, self)

@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from risbf_torch.call.footprint import bytes_for, working_bytes
 from risbf_torch.io.config import VERSION, find_config, read_config
 from risbf_torch.schedules import checkpoint
+from risbf_torch.solvers.tracker import inner_axes, solver_in
 from risbf_torch.support.files import FileError, check_writable
 from risbf_torch.support.memory import require_memory
 from risbf_torch.training.callbacks import KeepBest, LogPictures
@@ -135,14 +136,16 @@ def _settings(path: Path) -> dict[str, Any]:
 
 
 def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
-    solver = model.solver
+    solver = solver_in(model.solver)
+    loops = solver._recipe().method.loops
     if data.own is None:
-        each = max(working_bytes(*sizes, loops=solver._recipe().method.loops) for sizes in _largest_sizes(data))
+        each = max(working_bytes(*sizes, loops=loops) for sizes in _largest_sizes(data))
+        slots = max(family.slots or 1 for family in data.mixture)
     else:
-        each = bytes_for(data.own, solver._recipe().method.loops)
+        each, slots = bytes_for(data.own.take([0]), loops), data.own.batch[-1] if inner_axes(model.solver) else 1
     keeps_layers = model.estimator == "backprop" and not solver._checkpointing
     copies = 1 + len(solver.schedule) / 2 * keeps_layers
-    require_memory(data.batch_size * copies * each, "a training batch")
+    require_memory(data.batch_size * slots * copies * each, "a training batch")
 
 
 def _largest_sizes(data: ChannelData) -> Iterator[tuple[int, int, int, int]]:

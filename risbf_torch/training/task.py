@@ -5,10 +5,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from risbf_torch.call.solve import faults_unreported
+from risbf_torch.io.sets.dataset import Solved
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
@@ -16,11 +18,12 @@ from risbf_torch.objectives import LEAST_POWER, Objective
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.solvers.tracker import Tracker, inner_axes, solver_in
 from risbf_torch.surfaces.records import from_record
 from risbf_torch.training.data import Batch, ModelBatch
 from risbf_torch.utility import Utility
 
-Instances: TypeAlias = ModelBatch | Batch | Channels
+Instances: TypeAlias = ModelBatch | Batch | Solved | Channels
 """What a loader may yield."""
 
 Loss = Callable[[Solution, Channels], Tensor]
@@ -37,7 +40,17 @@ class Task:
 
     def call_for(self, batch: Instances) -> tuple[Channels, tuple[Tensor, ...]]:
         """A batch's channels, and the values that go after them in a call."""
+        channels, values = self._call_for(batch)
+        if isinstance(self.module, Tracker) and len(channels.batch_shape) <= inner_axes(self.module):
+            raise ValueError(
+                f"slots: a Tracker trains on runs, [batch, slots], got the batch {list(channels.batch_shape)}. Give "
+                "`slots` and `correlation` to Scenario.sample, or to each family of the data"
+            )
+        return channels, values
+
+    def _call_for(self, batch: Instances) -> tuple[Channels, tuple[Tensor, ...]]:
         batch = batch.batch if isinstance(batch, ModelBatch) else batch
+        batch = batch.channels if isinstance(batch, Solved) else batch
         if isinstance(batch, Batch):
             if twice := sorted(self.arguments.keys() & {"power", "weights", "target_sinr"}):
                 raise ValueError(
@@ -49,7 +62,7 @@ class Task:
             raise TypeError(f"expected a loader of Channels or of training.Batch, got a {type(batch).__name__}")
         if not batch.batch_shape:
             raise ValueError("expected a loader of batches, got one instance; wrap the channels in a DataLoader")
-        if isinstance(self.module, Solver) and not self.arguments:
+        if isinstance(solver_in(self.module), Solver) and not self.arguments:
             example = "{'power': 0.01}" if self.objective.has_budget else "{'target_sinr': 10.0}"
             raise ValueError(f"arguments: a loader of Channels needs the rest of the call, such as {example}")
         return batch, ()
@@ -66,17 +79,20 @@ class Task:
         """The module, on the batch's own surface if that has one."""
         if not isinstance(batch, ModelBatch) or batch.surface is None:
             return self.module
-        if not isinstance(self.module, ScheduledSolver):
+        if not isinstance(layers := solver_in(self.module), ScheduledSolver):
             raise ValueError("surface: a batch can set that of layers alone. Give your module's solvers their own")
-        return self.module._on(from_record(batch.surface))
+        layers = layers._on(from_record(batch.surface))
+        return Tracker(layers) if isinstance(self.module, Tracker) else layers
 
     def named_for(self, batch: Instances) -> dict[str, Any]:
         """A call's named arguments."""
-        if not isinstance(batch, ModelBatch) or batch.limits is None:
+        if not isinstance(batch, ModelBatch):
             return dict(self.arguments)
-        if "limits" in self.arguments:
-            raise ValueError("arguments: each batch already holds its limits. Leave them out of `arguments`")
-        return {**self.arguments, "limits": Limits(**batch.limits)}
+        given = {"limits": batch.limits and Limits(**batch.limits), "start": batch.start}
+        given = {name: value for name, value in given.items() if value is not None}
+        if twice := sorted(given.keys() & self.arguments.keys()):
+            raise ValueError(f"arguments: each batch already holds its {twice[0]}. Leave that out of `arguments`")
+        return {**self.arguments, **given}
 
     def losses(self, batch: Instances, tensors: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Each instance's loss and whether it is solved, with these `tensors` in the place of the module's own."""
@@ -96,7 +112,7 @@ class Task:
 
     def schedules_for(self, batch: Instances) -> dict[str, Tensor]:
         """As `schedules`, with no gradient in the columns that this batch has no use for. Noise would move those."""
-        module = self.module_for(batch)
+        module = solver_in(self.module_for(batch))
         is_idle = {
             "price_step": isinstance(module, Solver) and self.named_for(batch).get("limits") is None,
             "combiner_step": self.call_for(batch)[0].user_antennas == 1,
@@ -121,6 +137,30 @@ class Task:
                 hooks.enter_context(schedule.register_forward_hook(lambda module, *_: read.append(module)))
             self.losses(batch, {})
         return [name for name, schedule in by_name.items() if schedule not in read]
+
+    @torch.no_grad()
+    def keeps_instances_apart(self, batch: Instances) -> bool:
+        """Whether each instance can be given schedules of its own.
+
+        That holds if the module hands its layers the first batch axis as it is. It is tried with two sets of schedules.
+        """
+        if isinstance(solver_in(self.module), Solver) or not (own := self.schedules()):
+            return True
+        channels, _ = self.call_for(batch)
+        other = {name: log_gain - 0.1 for name, log_gain in own.items()}
+        is_own = torch.from_numpy(np.random.default_rng(0).permutation(len(channels)) % 2 == 0).to(channels.device)
+        mixed = {name: torch.where(is_own[:, None, None], own[name], other[name]) for name in own}
+
+        def losses(gains: dict[str, Tensor]) -> Tensor:
+            buffers = {name: buffer.clone() for name, buffer in self.module.named_buffers()}
+            with torch.random.fork_rng([channels.device] if channels.device.type == "cuda" else []):
+                return self.losses(batch, buffers | gains)[0]
+
+        right = torch.where(is_own, losses(own), losses(other))
+        try:
+            return torch.allclose(losses(mixed), right, atol=1e-3, equal_nan=True)
+        except (RuntimeError, ValueError, IndexError):  # the shapes do not fit
+            return False
 
     def _in_db(self, solution: Solution) -> Tensor:
         """The power in dBm, or minus any other objective in dB. It is infinite where an instance is not solved."""

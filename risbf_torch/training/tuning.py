@@ -1,6 +1,7 @@
 """Fitting a schedule to one set of channels, in seconds."""
 
 import copy
+import math
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,13 +19,14 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import phasor
 from risbf_torch.model.surface import Surface
 from risbf_torch.solvers.scheduled import ScheduledSolver
+from risbf_torch.solvers.tracker import Tracker, inner_axes, solver_in
 from risbf_torch.support.arguments import whole
 from risbf_torch.training.console import without_lightnings_notices
 from risbf_torch.training.data import Batch, ModelBatch
 from risbf_torch.training.module import ScheduleLearner
 from risbf_torch.training.process import with_usual_signals
 
-Layers = TypeVar("Layers", bound=ScheduledSolver)
+Layers = TypeVar("Layers", bound=ScheduledSolver | Tracker)
 
 FEWEST = 8
 """Instances, of which a quarter are held out."""
@@ -45,9 +47,9 @@ def tune(layers: Layers, channels: Channels, *values: Any, steps: int = STEPS, s
     A quarter of the instances, up to 512, are held out. If tuning gains nothing on those, the copy is unchanged.
 
     Args:
-        layers: unrolled or pretrained layers.
-        channels: at least 8 instances. A few hundred are enough. Under a shared surface, each band is one.
-        values, named: the targets, or the budget and the weights; and any `limits`. They are as in a call.
+        layers: unrolled or pretrained layers, or a `Tracker` of them.
+        channels: at least 8 instances. A few hundred are enough. A band is one, and so is a tracker's run of slots.
+        values, named: the targets, or the budget and the weights; and any `limits` and `start`, as in a call.
         steps: the number of updates. Each solves up to 64 instances twice.
         seed: the seed of the split, the batches and the random changes. Torch's global generator is not used.
     """
@@ -63,8 +65,9 @@ def tune_and_judge(
     seed: int = 0,
 ) -> tuple[Layers, float, int]:
     """As `tune`. Also returns the dB that training gained on the held-out instances, and their number."""
-    if not isinstance(layers, ScheduledSolver) or not layers.schedule.learnable:
-        raise TypeError(f"layers: expected unrolled or pretrained layers, got {_described(layers)}")
+    solver = solver_in(layers)
+    if not isinstance(solver, ScheduledSolver) or not solver.schedule.learnable:
+        raise TypeError(f"layers: expected unrolled or pretrained layers, got {_described(solver)}")
     steps, rng = whole("steps", steps), np.random.default_rng(whole("seed", seed, 0))
     with torch.inference_mode(False), torch.enable_grad():
         everything = _as_batch(layers, channels, values, named)
@@ -74,8 +77,10 @@ def tune_and_judge(
         def batches() -> Iterator[ModelBatch]:
             for _ in range(steps):
                 some = _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
-                turned = _with_turned_elements(some.batch.channels, layers.surface, rng)
-                yield some._replace(batch=some.batch._replace(channels=turned))
+                if some.start is None:  # which would not suit other phase offsets
+                    turned = _with_turned_elements(some.batch.channels, solver.surface, rng)
+                    some = some._replace(batch=some.batch._replace(channels=turned))
+                yield some
 
         learner = ScheduleLearner(solver=copy.deepcopy(layers).requires_grad_(), seed=seed, **SETTINGS)
         gain = _fit(learner, batches(), _taken(everything, held_out), steps)
@@ -89,17 +94,17 @@ def _described(solver: object) -> str:
     return "paper mode" if isinstance(solver, ScheduledSolver) else type(solver).__name__
 
 
-def _as_batch(
-    layers: ScheduledSolver, channels: Channels, values: tuple[Any, ...], named: dict[str, Any]
-) -> ModelBatch:
-    """A call's arguments, with one flat row for each instance, or for each band under a shared surface."""
-    if others := sorted(named.keys() & {"start", "reflection", "schedule", "trace"}):
-        raise TypeError(f"{others[0]}: tune takes only the targets, or the budget and the weights, and any limits")
-    job = detached(layers._job(channels, *values, **named))
-    shape = (-1, *job.batch[-1:]) if layers.shared_surface else (-1,)
+def _as_batch(module: Layers, channels: Channels, values: tuple[Any, ...], named: dict[str, Any]) -> ModelBatch:
+    """A call's arguments, with one flat row for each instance, band or run of slots."""
+    is_tracker = isinstance(module, Tracker)
+    if others := sorted(named.keys() & {"reflection", "schedule", "trace", *["start"] * is_tracker}):
+        also = "limits" if is_tracker else "limits and start"
+        raise TypeError(f"{others[0]}: tune takes only the targets, or the budget and the weights, and any {also}")
+    job = detached(solver_in(module)._job(channels, *values, **named))
+    inner = job.batch[max(len(job.batch) - inner_axes(module), 0) :]
 
     def in_rows(tensor: Tensor, tail: Sequence[int]) -> Tensor:
-        return tensor.expand(*job.batch, *tail).reshape(*shape, *tail)
+        return tensor.expand(*job.batch, *tail).reshape(job.batch.numel() // math.prod(inner), *inner, *tail)
 
     power = in_rows(job.noise.new_ones(job.batch) if job.power is None else job.power, ())
     if len(power) < FEWEST:
@@ -108,17 +113,23 @@ def _as_batch(
         )
     target = in_rows(job.problem.target[..., :: channels.streams], [channels.users])
     batch = Batch(channels.detach()._map(in_rows), target, power)
+    start = None
+    if job.start is not None:
+        reflection, precoder = (x if x is None else in_rows(x, x.shape[len(job.batch) :]) for x in job.start[:2])
+        reflection = reflection if job.has_surface else reflection[..., :0]  # type: ignore[index]
+        start = reflection if precoder is None else (reflection, precoder)
     if job.limits is None:
-        return ModelBatch(batch)
+        return ModelBatch(batch, start=start)
     limits = {name: x for name, x in job.limits._asdict().items() if isinstance(x, Tensor)}
     limits = {name: in_rows(x, x.shape[len(job.batch) :]) for name, x in limits.items()}
-    return ModelBatch(batch, limits | ({"sites": job.limits.sites.labels} if "site" in limits else {}))
+    return ModelBatch(batch, limits | ({"sites": job.limits.sites.labels} if "site" in limits else {}), start=start)
 
 
 def _taken(whole: ModelBatch, places: np.ndarray) -> ModelBatch:
     channels, target, power = whole.batch
     index = torch.from_numpy(places).to(power.device)
-    return ModelBatch(Batch(channels[index], target[index], power[index]), taken(whole.limits, index))
+    limits, start = taken((whole.limits, whole.start), index)
+    return ModelBatch(Batch(channels[index], target[index], power[index]), limits, start=start)
 
 
 def _with_turned_elements(channels: Channels, surface: Surface | None, rng: np.random.Generator) -> Channels:

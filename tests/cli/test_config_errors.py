@@ -20,7 +20,7 @@ def refusal(command, settings, tmp_path, capsys):
     [
         (
             {"problem": "max-min"},
-            "problem: expected one of 'qos', 'mmf', 'rate', 'efficiency', 'fairness', got max-min",
+            "problem: expected one of 'qos', 'mmf', 'rate', 'efficiency', 'fairness', 'custom', got max-min",
         ),
         ({"problem": None}, "problem: required, but not given"),
         ({"curve": "x"}, "curve: expected one of 'objective', 'psa_objective', got x"),

@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from risbf_torch.io.variables import cause_of
+from risbf_torch.io.variables import Box, cause_of
 
 
 class Leaf(NamedTuple):
@@ -19,6 +19,7 @@ class Leaf(NamedTuple):
     kind: str
     reader: Callable[[], Any]
     is_skipped: bool = False
+    part_reader: Callable[[Box], Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +113,23 @@ def _stacked(cells: Cells, leaves: list[Leaf]) -> Leaf:
         shape = (*cells.shape, *first.shape)
     else:
         shape = (*first.shape, *(size for size in cells.shape if size > 1))
-    return Leaf(shape, kind, functools.partial(_read_stacked, leaves, shape, cells.is_python))
+    read = functools.partial(_read_stacked, leaves, shape, cells.is_python)
+    return Leaf(shape, kind, read, part_reader=functools.partial(_read_some, leaves, shape, cells.is_python))
+
+
+def _read_some(leaves: list[Leaf], shape: tuple[int, ...], is_python: bool, box: Box) -> np.ndarray:
+    """Read only the entries that the box touches, and of those only their part if they can give that."""
+    inner = len(leaves[0].shape)
+    of_cells, of_entry = (slice(len(shape) - inner), slice(len(shape) - inner, None))
+    if not is_python:
+        of_entry, of_cells = slice(inner), slice(inner, None)
+    order: Literal["C", "F"] = "C" if is_python else "F"
+    places = np.asarray(np.arange(len(leaves)).reshape(shape[of_cells], order=order)[box[of_cells]])
+    chosen = (leaves[place] for place in places.ravel(order))
+    arrays = [x.reader()[box[of_entry]] if x.part_reader is None else x.part_reader(box[of_entry]) for x in chosen]
+    if is_python:
+        return np.stack(arrays).reshape(*places.shape, *arrays[0].shape)
+    return np.stack(arrays, -1).reshape((*arrays[0].shape, *places.shape), order="F")
 
 
 def _read_stacked(leaves: list[Leaf], shape: tuple[int, ...], is_python: bool) -> np.ndarray:

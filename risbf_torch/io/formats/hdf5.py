@@ -10,6 +10,7 @@ import scipy.sparse
 
 from risbf_torch.io.formats.contents import Cells, Leaf, Node, Struct, isolated, skipped, struct_array, text
 from risbf_torch.io.formats.octave_types import array_kind, range_leaf
+from risbf_torch.io.variables import Box
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -119,7 +120,8 @@ class _Reader:
             return skipped(f"values packed by HDF5 filter {missing}; save them with gzip, or with none", shape)
         if _is_complex(item) and not kind.startswith("complex"):
             kind = f"complex {kind}".strip()
-        return Leaf(shape, kind, functools.partial(self._read, item.ref, is_reversed))
+        read = functools.partial(self._read, item.ref, is_reversed)
+        return Leaf(shape, kind, read, part_reader=read)
 
     def _sparse(self, group: h5py.Group, rows: int, row_indices: str, column_starts: str) -> Leaf:
         starts = group[column_starts][()].ravel()
@@ -132,9 +134,9 @@ class _Reader:
             matrix.check_format()
         return Leaf(shape, matrix.dtype.name, matrix.toarray)
 
-    def _read(self, reference: h5py.Reference, is_reversed: bool) -> np.ndarray:
+    def _read(self, reference: h5py.Reference, is_reversed: bool, box: Box = ()) -> np.ndarray:
         with h5py.File(self.path) as file:
-            values = _values(file[reference])
+            values = _values(file[reference], box[::-1] if is_reversed else box)
         return values.T if is_reversed else values
 
     def _read_characters(self, reference: h5py.Reference) -> str:
@@ -159,8 +161,8 @@ def _missing_filter(item: h5py.Dataset) -> int | None:
     return next((number for number in filters if not h5py.h5z.filter_avail(number)), None)
 
 
-def _values(item: h5py.Dataset) -> np.ndarray:
-    array: Any = np.asarray(item[()])
+def _values(item: h5py.Dataset, box: Box = ()) -> np.ndarray:
+    array: Any = np.asarray(item[box])
     if array.dtype.names in _COMPLEX_FIELDS:
         real, imaginary = array.dtype.names
         return np.asarray(array[real] + 1j * array[imaginary])

@@ -20,6 +20,8 @@ Opener = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
 
 def npy_contents(path: Path) -> Struct:
     node = _node(path, lambda: path.open("rb"))
+    if isinstance(node, Leaf) and _holds_numbers(path):
+        node = node._replace(part_reader=lambda box: np.array(np.load(path, mmap_mode="r")[box]))
     return node if isinstance(node, dict) else {path.stem: node}
 
 
@@ -36,15 +38,26 @@ def npz_contents(path: Path, members: Sequence[str]) -> Struct:
     }
 
 
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the dtype of a `.npy`. The file is left at its first value."""
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _holds_numbers(path: Path) -> bool:
+    with path.open("rb") as file:
+        return read_header(file)[1].kind in "biufc"
+
+
 def _node(path: Path, opened: Opener) -> Node:
     def read() -> np.ndarray:
         with opened() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
     with opened() as file:
-        is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
-        shape, _, dtype = read_header(file)
+        shape, dtype = read_header(file)
         if dtype.kind == "O":
             require_memory(4 * path.stat().st_size, f"reading {path}")
             return pickles.tree(pickles.load(file))
