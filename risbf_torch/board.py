@@ -12,21 +12,25 @@ from torch.utils.tensorboard.summary import hparams
 
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.experiments import plots
-from risbf_torch.experiments.curves import Curve, mean_curve
+from risbf_torch.experiments.curves import Curve, Scale, best_answers, gap_curves, mean_curve, merit
+from risbf_torch.experiments.diagnosis import diagnose, places, worst_instances
 from risbf_torch.model.channels import Channels
-from risbf_torch.model.solution import Solution
+from risbf_torch.model.solution import Solution, Status
 from risbf_torch.objectives import CUSTOM, LEAST_POWER, MAX_MIN, OBJECTIVES, Objective
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.scheduled import ScheduledSolver
-from risbf_torch.support.arguments import Values, one_of
+from risbf_torch.support.arguments import Values, one_of, whole
 
 __all__ = ["log_solutions", "log_solve"]
 
 _PAPER_MODES: dict[str, Callable[..., Solver]] = {"qos": AMBF.paper, "mmf": APSA.paper}
 
 _PROBLEMS = OBJECTIVES | {CUSTOM.name: CUSTOM}
+
+_LISTED = 10
+"""The instances in the table of the largest gaps."""
 
 _SUFFIX = ".risbf"
 """Marks the files of events that are replaced when their run is logged again."""
@@ -36,12 +40,14 @@ def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, prob
     """Write traced solutions to TensorBoard, so that they share one chart.
 
     Each solution becomes a run, in a subfolder of its name. The run's `convergence/best_db` is the best objective so
-    far against the steps taken, as a mean over the solved instances. A negative utility has no value in dB, so the
-    runs then have the linear `convergence/best`. A name that is logged again replaces its earlier curves.
+    far against the steps taken, as a mean over the solved instances. Its `gap/median_db` and `gap/worst_db` show how
+    far that is behind the best answer that any of these solutions has for the same instance. A negative utility has no
+    value in dB, so the runs then have linear curves, without `_db`. A name that is logged again replaces its curves.
 
     Args:
         folder: where to write.
-        solutions: solutions from calls with `trace=True`, by name.
+        solutions: solutions from calls with `trace=True`, by name. Those with the same batch shape are taken to be
+            of the same instances.
         problem: `"qos"`, `"mmf"`, `"rate"`, or `"custom"` for an objective that is never shown in dB. By default it is
             `"qos"` if the objectives equal the powers. Otherwise the objective is taken to be maximised.
     """
@@ -60,12 +66,28 @@ def log_solutions(folder: str | Path, solutions: Mapping[str, Solution], *, prob
 
 def _write_runs(folder: str | Path, solutions: Mapping[str, Solution], objective: Objective) -> None:
     has_db = objective is not CUSTOM and all((x.objective[x.solved] > 0).all() for x in solutions.values())
-    tag, best_scale, scale = ("best_db", objective.in_db, objective.shown) if has_db else ("best", _linear, _linear)
+    unit, best_scale, scale = ("_db", objective.in_db, objective.shown) if has_db else ("", _linear, _linear)
     for name, solution in solutions.items():
+        best = best_answers((x for x in solutions.values() if x.power.shape == solution.power.shape), objective)
         with _fresh_run(Path(folder, name)) as writer:
-            _write_scalars(writer, f"convergence/{tag}", *mean_curve(solution, objective, best_scale))
+            _write_scalars(writer, f"convergence/best{unit}", *mean_curve(solution, objective, best_scale))
             on_log_axis = _against_log_steps(mean_curve(solution, objective, scale))
             _write_scalars(writer, "convergence/against_100_log10_iterations", *on_log_axis)
+            for kind, curve in gap_curves(solution, best, objective, best_scale).items():
+                _write_scalars(writer, f"gap/{kind}{unit}", *curve)
+            writer.add_text("gap/instances", _largest_gaps(solution, best, objective, best_scale), 0)
+
+
+def _largest_gaps(solution: Solution, best: Tensor, objective: Objective, scale: Scale) -> str:
+    """A table of the instances that are furthest behind `best`. Those that are not solved come first."""
+    own = objective.sign * merit(solution, objective).double()
+    gaps = torch.where(solution.solved.cpu(), objective.sign * (scale(best) - scale(own)), torch.inf).flatten()
+    rows = [f"| instance | gap{'' if scale is _linear else ' (dB)'} | status |", "|---|---|---|"]
+    for flat in gaps.argsort(descending=True, stable=True)[:_LISTED].tolist():
+        index = places(flat, solution.power.shape)
+        gap = f"{abs(gaps[flat]):.3g}" if solution.solved[index] else "not solved"
+        rows.append(f"| {', '.join(map(str, index))} | {gap} | {Status(int(solution.status[index])).name} |")
+    return "\n".join(rows)
 
 
 def _fresh_run(folder: Path) -> SummaryWriter:
@@ -101,27 +123,37 @@ def log_solve(
     channels: Channels,
     *values: Values,
     ris_columns: int | None = None,
+    worst: int = 3,
     **named: Any,
 ) -> Solution:
     """Solve as `solver(channels, ...)` does, and write the result to TensorBoard beside paper mode's.
 
-    Paper mode is left out if it cannot solve the same problem. `ris_columns` is the width of the picture of the
-    phases. It returns the solver's solution.
+    Paper mode is left out if it cannot solve the same problem. It returns the solver's solution.
+
+    Args:
+        ris_columns: the width of the picture of the phases.
+        worst: draw this many of the worst instances. Each is solved again, stopped early and from other starts.
     """
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver: expected a solver, got {type(solver).__name__}. Give its answers to log_solutions")
+    worst = whole("worst", worst, 0)
     with torch.no_grad():
         solution = solver(channels, *values, **named, trace=not isinstance(solver, ExternalSolver))
         paper = in_paper_mode(solver, channels, *values, **named)
     with torch.no_grad(), _fresh_run(Path(folder)) as writer:
         write_pictures(writer, solver, channels, solution, paper, 0, ris_columns)
         write_curves(writer, solver, solution, paper)
+        for rank, index in enumerate(worst_instances(solution, solver, worst), 1):
+            found = diagnose(solver, solution, index, channels, *values, **named)
+            writer.add_figure(f"worst/{rank}", plots.diagnosis(found, solver.objective, _groups(channels)), 0, False)
         settings = {name: value for name, value in vars(solver).items() if not name.startswith(("_", "training"))}
         sizes = {"antennas": channels.antennas, "elements": channels.elements, "users": channels.users}
         write_settings(writer, {"solver": type(solver).__name__, **settings, **sizes})
         writer.add_scalar("solve/solved", solution.solved.float().mean(), 0)
-        for name, found in (("objective", solution), ("paper", paper)):
-            if found is not None:
+        for name, answer in (("objective", solution), ("paper", paper)):
+            if answer is not None:
                 tag = f"solve/{name}_db" if solver.objective.name in _PAPER_MODES else f"solve/{solver.objective.name}"
-                writer.add_scalar(tag, solver.objective.shown(found.objective[found.solved]).mean(), 0)
+                writer.add_scalar(tag, solver.objective.shown(answer.objective[answer.solved]).mean(), 0)
     return solution
 
 
@@ -160,7 +192,7 @@ def write_pictures(
     traced = {name: x for name, x in ((type(solver).__name__, solution), ("paper mode", paper)) if x and x.trace}
     figures = {
         "convergence": plots.convergence(traced, solver.objective),
-        "user_sinr": plots.user_sinr(first.sinr, np.repeat(channels.groups, channels.streams).tolist()),
+        "user_sinr": plots.user_sinr(first.sinr, _groups(channels)),
     }
     if channels.elements:
         figures["phase_map"] = plots.phase_map(_by_element(solver, channels, first.reflection), ris_columns)
@@ -168,6 +200,11 @@ def write_pictures(
         figures["schedule"] = plots.schedule(solver.schedule.columns())
     for name, figure in figures.items():
         writer.add_figure(f"pictures/{name}", figure, step, close=False)
+
+
+def _groups(channels: Channels) -> list[int]:
+    """The group of each value in a solution's `sinr`."""
+    return np.repeat(channels.groups, channels.streams).tolist()
 
 
 def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tensor:

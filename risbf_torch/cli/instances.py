@@ -45,7 +45,8 @@ class Instances(NamedTuple):
     lines: list[str]  # that say what they are
 
 
-class Supply(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Supply:
     """Instances, or bands of them, that are read or simulated only when they are asked for."""
 
     count: int
@@ -136,7 +137,8 @@ def _in_bands(source: ChannelSource, shared: str) -> Instances:
     return Instances(channels, sites, [*how, *lines, _sharing(shared, channels.batch_shape[-1])])
 
 
-class _Simulation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Simulation:
     scenario: Scenario
     source: ChannelSource
     count: int

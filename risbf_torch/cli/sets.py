@@ -135,7 +135,8 @@ class _Tally:
     def summary(self) -> str:
         if not (count := self.statuses.total()):
             return ""
-        text = f"Solved {self.solved:,} of {count:,} instances, at {count / (time.perf_counter() - self.begun):,.0f} a second."
+        rate = count / (time.perf_counter() - self.begun)
+        text = f"Solved {self.solved:,} of {count:,} instances, at {rate:,.0f} a second."
         if self.solved:
             text += f" Their mean {self.objective.heading} is {self.total / self.solved:.2f} {self.objective.unit}."
         usual = Status.CONVERGED, Status.ITERATION_LIMIT

@@ -86,7 +86,7 @@ class _Round(NamedTuple):
 
 
 def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, tolerance: float) -> Iterate:
-    """Descend in fresh coordinates, up to `most_steps` in all rounds together, and set the multipliers and the penalty."""
+    """Descend in fresh coordinates, up to `most_steps` over all rounds, and set the multipliers and the penalty."""
     coordinates = Coordinates.around(job, last.variables)
     values = values_at(functions, job, coordinates.at(job, coordinates.origin())[1])
     scales = scales_at(functions, job, coordinates, values, last.multipliers)

@@ -5,16 +5,25 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from risbf_torch.experiments.curves import mean_curve
+from risbf_torch.experiments.diagnosis import MOST_POINTS, Diagnosis
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.units import to_db
 from risbf_torch.objectives import Objective
 from risbf_torch.support.files import FileError, write_atomically
+
+_FAINTEST = 1e-6
+"""A smaller power over the noise is drawn as this."""
+
+_LEAST_SPAN = 0.5
+"""Of an axis in dB or in bit/s/Hz. Rounding would otherwise look like a spread."""
 
 
 def new_figure(width: float = 5.5, height: float = 3.6) -> Figure:
@@ -76,6 +85,49 @@ def user_sinr(sinr: torch.Tensor, groups: Sequence[int]) -> Figure:
     axes.bar_label(axes.bar(range(len(groups)), values, color=[f"C{group % 10}" for group in groups]), fmt="%.2f")
     axes.set(xlabel="User (one colour a group)", ylabel="SINR (dB)")
     return figure
+
+
+def diagnosis(found: Diagnosis, objective: Objective, groups: Sequence[int]) -> Figure:
+    """One instance: its SINRs and its objective over the steps, what its users receive, and other starts."""
+    figure = new_figure(7.5, 5.2)
+    answer = float(objective.shown(found.answer.objective)) if found.answer.solved else math.nan
+    value = "not solved" if math.isnan(answer) else f"{answer:.4g} {objective.unit}"
+    figure.suptitle(f"Instance {list(found.place)}: {value}")
+    (sinrs, received), (progress, starts) = figure.subplots(2, 2)
+
+    for sinr, group in zip(_shown_db(found.sinr).T, groups, strict=True):
+        sinrs.plot(found.steps, sinr, color=f"C{group % 10}", marker=".", alpha=0.8)
+    sinrs.set(ylabel="SINR (dB)", title="Each user, one colour a group")
+    progress.plot(found.steps, objective.shown(found.objective), "k.-")
+    progress.set(ylabel=objective.label, title="The objective")
+    for axes in (sinrs, progress):
+        axes.set(xlabel="Stopped after this many steps", xscale="log" if found.steps[-1] > MOST_POINTS else "linear")
+
+    received.plot(_shown_db(found.signal), "k^", label="signal")
+    received.plot(_shown_db(found.interference), "C3v", label="interference")
+    received.axhline(0, color="grey", label="noise")
+    received.set(xlabel="User", ylabel="Over the noise (dB)", title="What the users receive")
+    received.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    reached = objective.shown(found.others[found.others.isfinite()]).sort().values
+    starts.plot(reached, "ko")
+    starts.axhline(answer, color="C3", label="this answer")
+    starts.set(xlabel=f"{len(reached)} of {len(found.others)} solved", xticks=[], title="Other starts")
+
+    for axes in (received, starts):
+        axes.legend(fontsize=8, framealpha=0.5)
+    for axes in (sinrs, progress, starts) if objective.unit else (sinrs,):
+        low, high = axes.get_ylim()
+        room = max(_LEAST_SPAN - (high - low), 0) / 2
+        axes.set_ylim(low - room, high + room)
+    for axes in figure.axes:
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def _shown_db(powers: torch.Tensor) -> np.ndarray:
+    """An absent user, or one who hears no other beam, has no point."""
+    return to_db(torch.where(powers > 0, powers.clamp_min(_FAINTEST), torch.nan)).numpy(force=True)
 
 
 def phase_map(reflection: torch.Tensor, columns: int | None = None) -> Figure:

@@ -61,7 +61,7 @@ class Status(enum.IntEnum):
 class Solution:
     """What a solver returns: the beamformers for a batch of channels, and what they achieve.
 
-    You can index its batch axes `...`, pass it through a `DataLoader`, and return it from a function under `torch.func`.
+    You can index its batch axes `...`, batch it in a `DataLoader`, and return it from a function under `torch.func`.
 
     Attributes:
         precoder: the beams, `[..., antennas, groups]`. With several streams, each stream has a column.

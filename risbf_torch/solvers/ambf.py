@@ -112,6 +112,13 @@ class AMBF(QoSSolver, ScheduledSolver[Plan]):
         return super()._structure() | {"layers_per_round": plan.rule.max_steps, "relative": plan.rule.relative}
 
     @property
+    def _most_steps(self) -> int | None:
+        return None if self._plan is None else self._plan.limits.max_rounds
+
+    def _stopped_after(self, steps: int) -> Self:
+        return self._with(_plan=self._plan and self._plan._replace(limits=self._plan.limits._replace(max_rounds=steps)))
+
+    @property
     def _turns_phases(self) -> bool:
         return self._plan is None or self._plan.rule.max_steps * self._plan.limits.max_rounds > 0
 

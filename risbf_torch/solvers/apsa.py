@@ -105,6 +105,13 @@ class APSA(MaxMinSolver, ScheduledSolver[Plan]):
         return super()._structure() | own
 
     @property
+    def _most_steps(self) -> int | None:
+        return None if self._plan is None else self._plan.rule.max_steps
+
+    def _stopped_after(self, steps: int) -> Self:
+        return self._with(_plan=self._plan and self._plan._replace(rule=self._plan.rule._replace(max_steps=steps)))
+
+    @property
     def _turns_phases(self) -> bool:
         return self._plan is None or self._plan.rule.max_steps > 0
 

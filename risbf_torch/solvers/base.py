@@ -1,7 +1,8 @@
 """What all solvers share: their options, and the call for each objective."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -85,6 +86,21 @@ class Solver(nn.Module):
         """Replace the defaults of some options, while the solver is made."""
         for name, value in options.items():
             super().__setattr__(name, value)
+
+    def _with(self, **options: Any) -> Self:
+        """A copy with other options, which shares this solver's parameters."""
+        other = copy.copy(self)
+        other._set(**options)
+        return other
+
+    @property
+    def _most_steps(self) -> int | None:
+        """The limit that `_stopped_after` lowers, if this solver has one."""
+        return getattr(self, "max_steps", None)
+
+    def _stopped_after(self, steps: int) -> Self:
+        """This solver with another limit on the steps of its main loop."""
+        return self._with(max_steps=steps)
 
     @property
     def _takes_bands(self) -> bool:

@@ -50,7 +50,7 @@ class Batch(NamedTuple):
 
 
 class ModelBatch(NamedTuple):
-    """A `Batch` under power limits, on another surface or with a start. It holds plain values, which Lightning can move.
+    """A `Batch` under power limits, on another surface or with a start. Its values are plain, so Lightning moves them.
 
     Attributes:
         batch: the instances.

@@ -31,13 +31,14 @@ Layers = TypeVar("Layers", bound=ScheduledSolver | Tracker)
 FEWEST = 8
 """Instances, of which a quarter are held out."""
 
-MOST_HELD_OUT = 512
+MOST_HELD_OUT, MOST_TRIALS = 512, 8
+"""Fewer held-out instances are each tried several times, from other starts. One run's luck could hide a gain."""
 
-BATCH_SIZE = 64
+BATCH_SIZE = 128
 
-STEPS = 400
+STEPS = 350
 
-SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "clip": 0.15, "spread": 0.2, "knots": 3}
+SETTINGS: dict[str, Any] = {"learning_rate": 0.08, "clip": 0.08, "spread": 0.2, "knots": 5}
 """The learner's. Few knots and a tight clip suit a short run from a good schedule."""
 
 
@@ -50,7 +51,7 @@ def tune(layers: Layers, channels: Channels, *values: Any, steps: int = STEPS, s
         layers: unrolled or pretrained layers, or a `Tracker` of them.
         channels: at least 8 instances. A few hundred are enough. A band is one, and so is a tracker's run of slots.
         values, named: the targets, or the budget and the weights; and any `limits` and `start`, as in a call.
-        steps: the number of updates. Each solves up to 64 instances twice.
+        steps: the number of updates. Each solves 128 instances twice.
         seed: the seed of the split, the batches and the random changes. Torch's global generator is not used.
     """
     return tune_and_judge(layers, channels, values, named, steps, seed)[0]
@@ -74,16 +75,17 @@ def tune_and_judge(
         order = rng.permutation(len(everything.batch.power))
         held_out, rest = np.split(order, [min(len(order) // 4, MOST_HELD_OUT)])
 
-        def batches() -> Iterator[ModelBatch]:
-            for _ in range(steps):
-                some = _taken(everything, rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE))
-                if some.start is None:  # which would not suit other phase offsets
-                    turned = _with_turned_elements(some.batch.channels, solver.surface, rng)
-                    some = some._replace(batch=some.batch._replace(channels=turned))
-                yield some
+        def drawn(places: np.ndarray) -> ModelBatch:
+            some = _taken(everything, places)
+            if some.start is not None:  # which would not suit other phase offsets
+                return some
+            turned = _with_turned_elements(some.batch.channels, solver.surface, rng)
+            return some._replace(batch=some.batch._replace(channels=turned))
 
+        batches = (drawn(rng.choice(rest, BATCH_SIZE, replace=len(rest) < BATCH_SIZE)) for _ in range(steps))
+        trials = (drawn(held_out) for _ in range(min(MOST_HELD_OUT // len(held_out), MOST_TRIALS)))
         learner = ScheduleLearner(solver=copy.deepcopy(layers).requires_grad_(), seed=seed, **SETTINGS)
-        gain = _fit(learner, batches(), _taken(everything, held_out), steps)
+        gain = _fit(learner, batches, trials, steps, everything.batch.power.device)
         tuned = copy.deepcopy(layers)
         if gain > 0:
             tuned.load_state_dict(learner.solver.state_dict())
@@ -149,9 +151,14 @@ def _with_turned_elements(channels: Channels, surface: Surface | None, rng: np.r
     return channels.replace(cascade=channels.cascade * by_row)
 
 
-def _fit(learner: ScheduleLearner, batches: Iterator[ModelBatch], held_out: ModelBatch, steps: int) -> float:
-    """Train on the channels' device, with nothing printed or written. Returns the gain on the held-out instances."""
-    device = held_out.batch.power.device
+def _fit(
+    learner: ScheduleLearner,
+    batches: Iterator[ModelBatch],
+    held_out: Iterator[ModelBatch],
+    steps: int,
+    device: torch.device,
+) -> float:
+    """Train on that device, with nothing printed or written. Returns the gain on the held-out instances."""
     with without_lightnings_notices(), warnings.catch_warnings(), tempfile.TemporaryDirectory() as empty:
         warnings.filterwarnings("ignore", module=r"lightning\.")
         trainer = lightning.Trainer(
@@ -171,5 +178,5 @@ def _fit(learner: ScheduleLearner, batches: Iterator[ModelBatch], held_out: Mode
         with with_usual_signals(trainer):
             trainer.fit(learner, batches)
         with with_usual_signals(trainer):
-            (found,) = trainer.validate(learner, iter([held_out]), verbose=False)
+            (found,) = trainer.validate(learner, held_out, verbose=False)
     return found["val/gain_db"]

@@ -58,7 +58,7 @@ class SetFolder:
         return folder
 
     def begun(self) -> "SetFolder":
-        """Make the folder, or return the one that is there if it has these settings. Its parts may have another size."""
+        """Make the folder, or return the one that is there if it has these settings. Its parts may differ in size."""
         self.path.mkdir(parents=True, exist_ok=True)
         has_parts = any(self.path.glob("part-*.npy"))  # asked first, since another process may be beginning too
         if not is_set(self.path):
