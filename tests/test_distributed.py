@@ -43,3 +43,21 @@ def test_the_command_under_torchrun(tmp_path):
     assert main([*arguments, str(tmp_path / "one.npz")]) == 0
     torchrun("-m", "risbf_torch", *arguments, tmp_path / "two.npz")
     torch.testing.assert_close(*(io.load_solution(tmp_path / name).tensors() for name in ("one.npz", "two.npz")))
+
+
+@pytest.mark.slow
+def test_two_processes_write_the_set_of_one(tmp_path):
+    arguments = [
+        "solve",
+        "--problem=mmf",
+        "--method=learned",
+        "--count=9000",
+        "--antennas=2",
+        "--elements=4",
+        "--output",
+    ]
+    assert main([*arguments, f"{tmp_path}/one/"]) == 0
+    torchrun("-m", "risbf_torch", *arguments, f"{tmp_path}/two/")
+    one, two = ({path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} for name in ("one", "two"))
+    assert len(one) == 4
+    assert one == two

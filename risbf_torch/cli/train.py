@@ -46,9 +46,7 @@ def run(options: argparse.Namespace) -> None:
     source = common.source_of(options)
     overrides = options.overrides
     if source.files():
-        source._opened().rows(
-            range(1)
-        )  # a fault in the files shows here in its own words, and not wrapped in the parser's
+        source._opened().rows(range(1))  # so that a fault in the files is not wrapped in the parser's words
         overrides = [*overrides, f"--data.source={json.dumps(dataclasses.asdict(source))}"]
     elif any(vars(source).values()):
         raise ValueError("there are options for reading channels, but no file is named; see --channels")

@@ -56,7 +56,7 @@ class Variable:
     def part(self, box: Box) -> np.ndarray:
         """The numbers in a box. If the format cannot read part of an array, the whole is read once and kept."""
         if self.part_reader is None:
-            return self._whole[(*box, ...)]
+            return np.asarray(self._whole[box])
         require_memory(32 * self.size_to_read(box), f"reading {self} from {self.file}")
         with damage_reported(self.file):
             return np.asarray(self.part_reader(box))

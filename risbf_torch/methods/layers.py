@@ -45,7 +45,8 @@ class Layers(Stepwise):
 
     def advance(self, state: State, rows: Tensor) -> State:
         inputs = state.inputs
-        run = self.loop(inputs, inputs.job.problem, state.iterate, rows, inputs.mode, state.memory)
+        start, memory = (state.memory, None) if isinstance(state.memory, Point) else (state.iterate, state.memory)
+        run = self.loop(inputs, inputs.job.problem, start, rows, inputs.mode, memory)
         return state.after(run, rows.shape[1])
 
     def loop(
@@ -73,9 +74,9 @@ class Layers(Stepwise):
         if precoder is not None:
             point = point._replace(precoder=precoder)
         run = _first_iterate(state.inputs, point, max(state.layer - 1, 0))
-        memory = state.memory and run.memory._replace(
-            last_turn=state.memory.last_turn, last_move=state.memory.last_move
-        )
+        memory = None
+        if isinstance(before := state.memory, Memory):
+            memory = run.memory._replace(last_turn=before.last_turn, last_move=before.last_move)
         assert state.run is not None
         return state._replace(iterate=run.state, run=state.run._replace(memory=run.memory), memory=memory)
 
@@ -151,9 +152,12 @@ class OpenedLayers(Layers):
 
 
 def _started(inputs: Inputs, start: Point) -> State:
-    """The state before the first layer. If it can be looked at, it holds the beams that this layer starts from."""
+    """The state before the first layer. If it can be looked at, it holds the beams that this layer starts from.
+
+    Its memory is the start, from which that layer fits them with its own values. A second fit could move them.
+    """
     state = State(inputs, start)
-    return state.after(_first_iterate(inputs, start, 0))._replace(memory=None) if inputs.mode.resumable else state
+    return state.after(_first_iterate(inputs, start, 0))._replace(memory=start) if inputs.mode.resumable else state
 
 
 def _first_iterate(inputs: Inputs, start: Point, layer: int) -> Run[Point]:

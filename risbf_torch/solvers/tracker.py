@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
@@ -97,5 +96,5 @@ def _carried(job: Job, parts: list[Outcome], last: Point | None) -> Point:
     """The next slot's start, on a flat batch: this slot's answer, or the last one that had no fault."""
     point, fault = joined([(part.point, part.fault) for part in parts])
     if not job.has_surface:
-        point = point._replace(reflection=torch.ones_like(job.problem.outgoing[..., 0, :]).reshape(-1, 1))
+        point = point._replace(reflection=job.problem.direct.new_ones(len(fault), 1))
     return point if last is None else choose(fault == 0, point, last)

@@ -21,7 +21,8 @@ from risbf_torch.training.task import Instances
 class KeepBest(lightning.Callback):
     """A callback that writes the schedule to `path` whenever `val/gain_db` is the best so far.
 
-    `pretrained` reads that file, also of layers in a `Tracker`. For a module of your own it writes the `state_dict`, which `torch.load` reads.
+    `pretrained` reads that file, also of layers in a `Tracker`. For a module of your own it writes the `state_dict`,
+    which `torch.load` reads.
 
     With no validation, it writes the latest schedule after each epoch. It also keeps the latest if the learner has a
     `pull`. Such a run converges, and its schedules then differ by less than the validation's noise.

@@ -269,7 +269,7 @@ def test_a_file_too_large_for_memory_is_refused_unread(tmp_path):
         file.create_dataset("bs_ris", (10**9, 600, 40), complex, chunks=(1, 600, 40))
         file.create_dataset("ris_user", (10**9, 3, 600), complex, chunks=(1, 3, 600))
     with pytest.raises(MemoryError, match="the limit is"):
-        io.load_channels(tmp_path / "a.h5", **GIVEN)
+        io.load_channels(tmp_path / "a.h5", **GIVEN, bs_ris_axes="s,m,n")
 
 
 def test_sionna_and_deepmimo_layouts(capsys):

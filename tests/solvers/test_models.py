@@ -82,6 +82,15 @@ def test_single_layers_end_where_the_call_does(family, model):
     torch.testing.assert_close(stepped.objective, whole.objective, rtol=1e-5, atol=0)
 
 
+@pytest.mark.parametrize("family", [rb.AMBF, rb.APSA, rb.RateLayers])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@torch.no_grad()
+def test_single_layers_end_there_too_with_more_users_than_antennas(family, backend):
+    channels, layers = gaussian(antennas=3, groups=(0, 0, 0, 1, 1)), family.unrolled(6, backend=backend)
+    stepped = layer_by_layer(layers, layers.init(channels, *values_for(layers)))
+    torch.testing.assert_close(stepped.objective, solve(layers, channels).objective, rtol=1e-5, atol=0)
+
+
 @every_model
 @torch.no_grad()
 def test_a_state_shows_its_true_sinrs_and_takes_its_own_beamformers_back(model):
