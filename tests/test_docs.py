@@ -161,6 +161,16 @@ def test_the_policy_learns_beside_the_table_and_logs_it(tmp_path, monkeypatch, c
     assert {path.name for path in (tmp_path / "runs/policy").iterdir()} == {*gaps, "training"}
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+def test_the_tracking_example_orders_cold_warm_and_trained(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples/tracking.py")["main"](6, (2,), 8)
+    cold, warm, trained, shipped_cold, shipped_warm = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
+    assert cold > warm > trained
+    assert shipped_cold > shipped_warm
+    assert (tmp_path / "tracking.png").exists()
+
+
 @pytest.mark.slow
 def test_the_command_behind_the_readmes_table_runs(tmp_path):
     run_python(None, ROOT / "benchmarks/compare.py", "--elements", 4, "--count", 8, "--output", tmp_path)
