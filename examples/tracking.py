@@ -9,6 +9,7 @@ import sys
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import risbf_torch as rb
 
@@ -44,8 +45,9 @@ def main(steps: int = 350, depths: tuple[int, ...] = (1, 2, 3, 4, 6, 12), runs: 
         axes.loglog(depths, values, "o-", label=name)
     axes.set(xlabel="Layers a slot", ylabel="Behind the joint solver (dB)")
     axes.set_xticks(depths, map(str, depths))
-    axes.set_xticks([], minor=True)
-    axes.grid(alpha=0.3, which="both")
+    axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig("tracking.png")
 

@@ -49,19 +49,20 @@ def assert_parses(arguments):
 
 @every_page
 def test_examples_run(page, tmp_path, monkeypatch):
-    """Python blocks run in order. Then `sh` blocks run, on the `yaml` blocks saved under their first line."""
+    """Python and `sh` blocks run in order, on the `yaml` blocks saved under their first line."""
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in blocks(page, "python"):
-        exec(block, names)
-    shell = "".join(blocks(page, "sh"))
     for block in blocks(page, "yaml"):
         name = block.partition("\n")[0].removeprefix("# ")
-        assert name in shell
+        assert name in "".join(blocks(page, "sh"))
         (tmp_path / name).write_text(block, encoding="utf-8")
-    assert len(commands(shell)) == len(shell.replace("\\\n", "").splitlines())
-    for arguments in commands(shell):
-        assert main(arguments + SHORT_TRAINING * (arguments[0] == "train")) == 0, arguments
+    names = {}
+    for language, block in blocks(page, "(python|sh)"):
+        if language == "python":
+            exec(block, names)
+            continue
+        assert len(commands(block)) == len(block.replace("\\\n", "").splitlines())
+        for arguments in commands(block):
+            assert main(arguments + SHORT_TRAINING * (arguments[0] == "train")) == 0, arguments
 
 
 @every_page
