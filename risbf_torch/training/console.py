@@ -8,6 +8,7 @@ from typing import Any
 import lightning
 from lightning.pytorch.callbacks import ProgressBar
 
+from risbf_torch.solvers.tracker import solver_in
 from risbf_torch.support.console import progress_bar
 
 
@@ -42,7 +43,7 @@ class ShowProgress(ProgressBar):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         if not self._is_enabled:
             return
-        solver, done = module.solver, trainer.global_step
+        solver, done = solver_in(module.solver), trainer.global_step
         steps = trainer.estimated_stepping_batches
         where = f"{trainer.world_size} x " * (trainer.world_size > 1) + module.device.type
         line = f"Training {len(solver.schedule)} layers of {type(solver).__name__} for {steps} steps on {where}"

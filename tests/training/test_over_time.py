@@ -77,7 +77,7 @@ def test_a_config_trains_a_tracker(tmp_path, capsys):
     family = {"antennas": [4], "elements": [9], "slots": 3, "correlation": [0.8, 0.95]}
     config = {
         "model": {"layers": 2, "tracks": True, "learning_rate": 0.1},
-        "trainer": {"max_epochs": 1, "accelerator": "cpu", "enable_progress_bar": False},
+        "trainer": {"max_epochs": 1, "accelerator": "cpu"},
         "data": {"batch_size": 16, "batches_per_epoch": 12, "validation_batches": 1, "mixture": [family]},
     }
     (tmp_path / "a.yaml").write_text(json.dumps(config))
