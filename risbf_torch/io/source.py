@@ -344,8 +344,8 @@ def _permuted(channels: Channels, order: list[int]) -> Channels:
 
 
 def _summary(channels: Channels) -> list[str]:
-    samples = " x ".join(map(str, channels.batch_shape)) or 1
-    sizes = f"{samples} samples, {channels.antennas} antennas, "
+    samples = " x ".join(map(str, channels.batch_shape)) or "1"
+    sizes = f"{samples} sample{'s' * (samples != '1')}, {channels.antennas} antennas, "
     sizes += f"{channels.elements} elements" if channels.elements else "no surface"
     blocked = "" if channels.direct is not None else ", no direct link"
     cascade = ", where user u hears direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)

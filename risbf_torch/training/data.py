@@ -215,7 +215,7 @@ class ChannelData(lightning.LightningDataModule):
         """Hold out some of the source's samples, each of which keeps its last `axes`."""
         if self.own is None:
             return
-        self._inner = self.own.batch[max(len(self.own.batch) - axes, 1) :]
+        self._inner = self.own.inner(axes)
         count = math.prod(self.own.batch) // math.prod(self._inner)
         held = math.ceil(self.validation_share * count)
         if held >= count:

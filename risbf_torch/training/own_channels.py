@@ -25,6 +25,10 @@ class OwnChannels(NamedTuple):
         channels = channels if channels.batch_shape else channels.rows(0, 1)
         return OwnChannels(tuple(channels.batch_shape), channels.__getitems__, lines)
 
+    def inner(self, axes: int) -> tuple[int, ...]:
+        """The sizes of up to this many last axes. The first axis is never among them."""
+        return self.batch[max(len(self.batch) - axes, 1) :]
+
     def samples(self, places: np.ndarray, inner: Sequence[int]) -> Channels:
         """The samples at these places of the flattened batch, less its `inner` last axes."""
         middle = self.batch[1 : len(self.batch) - len(inner)]

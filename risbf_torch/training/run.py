@@ -1,6 +1,7 @@
 """One training run, from a config to `best.json`, on LightningCLI."""
 
 import json
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -142,7 +143,7 @@ def _require_room(model: ScheduleLearner, data: ChannelData) -> None:
         each = max(working_bytes(*sizes, loops=loops) for sizes in _largest_sizes(data))
         slots = max(family.slots or 1 for family in data.mixture)
     else:
-        each, slots = bytes_for(data.own.take([0]), loops), data.own.batch[-1] if inner_axes(model.solver) else 1
+        each, slots = bytes_for(data.own.take([0]), loops), math.prod(data.own.inner(inner_axes(model.solver)))
     keeps_layers = model.estimator == "backprop" and not solver._checkpointing
     copies = 1 + len(solver.schedule) / 2 * keeps_layers
     require_memory(data.batch_size * slots * copies * each, "a training batch")

@@ -165,6 +165,13 @@ def test_other_settings_for_a_folder_are_refused(flag, unbroken, capsys):
     assert contents("whole") == unbroken
 
 
+def test_a_file_in_the_folders_place_is_named_and_kept(capsys):
+    Path("set").write_text("mine")
+    assert run() == 1
+    assert "a file, not a folder" in capsys.readouterr().err
+    assert Path("set").read_text() == "mine"
+
+
 def test_another_file_of_the_same_name_is_refused(capsys):
     for seed in (0, 1):
         io.save_channels("own.npz", gaussian(5, seed=seed))

@@ -96,6 +96,13 @@ def test_a_tracker_is_given_whole_runs_of_ones_own_channels():
         assert any(torch.equal(run.direct, direct) for direct in own.direct)
 
 
+def test_a_long_file_with_no_slots_is_not_taken_for_one_run(tmp_path, capsys):
+    rb.io.save_channels(tmp_path / "flat.npz", rb.Scenario(antennas=2, ris=(2, 2)).sample(5000))
+    flags = ["--model.tracks=true", "--data.batch_size=4000", "--output", str(tmp_path)]
+    assert main(["train", "quick", "--channels", str(tmp_path / "flat.npz"), *flags]) == 1
+    assert "slots: a Tracker trains on runs" in capsys.readouterr().err
+
+
 def test_a_tracker_needs_runs():
     with pytest.raises(ValueError, match="slots: a Tracker trains on runs"):
         lightning.Trainer(max_epochs=1, **QUIET).fit(ScheduleLearner(tracks=True), ChannelData([Family(elements=[4])]))

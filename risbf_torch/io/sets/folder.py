@@ -59,6 +59,8 @@ class SetFolder:
 
     def begun(self) -> "SetFolder":
         """Make the folder, or return the one that is there if it has these settings. Its parts may differ in size."""
+        if self.path.is_file():
+            raise FileError(f"{self.path}: a file, not a folder; choose another --output")
         self.path.mkdir(parents=True, exist_ok=True)
         has_parts = any(self.path.glob("part-*.npy"))  # asked first, since another process may be beginning too
         if not is_set(self.path):
