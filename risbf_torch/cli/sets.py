@@ -58,7 +58,7 @@ def solve_into_folder(
         print(
             *lines,
             call.line,
-            f"The set has {len(folder.parts):,} parts of up to {folder.part_size:,}.",
+            f"The set has {_parts(len(folder.parts))} of up to {folder.part_size:,}.",
             sep="\n",
             flush=True,
         )
@@ -77,7 +77,11 @@ def solve_into_folder(
             tally.add(solution)
             bar.advance(task)
     who = f"Process {rank}: " * (ranks > 1)
-    print(f"{who}{tally.summary()}Wrote {len(waiting):,} parts to {folder.path}; {total - len(waiting):,} were there.")
+    print(f"{who}{tally.summary()}Wrote {_parts(len(waiting))} to {folder.path}, and kept {total - len(waiting):,}.")
+
+
+def _parts(count: int) -> str:
+    return f"{count:,} part" + "s" * (count != 1)
 
 
 def _folder(

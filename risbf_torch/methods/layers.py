@@ -17,6 +17,7 @@ from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.methods.grid import with_fixed_surface
 from risbf_torch.methods.method import Inputs, State, Stepwise, better_run
 from risbf_torch.methods.rate_openings import aimed_openings
+from risbf_torch.methods.waking import with_groups_woken
 from risbf_torch.model.metrics import squared
 from risbf_torch.support.constants import constant
 
@@ -105,9 +106,10 @@ class OpenedLayers(Layers):
     seed: int = 0
 
     def init(self, inputs: Inputs) -> State:
-        """Until the best opening is chosen, the memory is a list of their states."""
-        start = inputs.start
-        points = [start] if start.precoder is not None else self._openings(inputs.job.problem, start, inputs.band)
+        """Until the best opening is chosen, the memory is a list of their states. A warm start is the only opening."""
+        problem, start = inputs.job.problem, inputs.start
+        is_warm = start.precoder is not None
+        points = [with_groups_woken(problem, start)] if is_warm else self._openings(problem, start, inputs.band)
         if _opening_layers(inputs) == 0:
             return _started(inputs, points[0])
         return _led_by_best(inputs, [_started(_scored(inputs), point) for point in points])

@@ -45,7 +45,7 @@ def with_groups_woken(problem: Problem, start: Point) -> Point:
 
     wanted = (weight / cost - 1).minimum(MOST_COST * BUDGET * by_power / cost)  # where the rate's slope is the cost
     wakes = is_off & (wanted > 2 * sinr)
-    woken = view.precoder(beams * (wanted[:, None] * power / BUDGET).sqrt())
+    woken = view.precoder(beams * (torch.where(wakes, wanted, 1)[:, None] * power / BUDGET).sqrt())
     return start._replace(precoder=torch.where(wakes[:, None], woken.to(start.precoder.dtype), start.precoder))
 
 
@@ -66,4 +66,5 @@ def _cheapest_beams(
     received = squared(channel @ beams)
     _, sinr = group_levels(problem, (received * problem.own).sum(-1) / rest)
     cost = squared(beams).sum(-2) + times(received.mT, load)
+    sinr, cost = (torch.where(problem.own.any(-2), x, 1) for x in (sinr, cost))  # a group may have no user
     return beams * sinr.rsqrt()[:, None], cost / sinr

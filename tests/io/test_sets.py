@@ -83,6 +83,20 @@ def test_a_set_holds_channels_with_their_own_solutions_and_fixed_phases(flags):
     assert (link[..., first_users, :] @ solution.precoder).diagonal(0, -2, -1).angle().abs().max() < 1e-3
 
 
+@pytest.mark.parametrize("target_db", [10, 60, 100])
+def test_the_turned_beams_still_meet_their_targets_in_single_precision(target_db):
+    assert run(f"solve --antennas 8 --elements 6 --count 18 --target-db {target_db}") == 0
+    channels, solution = io.SolvedSet("set")[:]
+    assert solution.feasible.all()
+    assert (rb.sinr(channels.to(torch.cdouble), solution.precoder, solution.reflection) >= 10 ** (target_db / 10)).all()
+
+
+def test_infinite_settings_are_written_as_standard_json():
+    assert run(f"{SOLVE} --direct-loss-db inf") == 0
+    assert json.loads(Path("set/set.json").read_text(), parse_constant=pytest.fail)["settings"]["direct_loss_db"]
+    assert run(f"{SOLVE} --direct-loss-db inf") == 0
+
+
 def test_a_files_set_holds_its_channels_and_what_the_solver_answers():
     present = torch.ones(10, 3, dtype=torch.bool)
     present[::2, 0] = False

@@ -57,6 +57,26 @@ def test_a_slot_with_a_fault_is_passed_over():
     torch.testing.assert_close(found.objective[1:], clean.objective[1:])
 
 
+def test_a_group_that_was_away_is_served_again():
+    channels = rb.Scenario(antennas=8, ris=(4, 4), group_sizes=(1, 1, 1)).sample(8, slots=3, correlation=0.9)
+    present = torch.ones(8, 3, 3, dtype=torch.bool)
+    present[:, 0, 1] = False
+    found = rb.Tracker(rb.RateLayers.pretrained())(channels.replace(present=present), 1.0)
+    assert (found.objective[:, 1:] > 0.97 * rb.JointRate()(channels[:, 1:], 1.0).objective).all()
+
+
+def test_the_gradient_passes_through_a_beam_that_is_woken():
+    present = torch.tensor([[[1, 0, 0], [1, 1, 0]], [[1, 1, 1], [1, 1, 0]]]).bool()
+    channels = bands(2, 2, elements=2, antennas=3, groups=(0, 1, 2)).replace(present=present)
+    tracker = rb.Tracker(rb.RateLayers.unrolled(2).requires_grad_(False))
+
+    def last(direct):
+        return tracker(channels.replace(direct=direct), 1.0).objective[:, -1]
+
+    assert (tracker(channels, 1.0).sinr[0, -1, :2] > 0).all()
+    assert torch.autograd.gradcheck(last, channels.direct.clone().requires_grad_(), fast_mode=True)
+
+
 def test_a_start_serves_the_first_slot():
     channels = slots()
     start = rb.JointMMF()(channels[:, 0], 0.1)

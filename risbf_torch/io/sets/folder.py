@@ -68,9 +68,9 @@ class SetFolder:
                 raise FileError(f"{self.path}: holds parts but no {MANIFEST}; choose another --output")
             record = {"format": FORMAT, "version": VERSION, "convention": CONVENTION} | self._record()
             with write_atomically(self.path / MANIFEST) as temporary:
-                temporary.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+                temporary.write_text(json.dumps(_as_json(record), indent=1) + "\n", encoding="utf-8")
         found = SetFolder.read(self.path)
-        theirs, ours = (json.loads(json.dumps(x._record() | x.settings)) for x in (found, self))
+        theirs, ours = (_as_json(x._record() | x.settings) for x in (found, self))
         for name in dict.fromkeys([*self.settings, *found.settings, "count", "groups", "streams", "surface"]):
             if theirs.get(name) != ours.get(name):
                 raise FileError(
@@ -128,6 +128,11 @@ class SetFolder:
                 f"{path}: cannot be written ({error.strerror or cause_of(error)}). The finished parts are kept, and "
                 "the same command carries on from them"
             ) from None
+
+
+def _as_json(record: dict[str, Any]) -> dict[str, Any]:
+    """The record as a file gives it back. JSON has no infinity, so that becomes text."""
+    return json.loads(json.dumps(record), parse_constant=str)
 
 
 def _shown(value: Any) -> str:
