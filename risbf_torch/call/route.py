@@ -201,7 +201,13 @@ def surface_band(recipe: Recipe, job: Job, band: int) -> int:
     return band if recipe.shared_surface and job.turns_surface else 1
 
 
-def refuse_options(surface: Surface | None, outage: float | None, phase_bits: int | None, moving: str | None) -> None:
+def refuse_options(
+    surface: Surface | None,
+    outage: float | None,
+    phase_bits: int | None,
+    moving: str | None,
+    shared_power: bool = False,
+) -> None:
     """Raise if two options clash. `moving` names the one that makes the beamformers differentiable, if one is set."""
     if surface is not None and phase_bits is not None:
         raise ValueError("surface and phase_bits do not go together: for a grid of values, see surfaces.States")
@@ -209,9 +215,14 @@ def refuse_options(surface: Surface | None, outage: float | None, phase_bits: in
         refuse_moving(moving, "surface")
     if outage is not None:
         refuse_moving(moving, "outage")
+    if shared_power:
+        amplifies = surface is not None and is_amplifying(surface)
+        _refuse_with_shared_power(moving)
+        _refuse_with_shared_power(None if outage is None else "outage")
+        _refuse_with_shared_power(f"surface={type(surface).__name__}" if amplifies else None)
 
 
-def refuse_with_shared_power(other: str | None) -> None:
+def _refuse_with_shared_power(other: str | None) -> None:
     """Raise if `other` names a feature that one budget for a band cannot serve."""
     if other is not None:
         raise ValueError(f"shared_power and {other} do not go together. Give each channel a budget of its own")
@@ -223,7 +234,7 @@ def _refuse_call(job: Job, recipe: Recipe, band: int) -> None:
     if recipe.gradients == IMPLICIT and not job.is_papers_model:
         refuse_moving(moving, "users with several antennas" if job.user_antennas > 1 else "limits")
     if recipe.shared_power and job.limits is not None:
-        refuse_with_shared_power("limits")
+        _refuse_with_shared_power("limits")
     if outage is not None:
         require_outage_model(job.system())
         if job.error is None:

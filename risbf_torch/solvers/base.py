@@ -60,7 +60,7 @@ class Solver(nn.Module):
         **others: Any,
     ) -> None:
         super().__init__()
-        _refuse_others(type(self).__name__, others)
+        refuse_others(type(self).__name__, others)
         self.seed = whole("seed", seed, 0)
         self.backend = one_of("backend", backend, backends.BACKENDS)
         self.phase_bits = None if phase_bits is None else whole("phase_bits", phase_bits, 1, 16)
@@ -275,7 +275,7 @@ class RateSolver(_BudgetSolver):
     objective = SUM_RATE
 
 
-def _refuse_others(solver: str, options: Mapping[str, Any]) -> None:
+def refuse_others(solver: str, options: Mapping[str, Any]) -> None:
     """Raise for an option that this solver does not take, unless it is another solver's and is switched off."""
     for name, value in options.items():
         if name not in _MODEL_OPTIONS:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.call.route import Recipe, refuse_moving, refuse_options, refuse_with_shared_power
+from risbf_torch.call.route import Recipe, refuse_moving, refuse_options
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.metric import MANY_GROUPS
 from risbf_torch.estimates.outage import require_outage
@@ -14,10 +14,10 @@ from risbf_torch.methods.joint import Joint
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
-from risbf_torch.model.surface import Surface, is_amplifying, require_surface
+from risbf_torch.model.surface import Surface, require_surface
 from risbf_torch.schedules.openings import opening_table
 from risbf_torch.schedules.schedule import lacks_added_columns, with_added_columns
-from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, required_budget
+from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, refuse_others, required_budget
 from risbf_torch.stages.job import WarmStart, with_schedule
 from risbf_torch.support.arguments import Array, Values, positive, whole
 from risbf_torch.utility import Function, Utility
@@ -43,6 +43,7 @@ class JointSolver(LayerSolver):
         tolerance: float | None = None,
         max_steps: int = 1000,
         shared_surface: bool = False,
+        shared_power: bool = False,
         implicit_gradients: bool = False,
         surface: Surface | None = None,
         outage: float | None = None,
@@ -65,6 +66,8 @@ class JointSolver(LayerSolver):
             shared_surface: the channels along the last batch axis share one reflection. They may be subcarriers or
                 fading draws. Each keeps its own precoder, targets and budget. The surface optimises their mean power,
                 their mean smallest SINR / weight in dB, or their mean sum rate.
+            shared_power: only for `JointRate`. The channels along the last batch axis share one budget. `power` is
+                then the most for their mean power, and the solver maximises their mean rate.
             implicit_gradients: make `precoder`, `reflection` and `sinr` differentiable, by the optimality (KKT)
                 conditions. An instance that has not converged, or is degenerate, then passes back no gradient.
             surface: one of `risbf_torch.surfaces`, or your own. The default is the ideal surface.
@@ -74,6 +77,8 @@ class JointSolver(LayerSolver):
                 `phase_bits`, a joint solver searches the allowed phases, and does not only round to them.
         """
         super().__init__(**options)
+        if not isinstance(self, RateSolver):
+            refuse_others(type(self).__name__, {"shared_power": bool(shared_power)})
         self._adapts = starts is None and openings is None
         self.starts = whole("starts", 1 if starts is None else starts)
         self.max_steps = whole("max_steps", max_steps)
@@ -84,7 +89,8 @@ class JointSolver(LayerSolver):
         if self.implicit_gradients and self.gradient_steps is not None:
             raise ValueError("implicit_gradients and gradient_steps are two kinds of gradient: give one of them")
         self._set(surface=require_surface(surface), shared_surface=bool(shared_surface), outage=require_outage(outage))
-        refuse_options(surface, outage, self.phase_bits, self._recipe().gradients.option)
+        self._set(shared_power=bool(shared_power))
+        refuse_options(surface, outage, self.phase_bits, self._recipe().gradients.option, self.shared_power)
         table = opening_table("APSA" if self.objective.has_budget else "AMBF")
         self.register_buffer("_opening", table.to(torch.get_default_device(), copy=True), persistent=False)
 
@@ -135,26 +141,13 @@ class JointRate(RateSolver, JointSolver):
     """Maximises the weighted sum of the groups' rates within a budget. It has the options of `JointQoS`.
 
     A group's rate is `log2(1 + its smallest SINR)`. The best answer may switch some groups off. So the openings
-    leave out different groups.
-
-    Args:
-        shared_power: the channels along the last batch axis share one budget. `power` is then the most for their mean
-            power, and the solver maximises their mean rate.
+    leave out different groups. With `shared_power=True`, the channels along the last batch axis share one budget.
 
     >>> import risbf_torch as rb
     >>> solution = rb.JointRate()(rb.Scenario().sample(2), power=0.01, weights=[1.0, 0.0])
     >>> bool(solution.precoder[..., 1].any())
     False
     """
-
-    def __init__(self, starts: int | None = None, *, shared_power: bool = False, **options: Any) -> None:
-        super().__init__(starts, **options)
-        self._set(shared_power=bool(shared_power))
-        if shared_power:
-            refuse_with_shared_power(self._recipe().gradients.option)
-            refuse_with_shared_power(None if self.outage is None else "outage")
-            amplifies = self.surface is not None and is_amplifying(self.surface)
-            refuse_with_shared_power(f"surface={type(self.surface).__name__}" if amplifies else None)
 
     def _ready(self, job: Job, trace: bool) -> Job:
         """Among many groups, the opening of max-min would switch off some that pay."""
