@@ -34,6 +34,14 @@ def risbf(command: str, *more: object) -> tuple[float, float]:
     return time.perf_counter() - begun, usage.ru_maxrss * 1024 / 1e6
 
 
+def uncached(folder: Path) -> Path:
+    """Drop a folder's files from the system's cache, as most of a set that is larger than the memory would be."""
+    for path in folder.iterdir():
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return folder
+
+
 def million() -> None:
     def row(name: str, count: int, seconds: float, peak: float) -> tuple[str, ...]:
         return name, f"{seconds:.0f}", f"{count / seconds:,.0f}", f"{peak:.0f}"
@@ -46,12 +54,12 @@ def million() -> None:
             measured = risbf(f"{SOLVE} --count {count} --output", f"{stored}/")
             size = sum(file.stat().st_size for file in stored.iterdir())
             rows.append(row(f"solve {count:,} into a folder ({size / 1e9:.1f} GB)", count, *measured))
-        rows.append(
-            row("train from the larger", TRAINED, *risbf(TRAIN, "--channels", stored, "--output", f"{folder}/a"))
-        )
+        measured = risbf(TRAIN, "--channels", uncached(stored), "--output", f"{folder}/a")
+        rows.append(row("train from the larger", TRAINED, *measured))
         rows.append(row("train on simulated channels", TRAINED, *risbf(TRAIN, "--output", f"{folder}/b")))
         common.table(["command", "seconds", "instances a second", "peak MB"], rows)
-        print(f"A shuffled DataLoader reads {1 / seconds_each(rb.io.SolvedSet(stored)):,.0f} of the larger a second.\n")
+        rate = 1 / seconds_each(rb.io.SolvedSet(uncached(stored)))
+        print(f"A shuffled DataLoader reads {rate:,.0f} of the larger a second.\n")
 
 
 def seconds_each(data: Dataset, batches: int = 16) -> float:
