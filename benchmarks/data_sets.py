@@ -1,6 +1,6 @@
 """Solving a large set into a folder, training from it, and the speed of a `DataLoader`.
 
-The part `million` needs 33 GB in the folder for temporary files, and deletes them at its end. It needs Linux.
+The part `million` needs 34 GB in the folder for temporary files, and deletes them at its end. It needs Linux.
 """
 
 import os
