@@ -96,6 +96,14 @@ def test_a_joint_solver_is_stopped_by_its_step_limit():
     torch.testing.assert_close(found.sinr[1], rb.JointMMF(1, max_steps=2)(channels, 5.0).sinr)
 
 
+@pytest.mark.parametrize("baseline", [rb.baselines.RandomRISMMF(), rb.baselines.QoS2MMF(rb.JointQoS(), 2)])
+def test_a_baselines_answer_is_not_passed_off_as_other_starts(baseline):
+    channels = gaussian(1)
+    found = diagnose(baseline, baseline(channels, 1.0), (0,), channels, 1.0)
+    assert len(found.others) == 0
+    assert plots.diagnosis(found, baseline.objective, channels.groups).axes
+
+
 def test_unsolved_instances_and_absent_users_are_drawn(tmp_path):
     channels = gaussian(2).replace(error_variance=0.1, present=torch.tensor([True, False, True]))
     with pytest.warns(rb.SolverWarning):

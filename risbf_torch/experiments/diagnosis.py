@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.call.solve import faults_unreported, solve
 from risbf_torch.call.stepping import first_state, last_solution, next_state
 from risbf_torch.engine.problem import Job
@@ -18,6 +17,8 @@ from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.system import received_powers
 from risbf_torch.solvers.base import Solver
+from risbf_torch.solvers.custom import JointCustom
+from risbf_torch.solvers.joint import JointSolver
 from risbf_torch.solvers.scheduled import ScheduledSolver
 
 OTHER_STARTS = 8
@@ -57,7 +58,7 @@ def diagnose(
     job, within = tree_map_only(Tensor, lambda tensor: tensor[index[:band]], whole), index[band:]
     answer = solution[index]
     way, others = {}, []
-    if not isinstance(solver, ExternalSolver):  # which may take minutes for each solve
+    if isinstance(solver, ScheduledSolver | JointSolver | JointCustom):  # a baseline is slow, or wraps another solver
         with faults_unreported():
             way = {steps: found[within] for steps, found in _stopped_early(solver, job)}
             others = [found[within] for found in _from_other_starts(solver, job)]
