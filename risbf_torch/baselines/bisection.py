@@ -1,6 +1,5 @@
 """Max-min fairness through its inverse problem (Proposition 1)."""
 
-import copy
 from typing import Any
 
 from risbf_torch.baselines.external import ExternalSolver
@@ -36,9 +35,8 @@ class QoS2MMF(MaxMinSolver):
         super().__init__(**solver._options | options)
         if isinstance(solver, ExternalSolver) and self.phase_bits is not None:
             raise ValueError(f"phase_bits: {type(solver).__name__} has continuous phases only")
-        self.solver = copy.copy(solver) if options else solver
+        self.solver = solver._with(**self._options) if options else solver
         self.steps = whole("steps", steps)
-        self.solver._set(**self._options)
 
     def _recipe(self) -> Recipe:
         own = {"name": type(self).__name__, "objective": self.objective, "bisection_steps": self.steps}

@@ -60,9 +60,8 @@ def gap_curves(solution: Solution, best: torch.Tensor, objective: Objective, sca
     if not len(values):
         return {}
     gaps = objective.sign * (scale(best[solution.solved.cpu()])[:, None] - values)
-    gaps = (
-        gaps.clamp_min(0).nan_to_num(math.inf, math.inf).sort(0).values
-    )  # one that has not begun is the furthest behind
+    gaps = gaps.clamp_min(0).nan_to_num(math.inf, math.inf)  # one that has not begun is the furthest behind
+    gaps = gaps.sort(0).values
     median = (gaps[(len(gaps) - 1) // 2] + gaps[len(gaps) // 2]) / 2
     return {"median": _where_finite(steps, median), "worst": _where_finite(steps, gaps[-1])}
 

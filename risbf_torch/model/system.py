@@ -216,15 +216,21 @@ def sinr(
     The channels' `error_variance` counts as noise. A user with several antennas takes each stream through an MMSE
     combiner, and the result is then `[..., users · streams]`.
     """
-    signal, interference = received_powers(channels, precoder, reflection, surface)
-    return signal / (interference + 1)
+    system, reception = _reception(channels, precoder, reflection, surface)
+    return system.sinr(reception, system.best_combiners(reception))
 
 
 def received_powers(
     channels: Channels, precoder: Array, reflection: Array | None, surface: Surface | None
 ) -> tuple[Tensor, Tensor]:
     """Each stream's signal and its interference, both over its noise."""
+    system, reception = _reception(channels, precoder, reflection, surface)
+    return signal_and_interference(reception.through(system.best_combiners(reception)), system.own)
+
+
+def _reception(
+    channels: Channels, precoder: Array, reflection: Array | None, surface: Surface | None
+) -> tuple[System, Reception]:
     system = System.of(channels, surface)
     beams, values = as_beamformers(channels, system.surface, precoder, reflection, channels.dtype)
-    reception = system.reception(beams, values)
-    return signal_and_interference(reception.through(system.best_combiners(reception)), system.own)
+    return system, system.reception(beams, values)
