@@ -30,12 +30,12 @@ def test_it_is_a_loop_of_warm_starts(solver):
 
 
 def test_on_a_still_channel_a_few_layers_a_slot_converge():
-    channels = slots(8, 30, correlation=1.0)
+    channels = slots(8, 100, correlation=1.0)
     found = rb.Tracker(frozen())(channels, 0.1)
     best = rb.JointMMF()(channels[:, -1], 0.1, start=found[:, -1]).objective
     gaps = rb.to_db(best[:, None] / found.objective).mean(0)
     assert gaps[0] > 0.5
-    assert gaps[-1] < gaps[0] / 10
+    assert gaps[-1] < 1e-3
 
 
 def test_a_slot_depends_on_its_own_past_alone():

@@ -247,6 +247,8 @@ def test_tuning_that_loses_returns_the_schedule_as_it_was(monkeypatch):
         tune(layers, gaussian(7), 5.0)
     with pytest.raises(TypeError, match="reflection: tune takes only"):
         tune(layers, gaussian(8), 5.0, reflection=torch.ones(6) + 0j)
+    with pytest.raises(TypeError, match="start: tune takes only"):
+        tune(rb.Tracker(layers), gaussian(8), 5.0, start=layers(gaussian(8), 5.0))
     with pytest.raises(TypeError, match="got paper mode"):
         tune(rb.APSA.paper(), gaussian(8), 5.0)
 
