@@ -20,8 +20,8 @@ SETTLED = 10
 
 
 def main(steps: int = 350, depths: tuple[int, ...] = (1, 2, 3, 4, 6, 12), runs: int = 128) -> None:
-    to_train = SCENARIO.sample(runs, seed=1, slots=12, correlation=CORRELATION)
-    to_test = SCENARIO.sample(runs, seed=2, slots=40, correlation=CORRELATION)
+    to_train = SCENARIO.sample(runs, seed=61, slots=12, correlation=CORRELATION)
+    to_test = SCENARIO.sample(runs, seed=62, slots=40, correlation=CORRELATION)
     best = rb.JointMMF()(to_test, POWER).objective
 
     @torch.no_grad()
