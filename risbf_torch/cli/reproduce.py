@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 
 from risbf_torch.cli import common
-from risbf_torch.experiments.sweep import read_sweep
 from risbf_torch.io.config import find_config, shipped_configs
 
 DESCRIPTION = """\
@@ -32,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from risbf_torch.experiments.sweep import read_sweep
     from risbf_torch.sweeps import carry_out, planned
 
     paths = [find_config(name, "sweeps") for name in options.sweeps] or [*shipped_configs("sweeps").values()]

@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import jsonargparse
-
 from risbf_torch.engine.backends import stored_name
 from risbf_torch.estimates.outage import require_outage
 from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver, methods_for
@@ -289,6 +287,8 @@ def _method_name(own: Mapping[str, Any], name: Any) -> Any:
 
 def read_sweep(source: Path | Mapping[str, Any], solvers: Mapping[str, Any] | None = None) -> Sweep:
     """A sweep from its YAML file, or from the same settings as a dict. `solvers` are added to its own."""
+    import jsonargparse  # only here, so that the commands without a config start without it
+
     settings = read_config(source) if isinstance(source, Path) else in_lower_case(dict(source))
     try:
         if empty := [key for key, value in settings.items() if value is None]:

@@ -5,9 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.reader import ReaderError
-
 from risbf_torch.support.files import FileError, bundled, check_version, read_small
 
 VERSION = 1
@@ -43,6 +40,9 @@ def find_config(name: str, folder: str) -> Path:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The file's settings, less its `version`. It is read as YAML 1.2, in which `1e-13` is a number."""
+    from ruamel.yaml import YAML, YAMLError  # only here, so that the commands without a config start without it
+    from ruamel.yaml.reader import ReaderError
+
     text = _GAP.sub(lambda gap: gap[0].replace(_NO_BREAK, b" "), read_small(path))
     try:
         settings = YAML(typ="safe", pure=True).load(text)

@@ -19,6 +19,11 @@ def bundled(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
+def user_cache() -> Path:
+    """The user's folder for what the library keeps between runs."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "risbf_torch")
+
+
 def require_file(path: str | Path) -> Path:
     path = Path(path)
     if not path.is_file():

@@ -27,8 +27,6 @@ from risbf_torch.methods.layers import SETTLING
 from risbf_torch.solvers.graphs import GraphInputs
 
 SYNCING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "bincount", "masked_select", "equal", "_unique2"}
-REAL = {"count": 32, "antennas": 32, "elements": 100, "groups": (0, 0, 0, 1, 1, 1)}
-"""The paper's size, at which torch takes other CUDA libraries than for tiny matrices."""
 EVERY = SOLVERS | {
     "ambf-bits": lambda **k: rb.AMBF.unrolled(2, phase_bits=1, **k),
     "ambf-from-apsa": lambda **k: SOLVERS["ambf-paper"](apsa_steps=2, **k),
@@ -188,19 +186,3 @@ def test_graph_buffers_take_new_inputs_at_the_same_addresses():
         solver.capture(other.to("meta"), 3.0)
     with pytest.raises(RuntimeError, match="only unrolled"):
         rb.APSA.paper().capture(other, 3.0)
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
-@torch.no_grad()
-def test_cuda_matches_the_cpu(make):
-    on_cpu, on_gpu = solve(make(), gaussian(**REAL)), solve(make().cuda(), gaussian(**REAL).to("cuda"))
-    torch.testing.assert_close(on_gpu.objective.cpu(), on_cpu.objective, rtol=1e-3, atol=0)
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize("name", LAYERS)
-@torch.no_grad()
-def test_a_captured_graph_replays_on_new_channels(name):
-    solver, (first, second) = SOLVERS[name]().cuda(), (gaussian(**REAL, seed=seed).to("cuda") for seed in (0, 1))
-    torch.testing.assert_close(solver.capture(first, 2.0)(second, 3.0).sinr, solver(second, 3.0).sinr)

@@ -1,59 +1,38 @@
 """`risbf check`."""
 
 import argparse
-import functools
 import importlib.metadata
 import platform
-import time
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import sys
 
 import torch
 
 from risbf_torch import __version__
 from risbf_torch.call.solve import faults_unreported
 from risbf_torch.cli import common
-from risbf_torch.cli.check import cases
-from risbf_torch.cli.check.cases import POWER, TARGET, Case, called, plain
-from risbf_torch.cli.check.judging import CLOSE, NEAR, Leeway, Verdict, judged
+from risbf_torch.cli.check.checks import Check, Result, checks_of
+from risbf_torch.cli.check.judging import Verdict
+from risbf_torch.cli.check.progress import Progress
 from risbf_torch.engine.kernels import DeviceLostError, driver
-from risbf_torch.model.solution import Solution
-from risbf_torch.solvers.apsa import APSA
-from risbf_torch.solvers.base import Solver
-from risbf_torch.solvers.joint import JointMMF, JointQoS
+from risbf_torch.support.arguments import whole
 
 DESCRIPTION = """\
 Check that the library gives right answers on this machine or its GPU.
 
 It runs each kind of solve on the device, and compares the answer and the time
 with a reference on the CPU. Its last lines are what a bug report needs.
+Compiling the kernels takes minutes. Run the same command again to carry on
+a stopped check.
 
 Example:
 
   risbf check --device cuda
 """
 
-CPU = torch.device("cpu")
-
 COUNT = 37
 """Instances in each check: ten blocks on a GPU, of which the last is not full."""
 
-FULL_BATCH = {"cpu": 256, "cuda": 8192}
-"""Instances that keep a device busy, for its speed."""
-
-_ROW = "{:<28} {:<14} {:<32} {:>9} {:>9}  {}"
-
-
-class Result(NamedTuple):
-    verdict: Verdict
-    seconds: float  # of an instance
-    on_cpu: float | None = None  # the same for what it is compared with
-
-
-class Check(NamedTuple):
-    name: str
-    where: str
-    run: Callable[[], Result]
+_ROW = "{:<30} {:<14} {:<32} {:>9} {:>9}  {}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,32 +40,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--count", type=int, default=COUNT, metavar="N", help=f"the instances in each check (default {COUNT})"
     )
+    parser.add_argument("--restart", action="store_true", help="forget what a stopped check has found")
 
 
 def run(options: argparse.Namespace) -> None:
     device = common.usable_device(options.device)
-    machine = _versions(device)
-    print(*machine, "", _ROW.format("check", "back end", "found", "ms each", "CPU's ms", ""), sep="\n", flush=True)
-    checks = [*_solves(options.count, device), *_gradients(device), *_graphs(options.count, device), *_speeds(device)]
-    failed, speeds = [], []
-    for done, check in enumerate(checks, 1):
-        result, is_lost = _tried(check)
-        times = ("" if x is None or x != x else f"{x * 1e3:.3f}" for x in result[1:])
-        print(
-            _ROW.format(*check[:2], result.verdict.found, *times, "ok" if result.verdict.holds else "FAILED"),
-            flush=True,
-        )
-        if not result.verdict.holds:
-            failed.append(f"{check.name} ({check.where}): {result.verdict.found}")
-        elif check.name.startswith("speed"):
-            speeds.append(f"{check.name}: {result.verdict.found}")
+    machine, checks = _versions(device), checks_of(device, whole("--count", options.count))
+    progress = Progress((machine, device, options.count))
+    if options.restart:
+        progress.clear()
+    print(*machine, sep="\n")
+    if progress:
+        print(f"Carrying on: {len(progress)} results are from a stopped check. To forget them, add --restart.")
+    print("", _ROW.format("check", "back end", "found", "ms each", "CPU's ms", ""), sep="\n", flush=True)
+    try:
+        results = _results(checks, progress)
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command again to carry on.", file=sys.stderr)
+        raise
+    if len(results) == len(checks):
+        progress.clear()
+    _report(machine, device, checks, results)
+
+
+def _results(checks: list[Check], progress: Progress) -> list[Result]:
+    """Run and print the checks in turn, up to any that leaves the device unusable."""
+    results = []
+    for check in checks:
+        result, is_lost = progress.get(check), False
+        if result is None:
+            result, is_lost = _tried(check)
+            progress.add(check, result)
+        results.append(result)
+        found, holds = result.verdict
+        times = ("" if seconds is None else f"{seconds * 1e3:.3f}" for seconds in (result.seconds, result.on_cpu))
+        print(_ROW.format(check.name, check.where, found, *times, "ok" if holds else "FAILED"), flush=True)
         if is_lost:
-            failed.append(f"the device was lost, so {len(checks) - done} checks were not run")
             break
-    outcome = f"{len(failed)} faults in {len(checks)} checks" if failed else f"All {len(checks)} checks hold"
-    shown = failed[:5] + failed[5:][-1:]
-    print("", "For a report, paste these lines:", *machine, *speeds, f"{outcome} on {device}.", *shown, sep="\n")
-    if failed:
+    return results
+
+
+def _report(machine: list[str], device: torch.device, checks: list[Check], results: list[Result]) -> None:
+    """Print the lines for a bug report, and raise if any check has failed."""
+    verdicts = [(check, result.verdict) for check, result in zip(checks, results, strict=False)]
+    faults = [f"{check.name} ({check.where}): {found}" for check, (found, holds) in verdicts if not holds]
+    speeds = [f"{check.name}: {found}" for check, (found, holds) in verdicts if holds and "speed" in check.name]
+    outcome = f"{len(faults)} faults in {len(checks)} checks" if faults else f"All {len(checks)} checks hold"
+    print("", "For a report, paste these lines:", *machine, *speeds, f"{outcome} on {device}.", sep="\n")
+    for fault in faults[:5] + faults[5:][-1:]:
+        print(fault)
+    if left := len(checks) - len(results):
+        print(f"The device was lost, so {left} checks were not run. The same command carries on with them.")
+    if faults:
         raise RuntimeError(outcome)
 
 
@@ -115,93 +120,4 @@ def _tried(check: Check) -> tuple[Result, bool]:
             return check.run(), False
     except Exception as error:
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
-        return Result(Verdict(cause, False), torch.nan), isinstance(error, DeviceLostError) or driver.is_fatal(error)
-
-
-@torch.no_grad()
-def _timed(work: Callable[[], Solution]) -> tuple[Solution, float]:
-    """The answer on the CPU, and the seconds of an instance once the kernels are compiled."""
-    work().to(CPU)
-    start = time.perf_counter()
-    found = work().to(CPU)
-    return found, (time.perf_counter() - start) / found.power.numel()
-
-
-@functools.lru_cache(4)
-def _answer(case: Case, count: int, backend: str, device: torch.device) -> tuple[Solution, float]:
-    solver, channels = case.make(backend=backend).to(device), case.draw(count).to(device)
-    return _timed(lambda: case.call(solver, channels))
-
-
-def _compared(
-    case: Case, count: int, backend: str, device: torch.device, against: str | None, leeway: Leeway
-) -> Result:
-    """Judge a back end on a device, beside another on the CPU."""
-    expected, on_cpu = (None, None) if against is None else _answer(case, count, against, CPU)
-    found, seconds = _answer(case, count, backend, device)
-    return Result(judged(case.make(), case.draw(count), found, expected, leeway), seconds, on_cpu)
-
-
-def _solves(count: int, device: torch.device) -> Iterator[Check]:
-    def check(name: str, case: Case, backend: str, place: torch.device, against: str | None, leeway: Leeway) -> Check:
-        run = functools.partial(_compared, case, count, backend, place, against, leeway)
-        return Check(name, f"{backend}, {place}", run)
-
-    has_gpu = device.type == "cuda"
-    for name, case in cases.STEPS.items():
-        for backend, place in [("numba", CPU)] + [("torch", device), ("cuda", device)] * has_gpu:
-            yield check(name, case, backend, place, "torch", CLOSE)
-    for name, case in cases.SOLVES.items():
-        yield check(name, case, "cuda" if has_gpu else "numba", device, "numba" if has_gpu else None, case.leeway)
-
-
-def _gradients(device: torch.device) -> Iterator[Check]:
-    def check(solver: Solver) -> Result:
-        exact = plain(2).to(device, torch.complex128)
-        solver = solver.to(device).requires_grad_(False)
-
-        def loss(shift: torch.Tensor) -> torch.Tensor:
-            found = called(solver, exact.replace(direct=exact.direct + shift * exact.direct.roll(1, -1)))
-            return found.objective.log().sum()
-
-        shift = torch.zeros((), dtype=torch.float64, device=device, requires_grad=True)
-        start = time.perf_counter()
-        slope = torch.autograd.grad(loss(shift), shift)[0].item()
-        seconds = (time.perf_counter() - start) / len(exact)
-        step = shift.detach() + 1e-6
-        error = abs((loss(step) - loss(-step)).item() / 2e-6 / slope - 1)
-        return Result(Verdict(f"{error:.0e} from differences", error < 0.02), seconds)
-
-    solvers = {
-        "APSA, 3 layers": APSA.unrolled(3, backend="torch"),
-        "JointQoS": JointQoS(backend="torch", tolerance=1e-7),
-    }
-    for name, solver in solvers.items():
-        yield Check(f"gradient of {name}", f"torch, {device}", functools.partial(check, solver))
-
-
-def _graphs(count: int, device: torch.device) -> Iterator[Check]:
-    def check(backend: str) -> Result:
-        solver, channels = APSA.pretrained(backend=backend).to(device), plain(count)
-        moved = channels.to(device)
-        replay = solver.capture(moved[[*range(1, count), 0]], 2 * POWER, TARGET)
-        (expected, _), (found, seconds) = (
-            _timed(lambda: called(solver, moved)),
-            _timed(lambda: replay(moved, POWER, TARGET)),
-        )
-        return Result(judged(solver, channels, found, expected, CLOSE), seconds)
-
-    for backend in ("torch", "auto") if device.type == "cuda" else ():
-        yield Check("capture of APSA.pretrained", f"{backend}, {device}", functools.partial(check, backend))
-
-
-def _speeds(device: torch.device) -> Iterator[Check]:
-    def check(case: Case) -> Result:
-        count = FULL_BATCH[device.type]
-        verdict, seconds, _ = _compared(case, count, "auto", device, None, NEAR)
-        _, on_cpu = _answer(case, FULL_BATCH["cpu"], "auto", CPU)
-        speed = f"{1 / seconds:,.0f} a second" + f", {on_cpu / seconds:.1f} times the CPU" * (device != CPU)
-        return Result(verdict._replace(found=speed) if verdict.holds else verdict, seconds, on_cpu)
-
-    for name, make in (("APSA.pretrained", APSA.pretrained), ("JointMMF", JointMMF)):
-        yield Check(f"speed of {name}", f"auto, {device}", functools.partial(check, Case(make)))
+        return Result(Verdict(cause, False)), isinstance(error, DeviceLostError) or driver.is_fatal(error)

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from risbf_torch import surfaces, utilities
 from risbf_torch.cli.check.judging import CHAOTIC, NEAR, Leeway
+from risbf_torch.custom.design import Design
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.scenario import Scenario
@@ -15,8 +17,10 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver, solve_either
+from risbf_torch.solvers.custom import JointCustom
 from risbf_torch.solvers.joint import JointMMF, JointQoS, JointRate, JointUtility
 from risbf_torch.solvers.rate import RateLayers
+from risbf_torch.solvers.tracker import Tracker
 
 TARGET, POWER = 10.0, 0.01
 
@@ -26,7 +30,7 @@ def plain(count: int) -> Channels:
 
 
 def called(solver: Solver, channels: Channels, **named: Any) -> Solution:
-    if isinstance(solver, JointUtility):
+    if isinstance(solver, JointUtility | JointCustom):
         return solver(channels, POWER, **named)
     return solve_either(solver, channels, 1.0 if solver.objective.by_group else TARGET, POWER, **named)
 
@@ -40,6 +44,14 @@ def _layer_by_layer(layers: Any, channels: Channels) -> Solution:
     while state.layer < len(layers.schedule):
         state = layers.advance(state)
     return layers.finish(state)
+
+
+def _tracked(layers: Solver, slots: Channels) -> Solution:
+    return Tracker(layers)(slots, POWER, TARGET)
+
+
+def _smallest_sinr(design: Design) -> Tensor:
+    return design.sinr.log()
 
 
 def _cascades(count: int) -> Channels:
@@ -57,6 +69,7 @@ class Case(NamedTuple):
     draw: Callable[[int], Channels] = plain
     call: Callable[[Any, Channels], Solution] = called
     leeway: Leeway = NEAR  # of a whole solve
+    has_kernels: bool = True
 
 
 STEPS = {
@@ -69,6 +82,10 @@ STEPS = {
     "the lean step": Case(functools.partial(APSA.unrolled, 3), Scenario(group_sizes=(1,) * 8).sample),
     "limits, a curve and combiners": Case(
         functools.partial(APSA.unrolled, 3, surface=surfaces.Practical()), Scenario(user_antennas=2).sample, _limited
+    ),
+    "a surface with no kernel": Case(functools.partial(APSA.unrolled, 3, surface=surfaces.Connected(4))),
+    "tracking": Case(
+        functools.partial(APSA.unrolled, 1), functools.partial(Scenario().sample, slots=3, correlation=0.9), _tracked
     ),
     "double precision": Case(functools.partial(APSA.unrolled, 3), lambda count: plain(count).to(torch.cdouble)),
 }
@@ -88,6 +105,10 @@ SOLVES = {
     "shared_surface": Case(
         functools.partial(JointMMF, shared_surface=True), functools.partial(Scenario().sample, fadings=2)
     ),
+    "shared_power": Case(
+        functools.partial(JointRate, shared_surface=True, shared_power=True),
+        functools.partial(Scenario().sample, fadings=2),
+    ),
     "Practical": Case(functools.partial(JointMMF, surface=surfaces.Practical())),
     "States": Case(functools.partial(JointMMF, surface=surfaces.States([1, -1]))),
     "STAR": Case(functools.partial(JointMMF, surface=surfaces.STAR([False, True] * 3))),
@@ -96,9 +117,15 @@ SOLVES = {
     "two antennas a user": Case(JointMMF, Scenario(user_antennas=2).sample),
     "two streams a user": Case(JointRate, Scenario(group_sizes=(1, 1), user_antennas=2, streams=2).sample),
     "a large group": Case(JointMMF, Scenario(antennas=4, group_sizes=(100,)).sample, leeway=CHAOTIC),
+    "layers for a large group": Case(APSA.pretrained, Scenario(antennas=4, group_sizes=(100,)).sample, leeway=CHAOTIC),
     "an estimate": Case(JointQoS, Scenario(error_db=-15).sample),
     "outage": Case(functools.partial(JointMMF, outage=0.05), Scenario(error_db=-15).sample),
     "limits": Case(JointMMF, call=_limited),
     "a utility": Case(functools.partial(JointUtility, utilities.alpha_fairness)),
+    "JointCustom": Case(
+        functools.partial(JointCustom, _smallest_sinr, starts=1),
+        Scenario(antennas=4, ris=(4, 4), group_sizes=(1, 1)).sample,
+        has_kernels=False,
+    ),
 }
 """Whole solves, which rounding may lead to another local optimum. Every instance must be sound, and near the CPU's."""

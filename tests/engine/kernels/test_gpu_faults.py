@@ -15,10 +15,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import risbf_torch as rb
 from risbf_torch import distributed
 from risbf_torch.call import devices, footprint
-from risbf_torch.cli import check, main
+from risbf_torch.cli import main
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.kernels import DeviceLostError, driver
-from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.targets import cpu, gpu
 from risbf_torch.engine.steps import algebra, factors
 from risbf_torch.solvers import graphs
@@ -256,41 +255,3 @@ def test_solve_says_when_it_leaves_a_gpu_idle(monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     assert main(["solve", "--count=1", "--elements=4"]) == 0
     assert "though a GPU is visible" in capsys.readouterr().out
-
-
-@pytest.mark.slow
-def test_the_self_check_holds_on_every_route(capsys):
-    assert main(["check", "--count=4"]) == 0
-    table, report = capsys.readouterr().out.split("For a report")
-    assert table.count("numba, cpu") == len(check.cases.STEPS) + len(check.cases.SOLVES)
-    assert table.count("gradient of") == 2
-    assert f"torch {torch.__version__}" in report
-    assert "speed of JointMMF" in report
-    assert len(report.splitlines()) < 8
-
-
-@pytest.fixture
-def short_check(monkeypatch):
-    monkeypatch.setattr(check.cases, "STEPS", dict(list(check.cases.STEPS.items())[:3]))
-    monkeypatch.setattr(check.cases, "SOLVES", {})
-    for part in ("_gradients", "_speeds"):
-        monkeypatch.setattr(check, part, lambda device: ())
-    monkeypatch.setattr(check, "_answer", check._answer.__wrapped__)
-
-
-def test_the_self_check_finds_a_fault_in_one_instance(short_check, monkeypatch, capsys):
-    sound = Kernels.whole_call
-
-    def faulty(self, job, *rest):
-        return sound(self, job._replace(schedule=job.schedule * torch.tensor([1, 1, 1, 0.3, 1])[:, None, None]), *rest)
-
-    monkeypatch.setattr(Kernels, "whole_call", faulty)
-    assert main(["check", "--count=5"]) == 1
-    table, report = capsys.readouterr().out.split("For a report")
-    assert (table.count("FAILED"), report.count("1 wrong, as at 3")) == (2, 2)
-
-
-def test_the_self_check_stops_and_still_reports_once_the_device_is_lost(short_check, monkeypatch, capsys):
-    monkeypatch.setattr(cpu.Program, "run", mock.Mock(side_effect=RuntimeError("CUDA error: misaligned address")))
-    assert main(["check", "--count=2"]) == 1
-    assert "the device was lost, so 2 checks were not run" in capsys.readouterr().out

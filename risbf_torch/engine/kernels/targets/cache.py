@@ -23,7 +23,7 @@ import llvmlite
 import numba
 
 from risbf_torch.engine.kernels.simd import Kernel
-from risbf_torch.support.files import FileError, check_writable, write_atomically
+from risbf_torch.support.files import FileError, check_writable, user_cache, write_atomically
 
 _ENGINE = Path(__file__).parents[2]
 _IN_PACKAGE = _ENGINE / "kernels" / "__pycache__"
@@ -75,10 +75,7 @@ def _folders() -> list[Path]:
     own = f"kernels-{_short(_MAKERS)}"
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "risbf_torch", own)]
-    return [
-        _IN_PACKAGE / own,
-        Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "risbf_torch", own),
-    ]
+    return [_IN_PACKAGE / own, user_cache() / own]
 
 
 def _own_mark() -> str:
