@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import risbf_torch as rb
-from risbf_torch.experiments.measure import mean_and_margin, scores, timed
+from risbf_torch.measuring import mean_and_margin, scores, timed
 from risbf_torch.solvers.base import Solver
 
 TARGET, POWER = 10.0, 0.01

@@ -12,10 +12,10 @@ from common import POWER, TARGET, fastest, merit_db, options, peak_memory, signe
 
 import risbf_torch as rb
 from risbf_torch.baselines.external import ExternalSolver
-from risbf_torch.experiments import plots
-from risbf_torch.experiments.measure import mean_and_margin, warm_up
-from risbf_torch.experiments.methods import METHODS, make_solver
-from risbf_torch.experiments.report import style, write_csv
+from risbf_torch.catalogue.methods import METHODS, make_solver
+from risbf_torch.charts import plots
+from risbf_torch.measuring import mean_and_margin, warm_up
+from risbf_torch.sweeps.report import style, write_csv
 
 SLOW = ("direct-sca", "direct-ao")
 LIMITS = {

@@ -24,14 +24,13 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 import risbf_torch as rb
 from risbf_torch.call.footprint import bytes_for
-from risbf_torch.engine import batches
 from risbf_torch.engine.kernels import driver
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.targets import gpu
 from risbf_torch.engine.steps import algebra
 from risbf_torch.model import groups
 from risbf_torch.solvers.base import Solver, solve_either
-from risbf_torch.support import arguments
+from risbf_torch.support import arguments, batches
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import emulator

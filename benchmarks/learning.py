@@ -8,7 +8,7 @@ import torch
 from common import MODELS, POWER, fastest, merit_db, parts, table
 
 import risbf_torch as rb
-from risbf_torch.experiments.measure import mean_and_margin, timed
+from risbf_torch.measuring import mean_and_margin, timed
 from risbf_torch.schedules.checkpoint import read_shipped
 from risbf_torch.solvers.base import Solver
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 import risbf_torch as rb
-from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import BUDGET, Problem
+from risbf_torch.jobs.arguments import make_job
 from risbf_torch.methods.outer.descent import Probe, descend
 from risbf_torch.methods.rate_openings import aimed_reflections
 from risbf_torch.methods.soft_min import fairest_opening
 from risbf_torch.model.metrics import phasor, squared, total_power
-from risbf_torch.stages.job import make_job
+from risbf_torch.support.batches import joined, taken
 
 TOLERANCE, MOST_STEPS = 1e-4, 32
 """A descent ends once its steps gain less than this share. More steps would only keep a batch waiting for a few."""

@@ -13,7 +13,7 @@ from common import options, table
 from torch import Tensor
 
 import risbf_torch as rb
-from risbf_torch.experiments import plots
+from risbf_torch.charts import plots
 
 Design = Callable[[rb.Channels, float], tuple[Tensor, Tensor]]
 

@@ -17,7 +17,6 @@ from risbf_torch import subproblems, surfaces, utilities
 from risbf_torch.call.solve import SolverWarning
 from risbf_torch.call.stepping import LayerState
 from risbf_torch.custom.design import Design
-from risbf_torch.estimates.outage import outage
 from risbf_torch.gradients.smoothing import smoothed
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
@@ -25,6 +24,7 @@ from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.model.system import effective_channel, sinr
 from risbf_torch.model.units import from_db, from_dbm, to_db, to_dbm
+from risbf_torch.outages.outage import outage
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.custom import JointCustom

@@ -11,12 +11,13 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from risbf_torch.baselines.external import ExternalSolver
-from risbf_torch.experiments import plots
-from risbf_torch.experiments.curves import Curve, Scale, best_answers, gap_curves, mean_curve, merit
-from risbf_torch.experiments.diagnosis import diagnose, places, worst_instances
+from risbf_torch.charts import plots
+from risbf_torch.charts.curves import Curve, Scale, best_answers, gap_curves, mean_curve, merit
+from risbf_torch.charts.diagnosis import diagnose, places, worst_instances
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.objectives import CUSTOM, LEAST_POWER, MAX_MIN, OBJECTIVES, Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import CUSTOM, LEAST_POWER, MAX_MIN, OBJECTIVES
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import Solver

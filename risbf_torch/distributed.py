@@ -10,10 +10,10 @@ from torch.utils._pytree import tree_map_only
 
 from risbf_torch.call import solve as path
 from risbf_torch.call.route import band_size
+from risbf_torch.jobs.arguments import in_bands, rows
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
-from risbf_torch.stages.job import in_bands, rows
 
 __all__ = ["solve"]
 

@@ -8,6 +8,7 @@ import torch
 from risbf_torch.call.route import Recipe
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job
+from risbf_torch.jobs.arguments import with_schedule
 from risbf_torch.methods.ambf import PhasesAlone
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import total_power
@@ -15,7 +16,6 @@ from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.apsa import APSA
 from risbf_torch.solvers.base import MaxMinSolver
-from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.arguments import Array, Values, as_complex
 
 __all__ = ["maxmin_precoder", "maxmin_reflection", "qos_precoder"]

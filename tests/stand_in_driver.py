@@ -19,7 +19,7 @@ from support import gaussian, problem_of
 from risbf_torch.engine.kernels import KernelError, driver
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.targets import gpu
-from risbf_torch.stages.job import make_job
+from risbf_torch.jobs.arguments import make_job
 
 SHIM = """
 void *(*find)(const char *);

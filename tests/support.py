@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import risbf_torch as rb
 from risbf_torch.call.solve import faults_unreported
 from risbf_torch.engine.loops import normalise
+from risbf_torch.jobs.arguments import make_job
 from risbf_torch.solvers.base import solve_either
-from risbf_torch.stages.job import make_job
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent

@@ -14,10 +14,10 @@ from risbf_torch.call.route import Recipe
 from risbf_torch.engine.problem import Job, Point, Problem, Run
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.gradients.attach import NO_GRADIENTS
+from risbf_torch.jobs.arguments import with_schedule
 from risbf_torch.methods.method import Loops, Method, State
 from risbf_torch.model.metrics import squared
 from risbf_torch.solvers.base import Solver
-from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.warning import warn
 
 

@@ -7,7 +7,7 @@ import scipy.optimize
 
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure
 from risbf_torch.engine.problem import BUDGET
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 from risbf_torch.solvers.base import MaxMinSolver, QoSSolver, RateSolver
 from risbf_torch.support.arguments import one_of, whole
 

@@ -11,11 +11,11 @@ from torch import Tensor
 from risbf_torch.baselines.external import Answer, ExternalSolver, Instance, SolverFailure, import_cvxpy, solve_convex
 from risbf_torch.engine import loops
 from risbf_torch.engine.problem import BUDGET
+from risbf_torch.jobs.arguments import chunks, make_job
+from risbf_torch.jobs.inputs import cleaned, for_engine
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Status
 from risbf_torch.solvers.base import MaxMinSolver, QoSSolver
-from risbf_torch.stages.inputs import cleaned, for_engine
-from risbf_torch.stages.job import chunks, make_job
 from risbf_torch.support.arguments import Array, Values, whole
 
 MOST_ELEMENTS = 200

@@ -10,15 +10,15 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.call.route import Route
 from risbf_torch.call.run import Scaled, outcome_of, scale, scores_of
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import finite, keep, known_finite
-from risbf_torch.engine.derivatives import guarded
 from risbf_torch.engine.problem import Job, Mode, Problem
 from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.jobs.arguments import overridden
+from risbf_torch.jobs.inputs import in_unit
+from risbf_torch.jobs.results import Outcome, blanked, without_element
 from risbf_torch.methods.method import State, Stepwise, finished_run
 from risbf_torch.model.solution import Status
-from risbf_torch.stages.inputs import in_unit
-from risbf_torch.stages.job import overridden
-from risbf_torch.stages.results import Outcome, blanked, without_element
+from risbf_torch.support.batches import finite, keep, known_finite
+from risbf_torch.support.derivatives import guarded
 from risbf_torch.support.transforms import is_differentiated
 
 Key = TypeVar("Key")

@@ -4,10 +4,10 @@ import dataclasses
 
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.metric import MANY_GROUPS
-from risbf_torch.methods.crowds import CrowdJoint
 from risbf_torch.methods.joint import Joint
+from risbf_torch.methods.large_groups import CrowdJoint
 from risbf_torch.methods.rate_openings import AIMED
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 
 OPENINGS_A_RIVAL, MOST_OPENINGS = 2, 64
 """The openings for each ordered pair of users in one group, over the antennas; and their limit. Local optima grow in

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from risbf_torch.call.route import Route
 from risbf_torch.call.trial import Trial
-from risbf_torch.engine.batches import keep
-from risbf_torch.engine.derivatives import with_derivative_of, without_derivative
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.gradients.attach import moving_as, with_gradients
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.methods.joint import Joint
 from risbf_torch.model.solution import Solution
 from risbf_torch.rounds.estimates import without_error
-from risbf_torch.stages.results import Outcome
+from risbf_torch.support.batches import keep
+from risbf_torch.support.derivatives import with_derivative_of, without_derivative
 from risbf_torch.support.transforms import as_constant, is_differentiated
 
 

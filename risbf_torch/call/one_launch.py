@@ -10,11 +10,11 @@ from torch import Tensor
 from risbf_torch.call.route import Route
 from risbf_torch.engine import loops
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import known_finite, known_true
 from risbf_torch.engine.problem import Job
+from risbf_torch.jobs.inputs import first_phases
+from risbf_torch.jobs.results import Outcome, concluded
 from risbf_torch.methods.layers import Layers
-from risbf_torch.stages.inputs import first_phases
-from risbf_torch.stages.results import Outcome, concluded
+from risbf_torch.support.batches import known_finite, known_true
 
 if TYPE_CHECKING:
     from risbf_torch.engine.kernels.backend import Kernels, WholeCall

@@ -7,23 +7,24 @@ from risbf_torch.call import effort
 from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.working_set import has_working_set
-from risbf_torch.estimates.outage import require_outage_model
 from risbf_torch.gradients.attach import IMPLICIT, THROUGH_STEPS, GradientRule
-from risbf_torch.methods.crowds import CrowdJoint, CrowdLayers, suits_fair_openings
 from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.joint import Joint
+from risbf_torch.methods.large_groups import CrowdJoint, CrowdLayers, suits_fair_openings
 from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Method
 from risbf_torch.methods.outer.loop import OuterLoop
 from risbf_torch.methods.outer.loss import LOOSENESS
 from risbf_torch.model.surface import Surface, has_choices, is_amplifying
-from risbf_torch.objectives import SUM_RATE, Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import SUM_RATE
+from risbf_torch.objectives.utility import Utility
+from risbf_torch.outages.outage import require_outage_model
 from risbf_torch.rounds.bisection import Bisection
 from risbf_torch.rounds.estimates import TwoRounds, UntilSettled
 from risbf_torch.rounds.loop import Rounds
 from risbf_torch.rounds.utility import ForUtility
 from risbf_torch.rounds.water_filling import WaterFilling
-from risbf_torch.utility import Utility
 
 WIDE_BAND = 2**21
 """Channels × elements², from which a shared surface goes to the outer loop.

@@ -12,20 +12,20 @@ from risbf_torch.call.route import Route, surface_band
 from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import known_true, replaced, taken
 from risbf_torch.engine.curves import delayed
 from risbf_torch.engine.kernels import KernelError
 from risbf_torch.engine.problem import Job, Mode, Point, Run
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.jobs.arguments import overridden
+from risbf_torch.jobs.inputs import for_engine, for_outer_loop, sharing_surface, without_silent_start
+from risbf_torch.jobs.models import within_surface_limit
+from risbf_torch.jobs.results import Outcome, blanked, concluded
+from risbf_torch.jobs.scoring import score
 from risbf_torch.methods.method import Brief, Inputs, better_run, run_through
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 from risbf_torch.rounds.estimates import with_error_as_noise
-from risbf_torch.stages.inputs import for_engine, for_outer_loop, sharing_surface, without_silent_start
-from risbf_torch.stages.job import overridden
-from risbf_torch.stages.models import within_surface_limit
-from risbf_torch.stages.results import Outcome, blanked, concluded
-from risbf_torch.stages.scoring import score
+from risbf_torch.support.batches import known_true, replaced, taken
 
 Result = TypeVar("Result")
 

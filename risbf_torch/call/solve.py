@@ -15,17 +15,17 @@ from risbf_torch.call.route import Recipe, Route, choose_route
 from risbf_torch.call.trial import Trial, as_route_takes
 from risbf_torch.custom.answers import with_gradient
 from risbf_torch.custom.method import Multipliers
-from risbf_torch.engine.batches import choose
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
-from risbf_torch.gradients.blurred import is_blurred
+from risbf_torch.gradients.unreliable import is_blurred
+from risbf_torch.jobs.arguments import chunks
+from risbf_torch.jobs.high_snr import CLEAR, OUTER_CEILING, warn_of_lost_gradients, with_deeper_nulls
+from risbf_torch.jobs.inputs import cleaned, first_phases, on_grid
+from risbf_torch.jobs.results import Outcome, with_stalls_flagged, without_element
 from risbf_torch.model.solution import Solution, Status
 from risbf_torch.rounds.water_filling import WaterFilling
-from risbf_torch.stages.high_snr import CLEAR, OUTER_CEILING, warn_of_lost_gradients, with_deeper_nulls
-from risbf_torch.stages.inputs import cleaned, first_phases, on_grid
-from risbf_torch.stages.job import chunks
-from risbf_torch.stages.results import Outcome, with_stalls_flagged, without_element
+from risbf_torch.support.batches import choose
 from risbf_torch.support.transforms import as_constant, in_numpy, is_differentiated, is_mapped
 from risbf_torch.support.warning import warn
 

@@ -18,14 +18,14 @@ from risbf_torch.call.route import Recipe, Route, choose_route
 from risbf_torch.call.run import on_backend
 from risbf_torch.call.solve import as_solution, cleaned_chunks, completed
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import detached, joined
 from risbf_torch.engine.problem import Job, Mode
 from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.jobs.arguments import on_batch, reflection_axes, rows_of
 from risbf_torch.methods.method import Method
 from risbf_torch.model.solution import Solution
-from risbf_torch.objectives import Objective
-from risbf_torch.stages.job import on_batch, reflection_axes, rows_of
+from risbf_torch.objectives.base import Objective
 from risbf_torch.support.arguments import Array, as_complex, within
+from risbf_torch.support.batches import detached, joined
 from risbf_torch.support.transforms import Record, as_constant, eager, is_differentiated, may_be_forward, tensors_in
 from risbf_torch.support.warning import warn
 

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from risbf_torch.call.route import Route, route_for
 from risbf_torch.call.run import run_method
-from risbf_torch.engine.batches import choose, replaced, taken
 from risbf_torch.engine.curves import begun_as
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import UNSERVED
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.rounds.loop import in_rounds
-from risbf_torch.stages.results import Outcome
+from risbf_torch.support.batches import choose, replaced, taken
 
 
 class Trial(NamedTuple):

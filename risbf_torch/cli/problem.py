@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from risbf_torch.catalogue.problems import PROBLEMS, SETTINGS, described, objective_for
 from risbf_torch.cli import common
-from risbf_torch.experiments.problems import PROBLEMS, SETTINGS, described, objective_for
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.units import from_db, to_dbm
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.utility import Utility
 from risbf_torch.support.arguments import flag
-from risbf_torch.utility import Utility
 
 
 class Call(NamedTuple):

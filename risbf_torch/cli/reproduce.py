@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from risbf_torch.experiments.sweep import read_sweep
     from risbf_torch.sweeps import carry_out, planned
+    from risbf_torch.sweeps.settings import read_sweep
 
     paths = [find_config(name, "sweeps") for name in options.sweeps] or [*shipped_configs("sweeps").values()]
     sweeps = {path.stem: read_sweep(path) for path in paths}

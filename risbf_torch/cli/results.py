@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from risbf_torch.catalogue.methods import METHODS, WITH_LAYERS
 from risbf_torch.cli import common
 from risbf_torch.engine.problem import Job
-from risbf_torch.experiments.measure import mean_and_margin, scores
-from risbf_torch.experiments.methods import METHODS, WITH_LAYERS
+from risbf_torch.measuring import mean_and_margin, scores
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 from risbf_torch.solvers.base import Solver
 
 _FULL = 0.99
@@ -88,7 +88,7 @@ def write_views(
     solution: Solution,
 ) -> None:
     if options.plot:
-        from risbf_torch.experiments import plots
+        from risbf_torch.charts import plots
 
         plots.save_figure(plots.convergence({METHODS[method].label: solution}, solver.objective), options.plot)
     if options.tensorboard:

@@ -16,12 +16,12 @@ import torch
 from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
 from risbf_torch.cli import common, instances, problem
-from risbf_torch.experiments.measure import scores
 from risbf_torch.io.sets.folder import SetFolder
 from risbf_torch.io.sets.records import as_records, with_fixed_phases
+from risbf_torch.measuring import scores
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution, Status
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 from risbf_torch.solvers.base import Solver
 from risbf_torch.support.arguments import flag
 from risbf_torch.support.console import progress_bar

@@ -16,12 +16,12 @@ from risbf_torch import distributed, io
 from risbf_torch.call.footprint import bytes_for
 from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import faults_unreported
+from risbf_torch.catalogue.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver
+from risbf_torch.catalogue.problems import described
 from risbf_torch.cli import common, instances, problem, results, sets, surface
 from risbf_torch.engine.phases import random_phases
-from risbf_torch.experiments.measure import warm_up, worst_outages
-from risbf_torch.experiments.methods import METHODS, ON_ANY_SURFACE, WITH_LAYERS, make_solver
-from risbf_torch.experiments.problems import described
 from risbf_torch.io.native import check_suffix
+from risbf_torch.measuring import warm_up, worst_outages
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
@@ -265,7 +265,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
             )
         check_writable(options.tune, inputs)
     if options.plot:
-        from risbf_torch.experiments.plots import check_picture_name
+        from risbf_torch.charts.plots import check_picture_name
 
         check_picture_name(options.plot)
         check_writable(options.plot, inputs)

@@ -10,15 +10,15 @@ from risbf_torch.custom.coordinates import Coordinates, beamformers_of, variable
 from risbf_torch.custom.design import Functions, Link
 from risbf_torch.custom.lagrangian import HUGE, Rows, limit_count, values_at
 from risbf_torch.custom.rounds import Iterate
-from risbf_torch.engine.batches import choose, detached, keep, taken
-from risbf_torch.engine.derivatives import first_order, with_derivative_of
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.scaling import Scored
+from risbf_torch.jobs.models import within_surface_limit
+from risbf_torch.jobs.results import Outcome
+from risbf_torch.jobs.scoring import score
 from risbf_torch.model.surface import nearest_choice
-from risbf_torch.objectives import MAX_MIN
-from risbf_torch.stages.models import within_surface_limit
-from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import score
+from risbf_torch.objectives.built_in import MAX_MIN
+from risbf_torch.support.batches import choose, detached, keep, taken
+from risbf_torch.support.derivatives import first_order, with_derivative_of
 from risbf_torch.support.transforms import is_differentiated, is_mapped, may_be_forward
 
 SLACK = 10

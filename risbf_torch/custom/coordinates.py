@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from risbf_torch.custom.design import Design, Link
-from risbf_torch.engine.batches import detached, keep
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import back_substitute, cholesky, forward_substitute, identity
 from risbf_torch.model.metrics import squared, total_power
+from risbf_torch.support.batches import detached, keep
 from risbf_torch.support.transforms import is_differentiated
 from risbf_torch.surfaces.common import as_values
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from risbf_torch.custom.design import Design, Functions, refuse
-from risbf_torch.engine.batches import finite
 from risbf_torch.engine.problem import Job
 from risbf_torch.model.metrics import squared
+from risbf_torch.support.batches import finite
 
 
 def examined(

@@ -8,11 +8,11 @@ from torch.nn.functional import pad
 
 from risbf_torch.custom.coordinates import Coordinates
 from risbf_torch.custom.design import Design, Functions, refuse
-from risbf_torch.engine.batches import finite, known_finite
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job
 from risbf_torch.model.limits import UNLIMITED
 from risbf_torch.model.metrics import squared
+from risbf_torch.support.batches import finite, known_finite
 
 HUGE, FLAT = 1e60, 1e-60
 """They stand for an infinite value, so that differences are finite; and for the scale of a function that is flat."""

@@ -16,19 +16,19 @@ from risbf_torch.custom.examine import examined
 from risbf_torch.custom.lagrangian import Rows, limit_count
 from risbf_torch.custom.rounds import MOST_PENALTY, Iterate, next_round
 from risbf_torch.custom.starts import opening
-from risbf_torch.engine.batches import joined, keep, replaced, taken
 from risbf_torch.engine.curves import Curves
-from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.problem import Job, Point, Run
+from risbf_torch.jobs.inputs import has_paths
+from risbf_torch.jobs.results import Outcome, concluded
+from risbf_torch.jobs.scoring import score
 from risbf_torch.methods.method import Method
 from risbf_torch.methods.outer.choices import HELD_SHARES, nearest_share
 from risbf_torch.methods.outer.loop import with_own_gradients
 from risbf_torch.model.solution import Status
 from risbf_torch.model.surface import Ideal
-from risbf_torch.objectives import MAX_MIN
-from risbf_torch.stages.inputs import has_paths
-from risbf_torch.stages.results import Outcome, concluded
-from risbf_torch.stages.scoring import score
+from risbf_torch.objectives.built_in import MAX_MIN
+from risbf_torch.support.batches import joined, keep, replaced, taken
 from risbf_torch.support.constants import constant
 
 STARTS, OPENINGS_A_START = 2, 4

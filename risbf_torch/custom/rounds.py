@@ -8,11 +8,11 @@ from torch import Tensor
 from risbf_torch.custom.coordinates import Coordinates, Variables, normalised
 from risbf_torch.custom.design import Functions
 from risbf_torch.custom.lagrangian import Augmented, Rows, Scales, limit_count, scales_at, values_at
-from risbf_torch.engine.batches import choose, detached, finite, keep
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.surface import floored_curvature
 from risbf_torch.methods.outer.descent import Probe, descend
 from risbf_torch.model.metrics import squared
+from risbf_torch.support.batches import choose, detached, finite, keep
 
 FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 30.0, 4.0, 1e8
 """The penalty ρ on functions of the scale 1. Under about 10, the multipliers of several terms swing."""

@@ -5,16 +5,16 @@ from torch import Tensor
 
 from risbf_torch.custom.coordinates import Variables, may_send, normalised, reflection_of, variables_of
 from risbf_torch.custom.design import Link
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.starts import UNDER_TOP, first_combiners
 from risbf_torch.engine.steps.algebra import covariance_inverse
+from risbf_torch.jobs.amplification import even_gain, mean_gain
 from risbf_torch.model.metrics import squared, total_power
 from risbf_torch.model.surface import dimmed, is_amplifying
 from risbf_torch.model.system import combined
-from risbf_torch.stages.amplification import even_gain, mean_gain
+from risbf_torch.support.batches import keep
 
 FAINT, STIRRED = 1e-2, 0.3
 """The amplitude of the random part in the beams: at least, since 0 has no gradient; and in every other opening."""

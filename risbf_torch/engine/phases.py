@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.settings import TINY
 from risbf_torch.model.metrics import squared
 from risbf_torch.support.constants import made_once
+from risbf_torch.support.derivatives import with_derivative_of
 from risbf_torch.support.transforms import is_differentiated
 
 

@@ -23,7 +23,7 @@ Other = TypeVar("Other")
 
 
 class Goal(enum.IntEnum):
-    """What the steps optimise. `risbf_torch.objectives` has all else that differs between these."""
+    """What the steps optimise. `risbf_torch.objectives.built_in` has all else that differs between these."""
 
     POWER = 0  # the least power that meets the targets
     MARGIN = 1  # the largest smallest SINR / weight within the budget

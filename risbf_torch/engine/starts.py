@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
 from risbf_torch.engine.problem import BUDGET, Point, Problem
 from risbf_torch.engine.settings import TINY
@@ -11,6 +10,7 @@ from risbf_torch.engine.steps.view import drawn_by
 from risbf_torch.model.metrics import phasor, total_power
 from risbf_torch.model.surface import dimmed, has_choices, nearest_choice
 from risbf_torch.support.constants import made_once
+from risbf_torch.support.derivatives import with_derivative_of
 
 UNDER_TOP = 0.9
 """An amplifying surface starts at this share of an amplitude, since one that is at its top has no gradient."""

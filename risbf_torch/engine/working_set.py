@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import choose, replaced, taken
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.balance import ABSENT, log_margins
 from risbf_torch.engine.steps.iterate import assess
 from risbf_torch.model.metrics import squared
+from risbf_torch.support.batches import choose, replaced, taken
 
 USERS_A_WEIGHT, FEWEST_USERS = 4, 64
 """A working set has this many users for each entry of the precoder, and no fewer than that."""

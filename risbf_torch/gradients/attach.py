@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from risbf_torch.engine.batches import finite, keep
-from risbf_torch.engine.derivatives import first_order, with_derivative_of
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import Aim, Job, Mode
 from risbf_torch.engine.settings import TINY
@@ -17,11 +15,13 @@ from risbf_torch.gradients.closing import after_steps, after_steps_under_model
 from risbf_torch.gradients.envelope import Move, Optimum, UnitAnswer, objective_change
 from risbf_torch.gradients.implicit import implicitly
 from risbf_torch.gradients.limits import planned_power, priced_at
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.model.metrics import has_fast_products, total_power
 from risbf_torch.model.solution import Status
 from risbf_torch.model.system import Reception
-from risbf_torch.objectives import Objective
-from risbf_torch.stages.results import Outcome
+from risbf_torch.objectives.base import Objective
+from risbf_torch.support.batches import finite, keep
+from risbf_torch.support.derivatives import first_order, with_derivative_of
 
 
 class GradientRule(NamedTuple):

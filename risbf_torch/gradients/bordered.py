@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import identity, solve
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.support.batches import finite, keep
 
 DEGENERATE = 1e9
 """The condition number, after scaling, from which the system counts as singular."""

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from risbf_torch.engine import loops
-from risbf_torch.engine.batches import detached, keep
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import BUDGET, Aim, Job, Mode, Point, Problem
 from risbf_torch.engine.settings import TINY
@@ -16,11 +15,12 @@ from risbf_torch.engine.starts import reflection_of
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.engine.working_set import has_working_set, on_working_set
 from risbf_torch.gradients.envelope import Movement, UnitAnswer
+from risbf_torch.jobs.inputs import for_engine, sharing_surface, with_stand_ins
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Status
 from risbf_torch.model.surface import has_choices, is_diagonal
-from risbf_torch.objectives import Objective
-from risbf_torch.stages.inputs import for_engine, sharing_surface, with_stand_ins
+from risbf_torch.objectives.base import Objective
+from risbf_torch.support.batches import detached, keep
 from risbf_torch.support.constants import constant
 
 

@@ -15,7 +15,7 @@ from risbf_torch.engine.working_set import working_size
 from risbf_torch.gradients.limits import Priced
 from risbf_torch.model.metrics import exact_product, squared
 from risbf_torch.model.system import Spent, System
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 from risbf_torch.support.transforms import is_differentiated
 
 

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import detached
 from risbf_torch.engine.problem import Aim, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import identity, times
@@ -24,7 +23,8 @@ from risbf_torch.engine.steps.sharing import Band, weigh_channels
 from risbf_torch.engine.steps.surface import as_rows, real_blocks
 from risbf_torch.gradients.bordered import Bordered, solve_bordered
 from risbf_torch.gradients.envelope import Movement, UnitAnswer
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.support.batches import detached
 
 SWITCHED_OFF = 1e-6
 """A user with less of the shares is inactive, and in the sum rate a group with less keeps its beam."""

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.prices import LEAST_PRICE, water_levels
-from risbf_torch.stages.results import Outcome
+from risbf_torch.jobs.results import Outcome
+from risbf_torch.support.batches import keep
 
 
 class Priced(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.support.arguments import positive
+from risbf_torch.support.derivatives import with_derivative_of
 
 
 def smoothed(

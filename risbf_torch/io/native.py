@@ -11,13 +11,13 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from risbf_torch.estimates.outage import require_outage
 from risbf_torch.io.formats import list_variables
 from risbf_torch.io.variables import Variable
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, require_surface
+from risbf_torch.outages.outage import require_outage
 from risbf_torch.support.arguments import Values, as_tensor
 from risbf_torch.support.files import FileError, check_version, write_atomically
 from risbf_torch.surfaces.records import from_record, to_record

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from risbf_torch.engine.batches import joined
 from risbf_torch.io.variables import Box
 from risbf_torch.model.channels import Channels
+from risbf_torch.support.batches import joined
 
 
 class StoredChannels(NamedTuple):

@@ -11,11 +11,11 @@ from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Run
 from risbf_torch.engine.settings import TINY, UNMET, Alternation, Rule
 from risbf_torch.engine.steps.psa import project_to_disc
+from risbf_torch.jobs.arguments import with_schedule
 from risbf_torch.methods.apsa import PUBLISHED, PaperAPSA
 from risbf_torch.methods.method import Inputs, Loops, Method, State, Stepwise, higher_scoring, run_through
 from risbf_torch.model.metrics import total_power
-from risbf_torch.objectives import MAX_MIN
-from risbf_torch.stages.job import with_schedule
+from risbf_torch.objectives.built_in import MAX_MIN
 from risbf_torch.support.arguments import on_device
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Point, Run
 from risbf_torch.engine.settings import Rule
@@ -14,6 +13,7 @@ from risbf_torch.engine.steps.psa import budget_scale, project_to_disc, weighted
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights, nearest_weights
 from risbf_torch.methods.method import Inputs, Loops, Method, State, Stepwise, higher_scoring
 from risbf_torch.model.metrics import total_power
+from risbf_torch.support.batches import keep
 
 PUBLISHED = {"phase_step": 1.5, "weight_step": 1.5, "rho": 1.0}
 """The paper's two α̃ and its ρ̃, in the order of the schedule's columns."""

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import finite, joined, keep, taken
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import Job, Point, Problem, Run
 from risbf_torch.engine.settings import TINY
@@ -21,6 +20,7 @@ from risbf_torch.engine.steps.algebra import back_substitute, cholesky, diagonal
 from risbf_torch.engine.steps.factors import eigen
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.engine.steps.surface import floored_curvature
+from risbf_torch.jobs.inputs import first_phases
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.outer.descent import Probe, descend
@@ -28,7 +28,7 @@ from risbf_torch.methods.outer.loss import LOOSENESS
 from risbf_torch.methods.rate_openings import aimed_reflections, crowd_antennas, greedy_selection
 from risbf_torch.model.metrics import by_feed, phasor, squared, total_power
 from risbf_torch.model.system import System, combined
-from risbf_torch.stages.inputs import first_phases
+from risbf_torch.support.batches import finite, joined, keep, taken
 from risbf_torch.surfaces.common import as_parameters, as_values
 
 RACE_STEPS = 16

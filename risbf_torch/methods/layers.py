@@ -6,7 +6,6 @@ import functools
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import detached
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
 from risbf_torch.engine.starts import cold_start, is_on_grid, reflection_of, rounded, setting_of
@@ -19,6 +18,7 @@ from risbf_torch.methods.method import Inputs, State, Stepwise, better_run
 from risbf_torch.methods.rate_openings import aimed_openings
 from risbf_torch.methods.waking import with_groups_woken
 from risbf_torch.model.metrics import squared
+from risbf_torch.support.batches import detached
 from risbf_torch.support.constants import constant
 
 BEAM_LAYERS = 12

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risbf_torch.engine.backends import Backend
-from risbf_torch.engine.batches import choose
 from risbf_torch.engine.curves import begun_as, delayed, with_steps
 from risbf_torch.engine.problem import Aim, Job, Mode, Point, Run
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.support.batches import choose
 
 End = TypeVar("End")
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import BUDGET, Point, Problem
 from risbf_torch.engine.settings import TINY
@@ -17,6 +16,7 @@ from risbf_torch.engine.steps.balance import ABSENT
 from risbf_torch.engine.steps.row import UNTRAINED
 from risbf_torch.engine.steps.surface import floored_curvature, rotate
 from risbf_torch.model.metrics import exact_product, squared
+from risbf_torch.support.batches import choose
 
 SHARPNESS = 0.1, 30.0
 """The factor on the log margins in the soft minimum, at the first step and at the last."""

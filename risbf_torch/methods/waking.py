@@ -7,7 +7,6 @@ cheap. Here each such group is offered its best beam, and pays for the power and
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import known_true
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
 from risbf_torch.engine.settings import TINY
@@ -15,6 +14,7 @@ from risbf_torch.engine.steps.algebra import covariance_inverse, diagonal, times
 from risbf_torch.engine.steps.balance import group_levels, log_margins, pools_of
 from risbf_torch.engine.steps.view import view_at
 from risbf_torch.model.metrics import squared, total_power
+from risbf_torch.support.batches import known_true
 
 ASLEEP = 1e-2
 """A group is off if its SINR is under this share of the best group's, and of 1."""

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
-from risbf_torch.rounds.aims import LONGEST_WANTED, Aims, off_level, plane_at
+from risbf_torch.objectives.utility import Slopes, Utility, least_by_group, refuse_utility
 from risbf_torch.rounds.damping import Damped
-from risbf_torch.rounds.pace import SLOWEST, SLOWEST_UNDER_LIMITS
-from risbf_torch.rounds.reading import Reading
-from risbf_torch.utility import Slopes, Utility, least_by_group, refuse_utility
+from risbf_torch.rounds.measurement import Reading
+from risbf_torch.rounds.rprop import SLOWEST, SLOWEST_UNDER_LIMITS
+from risbf_torch.rounds.targets import LONGEST_WANTED, Aims, off_level, plane_at
+from risbf_torch.support.batches import keep
 
 MARGIN = 1e-3
 """The share by which the rounds aim over the floors, which no scaling of the answer can mend afterwards."""

@@ -12,13 +12,14 @@ from risbf_torch.engine.problem import BUDGET, Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.psa import weakest_user, weighted_precoder
 from risbf_torch.engine.steps.structure import asymptotic_basis, equalised_weights
+from risbf_torch.jobs.inputs import for_engine, sharing_surface
+from risbf_torch.jobs.results import Outcome
+from risbf_torch.jobs.scoring import score
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Status
-from risbf_torch.objectives import LEAST_POWER, MAX_MIN, Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import LEAST_POWER, MAX_MIN
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
-from risbf_torch.stages.inputs import for_engine, sharing_surface
-from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import score
 
 CLOSED = 0.025
 """The width, in the logarithm of the SINR, at which the bisection has converged: about 0.1 dB."""

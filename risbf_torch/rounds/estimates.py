@@ -10,22 +10,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, finite, keep
-from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
-from risbf_torch.estimates.outage import Hearing
 from risbf_torch.gradients.attach import GradientRule
 from risbf_torch.gradients.limits import planned_power, priced_at
+from risbf_torch.jobs.results import Outcome
+from risbf_torch.jobs.scoring import OUTAGE_MARGIN, Outage, score
 from risbf_torch.methods.method import Brief
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
-from risbf_torch.objectives import LEAST_POWER, Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import LEAST_POWER
+from risbf_torch.outages.outage import Hearing
 from risbf_torch.rounds.damping import Damped
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
-from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import OUTAGE_MARGIN, Outage, score
+from risbf_torch.support.batches import choose, finite, keep
+from risbf_torch.support.derivatives import with_derivative_of
 
 MOST_ROUNDS = 30
 
@@ -73,7 +74,7 @@ def error_share(job: Job, appraisal: Appraisal, outcome: Outcome) -> Tensor:
 def appraise(
     job: Job, objective: Objective, found: Point, outage: Outage | None, rough: float | None = None
 ) -> Appraisal:
-    """What a `cleaned` job's error does to some beamformers. `rough` is that of `estimates.roots.reaching`."""
+    """What a `cleaned` job's error does to some beamformers. `rough` is that of `outages.roots.reaching`."""
     reflection, precoder, *_ = found
     assert precoder is not None
     system = job.system().double()

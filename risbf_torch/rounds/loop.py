@@ -6,18 +6,18 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, keep, known_true
 from risbf_torch.engine.curves import delayed
-from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.problem import Job, Point, Run
 from risbf_torch.engine.settings import UNSERVED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.gradients.attach import GradientRule, with_gradients
+from risbf_torch.jobs.results import Outcome, concluded
+from risbf_torch.jobs.scoring import score
 from risbf_torch.methods.method import Brief, at_full_length, better_run
 from risbf_torch.model.solution import Status
-from risbf_torch.objectives import Objective
-from risbf_torch.stages.results import Outcome, concluded
-from risbf_torch.stages.scoring import score
+from risbf_torch.objectives.base import Objective
+from risbf_torch.support.batches import choose, keep, known_true
 
 
 class SolvePlain(Protocol):

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, finite, keep
-from risbf_torch.engine.derivatives import with_derivative_of
 from risbf_torch.engine.problem import Job, Point
 from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.algebra import times
@@ -20,19 +18,22 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.gradients.limits import planned_power
+from risbf_torch.jobs.results import Outcome
+from risbf_torch.jobs.scoring import Outage, score
 from risbf_torch.methods.method import Brief
 from risbf_torch.model.solution import Status
-from risbf_torch.objectives import MAX_MIN, SUM_RATE, Objective
-from risbf_torch.rounds.aims import OFF
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import MAX_MIN, SUM_RATE
+from risbf_torch.objectives.utility import Utility, least_by_group, refuse_utility
 from risbf_torch.rounds.ascent import MARGIN, Terms, next_aims, shortfall
 from risbf_torch.rounds.estimates import appraise, with_error_as_noise
-from risbf_torch.rounds.first_aims import first_aims
+from risbf_torch.rounds.first_targets import first_aims
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
-from risbf_torch.rounds.pace import Pace
-from risbf_torch.rounds.reading import read
-from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import Outage, score
-from risbf_torch.utility import Utility, least_by_group, refuse_utility
+from risbf_torch.rounds.measurement import read
+from risbf_torch.rounds.rprop import Pace
+from risbf_torch.rounds.targets import OFF
+from risbf_torch.support.batches import choose, finite, keep
+from risbf_torch.support.derivatives import with_derivative_of
 
 MOVING_ROUNDS, HELD_ROUNDS = 24, 40
 """The rounds in which the surface moves, and the most that follow with it held. A grid is searched between them."""

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, keep
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import times
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.model.metrics import signal_and_interference, total_power
-from risbf_torch.objectives import SUM_RATE, Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import SUM_RATE
 from risbf_torch.rounds.estimates import with_error_as_noise, without_error
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
-from risbf_torch.stages.results import Outcome
+from risbf_torch.support.batches import choose, keep
 
 MOST_ROUNDS = 40
 

@@ -12,13 +12,14 @@ from risbf_torch.call.solve import solve
 from risbf_torch.engine import backends
 from risbf_torch.engine.problem import Job
 from risbf_torch.gradients.attach import GradientRule, closing_steps
+from risbf_torch.jobs.arguments import WarmStart, make_job
 from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels, require_channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface
-from risbf_torch.objectives import LEAST_POWER, MAX_MIN, SUM_RATE, Objective
-from risbf_torch.stages.job import WarmStart, make_job
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import LEAST_POWER, MAX_MIN, SUM_RATE
 from risbf_torch.support.arguments import Array, Values, one_of, whole
 from risbf_torch.support.transforms import eager, is_differentiated, tensors_in
 from risbf_torch.support.warning import warn

@@ -8,13 +8,13 @@ from risbf_torch.custom.design import Function, Functions
 from risbf_torch.custom.method import Multipliers
 from risbf_torch.engine.problem import Job
 from risbf_torch.gradients.attach import ENVELOPE
+from risbf_torch.jobs.arguments import WarmStart, make_job
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, require_surface
-from risbf_torch.objectives import CUSTOM
+from risbf_torch.objectives.built_in import CUSTOM
 from risbf_torch.solvers.base import Solver, required_budget
-from risbf_torch.stages.job import WarmStart, make_job
 from risbf_torch.support.arguments import Array, Values, positive, whole
 
 

@@ -8,19 +8,19 @@ from torch import Tensor
 from risbf_torch.call.route import Recipe, refuse_moving, refuse_options
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.metric import MANY_GROUPS
-from risbf_torch.estimates.outage import require_outage
 from risbf_torch.gradients.attach import ENVELOPE, IMPLICIT
+from risbf_torch.jobs.arguments import WarmStart, with_schedule
 from risbf_torch.methods.joint import Joint
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface, require_surface
+from risbf_torch.objectives.utility import Function, Utility
+from risbf_torch.outages.outage import require_outage
 from risbf_torch.schedules.openings import opening_table
 from risbf_torch.schedules.schedule import lacks_added_columns, with_added_columns
 from risbf_torch.solvers.base import LayerSolver, MaxMinSolver, QoSSolver, RateSolver, refuse_others, required_budget
-from risbf_torch.stages.job import WarmStart, with_schedule
 from risbf_torch.support.arguments import Array, Values, positive, whole
-from risbf_torch.utility import Function, Utility
 
 TOLERANCE = 1e-5
 

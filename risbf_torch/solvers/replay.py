@@ -10,12 +10,12 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.call import one_launch
 from risbf_torch.call.route import choose_route
 from risbf_torch.engine import backends
+from risbf_torch.jobs.arguments import rows
+from risbf_torch.jobs.high_snr import CLEAR
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.graphs import require_alike, signature_of
-from risbf_torch.stages.high_snr import CLEAR
-from risbf_torch.stages.job import rows
 from risbf_torch.support.arguments import Values, as_tensor
 from risbf_torch.support.transforms import outside_transforms
 

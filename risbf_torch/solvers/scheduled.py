@@ -16,6 +16,7 @@ from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps.row import Row
 from risbf_torch.gradients.attach import THROUGH_STEPS
+from risbf_torch.jobs.arguments import with_schedule
 from risbf_torch.methods.method import Method
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
@@ -26,7 +27,6 @@ from risbf_torch.schedules.schedule import Columns, Schedule, untrained_columns,
 from risbf_torch.solvers.base import LayerSolver
 from risbf_torch.solvers.graphs import Captured
 from risbf_torch.solvers.replay import Replay
-from risbf_torch.stages.job import with_schedule
 from risbf_torch.support.arguments import Values, as_tensor, one_of, positive, whole
 from risbf_torch.support.files import FileError
 from risbf_torch.support.transforms import eager, tensors_in

@@ -7,13 +7,13 @@ from torch.utils._pytree import tree_map_only
 
 from risbf_torch.call.route import choose_route
 from risbf_torch.call.solve import as_solution, outcomes_of
-from risbf_torch.engine.batches import choose, joined
 from risbf_torch.engine.problem import Job, Point
+from risbf_torch.jobs.arguments import WarmStart, make_job
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.solution import Solution
 from risbf_torch.solvers.base import Solver
-from risbf_torch.stages.job import WarmStart, make_job
-from risbf_torch.stages.results import Outcome
+from risbf_torch.support.batches import choose, joined
 from risbf_torch.support.transforms import eager
 
 

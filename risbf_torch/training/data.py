@@ -16,7 +16,7 @@ from risbf_torch.io import ChannelSource, SolvedSet
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.scenario import Scenario
 from risbf_torch.model.units import from_db, from_dbm
-from risbf_torch.objectives import Objective
+from risbf_torch.objectives.base import Objective
 from risbf_torch.solvers.ambf import AMBF
 from risbf_torch.solvers.tracker import inner_axes
 from risbf_torch.support.arguments import as_tensor, one_of, positive, whole, widened

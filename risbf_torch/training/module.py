@@ -15,7 +15,7 @@ from risbf_torch import board
 from risbf_torch.engine.backends import stored_name
 from risbf_torch.model.solution import Solution
 from risbf_torch.model.surface import Surface
-from risbf_torch.objectives import OBJECTIVES
+from risbf_torch.objectives.built_in import OBJECTIVES
 from risbf_torch.schedules.checkpoint import LIGHTNING_KEY
 from risbf_torch.schedules.schedule import ADDED_COLUMNS, Schedule, lacks_added_columns, with_added_columns
 from risbf_torch.solvers.ambf import AMBF

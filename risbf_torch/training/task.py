@@ -14,14 +14,15 @@ from risbf_torch.io.sets.dataset import Solved
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.solution import Solution
-from risbf_torch.objectives import LEAST_POWER, Objective
+from risbf_torch.objectives.base import Objective
+from risbf_torch.objectives.built_in import LEAST_POWER
+from risbf_torch.objectives.utility import Utility
 from risbf_torch.schedules.schedule import Schedule
 from risbf_torch.solvers.base import Solver
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.solvers.tracker import Tracker, inner_axes, solver_in
 from risbf_torch.surfaces.records import from_record
 from risbf_torch.training.data import Batch, ModelBatch
-from risbf_torch.utility import Utility
 
 Instances: TypeAlias = ModelBatch | Batch | Solved | Channels
 """What a loader may yield."""

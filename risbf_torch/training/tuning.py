@@ -13,7 +13,6 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
-from risbf_torch.engine.batches import detached, taken
 from risbf_torch.engine.harmonics import harmonics_of
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.metrics import phasor
@@ -21,6 +20,7 @@ from risbf_torch.model.surface import Surface
 from risbf_torch.solvers.scheduled import ScheduledSolver
 from risbf_torch.solvers.tracker import Tracker, inner_axes, solver_in
 from risbf_torch.support.arguments import whole
+from risbf_torch.support.batches import detached, taken
 from risbf_torch.training.console import without_lightnings_notices
 from risbf_torch.training.data import Batch, ModelBatch
 from risbf_torch.training.module import ScheduleLearner

@@ -11,8 +11,8 @@ import risbf_torch as rb
 from risbf_torch import baselines
 from risbf_torch.baselines.external import Instance
 from risbf_torch.baselines.nonlinear import _Program
-from risbf_torch.experiments.methods import METHODS, make_solver
-from risbf_torch.objectives import OBJECTIVES
+from risbf_torch.catalogue.methods import METHODS, make_solver
+from risbf_torch.objectives.built_in import OBJECTIVES
 
 OPTIMISERS = [
     ("slsqp", "qos"),

@@ -7,7 +7,7 @@ from support import SOLVERS, as_cascade, channel_matrix, gaussian, is_qos, phase
 
 import risbf_torch as rb
 from risbf_torch import baselines
-from risbf_torch.experiments.methods import METHODS, make_solver
+from risbf_torch.catalogue.methods import METHODS, make_solver
 
 every_solver = pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
 backends = pytest.mark.parametrize("backend", ["torch", "numba"])

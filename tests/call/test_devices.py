@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import risbf_torch as rb
 from risbf_torch import baselines
-from risbf_torch.engine.loops import driver
+from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.steps import algebra
 from risbf_torch.methods import grid
 from risbf_torch.methods.layers import SETTLING
@@ -99,7 +99,6 @@ def test_a_loop_over_the_layers_never_touches_the_host(name):
 @pytest.mark.parametrize("name", sorted(EVERY.keys() - {*LAYERS, "ambf-bits"}))
 def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
     """Each loop is cut to one step, before its first look; the closing looks at the answer are left out."""
-    iterate = driver.iterate
     for module in ("ambf", "apsa", "accelerated", "precoder"):
         monkeypatch.setattr(
             f"risbf_torch.engine.loops.{module}.iterate",
@@ -143,7 +142,7 @@ def test_finished_instances_leave_the_batch_at_the_next_look():
         return (state[0] - 1,)
 
     start = torch.tensor([40.0, 3.0, 20.0, 99.0])
-    found = driver.iterate(step, None, (start,), 50, finished=lambda s: s[0] <= 0, measure=lambda _, s: {"x": s[0]})
+    found = iterate(step, None, (start,), 50, finished=lambda s: s[0] <= 0, measure=lambda _, s: {"x": s[0]})
     assert seen == [4] * 16 + [3] * 16 + [2] * 16 + [1] * 2
     assert (found.steps.tolist(), found.done.tolist()) == ([40, 3, 20, 50], [True, True, True, False])
     assert found.state[0].tolist() == [0, 0, 0, 49]

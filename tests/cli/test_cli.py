@@ -12,10 +12,9 @@ from support import as_cascade, gaussian
 import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.cli import main, solve
-from risbf_torch.experiments import measure
-from risbf_torch.experiments.sweep import read_sweep
 from risbf_torch.io.config import read_config
 from risbf_torch.support.files import bundled
+from risbf_torch.sweeps.settings import read_sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # as Python does outside pytest
 

@@ -17,8 +17,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.board import log_solve
+from risbf_torch.charts.curves import best_so_far
 from risbf_torch.cli import main
-from risbf_torch.experiments.curves import best_so_far
 from risbf_torch.training import ChannelData, Family, ScheduleLearner
 from risbf_torch.training.run import train
 

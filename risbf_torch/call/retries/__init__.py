@@ -9,9 +9,9 @@ from risbf_torch.call.retries.stale import without_stale_start
 from risbf_torch.call.route import may_drop_groups
 from risbf_torch.call.trial import Trial
 from risbf_torch.engine.steps.metric import MANY_GROUPS
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.joint import Joint
-from risbf_torch.stages.results import Outcome
 
 
 def with_retries(trial: Trial, held: Outcome) -> Outcome:

@@ -13,9 +13,9 @@ from torch import Tensor
 from risbf_torch.call.route import has_grid
 from risbf_torch.call.trial import Trial, challenged, redone
 from risbf_torch.engine.problem import Job
+from risbf_torch.jobs.high_snr import peak_snrs
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.methods.joint import Joint
-from risbf_torch.stages.high_snr import peak_snrs
-from risbf_torch.stages.results import Outcome
 
 LOUD = 1e4
 """The weakest user's peak SNR from which an instance climbs."""

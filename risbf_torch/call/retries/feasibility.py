@@ -8,22 +8,23 @@ from torch import Tensor
 
 from risbf_torch.call.retries.climb import solved_cold
 from risbf_torch.call.trial import Trial, challenged, loss_of, mostly, redone
-from risbf_torch.engine.batches import choose
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.sharing import Band
+from risbf_torch.jobs.arguments import with_schedule
+from risbf_torch.jobs.high_snr import peak_snrs
+from risbf_torch.jobs.results import Outcome
+from risbf_torch.jobs.scoring import Outage, score
 from risbf_torch.methods.joint import Joint
 from risbf_torch.model.metrics import total_power
 from risbf_torch.model.solution import Status
 from risbf_torch.model.surface import Ideal, nearest_choice
-from risbf_torch.objectives import LEAST_GAIN, MAX_MIN, smallest_margin
-from risbf_torch.rounds.aims import OFF
+from risbf_torch.objectives.base import LEAST_GAIN, smallest_margin
+from risbf_torch.objectives.built_in import MAX_MIN
+from risbf_torch.objectives.utility import Utility
+from risbf_torch.rounds.targets import OFF
 from risbf_torch.schedules.openings import opening_table
-from risbf_torch.stages.high_snr import peak_snrs
-from risbf_torch.stages.job import with_schedule
-from risbf_torch.stages.results import Outcome
-from risbf_torch.stages.scoring import Outage, score
-from risbf_torch.utility import Utility
+from risbf_torch.support.batches import choose
 
 SPARE_POWERS = (1e2, 1e4, 1e6, 1e8)
 """The budgets at which max-min looks for a feasible point, over the power that the users would need one by one."""

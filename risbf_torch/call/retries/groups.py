@@ -8,12 +8,12 @@ from torch import Tensor
 from risbf_torch.call.retries.climb import is_overloaded, solved_cold
 from risbf_torch.call.trial import Find, Trial, challenged, loss_of, mostly
 from risbf_torch.engine.problem import Job
+from risbf_torch.jobs.high_snr import peak_snrs
+from risbf_torch.jobs.inputs import cleaned
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.methods.waking import is_asleep
-from risbf_torch.objectives import MAX_MIN
-from risbf_torch.stages.high_snr import peak_snrs
-from risbf_torch.stages.inputs import cleaned
-from risbf_torch.stages.results import Outcome
-from risbf_torch.utility import least_by_group
+from risbf_torch.objectives.built_in import MAX_MIN
+from risbf_torch.objectives.utility import least_by_group
 
 AMPLE = 100.0
 """The best group's SINR from which one more group is likely to add more than it takes."""

@@ -12,10 +12,10 @@ from torch import Tensor
 from risbf_torch.call.retries.feasibility import or_as_started
 from risbf_torch.call.trial import Trial, redone
 from risbf_torch.engine.problem import Job, Point
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.model.metrics import squared
 from risbf_torch.model.solution import Status
-from risbf_torch.stages.results import Outcome
-from risbf_torch.utility import Utility, least_by_group
+from risbf_torch.objectives.utility import Utility, least_by_group
 
 SWEEPS = 5
 """Of coordinate ascent, over the groups."""

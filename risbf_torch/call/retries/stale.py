@@ -7,8 +7,8 @@ from risbf_torch.call.retries.climb import solved_cold
 from risbf_torch.call.route import may_drop_groups
 from risbf_torch.call.trial import Trial, challenged, mostly
 from risbf_torch.engine.settings import TINY
+from risbf_torch.jobs.results import Outcome
 from risbf_torch.model.metrics import total_power
-from risbf_torch.stages.results import Outcome
 
 FAR_POWER, FAR_BEAMS = 4.0, 0.9
 """A start was far if its power is off by this factor, or if the cosine of its beams with the answer's is under this."""

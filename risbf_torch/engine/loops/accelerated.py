@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose, keep
-from risbf_torch.engine.loops.driver import iterate, schedule_row
+from risbf_torch.engine.loops.iterate import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import (
     FASTEST_PACE,
@@ -32,6 +31,7 @@ from risbf_torch.engine.steps.accelerated import (
 )
 from risbf_torch.engine.steps.iterate import Iterate, Memory
 from risbf_torch.engine.steps.row import JOINT, Row
+from risbf_torch.support.batches import choose, keep
 
 
 class _Pricing(NamedTuple):

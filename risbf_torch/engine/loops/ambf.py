@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose
-from risbf_torch.engine.loops.driver import Best, iterate, out_of_patience, schedule_row
+from risbf_torch.engine.loops.iterate import Best, iterate, out_of_patience, schedule_row
 from risbf_torch.engine.loops.precoder import qos_precoder
 from risbf_torch.engine.problem import Mode, Point, Problem, Run
 from risbf_torch.engine.settings import Alternation, Rule
@@ -18,6 +17,7 @@ from risbf_torch.engine.steps.psa import (
     surface_tile,
     weakest_user,
 )
+from risbf_torch.support.batches import choose
 
 
 class _Surface(NamedTuple):

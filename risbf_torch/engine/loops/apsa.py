@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from risbf_torch.engine.loops.driver import Best, iterate, out_of_patience, schedule_row
+from risbf_torch.engine.loops.iterate import Best, iterate, out_of_patience, schedule_row
 from risbf_torch.engine.problem import Mode, Problem, Run
 from risbf_torch.engine.settings import Rule
 from risbf_torch.engine.steps import psa

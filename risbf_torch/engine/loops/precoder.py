@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
-from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import ADMM_PENALTY, TINY, UNMET, Alternation
@@ -15,6 +14,7 @@ from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.engine.steps.psa import weakest_user
 from risbf_torch.engine.steps.structure import multiplier_step, multipliers_diverge, project_to_target, weight_fit
 from risbf_torch.model.metrics import squared, total_power
+from risbf_torch.support.batches import keep
 
 
 class _Split(NamedTuple):

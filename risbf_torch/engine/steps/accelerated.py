@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import BUDGET, Aim, Goal, Point, Problem, Slopes
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps import beams as beam_side
@@ -24,6 +23,7 @@ from risbf_torch.engine.steps.sharing import Band, balance_band, weigh_channels
 from risbf_torch.engine.steps.turning import turned, turning_of
 from risbf_torch.engine.steps.view import LEAST_ROOM, view_at, view_of
 from risbf_torch.model.metrics import total_power
+from risbf_torch.support.batches import keep
 
 LEAST_NOISE = 1e-8
 """One over the largest working power that QoS tries: 70 dB above what the users would need one by one."""

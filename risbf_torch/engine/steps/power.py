@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import solve_dominant, times
+from risbf_torch.support.batches import keep
 
 POLICY_ROUNDS = 5
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import BUDGET, Goal, Job, Problem
 from risbf_torch.engine.settings import CEILING, TINY, Ceiling
 from risbf_torch.engine.steps.balance import sum_rate
 from risbf_torch.engine.steps.power import group_powers
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
+from risbf_torch.support.batches import keep
 
 
 class Scored(NamedTuple):

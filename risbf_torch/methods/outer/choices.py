@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose
-from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.problem import Run
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine
 from risbf_torch.methods.outer.task import Task, side_by_side
 from risbf_torch.model.surface import Surface, nearest_choice
+from risbf_torch.support.batches import choose
 from risbf_torch.support.progress import report
 from risbf_torch.surfaces.common import as_parameters, as_values
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.batches import choose
-from risbf_torch.engine.loops.driver import iterate
+from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.problem import Run
-from risbf_torch.methods.outer.steering import Course, first_course, next_course
+from risbf_torch.methods.outer.step_length import Course, first_course, next_course
 from risbf_torch.model.metrics import has_fast_products
+from risbf_torch.support.batches import choose
 from risbf_torch.support.progress import report
 
 Given = TypeVar("Given")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.problem import Point, Run
+from risbf_torch.jobs.arguments import in_bands
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
 from risbf_torch.methods.outer.choices import search_choices
@@ -21,7 +21,7 @@ from risbf_torch.methods.outer.openings import opened, probe_surface, resumed, w
 from risbf_torch.methods.outer.precoder import Engine
 from risbf_torch.methods.outer.task import Task, make_task, row_channel, thinned
 from risbf_torch.model.surface import Ideal
-from risbf_torch.stages.job import in_bands
+from risbf_torch.support.batches import keep
 from risbf_torch.support.transforms import outside_transforms
 
 SPARE_GAINS = (1.0, 0.4, 0.15, 0.05)

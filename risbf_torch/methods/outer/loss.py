@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.engine.batches import finite, keep
 from risbf_torch.engine.problem import Run
 from risbf_torch.methods.outer.descent import Probe, descend
 from risbf_torch.methods.outer.precoder import Engine, Precoding, best_precoding
 from risbf_torch.methods.outer.task import Task, reflection_of, row_channel
 from risbf_torch.methods.outer.whitening import amplified_precoding
 from risbf_torch.model.system import combined
+from risbf_torch.support.batches import finite, keep
 
 LOOSENESS = 10
 """A descent ends at this multiple of the solver's tolerance, to which each precoder under it is solved."""

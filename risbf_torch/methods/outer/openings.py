@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from risbf_torch.engine.batches import keep
 from risbf_torch.engine.starts import UNDER_TOP
+from risbf_torch.jobs.amplification import MOST_GAIN, as_passive, even_gain, mean_gain
+from risbf_torch.jobs.models import normalised
 from risbf_torch.methods.outer.descent import Probe, better_probe
 from risbf_torch.methods.outer.loss import descend_on, probe
 from risbf_torch.methods.outer.precoder import Engine, Precoding
 from risbf_torch.methods.outer.task import Task, side_by_side
 from risbf_torch.model.surface import amplified, dimmed, is_amplifying
-from risbf_torch.stages.amplification import MOST_GAIN, as_passive, even_gain, mean_gain
-from risbf_torch.stages.models import normalised
+from risbf_torch.support.batches import keep
 
 RACE_STEPS = (3, 40)
 RACE_WORK = 10**8

@@ -11,12 +11,12 @@ from risbf_torch.engine.problem import BUDGET, Job, Mode, Model, Point, Problem,
 from risbf_torch.engine.settings import UNSERVED
 from risbf_torch.engine.starts import cold_start, first_combiners
 from risbf_torch.engine.steps.scaling import by_stream
+from risbf_torch.jobs.models import best_combiners, fitted_prices, with_limits
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Inputs, better_run
 from risbf_torch.methods.waking import with_groups_woken
 from risbf_torch.model.metrics import squared
-from risbf_torch.objectives import Objective
-from risbf_torch.stages.models import best_combiners, fitted_prices, with_limits
+from risbf_torch.objectives.base import Objective
 from risbf_torch.support.constants import constant
 
 MOST_STEPS = 50

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from risbf_torch.engine.batches import joined, taken
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.products import by_elements, times_constant
 from risbf_torch.engine.steps.algebra import cholesky, forward_substitute, identity
 from risbf_torch.methods.outer.precoder import unit_for
 from risbf_torch.model.surface import Surface, is_diagonal
 from risbf_torch.model.system import Reception
-from risbf_torch.objectives import band_shares
+from risbf_torch.objectives.base import band_shares
+from risbf_torch.support.batches import joined, taken
 from risbf_torch.support.transforms import Record, tensors_in
 
 Result = TypeVar("Result")

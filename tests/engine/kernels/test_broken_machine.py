@@ -18,7 +18,7 @@ from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.simd import Sizes
 from risbf_torch.engine.kernels.targets import cache, cpu, gpu
 from risbf_torch.engine.kernels.twins import scaling
-from risbf_torch.stages.job import make_job
+from risbf_torch.jobs.arguments import make_job
 
 SOLVE_TWICE = """
 import risbf_torch as rb

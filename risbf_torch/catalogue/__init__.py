@@ -1,0 +1,1 @@
+"""The methods and the problems, by the names that the commands and the sweeps use."""

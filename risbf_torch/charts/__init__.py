@@ -1,0 +1,1 @@
+"""Curves, diagnoses and figures of solutions, for TensorBoard and the sweeps."""

@@ -1,1 +1,0 @@
-"""Comparing methods: their names, sweeps, measurements and figures."""
