@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import risbf_torch as rb
-from risbf_torch.measuring import mean_and_margin, scores, timed
+from risbf_torch.measuring import mean_and_half_width, scores, timed
 from risbf_torch.solvers.base import Solver
 
 TARGET, POWER = 10.0, 0.01
@@ -92,9 +92,9 @@ def by_turns(calls: list[Callable[[], object]], repeats: int = 5) -> list[float]
 
 
 def interval(values: torch.Tensor, digits: int = 2) -> str:
-    mean, margin = mean_and_margin(values)
+    mean, half_width = mean_and_half_width(values)
     failed = int(values.isnan().sum())
-    return f"{mean:.{digits}f} ± {margin:.{digits}f}" + (f" ({failed} failed)" if failed else "")
+    return f"{mean:.{digits}f} ± {half_width:.{digits}f}" + (f" ({failed} failed)" if failed else "")
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:

@@ -14,7 +14,7 @@ import risbf_torch as rb
 from risbf_torch.baselines.external import ExternalSolver
 from risbf_torch.catalogue.methods import METHODS, make_solver
 from risbf_torch.charts import plots
-from risbf_torch.measuring import mean_and_margin, warm_up
+from risbf_torch.measuring import mean_and_half_width, warm_up
 from risbf_torch.sweeps.report import style, write_csv
 
 SLOW = ("direct-sca", "direct-ao")
@@ -39,7 +39,7 @@ def measure(name: str, problem: str, channels: rb.Channels, best: torch.Tensor, 
         alone = sum(fastest(solver, channels[i : i + 1], 2)[1] for i in range(4)) / 4
     gap = best[: len(channels)] - signed(solution, solver)
     row = {"problem": problem, "elements": channels.elements, "method": name, "instances": len(channels)}
-    row |= zip(("gap_db", "ci95_db"), mean_and_margin(gap), strict=True)
+    row |= zip(("gap_db", "ci95_db"), mean_and_half_width(gap), strict=True)
     return row | {
         "failed": int(gap.isnan().sum()),
         "batched_ms": 1e3 * seconds,

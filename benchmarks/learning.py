@@ -8,7 +8,7 @@ import torch
 from common import MODELS, POWER, fastest, merit_db, parts, table
 
 import risbf_torch as rb
-from risbf_torch.measuring import mean_and_margin, timed
+from risbf_torch.measuring import mean_and_half_width, timed
 from risbf_torch.schedules.checkpoint import read_shipped
 from risbf_torch.solvers.base import Solver
 
@@ -68,9 +68,9 @@ def depths(family: type, joint: type) -> None:
         best = merit_db(joint(starts=3), channels)
         gaps = {}
         for name, solver in solvers.items():
-            gaps[name], margin = mean_and_margin(best - merit_db(solver, channels))
+            gaps[name], margin = mean_and_half_width(best - merit_db(solver, channels))
             margins.append(margin / gaps[name])
-        untrained = {n: mean_and_margin(best - merit_db(family.unrolled(n), channels))[0] for n in LAYERS}
+        untrained = {n: mean_and_half_width(best - merit_db(family.unrolled(n), channels))[0] for n in LAYERS}
         equal = (depth_for(untrained, gaps[f"{n} accelerated layers, **trained**"]) for n in (12, 24))
         columns.append([*(f"{gap:.2f}" for gap in gaps.values()), ", ".join(equal)])
     columns.append([*(f"{speed:.1f}×" for speed in speeds(solvers)), ""])

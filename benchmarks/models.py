@@ -86,9 +86,9 @@ def wmmse_rate(channel: torch.Tensor, power: float) -> float:
     rate, last = 0.0, -1.0
     while rate - last > 1e-5 * rate:
         precoder = precoder * power**0.5 / precoder.norm()
-        heard = channel @ precoder
-        own = heard.unflatten(-1, (users, each))[range(users), :, range(users)]
-        combiners = torch.linalg.solve(heard @ heard.mH + eye, own)
+        received = channel @ precoder
+        own = received.unflatten(-1, (users, each))[range(users), :, range(users)]
+        combiners = torch.linalg.solve(received @ received.mH + eye, own)
         weights = torch.linalg.inv(eye - combiners.mH @ own)
         rate, last = weights.det().real.log2().sum().item(), rate
         seen = combiners.mH @ channel

@@ -45,8 +45,8 @@ def beamformers(position: Tensor) -> tuple[Tensor, Tensor]:
 def log_values(links: list[Tensor], position: Tensor) -> Tensor:
     """The logs of the objective, and of each SINR over its floor."""
     (direct, bs_ris, ris_user), (beams, reflection) = links, beamformers(position)
-    heard = (direct + (ris_user * reflection[..., None, :]) @ bs_ris) @ beams
-    gain = heard.real.square() + heard.imag.square()
+    received = (direct + (ris_user * reflection[..., None, :]) @ bs_ris) @ beams
+    gain = received.real.square() + received.imag.square()
     signal, total = gain.diagonal(dim1=-2, dim2=-1), gain.sum(-1)
     sinr = signal / (total - signal + 1)
     return torch.cat([total[..., -1:], sinr[..., :-1] / (1.001 * FLOOR)], -1).log()

@@ -209,7 +209,7 @@ def _groups(channels: Channels) -> list[int]:
 
 
 def _by_element(solver: Solver, channels: Channels, reflection: Tensor) -> Tensor:
-    """What the first user hears by way of each element, if its link from the surface were all ones."""
+    """What the first user receives by way of each element, if its link from the surface were all ones."""
     if reflection.ndim == 1 or solver.surface is None:
         return reflection
     return solver.surface.leaving(reflection.new_ones(channels.users, channels.elements), reflection)[0]

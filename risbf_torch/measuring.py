@@ -20,7 +20,7 @@ from risbf_torch.outages.outage import outage
 _OUTAGE_BATCH = 256
 
 
-def mean_and_margin(values: Any) -> tuple[float, float]:
+def mean_and_half_width(values: Any) -> tuple[float, float]:
     """The mean of the finite values, and the half-width of its 95% Student interval."""
     finite = np.asarray(values, dtype=float)
     finite = finite[np.isfinite(finite)]
@@ -67,7 +67,7 @@ def worst_outages(
         some = channels.rows(start, start + _OUTAGE_BATCH).to("cpu")
         found = solution.reshape([count])[start : start + _OUTAGE_BATCH]
         wanted = torch.as_tensor(target, dtype=torch.double)
-        level = objective.promised_sinr(wanted, some.membership, found.sinr, found.objective)
-        missed = outage(some, found.precoder, found.reflection, level.nan_to_num(0, 0), surface=surface)
+        threshold = objective.promised_sinr(wanted, some.membership, found.sinr, found.objective)
+        missed = outage(some, found.precoder, found.reflection, threshold.nan_to_num(0, 0), surface=surface)
         parts.append(torch.where(found.status < Status.INFEASIBLE, missed.amax(-1), torch.nan))
     return torch.cat(parts).double().numpy(force=True)

@@ -196,10 +196,10 @@ def surface_truth(name, channels, solution):
     for user, group in enumerate(channels.groups):
         matrix = block_diag(*values) if name == "connected" else np.diag(values[user % 2] if name == "star" else values)
         leaving = np.atleast_2d(ris_user[user]) @ matrix
-        heard = (direct[user] + leaving @ bs_ris) @ precoder
-        noise = (1 + errors[user] * sent) * np.eye(len(heard)) + hiss * leaving @ leaving.conj().T
+        received = (direct[user] + leaving @ bs_ris) @ precoder
+        noise = (1 + errors[user] * sent) * np.eye(len(received)) + hiss * leaving @ leaving.conj().T
         for column in range(group * channels.streams, (group + 1) * channels.streams):
-            wanted, others = heard[:, column], np.delete(heard, column, 1)
+            wanted, others = received[:, column], np.delete(received, column, 1)
             sinrs.append((wanted.conj() @ np.linalg.solve(noise + others @ others.conj().T, wanted)).real)
     if name == "active":
         sent += np.linalg.norm(values[:, None] * (bs_ris @ precoder)) ** 2 + hiss * np.linalg.norm(values) ** 2
@@ -222,9 +222,9 @@ def socp_power(channel, targets):
 
     users = len(channel)
     precoder = cp.Variable(channel.T.shape, complex=True)
-    heard = channel @ precoder
+    received = channel @ precoder
     met = [
-        cp.norm(cp.hstack([heard[u], np.ones(1)])) <= np.sqrt(1 + 1 / targets[u]) * cp.real(heard[u, u])
+        cp.norm(cp.hstack([received[u], np.ones(1)])) <= np.sqrt(1 + 1 / targets[u]) * cp.real(received[u, u])
         for u in range(users)
     ]
     return cp.Problem(cp.Minimize(cp.sum_squares(precoder)), met).solve(cp.CLARABEL)

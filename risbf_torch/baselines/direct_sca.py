@@ -50,7 +50,7 @@ class DirectSCA(QoSSolver, ExternalSolver):
     def _step(self, instance: Instance, reflection: np.ndarray, precoder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cp = import_cvxpy()
         channel = instance.effective(reflection)
-        heard = channel @ precoder
+        received = channel @ precoder
         own = instance.own
         elements = len(reflection)
         # A complex vector is a real row of twice the length; the channel is held conjugated, like the paper's h.
@@ -68,7 +68,7 @@ class DirectSCA(QoSSolver, ExternalSolver):
                 _real(turn * precoder[:, g]) @ channel_change[u] + _real((turn * channel[u]).conj()) @ beam_change[g]
             )
             turned = channel_change[u] @ _real_map(np.conj(turn) * balance * np.eye(len(precoder)))
-            return (turn * heard[u, g]).real + linear + cp.sum_squares(turned + beam_change[g] / balance) / 4
+            return (turn * received[u, g]).real + linear + cp.sum_squares(turned + beam_change[g] / balance) / 4
 
         moved = _real(reflection) + move
         constraints = [cp.SOC(np.ones(elements), cp.reshape(moved, (2, elements), order="C"))]
@@ -77,13 +77,13 @@ class DirectSCA(QoSSolver, ExternalSolver):
                 instance.outgoing[u, :, None] * instance.incoming[u % len(instance.incoming)]
             ) * np.repeat([1, -1], len(precoder))
             others = [(g, part) for g in np.flatnonzero(~own[u]).tolist() for part in (1, 1j)]
-            rest = cp.Variable(len(others) + 1)  # bounds on both parts of each interfering signal, and the noise
-            signal = -at_most(u, group, -np.exp(-1j * np.angle(heard[u, group])))
-            constraints += [channel_change[u] == move @ through, rest[-1] == 1]
+            bounds = cp.Variable(len(others) + 1)  # bounds on both parts of each interfering signal, and the noise
+            signal = -at_most(u, group, -np.exp(-1j * np.angle(received[u, group])))
+            constraints += [channel_change[u] == move @ through, bounds[-1] == 1]
             constraints += [
-                at_most(u, g, sign * part) <= rest[i] for i, (g, part) in enumerate(others) for sign in (1, -1)
+                at_most(u, g, sign * part) <= bounds[i] for i, (g, part) in enumerate(others) for sign in (1, -1)
             ]
-            constraints.append(np.sqrt(instance.target[u]) * cp.norm(rest) <= signal)
+            constraints.append(np.sqrt(instance.target[u]) * cp.norm(bounds) <= signal)
         power = cp.sum_squares(_real(precoder.T) + beam_change) / np.linalg.norm(precoder) ** 2
         modulus = 2 * _real(reflection) @ move / elements
         if not solve_convex(power - self.penalty * modulus, constraints, direct_solve_method="faer", max_threads=1):

@@ -45,12 +45,12 @@ class Instance(NamedTuple):
         return self.direct + (scaled @ self.incoming).reshape(self.direct.shape)
 
     def through(self, precoder: np.ndarray) -> np.ndarray:
-        """What each user hears of each beam by way of each element, `[users, elements, groups]`."""
+        """What each user receives of each beam by way of each element, `[users, elements, groups]`."""
         return self.outgoing[..., None] * (self.incoming @ precoder)
 
-    def margins(self, heard: np.ndarray) -> np.ndarray:
-        """SINR / target, from `heard` `[..., users, groups]`."""
-        gain = np.abs(heard) ** 2
+    def margins(self, received: np.ndarray) -> np.ndarray:
+        """SINR / target, from `received` `[..., users, groups]`."""
+        gain = np.abs(received) ** 2
         return (gain * self.own).sum(-1) / ((gain * ~self.own).sum(-1) + 1) / self.target
 
     def least_power(self, reflection: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, float]:

@@ -57,17 +57,19 @@ class _Program:
         instance = self.instance
         reflection, precoder, scale = self.unpack(x)
         channel = instance.effective(reflection)
-        heard = channel @ precoder
-        rest = 1 + (np.abs(heard) ** 2 * ~instance.own).sum(1, keepdims=True)
-        by_heard = 2 * np.where(instance.own, 1 / heard, -heard.conj() / rest)
-        by_phase = -(instance.outgoing * reflection * (instance.incoming @ precoder @ by_heard[..., None])[..., 0]).imag
-        by_beams = np.einsum("un,ug->ung", channel, by_heard).conj()
-        by_beams -= (2 / rest)[..., None] * precoder / np.linalg.norm(precoder) ** 2
-        by_beams = scale * by_beams.reshape(len(heard), -1)
+        received = channel @ precoder
+        interference_plus_noise = 1 + (np.abs(received) ** 2 * ~instance.own).sum(1, keepdims=True)
+        by_received = 2 * np.where(instance.own, 1 / received, -received.conj() / interference_plus_noise)
+        by_phase = -(
+            instance.outgoing * reflection * (instance.incoming @ precoder @ by_received[..., None])[..., 0]
+        ).imag
+        by_beams = np.einsum("un,ug->ung", channel, by_received).conj()
+        by_beams -= (2 / interference_plus_noise)[..., None] * precoder / np.linalg.norm(precoder) ** 2
+        by_beams = scale * by_beams.reshape(len(received), -1)
         by_sinr = np.hstack([self.phase_unit * by_phase, by_beams.real, by_beams.imag])
         if self.rate:
-            by_sinr *= 1 - rest / (1 + (np.abs(heard) ** 2).sum(1, keepdims=True))
-        return np.hstack([by_sinr, 1 / rest if self.qos else -self.pools])
+            by_sinr *= 1 - interference_plus_noise / (1 + (np.abs(received) ** 2).sum(1, keepdims=True))
+        return np.hstack([by_sinr, 1 / interference_plus_noise if self.qos else -self.pools])
 
 
 class _Nonlinear(ExternalSolver):

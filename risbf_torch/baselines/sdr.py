@@ -35,8 +35,8 @@ def _relax_precoder(instance: Instance, reflection: np.ndarray) -> tuple[float, 
     for u in range(users):
         signs = np.where(instance.own[u], 1 / instance.target[u], -1)
         strength = np.linalg.norm(rows[u]) ** 2
-        heard = sum(sign * cp.real(rows[u] @ x @ rows[u].conj()) for sign, x in zip(signs, covariances, strict=True))
-        constraints.append((heard - 1) * (instance.target[u] / strength) >= 0)
+        received = sum(sign * cp.real(rows[u] @ x @ rows[u].conj()) for sign, x in zip(signs, covariances, strict=True))
+        constraints.append((received - 1) * (instance.target[u] / strength) >= 0)
     power = cp.sum([cp.real(cp.trace(x)) for x in covariances])
     if not solve_convex(power, constraints):
         return math.inf, []
@@ -80,9 +80,9 @@ class SDRStart(MaxMinSolver, _Randomised):
     """
 
     def _solve_instance(self, instance: Instance, reflection: np.ndarray) -> Answer:
-        level = (BUDGET * np.linalg.norm(instance.effective(reflection), axis=1) ** 2 / instance.target).min()
+        bound = (BUDGET * np.linalg.norm(instance.effective(reflection), axis=1) ** 2 / instance.target).min()
         for rounds in range(1, 41):
-            precoder, power = self._precoder(instance._replace(target=instance.target * level / 2**rounds), reflection)
+            precoder, power = self._precoder(instance._replace(target=instance.target * bound / 2**rounds), reflection)
             if power < math.inf:
                 return Answer(reflection, precoder, rounds, True)
         raise SolverFailure
@@ -116,7 +116,9 @@ class DirectAO(QoSSolver, _Randomised):
     def _surface(self, instance: Instance, precoder: np.ndarray, reflection: np.ndarray) -> np.ndarray:
         cp = import_cvxpy()
         through = instance.through(precoder).swapaxes(1, 2)
-        rows = np.concatenate([through, (instance.direct @ precoder)[..., None]], -1)  # heard = rows @ [reflection, 1]
+        rows = np.concatenate(
+            [through, (instance.direct @ precoder)[..., None]], -1
+        )  # received = rows @ [reflection, 1]
         lifted = cp.Variable((len(reflection) + 1,) * 2, hermitian=True)
         signs = np.where(instance.own, 1 / instance.target[:, None], -1)
         forms = np.einsum("ug,ugm,ugn->umn", signs, rows, rows.conj())

@@ -105,13 +105,13 @@ def scored(chunk: Chunk) -> Scored:
 
 def knows_sinr(chunk: Chunk) -> bool:
     """Whether `sinr_at_budget` serves. It spares a pass over the surface, which costs more than a layer."""
-    return chunk.scaled_noise is not None and chunk.method.knows_heard
+    return chunk.scaled_noise is not None and chunk.method.knows_received
 
 
 def sinr_at_budget(chunk: Chunk) -> Tensor:
-    """The SINRs of `scored`, from what the step knows that the users hear."""
+    """The SINRs of `scored`, from what the step knows that the users receive."""
     assert chunk.scaled_noise is not None
-    signal, interference = chunk.method.heard(chunk.state)
+    signal, interference = chunk.method.received(chunk.state)
     found = (signal / (interference + chunk.scaled_noise)).to(chunk.job.problem.direct.dtype.to_real())
     return keep(chunk.fault == 0, found.nan_to_num(0.0), 0)
 

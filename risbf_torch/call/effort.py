@@ -5,15 +5,15 @@ import dataclasses
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.metric import MANY_GROUPS
 from risbf_torch.methods.joint import Joint
-from risbf_torch.methods.large_groups import CrowdJoint
+from risbf_torch.methods.large_groups import LargeGroupJoint
 from risbf_torch.methods.rate_openings import AIMED
 from risbf_torch.objectives.base import Objective
 
-OPENINGS_A_RIVAL, MOST_OPENINGS = 2, 64
+OPENINGS_A_PAIR, MOST_OPENINGS = 2, 64
 """The openings for each ordered pair of users in one group, over the antennas; and their limit. Local optima grow in
-number with those rivals."""
+number with those pairs."""
 
-CROWDED, HEATS = 16, 4
+OPENINGS_FOR_HEATS, HEATS = 16, 4
 """From this many such openings on, half of them do better, if they race in that many heats."""
 
 FAIR_OPENINGS, FEW_ANTENNAS = 16, 8
@@ -43,8 +43,8 @@ def with_openings(joint: Joint, objective: Objective, job: Job, is_band_in_step:
 
     It `is_plain` with one antenna a user, and no rounds, outer loop, band or grid.
     """
-    for_rivals = round(OPENINGS_A_RIVAL * job.rivals / job.problem.direct.shape[-1])
-    if isinstance(joint, CrowdJoint):
+    for_pairs = round(OPENINGS_A_PAIR * job.group_pairs / job.problem.direct.shape[-1])
+    if isinstance(joint, LargeGroupJoint):
         openings = min(FAIR_OPENINGS * max(FEW_ANTENNAS // job.problem.direct.shape[-1], 1), MOST_OPENINGS)
     elif is_plain and has_spare_antennas(job) and not (objective.by_group or job.turns_surface):
         openings = 0  # the problem has one optimum
@@ -52,12 +52,12 @@ def with_openings(joint: Joint, objective: Objective, job: Job, is_band_in_step:
         is_aimed = objective.by_group and job.turns_surface
         most = BESIDE_AIMED if is_aimed and job.limits is not None else UNICAST_OPENINGS
         openings = min(joint.openings, most) if job.problem.own.shape[-1] < MANY_USERS else 1
-    elif is_plain and not objective.by_group and for_rivals >= CROWDED:
-        return dataclasses.replace(joint, openings=min(for_rivals // 2, MOST_OPENINGS), heats=HEATS)
+    elif is_plain and not objective.by_group and for_pairs >= OPENINGS_FOR_HEATS:
+        return dataclasses.replace(joint, openings=min(for_pairs // 2, MOST_OPENINGS), heats=HEATS)
     else:
-        has_more_optima = job.rivals > 0 and (job.limits is not None or job.user_antennas > 1)
+        has_more_optima = job.group_pairs > 0 and (job.limits is not None or job.user_antennas > 1)
         least = BAND_OPENINGS if is_band_in_step else MODEL_OPENINGS * has_more_optima
-        openings = max(joint.openings, min(for_rivals, MOST_OPENINGS), least)
+        openings = max(joint.openings, min(for_pairs, MOST_OPENINGS), least)
     return dataclasses.replace(joint, openings=openings)
 
 

@@ -7,7 +7,7 @@ import torch
 
 from risbf_torch.call.effort import MOST_OPENINGS
 from risbf_torch.call.route import Route
-from risbf_torch.custom.method import Multipliers
+from risbf_torch.custom.method import MethodOfMultipliers
 from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.steps.combiners import element_count
 from risbf_torch.engine.steps.metric import is_lean
@@ -40,7 +40,7 @@ def chunk_size(route: Route, job: Job) -> int:
         parameters = parameter_count(
             job.surface, parameters, links.dtype, device, links.is_cpu or route.recipe.synchronises
         )
-    if isinstance(route.method, Multipliers):
+    if isinstance(route.method, MethodOfMultipliers):
         needed = route.method.openings(job) * _custom_bytes(job, parameters)
     elif isinstance(route.method, Dual):
         needed = _dual_bytes(job, route.method.joint.openings + 1)

@@ -4,13 +4,13 @@ import dataclasses
 from typing import NamedTuple
 
 from risbf_torch.call import effort
-from risbf_torch.custom.method import Multipliers
+from risbf_torch.custom.method import MethodOfMultipliers
 from risbf_torch.engine.problem import Job, Model
 from risbf_torch.engine.working_set import has_working_set
 from risbf_torch.gradients.attach import IMPLICIT, THROUGH_STEPS, GradientRule
 from risbf_torch.methods.dual import Dual
 from risbf_torch.methods.joint import Joint
-from risbf_torch.methods.large_groups import CrowdJoint, CrowdLayers, suits_fair_openings
+from risbf_torch.methods.large_groups import LargeGroupJoint, LargeGroupLayers, suits_fair_openings
 from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Method
 from risbf_torch.methods.outer.loop import OuterLoop
@@ -77,7 +77,9 @@ class Route(NamedTuple):
     @property
     def spends_budget(self) -> bool:
         """Whether each channel's answer takes all of its own budget, where no limits hold it back."""
-        return not isinstance(self.method, Multipliers) and not isinstance(self.rounds, ForUtility | WaterFilling)
+        return not isinstance(self.method, MethodOfMultipliers) and not isinstance(
+            self.rounds, ForUtility | WaterFilling
+        )
 
 
 def choose_route(recipe: Recipe, job: Job) -> Route:
@@ -94,7 +96,7 @@ def _is_wide(job: Job, band: int) -> bool:
 def route_for(recipe: Recipe, job: Job, band: int) -> Route:
     """The route of a job, or of a chunk of it, in which `band` neighbours share a surface. Every route is here."""
     joint = recipe.method if isinstance(recipe.method, Joint) else None
-    if isinstance(recipe.method, Joint | Layers | Multipliers) and recipe.bisection_steps is None:
+    if isinstance(recipe.method, Joint | Layers | MethodOfMultipliers) and recipe.bisection_steps is None:
         _refuse_call(job, recipe, band)
     elif job.user_antennas > 1 or job.limits is not None:
         cause = "limits: power limits" if job.user_antennas == 1 else "channels: users with several antennas"
@@ -111,7 +113,7 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
         rounds = ForUtility(recipe.objective, *options, recipe.starts, recipe.seed)
     elif joint is not None and recipe.shared_power and recipe.objective is SUM_RATE:
         rounds = WaterFilling(band, joint.tolerance)
-    elif job.error is None or isinstance(recipe.method, Multipliers):
+    elif job.error is None or isinstance(recipe.method, MethodOfMultipliers):
         rounds = None
     elif joint is not None and (job.power is None or recipe.outage is not None or job.limits is not None):
         rounds = UntilSettled(recipe.objective, band, joint.tolerance, recipe.outage)
@@ -123,16 +125,16 @@ def route_for(recipe: Recipe, job: Job, band: int) -> Route:
 
 def _method_for(recipe: Recipe, job: Job, band: int, has_rounds: bool) -> Method:
     """The form of the recipe's method that suits the job's model and sizes."""
-    method, is_crowd = recipe.method, _is_crowd(recipe, job, band)
-    if isinstance(method, Layers) and is_crowd and has_working_set(job.problem) and job.limits is None:
-        return CrowdLayers(method.phase_bits, recipe.seed)
+    method, has_large_groups = recipe.method, _has_large_groups(recipe, job, band)
+    if isinstance(method, Layers) and has_large_groups and has_working_set(job.problem) and job.limits is None:
+        return LargeGroupLayers(method.phase_bits, recipe.seed)
     if not isinstance(method, Joint):
         return method
     if not has_rounds and _has_dual_form(recipe, job, band):
         return Dual(effort.with_dual_openings(method, job) if recipe.adapts else method)
     is_outer = _takes_outer_loop(recipe, job, band, has_rounds)
     is_plain = not (has_rounds or is_outer) and band == job.user_antennas == 1 and recipe.phase_bits is None
-    joint = CrowdJoint(**vars(method)) if is_crowd else method
+    joint = LargeGroupJoint(**vars(method)) if has_large_groups else method
     if recipe.adapts:
         joint = effort.with_openings(joint, recipe.objective, job, band > 1 and not is_outer, is_plain)
     if recipe.loosens and is_plain and job.limits is None:
@@ -159,7 +161,7 @@ def _takes_outer_loop(recipe: Recipe, job: Job, band: int, has_rounds: bool) -> 
     return not (job.problem._replace(model=model).has_kernel(band) or has_rounds)
 
 
-def _is_crowd(recipe: Recipe, job: Job, band: int) -> bool:
+def _has_large_groups(recipe: Recipe, job: Job, band: int) -> bool:
     """Whether the groups are large and must all be served, on three links with an ideal surface of their own."""
     is_plain = job.surface is None and band == job.user_antennas == job.problem.incoming.shape[-3] == 1
     return suits_fair_openings(job.problem) and is_plain and not may_drop_groups(recipe, job)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risbf_torch.call import one_launch
 from risbf_torch.call.route import Route, surface_band
-from risbf_torch.custom.method import Multipliers
+from risbf_torch.custom.method import MethodOfMultipliers
 from risbf_torch.engine import backends, loops
 from risbf_torch.engine.backends import Backend
 from risbf_torch.engine.curves import delayed
@@ -22,7 +22,7 @@ from risbf_torch.jobs.inputs import for_engine, for_outer_loop, sharing_surface,
 from risbf_torch.jobs.models import within_surface_limit
 from risbf_torch.jobs.results import Outcome, blanked, concluded
 from risbf_torch.jobs.scoring import score
-from risbf_torch.methods.method import Brief, Inputs, better_run, run_through
+from risbf_torch.methods.method import Inputs, StepLimit, better_run, run_through
 from risbf_torch.objectives.base import Objective
 from risbf_torch.rounds.estimates import with_error_as_noise
 from risbf_torch.support.batches import known_true, replaced, taken
@@ -44,16 +44,16 @@ def run_method(
     objective: Objective,
     fault: Tensor,
     trace: bool,
-    brief: Brief | None = None,
+    step_limit: StepLimit | None = None,
     attempt: int | None = None,
     derivatives: bool = False,
 ) -> Outcome:
     """Solve a `cleaned` job from all the starts, or only as this `attempt`. Any error is noise at the most power."""
-    if isinstance(route.method, Multipliers):
+    if isinstance(route.method, MethodOfMultipliers):
         return route.method.solved(job, fault, trace)
     attempts = range(route.recipe.starts) if attempt is None else [attempt]
-    if brief is not None:
-        route = route._replace(method=route.method.briefly(brief))
+    if step_limit is not None:
+        route = route._replace(method=route.method.limited_to(step_limit))
     route = route._replace(band=surface_band(route.recipe, job, route.band))
     mode = Mode(trace, route.recipe.checkpointing)
     return on_backend(route, job, derivatives, functools.partial(_run, route, job, objective, fault, mode, attempts))

@@ -14,11 +14,11 @@ from risbf_torch.call.retries import with_retries
 from risbf_torch.call.route import Recipe, Route, choose_route
 from risbf_torch.call.trial import Trial, as_route_takes
 from risbf_torch.custom.answers import with_gradient
-from risbf_torch.custom.method import Multipliers
+from risbf_torch.custom.method import MethodOfMultipliers
 from risbf_torch.engine.phases import round_phases
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import CEILING
-from risbf_torch.gradients.unreliable import is_blurred
+from risbf_torch.gradients.unreliable import is_unreliable
 from risbf_torch.jobs.arguments import chunks
 from risbf_torch.jobs.high_snr import CLEAR, OUTER_CEILING, warn_of_lost_gradients, with_deeper_nulls
 from risbf_torch.jobs.inputs import cleaned, first_phases, on_grid
@@ -73,7 +73,7 @@ def completed(route: Route, job: Job, outcome: Outcome) -> Outcome:
         job = route.rounds.as_shared(job, outcome)
     if recipe.may_stall and job.turns_surface:
         outcome = with_stalls_flagged(outcome, round_phases(first_phases(job, recipe.seed), recipe.phase_bits))
-    if _may_read(recipe, outcome.scores.sinr) and _is_loud(recipe, job, outcome):
+    if _may_read(recipe, outcome.scores.sinr) and _has_high_snr(recipe, job, outcome):
         ceiling = OUTER_CEILING if route.is_outer else CEILING
         outcome = with_deeper_nulls(job, recipe.objective, outcome, ceiling, recipe.outage)
     if recipe.gradients.attached:
@@ -103,10 +103,10 @@ def _with_gradients(route: Route, job: Job, outcome: Outcome) -> Outcome:
     """Attach gradients, if the job needs any."""
     recipe = route.recipe
     outcome = outcome._replace(scores=recipe.objective.with_own_gradient(job.problem, outcome.scores))
-    if isinstance(route.method, Multipliers):
+    if isinstance(route.method, MethodOfMultipliers):
         outcome = outcome._replace(scores=with_gradient(route.method.functions, job, outcome))
     elif without_settings(job).needs_derivatives():
-        is_lost = is_blurred(recipe.gradients, job.problem, outcome.scores.sinr)
+        is_lost = is_unreliable(recipe.gradients, job.problem, outcome.scores.sinr)
         if _may_read(recipe, is_lost) and is_lost.any():
             warn_of_lost_gradients()
         outcome = outcome._replace(scores=choose(~is_lost, attached(route, job, outcome), outcome.scores))
@@ -120,20 +120,20 @@ def _may_read(recipe: Recipe, result: Tensor) -> bool:
     return (result.is_cpu or recipe.synchronises) and not is_mapped(result)
 
 
-def _is_loud(recipe: Recipe, job: Job, outcome: Outcome) -> bool:
+def _has_high_snr(recipe: Recipe, job: Job, outcome: Outcome) -> bool:
     """Whether some precoder under a budget may gain from deeper nulls."""
     return job.power is not None and not recipe.keeps_precoder and not float(outcome.scores.sinr.detach().max()) < CLEAR
 
 
 def _solution_of(outcome: Outcome) -> Solution:
-    """The shares count as multipliers only beside a residual: short of a stationary point they are none."""
-    scores, status, steps, shares, residual, curves, *_ = outcome
+    """The multipliers are given only beside a residual: short of a stationary point they are none."""
+    scores, status, steps, multipliers, residual, curves, *_ = outcome
     real = scores.sinr.dtype
     return Solution(
         **scores._asdict(),
         status=status,
         iterations=steps,
-        multipliers=None if shares is None or residual is None else shares.to(real),
+        multipliers=None if multipliers is None or residual is None else multipliers.to(real),
         residual=None if residual is None else residual.to(real),
         trace={name: curve.to(real) for name, curve in curves.items()} or None,
     )

@@ -126,7 +126,7 @@ def diagnosis(found: Diagnosis, objective: Objective, groups: Sequence[int]) -> 
 
 
 def _shown_db(powers: torch.Tensor) -> np.ndarray:
-    """An absent user, or one who hears no other beam, has no point."""
+    """An absent user, or one who receives no other beam, has no point."""
     return to_db(torch.where(powers > 0, powers.clamp_min(_FAINTEST), torch.nan)).numpy(force=True)
 
 

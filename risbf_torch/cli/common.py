@@ -58,7 +58,7 @@ def listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     return comma_separated
 
 
-def level(text: str) -> float:
+def decibels(text: str) -> float:
     """The type of a flag in dB."""
     value = float(text)
     if not abs(value) <= 300:
@@ -110,7 +110,7 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "--samples", metavar="START:STOP", help="take a range of a file's samples, as in Python: 0:10 is the first ten"
     )
     noise = group.add_mutually_exclusive_group().add_argument
-    noise("--noise-dbm", type=or_variable(level), metavar="DBM", help="the noise power (simulated: default -100)")
+    noise("--noise-dbm", type=or_variable(decibels), metavar="DBM", help="the noise power (simulated: default -100)")
     noise(
         "--noise-power",
         type=or_variable(float),
@@ -131,13 +131,16 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         help="treat the channels as an estimate, with this error variance in each entry of a user's channel",
     )
     error(
-        "--error-db", type=level, metavar="DB", help="that variance, relative to the mean square of the user's channel"
+        "--error-db",
+        type=decibels,
+        metavar="DB",
+        help="that variance, relative to the mean square of the user's channel",
     )
 
 
 def add_power_arguments(parser: argparse._ActionsContainer, meaning: str) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--power-dbm", type=or_variable(level), metavar="DBM", help=f"{meaning} (default 10)")
+    add("--power-dbm", type=or_variable(decibels), metavar="DBM", help=f"{meaning} (default 10)")
     add("--power", type=or_variable(float), metavar="POWER", help=f"{meaning}, linear and in the unit of the noise")
 
 

@@ -89,10 +89,10 @@ def _with_assumptions(source: ChannelSource, stored: Collection[str]) -> tuple[C
     return source, assumed
 
 
-def _print_diagnosis(channels: Channels, power: float, level: str) -> None:
+def _print_diagnosis(channels: Channels, power: float, power_text: str) -> None:
     snrs, slips = diagnose(channels, power)
     common.print_table(
-        [f"SNR at {level}, one user at a time", "lowest", "median", "highest"],
+        [f"SNR at {power_text}, one user at a time", "lowest", "median", "highest"],
         [[name, *(f"{x:.1f} dB" if math.isfinite(x) else "none" for x in values)] for name, values in snrs.items()],
     )
     print(*(f"Warning: {slip}" for slip in slips), sep="\n")

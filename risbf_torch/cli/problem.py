@@ -26,7 +26,7 @@ class Call(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the problem", "A list has commas, as in 10,10,5. One value holds for all.")
     add = group.add_argument
-    levels = common.listed(common.level)
+    in_db = common.listed(common.decibels)
     add(
         "--problem",
         type=str.lower,
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--target-db",
-        type=levels,
+        type=in_db,
         metavar="DB",
         help="qos: each user's SINR target (default 10). mmf: each user's weight (default 0)",
     )
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--least-sinr-db",
-        type=levels,
+        type=in_db,
         metavar="DB",
         help="rate, efficiency, fairness: the least SINR that each user must get",
     )
@@ -109,14 +109,14 @@ def call_of(options: argparse.Namespace, objective: Objective, channels: Channel
                 f"{typed} is the budget of a problem such as --problem mmf. The problem qos has no budget: it finds "
                 "the least power for --target-db"
             )
-        levels = _one_or_each(options, "target_db", channels.users, "users") or [10.0]
-        return Call(([from_db(level) for level in levels],), limits, f"The SINR target is {_listed(levels)} dB.")
+        in_db = _one_or_each(options, "target_db", channels.users, "users") or [10.0]
+        return Call(([from_db(value) for value in in_db],), limits, f"The SINR target is {_listed(in_db)} dB.")
 
     power = common.power_of(options)
     line = f"The budget is {power:g}." if options.power is not None else f"The budget is {to_dbm(power):g} dBm."
     if options.problem == "mmf":
-        levels = _one_or_each(options, "target_db", channels.users, "users") or [0.0]
-        return Call((power, [from_db(level) for level in levels]), limits, line)
+        in_db = _one_or_each(options, "target_db", channels.users, "users") or [0.0]
+        return Call((power, [from_db(value) for value in in_db]), limits, line)
     if options.target_db:
         remedy = "use --weights to favour groups, or --least-sinr-db for the least SINR of each user"
         raise ValueError(f"--target-db: the {objective.heading} has no targets; {remedy}")
@@ -125,7 +125,7 @@ def call_of(options: argparse.Namespace, objective: Objective, channels: Channel
     _one_or_each(options, "weights", channels.group_count * channels.streams, "groups' streams")
     floors = _one_or_each(options, "least_sinr_db", channels.users, "users")
     line += f" The utility is {described(objective)}." + (f" No SINR is under {_listed(floors)} dB." if floors else "")
-    return Call((power, [from_db(level) for level in floors] if floors else 0.0), limits, line)
+    return Call((power, [from_db(value) for value in floors] if floors else 0.0), limits, line)
 
 
 def _one_or_each(options: argparse.Namespace, name: str, count: int, items: str) -> list[float] | None:
@@ -161,5 +161,5 @@ def _vector(options: argparse.Namespace, name: str) -> np.ndarray | None:
     return values
 
 
-def _listed(levels: list[float]) -> str:
-    return ", ".join(f"{level:g}" for level in levels)
+def _listed(in_db: list[float]) -> str:
+    return ", ".join(f"{value:g}" for value in in_db)

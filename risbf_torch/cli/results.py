@@ -9,7 +9,7 @@ import numpy as np
 from risbf_torch.catalogue.methods import METHODS, WITH_LAYERS
 from risbf_torch.cli import common
 from risbf_torch.engine.problem import Job
-from risbf_torch.measuring import mean_and_margin, scores
+from risbf_torch.measuring import mean_and_half_width, scores
 from risbf_torch.model.channels import Channels
 from risbf_torch.model.limits import Limits
 from risbf_torch.model.metrics import squared
@@ -32,7 +32,7 @@ def print_summary(
 ) -> None:
     found = scores(solution, objective)
     gains = objective.sign * (found - (np.nan if baseline is None else scores(baseline, objective)))
-    (mean, _), (gain, _) = mean_and_margin(found), mean_and_margin(gains)
+    (mean, _), (gain, _) = mean_and_half_width(found), mean_and_half_width(gains)
     solved, compared = np.isfinite(found).sum(), np.isfinite(gains).sum()
     quantity = objective.heading if weighted else objective.heading.removesuffix(" / weight")
     row = {

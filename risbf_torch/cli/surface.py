@@ -60,7 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--non-reciprocal", action="store_const", const=False, help="connected: blocks need not be symmetric")
     noise = group.add_mutually_exclusive_group().add_argument
     noise(
-        "--surface-noise-dbm", type=common.or_variable(common.level), metavar="DBM", help="active: each element's noise"
+        "--surface-noise-dbm",
+        type=common.or_variable(common.decibels),
+        metavar="DBM",
+        help="active: each element's noise",
     )
     noise(
         "--surface-noise-power",

@@ -24,7 +24,7 @@ REACH = 2.0
 REFITS = 3
 """The order to which a beam keeps its nulls as the surface turns. At 1, a high SNR takes three times the steps."""
 
-LOUDEST = 1e12
+HIGHEST_SNR = 1e12
 """The SNR up to which the beams' coordinates are stretched. Beyond it their Gram matrix is lost in rounding."""
 
 
@@ -33,7 +33,9 @@ class Variables(NamedTuple):
 
     setting: Tensor  # [batch, P]: the surface's parameters; none if it is fixed
     beams: Tensor  # [batch, antennas, groups]: the precoder at a power of 1
-    level: Tensor  # [batch]: the log of the share that they spend of what the surface's own noise leaves of the budget
+    log_power: (
+        Tensor  # [batch]: the log of the share that they spend of what the surface's own noise leaves of the budget
+    )
     held: Tensor | None = None  # the values of the reflection that stand; NaN where it is free
 
 
@@ -55,18 +57,18 @@ def reflection_of(job: Job, setting: Tensor, held: Tensor | None) -> Tensor:
     return reflection if held is None else torch.where(held.isnan(), reflection, held)
 
 
-def amplitude_of(job: Job, reflection: Tensor, beams: Tensor, level: Tensor) -> Tensor:
+def amplitude_of(job: Job, reflection: Tensor, beams: Tensor, log_power: Tensor) -> Tensor:
     """The factor `[batch, 1, 1]` at which the beams spend their share."""
     assert job.power is not None
     growing, idle = job.system().spent(beams, reflection)
-    return (level.exp() * (job.power - idle).clamp_min(TINY**2) / (growing + TINY)).sqrt()[:, None, None]
+    return (log_power.exp() * (job.power - idle).clamp_min(TINY**2) / (growing + TINY)).sqrt()[:, None, None]
 
 
 def beamformers_of(job: Job, variables: Variables) -> tuple[Tensor, Tensor]:
     """The reflection and the precoder."""
-    setting, beams, level, held = variables
+    setting, beams, log_power, held = variables
     reflection = reflection_of(job, setting, held)
-    return reflection, beams * amplitude_of(job, reflection, beams, level)
+    return reflection, beams * amplitude_of(job, reflection, beams, log_power)
 
 
 def variables_of(job: Job, setting: Tensor, precoder: Tensor) -> Variables:
@@ -82,8 +84,10 @@ class Coordinates(NamedTuple):
 
     centre: Variables
     rows: Tensor  # [batch, rows, antennas]: the channel there
-    whitening: Tensor  # [batch, groups, antennas, rows]: takes from each beam for what the rows would hear of its move
-    refit: Tensor  # the same, for what they would hear of it as the surface turns
+    whitening: (
+        Tensor  # [batch, groups, antennas, rows]: takes from each beam for what the rows would receive of its move
+    )
+    refit: Tensor  # the same, for what they would receive of it as the surface turns
     allowed: Tensor
 
     @staticmethod
@@ -97,7 +101,7 @@ class Coordinates(NamedTuple):
         return self.centre.setting.shape[-1], 2 * self.allowed[0].numel(), 1
 
     def origin(self) -> Tensor:
-        return self.centre.level.new_zeros(len(self.rows), sum(self.sizes))
+        return self.centre.log_power.new_zeros(len(self.rows), sum(self.sizes))
 
     def at(self, job: Job, position: Tensor) -> tuple[Variables, Design]:
         """The design at a position."""
@@ -112,17 +116,17 @@ class Coordinates(NamedTuple):
             for _ in range(REFITS):
                 beams = shifted - _by_beam(self.refit, change @ beams)
         beams = torch.where(self.allowed, beams, 0)
-        level = _level_at(centre.level, swing[:, 0])
-        precoder = beams * amplitude_of(job, link.reflection, beams, level)
-        return Variables(setting, beams, level, centre.held), link.design(job, precoder)
+        log_power = _log_power_at(centre.log_power, swing[:, 0])
+        precoder = beams * amplitude_of(job, link.reflection, beams, log_power)
+        return Variables(setting, beams, log_power, centre.held), link.design(job, precoder)
 
 
-def _by_beam(matrices: Tensor, heard: Tensor) -> Tensor:
-    """Each group's matrix times its column of `heard`."""
-    return (matrices @ heard.mT[..., None])[..., 0].mT
+def _by_beam(matrices: Tensor, received: Tensor) -> Tensor:
+    """Each group's matrix times its column of `received`."""
+    return (matrices @ received.mT[..., None])[..., 0].mT
 
 
-def _level_at(centre: Tensor, swing: Tensor) -> Tensor:
+def _log_power_at(centre: Tensor, swing: Tensor) -> Tensor:
     """A sine, whose top is the whole budget if that is within `REACH`. So a budget that binds is a smooth optimum."""
     top = (centre + REACH).clamp_max(0)
     half = (top - centre + REACH) / 2
@@ -135,23 +139,27 @@ def normalised(beams: Tensor) -> Tensor:
 
 
 def _fit(job: Job, link: Link, centre: Variables, allowed: Tensor) -> tuple[Tensor, Tensor]:
-    """Whiten each beam in the metric (A3) at even shares, and let it keep its nulls as the surface turns.
+    """Whiten each beam in the metric (A3) at even multipliers, and let it keep its nulls as the surface turns.
 
-    The metric is `I + Bᴴ B`, where B has each stream's channel over the amplitude that it hears already. With
+    The metric is `I + Bᴴ B`, where B has each stream's channel over the amplitude that it receives already. With
     `L Lᴴ = I + B Bᴴ`, a root of its inverse is `I - Bᴴ L⁻ᴴ (L + I)⁻¹ B`, as in a square-root Kalman filter.
     """
     system, own = job.system(), job.problem.own
-    amplitude = amplitude_of(job, link.reflection, centre.beams, centre.level)
+    amplitude = amplitude_of(job, link.reflection, centre.beams, centre.log_power)
     reception = link.reception(job, centre.beams * amplitude)
     eye = identity(link.rows.mT).expand(len(own), -1, -1)
     combiners = system.best_combiners(reception)
     if combiners is not None:
         combiners = torch.nn.functional.normalize(combiners, dim=-1, eps=TINY**4)
-    to_streams = reception._replace(heard=eye).through(combiners) * amplitude
+    to_streams = reception._replace(received=eye).through(combiners) * amplitude
     channel = to_streams @ link.rows
     gain = squared(channel @ centre.beams)
-    level = gain * own + (gain * ~own).sum(-1, keepdim=True) + 1 + squared(channel).sum(-1, keepdim=True) / LOUDEST
-    load = (level * job.problem.present.sum(-1)[:, None, None]).rsqrt().mT[..., None]  # [batch, groups, streams, 1]
+    received_power = (
+        gain * own + (gain * ~own).sum(-1, keepdim=True) + 1 + squared(channel).sum(-1, keepdim=True) / HIGHEST_SNR
+    )
+    load = (
+        (received_power * job.problem.present.sum(-1)[:, None, None]).rsqrt().mT[..., None]
+    )  # [batch, groups, streams, 1]
 
     whitened = load * channel[:, None] * allowed.mT[:, :, None]
     gram = whitened @ whitened.mH

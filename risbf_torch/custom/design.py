@@ -117,8 +117,8 @@ def refuse(name: str, is_wrong: Tensor, fault: str, design: Design) -> None:
     if is_mapped(is_wrong) or not is_wrong.any():
         return
     index = int(is_wrong.int().argmax())
-    levels = ", ".join(f"{level:.3g}" for level in design.sinr[index].tolist())
+    sinrs = ", ".join(f"{sinr:.3g}" for sinr in design.sinr[index].tolist())
     hint = "It must be defined for every design within the budget, also one that breaks a constraint"
     if not design.present[index].all():
         hint = "An absent user has an SINR of 0: leave it out with torch.where(design.present, ...)"
-    raise ValueError(f"{name}: it {fault} at the SINRs [{levels}] and the power {design.power[index]:.3g}. {hint}")
+    raise ValueError(f"{name}: it {fault} at the SINRs [{sinrs}] and the power {design.power[index]:.3g}. {hint}")

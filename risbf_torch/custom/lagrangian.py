@@ -20,7 +20,7 @@ HUGE, FLAT = 1e60, 1e-60
 SKETCHES, NUDGE = 8, 1e-6
 """The random directions along which each function's slope is measured, and the length of the moves."""
 
-STRIDE = 0.3
+DIFFERENCE_STEP = 0.3
 """The length of one more move, which shows the objective's scale where it has no slope."""
 
 
@@ -69,7 +69,7 @@ class Scales(NamedTuple):
 
     whole: Tensor  # [batch]: that of the objective, together with the constraints at their multipliers
     rows: Rows  # the terms have one together
-    by_level: Tensor  # [batch]: the Lagrangian's slope in the log of the power
+    by_log_power: Tensor  # [batch]: the Lagrangian's slope in the log of the power
 
 
 def scales_at(functions: Functions, job: Job, coordinates: Coordinates, values: Rows, multipliers: Rows) -> Scales:
@@ -80,7 +80,7 @@ def scales_at(functions: Functions, job: Job, coordinates: Coordinates, values: 
     centre, origin = coordinates.centre, coordinates.origin()
 
     def change(position: Tensor, drop: float = 0.0) -> Rows:
-        lower = coordinates._replace(centre=centre._replace(level=centre.level - drop))
+        lower = coordinates._replace(centre=centre._replace(log_power=centre.log_power - drop))
         return values_at(functions, job, lower.at(job, position)[1]).minus(values)
 
     surface, beams, _ = coordinates.sizes
@@ -92,7 +92,9 @@ def scales_at(functions: Functions, job: Job, coordinates: Coordinates, values: 
     slopes = Rows(*(_root_mean_square(x).hypot(y / NUDGE) for x, y in zip(sketch, dimming, strict=True)))
 
     slope = _root_mean_square((sketch.terms * multipliers.terms).sum(-1))
-    bend = (change(origin + STRIDE * shifts[0], STRIDE).terms * multipliers.terms).sum(-1) / STRIDE
+    bend = (change(origin + DIFFERENCE_STEP * shifts[0], DIFFERENCE_STEP).terms * multipliers.terms).sum(
+        -1
+    ) / DIFFERENCE_STEP
     pulls = multipliers.times(slopes)
     whole = slope.hypot(bend).hypot(pulls.constraints.norm(dim=-1)) + FLAT
     of_terms = pulls.terms.sum(-1).maximum(whole)[:, None]

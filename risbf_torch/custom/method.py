@@ -51,7 +51,7 @@ class _Progress(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Multipliers(Method):
+class MethodOfMultipliers(Method):
     """Solves a user's own problem. All the starts of a chunk run side by side, in one batch."""
 
     functions: Functions
@@ -97,7 +97,7 @@ class Multipliers(Method):
     def _blank(self, job: Job, variables: Variables, even: Rows, dtype: torch.dtype, trace: bool) -> Run[Answer]:
         reflection, precoder = beamformers_of(job, variables)
         scores = score(job, MAX_MIN, reflection.nan_to_num(1), torch.zeros_like(precoder), dtype=dtype)
-        zero = torch.zeros_like(variables.level)
+        zero = torch.zeros_like(variables.log_power)
         multipliers = Rows(*(zero[:, None] * x for x in even))
         answer = Answer(scores._replace(feasible=zero > 0), multipliers, zero + torch.inf, zero)
         curves = dict.fromkeys(("objective", "steps") * trace, zero.new_full((len(zero), MOST_ROUNDS + 2), torch.nan))
@@ -177,9 +177,9 @@ class Multipliers(Method):
             (stages_left < len(STAGES) - 1) | (last.residual <= self.tolerance) | (2 * last.steps >= self.max_steps)
         )
         stages_left = (stages_left - has_begun.long()).clamp_min(0)
-        setting, _, level, held = last.variables
-        shares = constant(STAGES[::-1], level.dtype, level.device)[stages_left, None]
-        held = nearest_share(job.system().surface, reflection_of(job, setting, held), shares)
+        setting, _, log_power, held = last.variables
+        fractions = constant(STAGES[::-1], log_power.dtype, log_power.device)[stages_left, None]
+        held = nearest_share(job.system().surface, reflection_of(job, setting, held), fractions)
         return last._replace(variables=last.variables._replace(held=held)), stages_left
 
     def _has_ended(self, progress: _Progress) -> Tensor:

@@ -10,7 +10,7 @@ from risbf_torch.custom.design import Functions
 from risbf_torch.custom.lagrangian import Augmented, Rows, Scales, limit_count, scales_at, values_at
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.steps.surface import floored_curvature
-from risbf_torch.methods.outer.descent import Probe, descend
+from risbf_torch.methods.outer.descent import Evaluation, descend
 from risbf_torch.model.metrics import squared
 from risbf_torch.support.batches import choose, detached, finite, keep
 
@@ -20,7 +20,7 @@ FIRST_PENALTY, PENALTY_GROWTH, MOST_PENALTY = 30.0, 4.0, 1e8
 PROGRESS = 0.5
 """The penalty grows where a round leaves more than this share of the violation (Birgin and Martínez, 2014)."""
 
-MARGIN = 2
+HEADROOM = 2
 """The multiple of the tolerance by which a user's constraints are aimed over 0, so that they hold at the end."""
 
 ROUND_STEPS = 60
@@ -56,7 +56,7 @@ class Iterate(NamedTuple):
     @staticmethod
     def first(variables: Variables, multipliers: Rows) -> "Iterate":
         """All instances begin with these `multipliers` `[1, n]`."""
-        zero = torch.zeros_like(variables.level)
+        zero = torch.zeros_like(variables.log_power)
         even = Rows(*(zero[:, None] + x for x in multipliers))
         unknown, none = zero + torch.inf, zero.long()
         return Iterate(
@@ -99,12 +99,12 @@ def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, t
     ends = keep(may_cut, first_loss - STALE, -torch.inf), is_slack & may_cut[:, None], most_steps - last.steps
     constants = _Round(job, _off_top(coordinates, scales, tolerance), augmented, scales.whole, *ends)
 
-    def probe(constants: _Round, position: Tensor, _: Probe | None = None) -> Probe:
-        return _probe(functions, constants, position)
+    def evaluate(constants: _Round, position: Tensor, _: Evaluation | None = None) -> Evaluation:
+        return _evaluate(functions, constants, position)
 
-    first = probe(constants, coordinates.origin().float())  # moves need few digits, and L-BFGS reads many of them
-    least_gain = min(FIRST_PENALTY * (MARGIN * tolerance) ** 2 / 2, tolerance / 10)  # the penalty on a margin
-    run = descend(probe, constants, first, ROUND_STEPS, least_gain, look_every=LOOK_EVERY, is_enough=_is_enough)
+    first = evaluate(constants, coordinates.origin().float())  # moves need few digits, and L-BFGS reads many of them
+    least_gain = min(FIRST_PENALTY * (HEADROOM * tolerance) ** 2 / 2, tolerance / 10)  # the penalty on a margin
+    run = descend(evaluate, constants, first, ROUND_STEPS, least_gain, look_every=LOOK_EVERY, is_enough=_is_enough)
     variables, multipliers, reached = run.state.found
 
     gain = (first_loss - run.state.loss).abs()
@@ -128,7 +128,7 @@ def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, t
     )
 
 
-def _is_enough(constants: _Round, now: Probe, steps: int) -> Tensor:
+def _is_enough(constants: _Round, now: Evaluation, steps: int) -> Tensor:
     """Whether the round's scales no longer hold, or its steps are used up."""
     *_, values = now.found
     has_met_boundary = (constants.is_slack & (values.constraints < 0)).any(-1)
@@ -138,18 +138,18 @@ def _is_enough(constants: _Round, now: Probe, steps: int) -> Tensor:
 def _augmented(job: Job, last: Iterate, scales: Scales, tolerance: float) -> Augmented:
     """The limits need no margin, since the answer is scaled into them."""
     penalties = Rows(*((last.penalty * scales.whole)[:, None] / scale.square() for scale in scales.rows))
-    margins = MARGIN * tolerance * scales.rows.constraints
-    margins[:, margins.shape[1] - limit_count(job) :] = 0
-    return Augmented(last.multipliers, penalties, margins)
+    headroom = HEADROOM * tolerance * scales.rows.constraints
+    headroom[:, headroom.shape[1] - limit_count(job) :] = 0
+    return Augmented(last.multipliers, penalties, headroom)
 
 
 def _off_top(coordinates: Coordinates, scales: Scales, tolerance: float) -> Coordinates:
-    centre, wants_less = coordinates.centre, scales.by_level < -tolerance * scales.whole
-    level = torch.where(wants_less, centre.level.clamp_max(-OFF_TOP), centre.level)
-    return coordinates._replace(centre=centre._replace(level=level))
+    centre, wants_less = coordinates.centre, scales.by_log_power < -tolerance * scales.whole
+    log_power = torch.where(wants_less, centre.log_power.clamp_max(-OFF_TOP), centre.log_power)
+    return coordinates._replace(centre=centre._replace(log_power=log_power))
 
 
-def _probe(functions: Functions, constants: _Round, position: Tensor) -> Probe:
+def _evaluate(functions: Functions, constants: _Round, position: Tensor) -> Evaluation:
     """Minus the augmented Lagrangian, on its scale."""
     job, coordinates, augmented, scale, *_ = constants
     with torch.enable_grad():
@@ -169,7 +169,9 @@ def _probe(functions: Functions, constants: _Round, position: Tensor) -> Probe:
         softness[:, :surface] = _softness(by_reflection[0] * design.reflection.detach(), surface)
     loss = -augmented.value(values, multipliers) / scale
     loss = keep(finite(loss, gradient), loss, torch.inf)
-    return Probe(position, loss, gradient.nan_to_num(0, 0, 0), (detached(variables), multipliers, values), softness)
+    return Evaluation(
+        position, loss, gradient.nan_to_num(0, 0, 0), (detached(variables), multipliers, values), softness
+    )
 
 
 def _softness(pull: Tensor, parameters: int) -> Tensor:

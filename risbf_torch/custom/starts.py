@@ -16,7 +16,7 @@ from risbf_torch.model.surface import dimmed, is_amplifying
 from risbf_torch.model.system import combined
 from risbf_torch.support.batches import keep
 
-FAINT, STIRRED = 1e-2, 0.3
+LEAST_JITTER, LARGE_JITTER = 1e-2, 0.3
 """The amplitude of the random part in the beams: at least, since 0 has no gradient; and in every other opening."""
 
 
@@ -29,11 +29,11 @@ def opening(job: Job, number: int, seed: int) -> Variables:
     if start is not None and start.precoder is not None:
         given = variables_of(job, setting, start.precoder * allowed)
         is_on = given.beams.any(-2, keepdim=True)
-        return given._replace(beams=normalised(torch.where(is_on, given.beams, FAINT * random)))
+        return given._replace(beams=normalised(torch.where(is_on, given.beams, LEAST_JITTER * random)))
     beams = _zero_forcing(job, reflection, number, seed) * allowed
     amplitudes = (random_phases(beams.shape[-1], seed + 3, beams).real * (number % 4 > 1)).exp()
     beams = normalised(torch.nn.functional.normalize(beams, dim=-2, eps=TINY**4) * amplitudes)
-    return _within_limits(job, setting, normalised(beams + (STIRRED if number % 2 else FAINT) * random))
+    return _within_limits(job, setting, normalised(beams + (LARGE_JITTER if number % 2 else LEAST_JITTER) * random))
 
 
 def _first_setting(job: Job, given: Tensor | None, seed: int) -> Tensor:
@@ -60,7 +60,7 @@ def _first_setting(job: Job, given: Tensor | None, seed: int) -> Tensor:
 
 
 def _zero_forcing(job: Job, reflection: Tensor, number: int, seed: int) -> Tensor:
-    """Regularised zero forcing, under which each user hears its beam at a random phase."""
+    """Regularised zero forcing, under which each user receives its beam at a random phase."""
     problem = job.problem
     rows = Link.under(job, reflection).rows * job.most_power.sqrt()[:, None, None]
     if job.user_antennas > 1:

@@ -66,7 +66,7 @@ class Model(NamedTuple):
 class Problem(NamedTuple):
     """A batch of links and users. Loops get it normalised: noise 1, and a transmit power near `BUDGET`.
 
-    User u hears `direct[u] + (outgoing[u] · reflection) @ incoming[its feed]`. Three links have one feed, `bs_ris`,
+    User u receives `direct[u] + (outgoing[u] · reflection) @ incoming[its feed]`. Three links have one feed, `bs_ris`,
     for all users. A cascade has a feed for each user, and `outgoing` is then only a scale. Surface-sized arrays keep
     the caller's precision, and user-sized ones are double. An absent user's links are zero.
 
@@ -97,7 +97,7 @@ class Problem(NamedTuple):
         return setting if model.surface is None else model.surface.reflection(setting).to(self.outgoing.dtype)
 
     def leaving(self, reflection: Tensor) -> Tensor:
-        """What each row hears of a signal that falls on each element."""
+        """What each row receives of a signal that falls on each element."""
         surface = self.model.surface
         return (
             self.outgoing * reflection[..., None, :] if surface is None else surface.leaving(self.outgoing, reflection)
@@ -112,7 +112,7 @@ class Problem(NamedTuple):
         return self.reflected(reflection) + self.direct
 
     def through(self, precoder: Tensor) -> Tensor:
-        """What each user hears of each beam by way of each element, `[batch, groups, users, elements]`."""
+        """What each user receives of each beam by way of each element, `[batch, groups, users, elements]`."""
         incident = exact_product(precoder.to(self.incoming.dtype).mT[..., None, :, :], self.incoming.mT)
         return incident.transpose(-3, -2) * self.outgoing[..., None, :, :]
 
@@ -164,8 +164,8 @@ class Point(NamedTuple):
 
     reflection: Tensor  # [batch, elements]; in a loop, the surface's setting
     precoder: Tensor | None = None  # [batch, antennas, groups]; an all-zero one counts as none
-    shares: Tensor | None = None  # [batch, users]: the multipliers y
-    user_phases: Tensor | None = None  # [batch, users]: with no precoder, what each should hear of its beam
+    multipliers: Tensor | None = None  # [batch, users]: the multipliers y
+    user_phases: Tensor | None = None  # [batch, users]: with no precoder, what each should receive of its beam
     prices: Tensor | None = None  # [batch, antennas], and last that of an amplifying surface: the limits' multipliers
     combiners: Tensor | None = None  # [batch, users, streams a user, user_antennas], of length 1
 
@@ -191,7 +191,7 @@ class Job(NamedTuple):
     limits: LimitTable | None = None
     least_sinr: Tensor | None = None  # [batch, users]: a floor under each user, beside a utility
     importance: Tensor | None = None  # [batch]: in a band, the weight of the channel's objective
-    rivals: int = 0  # the ordered pairs of users that are in one group, absent ones included
+    group_pairs: int = 0  # the ordered pairs of users that are in one group, absent ones included
     harmonics: Harmonics | None = None  # of the `surface`, if it has any
     error_share: Tensor | None = None  # [batch]: of the noise that stands for an error, and so grows with the power
     serving: Tensor | None = None  # [batch, antennas, groups]: false where the precoder must be 0
@@ -276,6 +276,6 @@ class Mode(NamedTuple):
 class Slopes(NamedTuple):
     """How a run's score follows its problem, as the best precoder does too. They are for the precoder at its end."""
 
-    heard: Tensor  # [batch, users, groups]: what each user hears of each beam
-    by_heard: Tensor  # [batch, users, groups]: the score's derivative in the conjugate of that
+    received: Tensor  # [batch, users, groups]: what each user receives of each beam
+    by_received: Tensor  # [batch, users, groups]: the score's derivative in the conjugate of that
     by_power: Tensor  # [batch]: and in the log of a factor on every channel's power gain

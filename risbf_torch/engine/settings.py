@@ -38,17 +38,17 @@ TINY = 1e-30
 
 
 class Ceiling(NamedTuple):
-    """How the users' peak SNRs are brought down for a loop, if one of them is over `loudest`.
+    """How the users' peak SNRs are brought down for a loop, if one of them is over `highest`.
 
-    The power is lowered, but takes no user under `quietest`. Whoever is still over `loudest` then gets more noise.
+    The power is lowered, but takes no user under `lowest`. Whoever is still over `highest` then gets more noise.
     """
 
-    loudest: float
-    quietest: float
+    highest: float
+    lowest: float
 
 
-CEILING = Ceiling(loudest=1e11, quietest=1e7)
-"""The engine's. From about a hundred times `loudest`, the noise is lost in the rounding of a Gram matrix."""
+CEILING = Ceiling(highest=1e11, lowest=1e7)
+"""The engine's. From about a hundred times `highest`, the noise is lost in the rounding of a Gram matrix."""
 
 UNMET = 1e15
 """AMBF ranks rounds by power. One that misses its targets counts as `UNMET` over its smallest margin."""
@@ -66,17 +66,17 @@ SLACK, SLACK_STEPS = 0.5, 100.0
 """Step n of a joint solver may lower the smallest log margin by `SLACK / (1 + (n / SLACK_STEPS)³)`. Early steps need
 that room for their second-order errors, and its shrinking ends any cycle."""
 
-UNREST_A_GAIN = 30.0
-"""A joint solver ends once the prices' unrest is this multiple of its tolerance. It costs about its square."""
+DUAL_TOLERANCE_FACTOR = 30.0
+"""A joint solver ends once the prices' dual residual is this multiple of its tolerance. It costs about its square."""
 
 SWING = 1.2
-"""The growth of that unrest in one step from which the prices swing."""
+"""The growth of that dual residual in one step from which the prices swing."""
 
 PACE_GROWTH, PACE_SHRINKAGE, FASTEST_PACE = 1.2, 0.5, 100.0
 """The factors of Rprop (Riedmiller and Braun, 1993) on each price's step in a joint solver, and their largest product.
 Where users outnumber antennas, an antenna's power hardly follows its price."""
 
-LAYERS_MARGIN, LEAST_MARGIN = 0.02, 1e-5
+LAYERS_HEADROOM, LEAST_HEADROOM = 0.02, 1e-5
 """The share by which the least power aims inside its limits: in layers, and at least in a joint solver."""
 
 ROUNDING = {torch.complex64: 1e-9, torch.complex128: 1e-12}
@@ -86,6 +86,6 @@ FINEST_SINGLE_TOLERANCE = 5e-6
 """For a tolerance below this, a joint solver takes its steps in double precision, whatever its channels have."""
 
 
-def joint_margin(tolerance: float) -> float:
-    """A joint solver's margin, which is twice the unrest that it may end with."""
-    return min(max(2 * UNREST_A_GAIN * tolerance, LEAST_MARGIN), LAYERS_MARGIN)
+def joint_headroom(tolerance: float) -> float:
+    """A joint solver's headroom, which is twice the dual residual that it may end with."""
+    return min(max(2 * DUAL_TOLERANCE_FACTOR * tolerance, LEAST_HEADROOM), LAYERS_HEADROOM)

@@ -27,7 +27,7 @@ ROUND_STEPS = 100
 ROUNDS_A_SIZE, MOST_GROWTH = 3, 4
 """It doubles the working set after this many rounds, up to that factor."""
 
-NO_SHARE = 1e-6
+NO_MULTIPLIER = 1e-6
 """A share under this part of the largest counts as 0, so that the first step knows which users are active."""
 
 
@@ -54,11 +54,11 @@ def has_working_set(problem: Problem) -> bool:
 
 def on_working_set(problem: Problem, start: Point, aim: Aim, loop: Callable[[Problem, Point], Point]) -> Point:
     """Where a loop leads from the start, if it sees only the working set there."""
-    chosen, part, point = _narrowed(problem, standing_at(problem, start, aim), size_for(problem))
+    chosen, part, point = _narrowed(problem, merit_at(problem, start, aim), size_for(problem))
     return _widened(problem, chosen, loop(part, point))
 
 
-class Standing(NamedTuple):
+class Merit(NamedTuple):
     """How all the users fare at a point."""
 
     point: Point
@@ -67,17 +67,17 @@ class Standing(NamedTuple):
     score: Tensor
 
 
-def standing_at(problem: Problem, point: Point, aim: Aim) -> Standing:
-    """A point with no shares gets zeros, for which a step takes even ones."""
-    point = point._replace(shares=torch.zeros_like(problem.target)) if point.shares is None else point
+def merit_at(problem: Problem, point: Point, aim: Aim) -> Merit:
+    """A point with no multipliers gets zeros, for which a step takes even ones."""
+    point = point._replace(multipliers=torch.zeros_like(problem.target)) if point.multipliers is None else point
     assert point.precoder is not None
     powers = squared(point.precoder)
-    noise = 1 / (powers.sum((-2, -1)) + TINY)
-    heard = (problem.effective(point.reflection) @ point.precoder).mT * noise.sqrt()[:, None, None]
-    margins = log_margins(problem, heard, noise).value.detach()
+    inverse_power = 1 / (powers.sum((-2, -1)) + TINY)
+    received = (problem.effective(point.reflection) @ point.precoder).mT * inverse_power.sqrt()[:, None, None]
+    margins = log_margins(problem, received, inverse_power).value.detach()
     least = torch.where(problem.own, margins[..., None], ABSENT).amin(-2, keepdim=True)
     slack = margins - torch.where(problem.own, least, 0).sum(-1)
-    return Standing(point, slack, *assess(problem, powers * noise[:, None, None], heard, noise, aim))
+    return Merit(point, slack, *assess(problem, powers * inverse_power[:, None, None], received, inverse_power, aim))
 
 
 def layers_loop(backend: Backend, problem: Problem, start: Point, schedule: Tensor, aim: Aim, mode: Mode) -> Run[Point]:
@@ -85,12 +85,12 @@ def layers_loop(backend: Backend, problem: Problem, start: Point, schedule: Tens
 
     A layer cannot see the other users. So it is kept only if it gains for them too.
     """
-    now = standing_at(problem, start, aim)
+    now = merit_at(problem, start, aim)
     curve = [now.objective]
     for layer in range(schedule.shape[1]):
         chosen, part, point = _narrowed(problem, now, size_for(problem))
         moved = backend.layers_loop(part, point, schedule[:, layer : layer + 1], aim, Mode()).state
-        trial = standing_at(problem, _widened(problem, chosen, moved), aim)
+        trial = merit_at(problem, _widened(problem, chosen, moved), aim)
         now = choose(trial.score > now.score, trial, now)
         curve.append(now.objective)
     steps = torch.full_like(now.score, schedule.shape[1], dtype=torch.long)
@@ -105,7 +105,7 @@ def joint_loop(
 
     The answer is the best of the start and the rounds' ends, which its curve follows.
     """
-    now = best = standing_at(problem, start, aim)
+    now = best = merit_at(problem, start, aim)
     users, size = problem.own.shape[-2], size_for(problem)
     steps, residual = torch.zeros_like(now.score, dtype=torch.long), torch.full_like(now.score, torch.inf)
     curve = now.objective[:, None].repeat(1, max_steps + 1)
@@ -118,35 +118,35 @@ def joint_loop(
         chosen, part, point = _narrowed(going, origin, min(size * growth, users))
         run = backend.joint_loop(part, point, free[places], aim, limit, tolerance, Mode())
         assert run.residual is not None
-        end = standing_at(going, _widened(going, chosen, run.state), aim)
+        end = merit_at(going, _widened(going, chosen, run.state), aim)
         # By this much each group's weakest user lies under the weakest one that the steps have seen.
         missed = torch.where(part.own, end.slack.gather(1, chosen)[..., None], ABSENT).amin(-2)
-        rest = run.residual + (missed * part.own.any(-2)).amax(-1)
-        now, residual = replaced(now, places, end), residual.index_copy(0, places, rest)
+        remaining = run.residual + (missed * part.own.any(-2)).amax(-1)
+        now, residual = replaced(now, places, end), residual.index_copy(0, places, remaining)
         steps = steps.index_add(0, places, run.steps)
         best = choose(now.score > best.score - tolerance * (residual <= tolerance), now, best)
         curve = torch.where(axis >= steps[:, None], best.objective[:, None], curve)
-        places, left, rounds = places[rest > tolerance], left - limit, rounds + 1
+        places, left, rounds = places[remaining > tolerance], left - limit, rounds + 1
     residual = residual.maximum(best.score - now.score)  # the steps may have converged to less than they passed
     curves = {"objective": torch.where(axis > steps[:, None], torch.nan, curve)}
     return Run(best.point, steps, residual <= tolerance, curves, best.score, residual)
 
 
-def _narrowed(problem: Problem, now: Standing, size: int) -> tuple[Tensor, Problem, Point]:
-    """The working set, and the problem and the point for it. Users who hold a share stay, up to half of its size."""
-    shares = now.point.shares
-    assert shares is not None
-    shares = shares * (shares > NO_SHARE * shares.amax(-1, keepdim=True))
-    holds = shares > shares.topk(size // 2).values[:, -1:]
+def _narrowed(problem: Problem, now: Merit, size: int) -> tuple[Tensor, Problem, Point]:
+    """The working set, with its problem and its point. Users who have a multiplier stay, up to half of its size."""
+    multipliers = now.point.multipliers
+    assert multipliers is not None
+    multipliers = multipliers * (multipliers > NO_MULTIPLIER * multipliers.amax(-1, keepdim=True))
+    holds = multipliers > multipliers.topk(size // 2).values[:, -1:]
     place = (problem.own.cumsum(-2) * problem.own).sum(-1).double()  # so that the groups take turns where users tie
     urgency = torch.where(holds, now.slack.clamp_max(TINY**0.5), now.slack) + TINY * place
     chosen = urgency.argsort(dim=-1, stable=True)[:, :size]
     everyone = torch.arange(len(chosen), device=chosen.device)[:, None]
     by_user = ("direct", "outgoing", "target", "own", "present")
     part = problem._replace(**{name: getattr(problem, name)[everyone, chosen] for name in by_user})
-    return chosen, part, now.point._replace(shares=shares.gather(1, chosen))
+    return chosen, part, now.point._replace(multipliers=multipliers.gather(1, chosen))
 
 
 def _widened(problem: Problem, chosen: Tensor, point: Point) -> Point:
-    assert point.shares is not None
-    return point._replace(shares=torch.zeros_like(problem.target).scatter(1, chosen, point.shares))
+    assert point.multipliers is not None
+    return point._replace(multipliers=torch.zeros_like(problem.target).scatter(1, chosen, point.multipliers))

@@ -66,7 +66,7 @@ def with_gradients(rule: GradientRule, job: Job, objective: Objective, outcome: 
     optimum = Optimum(
         scores.reflection if job.reflection is None else job.reflection,
         keep(sound, scores.precoder.to(torch.cdouble), 0),
-        keep(sound, outcome.shares_or_even(job.problem.present), 0.0),
+        keep(sound, outcome.multipliers_or_even(job.problem.present), 0.0),
         keep(sound, scores.objective.double(), 1.0),
         priced_at(job, outcome),
     )
@@ -117,14 +117,14 @@ def _in_units_of(power: Tensor, job: Job, optimum: Optimum, sound: Tensor, band:
         problem = problem._replace(base_weight=sound * (power if job.power is None else torch.ones_like(power)))
     budget = torch.ones_like(power) if job.power is None else job.power.double() / job.power.detach()
     beams = optimum.precoder * power.rsqrt()[:, None, None]
-    return UnitAnswer(problem, budget, reflection, beams, optimum.shares, optimum.value, sound)
+    return UnitAnswer(problem, budget, reflection, beams, optimum.multipliers, optimum.value, sound)
 
 
 def _moved(scores: Scored, moved: UnitAnswer, power: Tensor, fixed: Tensor | None) -> Scored:
     margins = moved.margins()
     precoder = moved.beams * power.sqrt()[:, None, None]
     reflection = moved.reflection if fixed is None else fixed
-    return moving_as(scores, precoder, reflection, margins.signal / margins.rest, moved.sound)
+    return moving_as(scores, precoder, reflection, margins.signal / margins.interference_plus_noise, moved.sound)
 
 
 def _moved_under_model(job: Job, scores: Scored, precoder: Tensor, reflection: Tensor, sound: Tensor) -> Scored:

@@ -30,12 +30,12 @@ def after_steps(answer: UnitAnswer, objective: Objective, band: int, steps: int,
     The steps set the beams' direction. Their power is the budget, or what the envelope theorem says is needed.
     """
     problem = with_stand_ins(answer.problem.scaled((answer.budget / BUDGET).sqrt()[:, None]), answer.sound)
-    start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.shares, 1.0))
-    reflection, precoder, shares, *_ = _stepped(problem, start, Aim(objective.goal, band), steps, mode)
+    start = Point(answer.reflection, answer.beams * BUDGET**0.5, keep(answer.sound, answer.multipliers, 1.0))
+    reflection, precoder, multipliers, *_ = _stepped(problem, start, Aim(objective.goal, band), steps, mode)
     assert precoder is not None
-    assert shares is not None
+    assert multipliers is not None
     direction = precoder * (total_power(precoder) + TINY).rsqrt()[:, None, None]
-    moved = answer._replace(reflection=reflection, beams=direction, shares=shares.detach())
+    moved = answer._replace(reflection=reflection, beams=direction, multipliers=multipliers.detach())
     change = moved.change(objective)
     power = answer.budget if objective.has_budget else 1 + (change - change.detach())
     return Movement(moved._replace(beams=direction * power.sqrt()[:, None, None]), change)

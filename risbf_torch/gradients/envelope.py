@@ -1,4 +1,4 @@
-"""The envelope theorem: at an optimum, the objective moves as the Lagrangian does at fixed beamformers and shares."""
+"""The envelope theorem: an optimal objective moves as the Lagrangian does at fixed beamformers and multipliers."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -24,7 +24,7 @@ class Optimum(NamedTuple):
 
     reflection: Tensor
     precoder: Tensor  # [..., antennas, columns]
-    shares: Tensor  # [..., streams]
+    multipliers: Tensor  # [..., streams]
     value: Tensor  # [...]: the objective
     priced: Priced | None = None
 
@@ -33,30 +33,30 @@ def objective_change(objective: Objective, job: Job, channel: Tensor, optimum: O
     """A tensor that has the objective's derivative in the channel, the targets, the budget and the reflection's cost.
 
     `channel` is from the antennas to the streams, over the amplitude of their noise. The value itself is of no use: it
-    is the Lagrangian, made linear in what the streams hear.
+    is the Lagrangian, made linear in what the streams receive.
     """
-    reflection, precoder, shares, value, priced = optimum
+    reflection, precoder, multipliers, value, priced = optimum
     users = job.problem._replace(target=job.problem.target.detach())
     channel = channel.to(torch.cdouble)
-    heard = (channel @ precoder).mT
-    margins = log_margins(users, heard.detach(), torch.ones_like(value))
+    received = (channel @ precoder).mT
+    margins = log_margins(users, received.detach(), torch.ones_like(value))
 
     growing, idle = _cost(job.system(), reflection, precoder, priced)
-    price = (shares * margins.noise_share).sum(-1) / (growing.detach() + TINY)
+    price = (multipliers * margins.noise_share).sum(-1) / (growing.detach() + TINY)
 
     pull = price[..., None, None] * _cost_slope(job.system(), reflection, precoder, priced)
     gains = 1 if priced is None else priced.prices[..., None, : channel.shape[-1]].rsqrt()
     members = pools_of(users, objective.goal, margins).members
     slope = _slope_at_rest(
-        users, channel.detach() * gains, margins, shares, members, price, (pull.detach().mT * gains).mT
+        users, channel.detach() * gains, margins, multipliers, members, price, (pull.detach().mT * gains).mT
     )
-    level = (2 * slope.conj() * heard).real.sum((-2, -1))
+    level = (2 * slope.conj() * received).real.sum((-2, -1))
     allowance = (0 if job.power is None else job.power) if priced is None else priced.allowance
     level = level + (allowance - growing - idle) * (price * (value < torch.inf))
 
     per_level = objective.per_level(users, margins, value, price)
     if is_differentiated(job.problem.target):
-        return per_level * level + objective.target_change(job.problem, margins, shares, per_level)
+        return per_level * level + objective.target_change(job.problem, margins, multipliers, per_level)
     return per_level * level
 
 
@@ -81,18 +81,20 @@ def _cost_slope(system: System, reflection: Tensor, precoder: Tensor, priced: Pr
 
 
 def _slope_at_rest(
-    users: Problem, channel: Tensor, margins: Margins, shares: Tensor, members: Tensor, price: Tensor, pull: Tensor
+    users: Problem, channel: Tensor, margins: Margins, multipliers: Tensor, members: Tensor, price: Tensor, pull: Tensor
 ) -> Tensor:
-    """The level's derivative in what each stream hears of each beam, `[..., columns, streams]`, at the best precoder.
+    """The level's derivative in the received signals, `[..., columns, streams]`, at the best precoder.
 
     Read off the margins, it rests on the little that is left in each null, which at a high SINR is only an error. A
     Newton step on the beams, in the metric (A3), mends that: the slopes must balance the `pull` of the power's price.
     """
-    slope = margins.slope * shares[..., None, :]
-    even = times(members, times(members.mT, shares) / members.sum(-2).clamp_min(1))
-    weight = (shares + JOINT.share_floor * even) / (price[..., None] + TINY) + TINY
-    level = torch.where(users.own.mT, margins.signal[..., None, :], margins.rest[..., None, :])
-    inverse_load = level / weight[..., None, :] + LOAD_RIDGE * squared(channel).sum(-1)[..., None, :]
+    slope = margins.slope * multipliers[..., None, :]
+    even = times(members, times(members.mT, multipliers) / members.sum(-2).clamp_min(1))
+    weight = (multipliers + JOINT.share_floor * even) / (price[..., None] + TINY) + TINY
+    received_power = torch.where(
+        users.own.mT, margins.signal[..., None, :], margins.interference_plus_noise[..., None, :]
+    )
+    inverse_load = received_power / weight[..., None, :] + LOAD_RIDGE * squared(channel).sum(-1)[..., None, :]
     unbalanced, rows = (pull - channel.mH @ slope.mT).mT[..., None], channel[..., None, :, :]
     streams, antennas = channel.shape[-2:]
     if working_size(streams, slope.shape[-2], antennas) < streams:  # the same step, solved in the antennas
@@ -109,18 +111,18 @@ class UnitAnswer(NamedTuple):
     budget: Tensor  # [batch]: 1
     reflection: Tensor
     beams: Tensor  # [batch, antennas, groups]
-    shares: Tensor
+    multipliers: Tensor
     value: Tensor  # [batch]: the objective, as it is returned
     sound: Tensor  # [batch]: whether it passes back a gradient
 
     def margins(self) -> Margins:
-        heard = self.problem.effective(self.reflection) @ self.beams
-        return log_margins(self.problem, heard.mT, torch.ones_like(self.value))
+        received = self.problem.effective(self.reflection) @ self.beams
+        return log_margins(self.problem, received.mT, torch.ones_like(self.value))
 
     def change(self, objective: Objective) -> Tensor:
         """A tensor that has the objective's derivative, in these units."""
-        job = Job(self.problem, torch.ones_like(self.shares), self.budget if objective.has_budget else None, None)
-        optimum = Optimum(self.reflection, self.beams, self.shares, self.value)
+        job = Job(self.problem, torch.ones_like(self.multipliers), self.budget if objective.has_budget else None, None)
+        optimum = Optimum(self.reflection, self.beams, self.multipliers, self.value)
         return objective_change(objective, job, self.problem.effective(self.reflection), optimum)
 
 

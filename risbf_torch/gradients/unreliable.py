@@ -10,7 +10,7 @@ DEEPEST_MOVING = 1e7
 """The SINR up to which the derivatives of the beamformers hold, where there is a null."""
 
 
-def is_blurred(rule: GradientRule, problem: Problem, sinr: Tensor) -> Tensor:
+def is_unreliable(rule: GradientRule, problem: Problem, sinr: Tensor) -> Tensor:
     """Whether each instance's attached gradient would be wrong. Only a null of the precoder's has a sure slope."""
     is_lost = has_nulls_by_alignment(problem, sinr)
     if rule.move is None:

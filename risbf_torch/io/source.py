@@ -348,7 +348,7 @@ def _summary(channels: Channels) -> list[str]:
     sizes = f"{samples} sample{'s' * (samples != '1')}, {channels.antennas} antennas, "
     sizes += f"{channels.elements} elements" if channels.elements else "no surface"
     blocked = "" if channels.direct is not None else ", no direct link"
-    cascade = ", where user u hears direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)
+    cascade = ", where user u receives direct[u] + reflection @ cascade[u]" * (channels.cascade is not None)
     users = f"{channels.users} users in groups {list(channels.groups)}"
     if channels.user_antennas > 1:
         users += f", each with {channels.user_antennas} antennas and {channels.streams} stream(s)"

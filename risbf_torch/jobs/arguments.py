@@ -105,7 +105,7 @@ def make_job(
     )
     own_axes = len(given.reflection_axes)
     if point is not None:
-        point = Point(spread(point.reflection, own_axes), spread(point.precoder, 2), spread(point.shares, 1))
+        point = Point(spread(point.reflection, own_axes), spread(point.precoder, 2), spread(point.multipliers, 1))
     return Job(
         problem,
         noise=by_stream(channels.noise_power),
@@ -119,7 +119,7 @@ def make_job(
         has_surface=channels.elements > 0,
         limits=table,
         least_sinr=None if floors is None else by_stream(floors),
-        rivals=sum(size * (size - 1) for size in Counter(channels.groups).values()),
+        group_pairs=sum(size * (size - 1) for size in Counter(channels.groups).values()),
         harmonics=harmonics_of(surface, channels.elements),
         serving=spread(mask, 2),
         data=None if data is None else given.data(data),
@@ -260,7 +260,7 @@ class _Arguments:
 
     def _from_solution(self, solution: Solution) -> Point:
         """Start from a solution. One for the ideal surface can start a surface whose reflection has other axes."""
-        reflection, shares = solution.reflection, solution.multipliers
+        reflection, multipliers = solution.reflection, solution.multipliers
         is_ideal = reflection.ndim == solution.power.ndim + 1
         if self.surface is not None and is_ideal and len(self.reflection_axes) > 1:
             reflection = imitation(self.surface, reflection)
@@ -268,7 +268,9 @@ class _Arguments:
         return Point(
             self._complex("start's reflection", reflection, self.reflection_axes),
             self._precoder(solution.precoder),
-            shares.detach().to(self.channels.device) if shares is not None and shares.shape[-1] == streams else None,
+            multipliers.detach().to(self.channels.device)
+            if multipliers is not None and multipliers.shape[-1] == streams
+            else None,
         )
 
     def _precoder(self, value: Array) -> Tensor:

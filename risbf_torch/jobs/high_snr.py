@@ -31,13 +31,13 @@ SERVED = 1e2
 LEAK = 1e-3
 """The part of a beam's power up to which a component is a leak, and is taken out."""
 
-OUTER_CEILING = Ceiling(loudest=1e8, quietest=1e6)
+OUTER_CEILING = Ceiling(highest=1e8, lowest=1e6)
 """The outer loop's, which leaves a descent room to raise the SNR before the engine's ceiling."""
 
-HEADROOM = 100
+NEAR_CEILING = 100
 """Nulls are deepened from this factor under a ceiling on, since the ceiling is for an estimate of the SNR."""
 
-LOUDEST_OUTAGE = 1e13
+HIGHEST_OUTAGE_SNR = 1e13
 """The SNR up to which the law of an outage is computed well."""
 
 
@@ -46,7 +46,7 @@ def under_outer_ceiling(job: Job) -> Job:
     if job.power is None:
         return job
     most = job.most_power
-    power, noise = by_slices(_quieter, job._replace(power=most))
+    power, noise = by_slices(_lowered, job._replace(power=most))
     return job._replace(power=power, noise=noise, limits=job.limits and job.limits.scaled(power / most))
 
 
@@ -61,7 +61,7 @@ def peak_snrs(job: Job) -> Tensor:
     return by_stream(job, gains) * job.most_power[..., None] / passive.noise
 
 
-def _quieter(job: Job) -> tuple[Tensor, Tensor]:
+def _lowered(job: Job) -> tuple[Tensor, Tensor]:
     """The power and the noise that hold the SNRs to the outer loop's ceiling."""
     assert job.power is not None
     lowered, raised = under_ceiling(peak_snrs(job), job.problem.present, OUTER_CEILING)
@@ -80,26 +80,26 @@ def with_deeper_nulls(
     if not is_clear.any():
         return outcome
     constants = detached((job._replace(start=None, schedule=None, columns=None), scores))
-    loudest, is_stuck = 0.0, False
+    highest, is_stuck = 0.0, False
     for places in is_clear.nonzero()[:, 0].split(slice_size(job)):
         part, found = taken(constants, places)
         channel = _stream_channel(part, found)
         snr = squared(channel).sum(-1).amax(-1) * found.power
-        is_loud = snr >= ceiling.loudest / HEADROOM
-        if not is_loud.any():
+        has_high_snr = snr >= ceiling.highest / NEAR_CEILING
+        if not has_high_snr.any():
             continue
-        loudest = max(loudest, float(snr.max()))
-        is_stuck = is_stuck or bool(((snr > ceiling.loudest) & has_nulls_by_alignment(part.problem, found.sinr)).any())
+        highest = max(highest, float(snr.max()))
+        is_stuck = is_stuck or bool(((snr > ceiling.highest) & has_nulls_by_alignment(part.problem, found.sinr)).any())
         precoder = _without_leaks(channel, found.precoder.to(torch.cdouble), part.problem.own, found.sinr >= SERVED)
         deepened = score(part, objective, found.reflection, precoder, None if outage is None else Outage(outage))
-        gains = is_loud & deepened.feasible & (deepened.objective > objective.clearly_above(found.objective))
+        gains = has_high_snr & deepened.feasible & (deepened.objective > objective.clearly_above(found.objective))
         if is_differentiated(scores.objective) and gains.any():
             warn_of_lost_gradients()
         scores = replaced(scores, places[gains], taken(deepened, gains))
-    _warn_beyond_precision(loudest, scores.precoder.dtype, outage)
+    _warn_beyond_precision(highest, scores.precoder.dtype, outage)
     if is_stuck and (job.reflection is None or job.user_antennas > 1):
         warn(
-            f"the users outnumber the antennas at an SNR over {to_db(ceiling.loudest):.0f} dB. The surface is "
+            f"the users outnumber the antennas at an SNR over {to_db(ceiling.highest):.0f} dB. The surface is "
             "designed for that SNR and no higher. The answer is valid, but its SINR may be lower than it could be"
         )
     return outcome._replace(scores=scores)
@@ -155,7 +155,7 @@ def _warn_beyond_precision(snr: float, dtype: torch.dtype, outage: float | None)
     """Warn of an SNR at which rounding the precoder to its dtype fills the nulls again."""
     limit = 0.1 / torch.finfo(dtype).eps ** 2
     if outage is not None:
-        limit = min(limit, LOUDEST_OUTAGE)
+        limit = min(limit, HIGHEST_OUTAGE_SNR)
     if snr > limit:
         remedy = " If it is right, pass channels in double precision." * (dtype == torch.cfloat)
         warn(

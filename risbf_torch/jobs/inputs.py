@@ -109,8 +109,8 @@ def without_silent_start(job: Job) -> Job:
     """Drop a start's precoder where it has no beam for some user. No step can grow a beam from nothing."""
     if job.start is None or job.start.precoder is None:
         return job
-    is_heard = (job.start.precoder.any(-2) | ~job.problem.own.any(-2)).all(-1)
-    return job._replace(start=job.start._replace(precoder=keep(is_heard, job.start.precoder, 0)))
+    is_reached = (job.start.precoder.any(-2) | ~job.problem.own.any(-2)).all(-1)
+    return job._replace(start=job.start._replace(precoder=keep(is_reached, job.start.precoder, 0)))
 
 
 def for_engine(job: Job, fault: Tensor, backend: Backend, seed: int) -> tuple[Job, Tensor, Tensor]:
@@ -127,13 +127,13 @@ def for_engine(job: Job, fault: Tensor, backend: Backend, seed: int) -> tuple[Jo
 
 def for_outer_loop(job: Job, fault: Tensor) -> tuple[Job, Tensor, Tensor]:
     """As `for_engine`, but only the noise is scaled, to 1. The surface stays apart, and there may be no start."""
-    quieter = under_outer_ceiling(job)
-    system = quieter.system()
+    lowered = under_outer_ceiling(job)
+    system = lowered.system()
     direct, outgoing = system.over_noise(system.direct), system.over_noise(system.outgoing)
     problem = job.problem._replace(direct=direct, outgoing=outgoing, target=job.problem.target.double())
     problem, fault = _without_unreached(problem, fault, has_paths(job))
     noise = torch.ones_like(problem.target)
-    return quieter._replace(problem=problem, noise=noise), noise[:, 0], fault
+    return lowered._replace(problem=problem, noise=noise), noise[:, 0], fault
 
 
 def has_paths(job: Job) -> Tensor:
@@ -175,9 +175,9 @@ def _first_point(job: Job, problem: Problem, unit: Tensor, seed: int) -> Point:
     if start is None:
         return cold
     point = cold._replace(reflection=setting_of(problem, start.reflection)) if job.turns_surface else cold
-    if start.shares is not None:
-        shares = (start.shares.double().clamp_min(0) + 1e-12) * problem.present
-        point = point._replace(shares=shares / shares.sum(-1, keepdim=True))
+    if start.multipliers is not None:
+        multipliers = (start.multipliers.double().clamp_min(0) + 1e-12) * problem.present
+        point = point._replace(multipliers=multipliers / multipliers.sum(-1, keepdim=True))
     if start.precoder is None:
         return point
     point = point._replace(precoder=in_unit(start.precoder, problem, unit))

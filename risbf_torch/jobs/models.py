@@ -83,7 +83,7 @@ def best_combiners(job: Job, start: Point, otherwise: Tensor) -> Tensor:
 
 
 def fitted_prices(problem: Problem, start: Point) -> Tensor:
-    """Prices under which the start's precoder is the cheapest that gives the users what they hear.
+    """Prices under which the start's precoder is the cheapest that gives the users what they receive.
 
     The step keeps its beams among those cheapest ones. Where users outnumber antennas, all precoders are.
     """

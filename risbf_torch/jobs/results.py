@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     scores: Scored
     status: Tensor
     steps: Tensor
-    shares: Tensor | None  # [batch, users]: where the accelerated step ended
+    multipliers: Tensor | None  # [batch, users]: where the accelerated step ended
     residual: Tensor | None
     curves: dict[str, Tensor]
     prices: Tensor | None = None  # of any limits
@@ -41,29 +41,31 @@ class Outcome(NamedTuple):
     @property
     def point(self) -> Point:
         """The answer as a warm start."""
-        return Point(self.scores.reflection, self.scores.precoder, self.shares, prices=self.prices)
+        return Point(self.scores.reflection, self.scores.precoder, self.multipliers, prices=self.prices)
 
     def after(self, steps: Tensor) -> "Outcome":
         """The outcome as if this many steps had gone before it."""
         return self._replace(steps=self.steps + steps, curves=delayed(self.curves, steps))
 
-    def shares_or_even(self, present: Tensor) -> Tensor:
-        """The shares, or even ones after a method that has none."""
-        return present.double() / present.sum(-1, keepdim=True) if self.shares is None else self.shares
+    def multipliers_or_even(self, present: Tensor) -> Tensor:
+        """The multipliers, or even ones after a method that has none."""
+        return present.double() / present.sum(-1, keepdim=True) if self.multipliers is None else self.multipliers
 
 
 def blanked(run: Run[Point], fault: Tensor) -> tuple[Run[Point], Tensor]:
     """Flag the instances on which the method broke down, and blank the results of all that have a fault."""
-    reflection, precoder, shares, _, prices, _ = run.state
+    reflection, precoder, multipliers, _, prices, _ = run.state
     assert precoder is not None
     if known_finite(precoder, reflection) and known_true(fault == 0):
         return run, fault
     fault = torch.where(finite(precoder, reflection) | (fault > 0), fault, int(Status.SOLVER_FAILED))
     usable = fault == 0
     reflection = keep(finite(reflection), reflection, 1)  # a faulty channel of a band still shows its surface
-    shares, prices = (None if x is None else keep(usable, x, blank) for x, blank in ((shares, 0), (prices, 1)))
+    multipliers, prices = (
+        None if x is None else keep(usable, x, blank) for x, blank in ((multipliers, 0), (prices, 1))
+    )
     blank = run._replace(
-        state=Point(reflection, keep(usable, precoder, 0), shares, prices=prices),
+        state=Point(reflection, keep(usable, precoder, 0), multipliers, prices=prices),
         steps=keep(usable, run.steps, 0),
         curves={name: keep(usable, curve, torch.nan) for name, curve in run.curves.items()},
         residual=None if run.residual is None else keep(usable, run.residual, torch.inf),
@@ -82,7 +84,7 @@ def concluded(run: Run[Point], scores: Scored, fault: Tensor) -> Outcome:
     if is_differentiated(scores.sinr) or is_differentiated(scores.objective):
         is_sound = status < Status.INFEASIBLE
         scores = tree_map_only(Tensor, lambda values: keep(is_sound, values, values.detach()), scores)
-    return Outcome(scores, status, run.steps, run.state.shares, run.residual, run.curves, run.state.prices)
+    return Outcome(scores, status, run.steps, run.state.multipliers, run.residual, run.curves, run.state.prices)
 
 
 def with_stalls_flagged(outcome: Outcome, start: Tensor) -> Outcome:

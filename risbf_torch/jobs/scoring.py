@@ -14,11 +14,11 @@ from risbf_torch.engine.steps.scaling import Scored, rounding_of, worst_gain
 from risbf_torch.model.metrics import squared, total_power
 from risbf_torch.model.system import Reception, System
 from risbf_torch.objectives.base import Objective, smallest_margin
-from risbf_torch.outages.outage import Hearing, Hint
+from risbf_torch.outages.outage import Hint, SinrDistribution
 from risbf_torch.support.batches import joined, taken
 from risbf_torch.support.transforms import Record
 
-OUTAGE_MARGIN = 1e-4
+OUTAGE_HEADROOM = 1e-4
 """The share by which a design for an outage aims over its targets, to cover rounding and the quantile's tolerance."""
 
 _SLICE = 2**22
@@ -87,9 +87,9 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
         channel = Reception(rows, None, element_noise).through(system.best_combiners(reception(precoder)))
         factors = _least_factors(system, channel, precoder, target, rounding)
     else:
-        hearing = Hearing.of(system, precoder, exact)
+        distribution = SinrDistribution.of(system, precoder, exact)
         hint = outage.hint(system.noise, precoder)
-        tolerated = hearing.tolerated_noise(target * (1 + OUTAGE_MARGIN), outage.probability, hint)
+        tolerated = distribution.tolerated_noise(target * (1 + OUTAGE_HEADROOM), outage.probability, hint)
         least = torch.where(given.present, tolerated, torch.inf).amin(-1, keepdim=True)
         factors = torch.where(least > 0, 1 / least, 1)
     rounded = (precoder * factors.sqrt()[..., None, :]).to(dtype)
@@ -99,9 +99,9 @@ def _score(objective: Objective, job: Job, reflection: Tensor, precoder: Tensor,
     if outage is None:
         sinr = system.sinr(reception(precoder), combiners)
     else:
-        hearing = Hearing.of(system, precoder, exact)
+        distribution = SinrDistribution.of(system, precoder, exact)
         hint = outage.hint(system.noise, precoder)
-        sinr = hearing.level(outage.probability, hint) * (1 - rounding)
+        sinr = distribution.quantile(outage.probability, hint) * (1 - rounding)
     if combiners is not None:
         combiners = system.unscaled(combiners).to(dtype)
 

@@ -23,9 +23,9 @@ from risbf_torch.engine.steps.surface import floored_curvature
 from risbf_torch.jobs.inputs import first_phases
 from risbf_torch.methods.joint import Joint
 from risbf_torch.methods.method import Inputs, Method, State, at_full_length, better_run
-from risbf_torch.methods.outer.descent import Probe, descend
+from risbf_torch.methods.outer.descent import Evaluation, descend
 from risbf_torch.methods.outer.loss import LOOSENESS
-from risbf_torch.methods.rate_openings import aimed_reflections, crowd_antennas, greedy_selection
+from risbf_torch.methods.rate_openings import aimed_reflections, greedy_selection, is_heavily_loaded
 from risbf_torch.model.metrics import by_feed, phasor, squared, total_power
 from risbf_torch.model.system import System, combined
 from risbf_torch.support.batches import finite, joined, keep, taken
@@ -34,7 +34,7 @@ from risbf_torch.surfaces.common import as_parameters, as_values
 RACE_STEPS = 16
 """The steps that each opening takes before they are compared."""
 
-FAINT = 1e-2
+OFF_AMPLITUDE = 1e-2
 """The share of an even amplitude at which a stream starts that is off. At 0 it would have no gradient."""
 
 
@@ -55,19 +55,19 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Dual(Method):
-    """One start of `JointRate` for an ideal surface. An iterate is a probe of the uplink."""
+    """One start of `JointRate` for an ideal surface. An iterate is an evaluation of the uplink."""
 
     joint: Joint
 
     def init(self, inputs: Inputs) -> State:
         job, uplink = inputs.job, _uplink_of(inputs.job)
         if inputs.attempt == 0 and job.is_warm:
-            return State(inputs, (uplink, _probe(uplink, _resumed(job, uplink))))
+            return State(inputs, (uplink, _evaluate(uplink, _resumed(job, uplink))))
         starts, count = _openings(job, uplink, self.joint.numbers_of(inputs.attempt), self.joint.seed), len(job.noise)
         if len(starts) == 1:
-            return State(inputs, (uplink, _probe(uplink, starts[0])))
+            return State(inputs, (uplink, _evaluate(uplink, starts[0])))
         side_by_side = joined([uplink] * len(starts))
-        race = self._descent(side_by_side, _probe(side_by_side, torch.cat(starts)), RACE_STEPS)
+        race = self._descent(side_by_side, _evaluate(side_by_side, torch.cat(starts)), RACE_STEPS)
         runs = (taken(race, slice(first, first + count)) for first in range(0, len(race.steps), count))
         best = functools.reduce(better_run, runs)
         return State(inputs, None).after(best.at((uplink, best.state)))
@@ -84,21 +84,21 @@ class Dual(Method):
         errors, filters = errors.flatten(1), (rotation.mH @ end.found.filters).flatten(1, 2)
         precoder = (filters.mH * (uplink.weight / errors).sqrt()[:, None]) @ job.problem.own.to(filters.dtype)
         precoder = precoder * (job.power / (total_power(precoder) + TINY**2)).sqrt()[:, None, None]
-        shares = uplink.weight * (1 - errors).clamp_min(TINY)
+        multipliers = uplink.weight * (1 - errors).clamp_min(TINY)
         reflection = phasor(end.parameters[:, : uplink.elements]) if uplink.elements else first_phases(job, 0)
         precoder = keep(end.loss.isfinite(), precoder, torch.nan)
-        return state.ended_at(Point(reflection, precoder, shares / shares.sum(-1, keepdim=True)))
+        return state.ended_at(Point(reflection, precoder, multipliers / multipliers.sum(-1, keepdim=True)))
 
-    def _descent(self, uplink: Uplink, first: Probe, limit: int, trace: bool = False) -> Run[Probe]:
-        def measure(now: Probe) -> dict[str, Tensor]:
+    def _descent(self, uplink: Uplink, first: Evaluation, limit: int, trace: bool = False) -> Run[Evaluation]:
+        def measure(now: Evaluation) -> dict[str, Tensor]:
             return {"objective": now.found.rate / math.log(2)}
 
-        def probe(uplink: Uplink, parameters: Tensor, _: Probe) -> Probe:
-            return _probe(uplink, parameters)
+        def evaluate(uplink: Uplink, parameters: Tensor, _: Evaluation) -> Evaluation:
+            return _evaluate(uplink, parameters)
 
         limit = min(limit, self.joint.max_steps)
         tolerance = LOOSENESS * self.joint.tolerance
-        return descend(probe, uplink, first, limit, tolerance, measure if trace else None)
+        return descend(evaluate, uplink, first, limit, tolerance, measure if trace else None)
 
 
 def _openings(job: Job, uplink: Uplink, numbers: range, seed: int) -> list[Tensor]:
@@ -117,12 +117,12 @@ def _openings(job: Job, uplink: Uplink, numbers: range, seed: int) -> list[Tenso
         amplitude = uplink.weight.sqrt().unflatten(1, directions.shape[1:3])
         if number >= len(known):
             amplitude *= drawn[-streams:].real.exp().view(amplitude.shape[1:])
-            amplitude[:, number // 2 % amplitude.shape[1], -1] *= FAINT if number % 2 else 1
+            amplitude[:, number // 2 % amplitude.shape[1], -1] *= OFF_AMPLITUDE if number % 2 else 1
         amplitudes = [amplitude]
-        if number == 0 and crowd_antennas(streams, job.problem.direct.shape[-1]):
+        if number == 0 and is_heavily_loaded(streams, job.problem.direct.shape[-1]):
             rows = uplink.links.effective(reflection) if uplink.elements else uplink.links.direct.to(torch.cdouble)
             is_kept = greedy_selection(combined(directions, rows), uplink.weight)
-            amplitudes.append(amplitude * torch.where(is_kept, 1, FAINT).view_as(amplitude))
+            amplitudes.append(amplitude * torch.where(is_kept, 1, OFF_AMPLITUDE).view_as(amplitude))
         starts += [_packed(uplink, reflection, (directions * each[..., None]).flatten(1, 2)) for each in amplitudes]
     return starts
 
@@ -162,7 +162,7 @@ def _resumed(job: Job, uplink: Uplink) -> Tensor:
     assert combiners is not None
     beams = combiners.flatten(1, 2) * (uplink.weight * (1 + system.sinr(reception, combiners))).sqrt()[..., None]
     power = squared(beams).sum(-1, keepdim=True)
-    least = FAINT**2 * power.mean(1, keepdim=True) + TINY
+    least = OFF_AMPLITUDE**2 * power.mean(1, keepdim=True) + TINY
     directions = _strongest_directions(system, reflection).flatten(1, 2)
     woken = directions * (least * uplink.weight.sign()[..., None]).sqrt()
     return _packed(uplink, job.start.reflection, torch.where(power > least, beams, woken))
@@ -174,7 +174,7 @@ def _packed(uplink: Uplink, reflection: Tensor, beams: Tensor) -> Tensor:
     return torch.cat([reflection.angle()[:, : uplink.elements], parts.to(reflection.real.dtype)], 1)
 
 
-def _probe(uplink: Uplink, parameters: Tensor) -> Probe:
+def _evaluate(uplink: Uplink, parameters: Tensor) -> Evaluation:
     """Minus the log of the rate, with its gradient and the curvature of each parameter on its own."""
     links, weight, user_antennas, elements = uplink
     phases, parts = parameters[:, :elements], parameters[:, elements:].double()
@@ -206,4 +206,4 @@ def _probe(uplink: Uplink, parameters: Tensor) -> Probe:
         curvature = floored_curvature(squared(pull).double(), UNTRAINED.phase_floor)
         gradient, softness = torch.cat([2 * pull.imag, gradient], 1), torch.cat([1 / curvature, softness], 1)
     loss = keep(finite(rate, gradient), -rate.log(), torch.inf)
-    return Probe(parameters, loss, gradient.to(parameters), Found(rate, errors, filters), softness.to(parameters))
+    return Evaluation(parameters, loss, gradient.to(parameters), Found(rate, errors, filters), softness.to(parameters))

@@ -57,14 +57,14 @@ def search_grid(
 
 def _proposal(problem: Problem, point: Point, bits: int, aim: Aim, misses: Tensor) -> Tensor:
     """Move elements one place on the grid: all that promise a gain; after a miss, one at a time by their promise."""
-    reflection, precoder, shares, *_ = point
+    reflection, precoder, multipliers, *_ = point
     problem = problem.by_streams(point.combiners)
     assert precoder is not None
-    assert shares is not None
-    heard = (problem.effective(reflection) @ precoder).mT
-    margins = log_margins(problem, heard, torch.ones_like(shares[..., 0]))
-    sensitivity = (shares * margins.noise_share).sum(-1)
-    slope = margins.slope * shares[..., None, :]
+    assert multipliers is not None
+    received = (problem.effective(reflection) @ precoder).mT
+    margins = log_margins(problem, received, torch.ones_like(multipliers[..., 0]))
+    sensitivity = (multipliers * margins.noise_share).sum(-1)
+    slope = margins.slope * multipliers[..., None, :]
     band = weigh_channels(problem, aim, total_power(precoder), sensitivity, pools_of(problem, aim.goal, margins))
     pull = band.mean((slope.conj()[..., None] * problem.through(precoder)).sum((-3, -2))) * reflection
     turn = torch.exp(2j * torch.pi / 2**bits * torch.where(pull.imag > 0, -1, 1).double())

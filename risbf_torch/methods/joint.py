@@ -12,8 +12,8 @@ from risbf_torch.engine.settings import FINEST_SINGLE_TOLERANCE, TINY
 from risbf_torch.engine.starts import cold_start, is_on_grid, reflection_of, rounded
 from risbf_torch.engine.steps.scaling import row_power
 from risbf_torch.methods.grid import search_grid, with_fixed_surface
-from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
-from risbf_torch.methods.rate_openings import FAINT, aimed_openings, greedy_openings
+from risbf_torch.methods.method import Inputs, Method, State, StepLimit, at_full_length, better_run
+from risbf_torch.methods.rate_openings import LEFT_OUT_AMPLITUDE, aimed_openings, greedy_openings
 from risbf_torch.methods.waking import with_groups_woken
 
 HEAT_STEPS = 60
@@ -38,7 +38,7 @@ class Joint(Method):
         if inputs.attempt == 0 and inputs.job.is_warm:
             return State(inputs, with_groups_woken(problem, start) if inputs.objective.by_group else start)
         if self.openings == 0:
-            return State(inputs, start._replace(shares=_shares_alone(problem)))
+            return State(inputs, start._replace(multipliers=_multipliers_alone(problem)))
         return State(inputs, start).after(self.opening(inputs), inputs.schedule.shape[1])
 
     def opening(self, inputs: Inputs) -> Run[Point]:
@@ -55,7 +55,7 @@ class Joint(Method):
     def _after_heat(self, inputs: Inputs, winner: Run[Point]) -> Run[Point]:
         if self.heats == 1:
             return winner
-        run = self.briefly(Brief(HEAT_STEPS)).refined(inputs, inputs.job.problem, winner.state)
+        run = self.limited_to(StepLimit(HEAT_STEPS)).refined(inputs, inputs.job.problem, winner.state)
         return run._replace(steps=winner.steps + run.steps)
 
     def advance(self, state: State, rows: Tensor) -> State:
@@ -74,9 +74,9 @@ class Joint(Method):
         beams = with_fixed_surface(refine, problem, nearest)
         return beams._replace(steps=run.steps + beams.steps, curves=run.curves)
 
-    def briefly(self, brief: Brief) -> "Joint":
-        steps = min(self.max_steps, brief.steps)
-        return dataclasses.replace(self, max_steps=steps, on_grid=brief.on_grid)
+    def limited_to(self, step_limit: StepLimit) -> "Joint":
+        steps = min(self.max_steps, step_limit.steps)
+        return dataclasses.replace(self, max_steps=steps, on_grid=step_limit.on_grid)
 
     def numbers_of(self, attempt: int) -> range:
         """The numbers of an attempt's openings."""
@@ -90,12 +90,12 @@ class Joint(Method):
         count, users, groups = problem.own.shape
         elements = problem.outgoing.shape[-1]
         phases = random_phases(elements + users, self.seed + (number << 32), problem.outgoing).expand(count, -1)
-        reflection, heard = phases[:, :elements], phases[:, elements:]
+        reflection, received = phases[:, :elements], phases[:, elements:]
         if inputs.objective.by_group and not all_on:
-            is_on = (problem.own & _groups_on(number, groups, self.seed, heard)).any(-1)
-            heard = heard * torch.where(is_on, 1, FAINT)
+            is_on = (problem.own & _groups_on(number, groups, self.seed, received)).any(-1)
+            received = received * torch.where(is_on, 1, LEFT_OUT_AMPLITUDE)
         point = cold_start(problem, reflection, inputs.band, self.seed + number)
-        return point._replace(user_phases=heard if number else None)
+        return point._replace(user_phases=received if number else None)
 
     def opened(self, inputs: Inputs, problem: Problem, start: Point) -> Run[Point]:
         """Run the opening's layers, which are the same for every instance, on any normalised problem."""
@@ -124,8 +124,8 @@ class Joint(Method):
         return problem.double() if self.tolerance < FINEST_SINGLE_TOLERANCE else problem
 
 
-def _shares_alone(problem: Problem) -> Tensor:
-    """The shares of users who do not disturb each other: each one's part of the power, on its direct path."""
+def _multipliers_alone(problem: Problem) -> Tensor:
+    """The multipliers of users who do not disturb each other: each one's part of the power, on its direct path."""
     return torch.where(problem.present, problem.target / (row_power(problem.direct) + TINY), 0)
 
 

@@ -14,7 +14,7 @@ from risbf_torch.methods.layers import Layers
 from risbf_torch.methods.method import Inputs, Loops, State
 from risbf_torch.methods.soft_min import fairest_opening
 
-CROWD, FEWEST_ANTENNAS = 40, 4
+LARGE_GROUP, FEWEST_ANTENNAS = 40, 4
 """The users a group, on average, and the antennas, from which fair openings are quicker and no worse."""
 
 JOINT_ASCENT = 200
@@ -27,11 +27,13 @@ LAYERS_OPENINGS, LAYERS_ASCENT = 4, 100
 def suits_fair_openings(problem: Problem) -> bool:
     """Whether the groups are large. With very few antennas, the layers' openings find more, if affordable."""
     (users, groups), antennas = problem.own.shape[-2:], problem.direct.shape[-1]
-    return users >= CROWD * groups and (FEWEST_ANTENNAS <= antennas < users or working_set.has_working_set(problem))
+    return users >= LARGE_GROUP * groups and (
+        FEWEST_ANTENNAS <= antennas < users or working_set.has_working_set(problem)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class CrowdJoint(Joint):
+class LargeGroupJoint(Joint):
     """The joint method with fair openings. Its steps take a working set if the groups are large enough for one."""
 
     @property
@@ -49,11 +51,11 @@ class CrowdJoint(Joint):
 
 
 @dataclasses.dataclass(frozen=True)
-class CrowdLayers(Layers):
+class LargeGroupLayers(Layers):
     """Layers on a working set, from the fairest opening. A warm start with a precoder needs none."""
 
     seed: int = 0
-    knows_heard = False
+    knows_received = False
 
     @property
     def loops(self) -> Loops:

@@ -9,7 +9,7 @@ from torch import Tensor
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import BUDGET, Mode, Point, Problem, Run
 from risbf_torch.engine.starts import cold_start, is_on_grid, reflection_of, rounded, setting_of
-from risbf_torch.engine.steps.balance import group_levels
+from risbf_torch.engine.steps.balance import group_sinrs
 from risbf_torch.engine.steps.iterate import Memory
 from risbf_torch.engine.steps.row import UNTRAINED, Row
 from risbf_torch.engine.steps.sharing import Band
@@ -30,7 +30,7 @@ SETTLING = tuple(UNTRAINED._replace(beam_step=0.5**layer, beam_momentum=0.0) for
 OPENING_SHARE = 5
 """For the sum rate, one layer in this many belongs to the openings."""
 
-FAINT = 0.2
+UNFAVOURED_AMPLITUDE = 0.2
 """The amplitude at which an opening starts a group that it does not favour. It can still grow from there."""
 
 
@@ -39,7 +39,7 @@ class Layers(Stepwise):
     """The accelerated step from one start. The schedule's columns are those of `engine.steps.row.Row`."""
 
     phase_bits: int | None = None
-    knows_heard = True
+    knows_received = True
 
     def init(self, inputs: Inputs) -> State:
         return _started(inputs, inputs.start)
@@ -59,15 +59,15 @@ class Layers(Stepwise):
     def point(self, state: State) -> Point:
         return state.iterate._replace(reflection=reflection_of(state.inputs.job.problem, state.iterate.reflection))
 
-    def heard(self, state: State) -> tuple[Tensor, Tensor]:
+    def received(self, state: State) -> tuple[Tensor, Tensor]:
         assert state.run is not None
         memory = state.run.memory
-        return memory.signal, (memory.rest - memory.noise[:, None]).clamp_min(0)
+        return memory.signal, (memory.interference_plus_noise - memory.inverse_power[:, None]).clamp_min(0)
 
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:
         """The reflection goes to the nearest that the surface has, and the beams into the span of the users' channels.
 
-        The momentum and the users' shares are kept, so that a small move changes the later layers little.
+        The momentum and the users' multipliers are kept, so that a small move changes the later layers little.
         """
         point = state.iterate
         if reflection is not None:
@@ -140,16 +140,16 @@ class OpenedLayers(Layers):
         rank = _ranks(detached(problem).by_streams(start.combiners), band)
         (count, users), (elements, antennas) = rank.shape, problem.incoming.shape[-2:]
         favoured = (problem.own.any(1).sum(-1, keepdim=True) - 1).clamp(1, antennas)
-        amplitudes = [0.5**rank, FAINT**rank, torch.where(rank < favoured, 1.0, FAINT)]
+        amplitudes = [0.5**rank, UNFAVOURED_AMPLITUDE**rank, torch.where(rank < favoured, 1.0, UNFAVOURED_AMPLITUDE)]
         if users > antennas:
-            amplitudes[1] = torch.where((rank == 0) | (rank == 2), 1.0, FAINT)
+            amplitudes[1] = torch.where((rank == 0) | (rank == 2), 1.0, UNFAVOURED_AMPLITUDE)
         if problem.model.calls_surface or problem.model.user_antennas > 1:
-            amplitudes += [torch.where(rank == 0, FAINT, 1.0), torch.ones_like(rank)]
+            amplitudes += [torch.where(rank == 0, UNFAVOURED_AMPLITUDE, 1.0), torch.ones_like(rank)]
         points = []
         for index, amplitude in enumerate(amplitudes):
             phases = random_phases(elements + users, self.seed + (index << 32), problem.direct).expand(count, -1)
             point = cold_start(problem, phases[:, :elements], band, self.seed + index) if index else start
-            points.append(point._replace(shares=None, user_phases=phases[:, elements:] * amplitude))
+            points.append(point._replace(multipliers=None, user_phases=phases[:, elements:] * amplitude))
         return points + (aimed_openings(problem, start) if band == 1 else [])
 
 
@@ -196,7 +196,7 @@ def _ranks(problem: Problem, band: int) -> Tensor:
     through = squared(problem.outgoing * problem.incoming[..., 0]).sum(-1)
     gain = squared(problem.direct).sum(-1) + through * (elements * antennas)
     members = (problem.own * problem.own.sum(1, keepdim=True)).sum(-1).clamp_min(1)
-    weight, sinr = group_levels(problem, BUDGET * gain / members.sqrt())
+    weight, sinr = group_sinrs(problem, BUDGET * gain / members.sqrt())
     rates = Band(band).mean(weight * sinr.log1p())
     places = rates.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
     return (problem.own * places[:, None]).sum(-1).double()

@@ -26,7 +26,7 @@ class Loops(enum.Flag):
     WORKING_SET = enum.auto()  # the accelerated step takes only some of the users
 
 
-class Brief(NamedTuple):
+class StepLimit(NamedTuple):
     """A short run of a joint method."""
 
     steps: int
@@ -101,7 +101,7 @@ class Method:
         """The beamformers to return, and how the loops ended."""
         return state.ended_at(state.iterate)
 
-    def briefly(self, brief: Brief) -> "Method":
+    def limited_to(self, step_limit: StepLimit) -> "Method":
         """The same algorithm with fewer steps. Only those that choose their own number have that form."""
         raise NotImplementedError
 
@@ -116,7 +116,7 @@ class Stepwise(Method):
     Its state has beamformers from `init` on, and it can `finish` after any layer.
     """
 
-    knows_heard: ClassVar[bool] = False
+    knows_received: ClassVar[bool] = False
 
     def stepwise(self) -> "Stepwise":
         return self
@@ -125,8 +125,8 @@ class Stepwise(Method):
         """The present iterate's beamformers."""
         return state.iterate
 
-    def heard(self, state: State) -> tuple[Tensor, Tensor]:
-        """Each user's signal and interference under those beams at a power of 1, if the step `knows_heard`."""
+    def received(self, state: State) -> tuple[Tensor, Tensor]:
+        """Each user's signal and interference under those beams at a power of 1, if the step `knows_received`."""
         raise NotImplementedError
 
     def moved(self, state: State, reflection: Tensor | None, precoder: Tensor | None) -> State:

@@ -14,7 +14,7 @@ from risbf_torch.model.metrics import by_feed, squared
 AIMED, MOST_AIMED, USERS_AN_AIM = 3, 5, 6
 """How many users the surface is aimed at, one an opening: the least, the most, and between them one in this many."""
 
-FAINT = 1e-3
+LEFT_OUT_AMPLITUDE = 1e-3
 """The amplitude at which an opening starts a group that it leaves out. It can still grow from there."""
 
 
@@ -44,16 +44,20 @@ def aimed_reflections(problem: Problem, reflection: Tensor, power: float) -> tup
 
 
 def greedy_openings(problem: Problem, start: Point) -> list[Point]:
-    """An opening with the users on that `greedy_selection` keeps; none unless unicast users `crowd_antennas`."""
+    """An opening with the users on that `greedy_selection` keeps; none unless unicast users `is_heavily_loaded`."""
     users, antennas = problem.own.shape[-2], problem.direct.shape[-1]
-    if problem.own.shape[-1] < users or not crowd_antennas(users, antennas):
+    if problem.own.shape[-1] < users or not is_heavily_loaded(users, antennas):
         return []
     channel = view_at(problem, Goal.RATE, start).channel
     is_kept = greedy_selection(channel * BUDGET**0.5, problem.target * problem.present)
-    return [start._replace(precoder=None, shares=None, user_phases=torch.where(is_kept, 1, FAINT).to(torch.cdouble))]
+    return [
+        start._replace(
+            precoder=None, multipliers=None, user_phases=torch.where(is_kept, 1, LEFT_OUT_AMPLITUDE).to(torch.cdouble)
+        )
+    ]
 
 
-def crowd_antennas(streams: int, antennas: int) -> bool:
+def is_heavily_loaded(streams: int, antennas: int) -> bool:
     """Whether it may pay to switch off some of this many streams at any SNR, in more ways than random points try."""
     return streams >= MANY_GROUPS and 2 * streams > antennas
 

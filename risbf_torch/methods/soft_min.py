@@ -40,7 +40,7 @@ def fairest_opening(problem: Problem, first: Tensor | None, seeds: Sequence[int]
     best = least.argmax(1)
     everyone = torch.arange(count, device=best.device)
     reflection, beams = reflection[everyone, best], beams[everyone, best]
-    margins = _Hearing(problem)(reflection[:, None], beams[:, None])[0][:, 0, 0].double()
+    margins = _Margins(problem)(reflection[:, None], beams[:, None])[0][:, 0, 0].double()
     return Point(reflection, beams.mT.to(torch.cdouble) * BUDGET**0.5, (-SHARPNESS[1] * margins).softmax(-1))
 
 
@@ -49,19 +49,19 @@ def _ascended(problem: Problem, reflection: Tensor, beams: Tensor, steps: int) -
 
     Returns each opening's best smallest log margin on the way, and the reflection and the beams that had it.
     """
-    hear = _Hearing(problem)
+    margins_at = _Margins(problem)
     move, turn = torch.zeros_like(beams), torch.zeros_like(reflection.real)
     best = torch.full_like(turn[..., 0], -torch.inf), reflection, beams
     for step in range(steps):
         sharpness, length = (first * (last / first) ** (step / steps) for first, last in (SHARPNESS, LENGTH))
-        margins, slopes, noise_share, passed_on = hear(reflection, beams)
+        margins, slopes, noise_share, passed_on = margins_at(reflection, beams)
         least = margins.amin((-2, -1))
         best = choose(least > best[0], (least, reflection, beams), best)
-        shares = (-sharpness * margins).softmax(-1)
-        slopes = slopes * shares
+        multipliers = (-sharpness * margins).softmax(-1)
+        slopes = slopes * multipliers
         by_element = _through(slopes, problem.outgoing)
-        by_beams = _through(slopes, problem.direct) + _through(by_element * reflection[:, :, None], hear.incoming)
-        gradient = by_beams.conj() - beams * (shares * noise_share).sum(-1, keepdim=True)
+        by_beams = _through(slopes, problem.direct) + _through(by_element * reflection[:, :, None], margins_at.incoming)
+        gradient = by_beams.conj() - beams * (multipliers * noise_share).sum(-1, keepdim=True)
         pull = (by_element * passed_on).sum(-2)
         curvature = floored_curvature(squared(pull), UNTRAINED.phase_floor) / 2
         move, turn = _unit(gradient).lerp(move, MOMENTUM), (-pull.imag / curvature).lerp(turn, MOMENTUM)
@@ -69,7 +69,7 @@ def _ascended(problem: Problem, reflection: Tensor, beams: Tensor, steps: int) -
     return best
 
 
-class _Hearing:
+class _Margins:
     """(A1) and (A2) for many openings at once, in the links' precision."""
 
     def __init__(self, problem: Problem) -> None:
@@ -81,12 +81,17 @@ class _Hearing:
     def __call__(self, reflection: Tensor, beams: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The log margins f, the conjugates of their slopes s, the noise's shares n, and what the elements pass on."""
         passed_on = _through(beams, self.incoming.mT) * reflection[:, :, None]
-        heard = _through(beams, self.problem.direct.mT) + _through(passed_on, self.problem.outgoing.mT)
-        gain, others = squared(heard), 1 - self.own
+        received = _through(beams, self.problem.direct.mT) + _through(passed_on, self.problem.outgoing.mT)
+        gain, others = squared(received), 1 - self.own
         signal = (gain * self.own).sum(-2, keepdim=True) + TINY
-        rest = (gain * others).sum(-2, keepdim=True) + 1 / BUDGET
-        slopes = heard.conj() * (self.own / signal - others / rest)
-        return (signal / rest).log() + self.offset, slopes, 1 / (BUDGET * rest), passed_on
+        interference_plus_noise = (gain * others).sum(-2, keepdim=True) + 1 / BUDGET
+        slopes = received.conj() * (self.own / signal - others / interference_plus_noise)
+        return (
+            (signal / interference_plus_noise).log() + self.offset,
+            slopes,
+            1 / (BUDGET * interference_plus_noise),
+            passed_on,
+        )
 
 
 def _through(rows: Tensor, link: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from risbf_torch.engine.phases import unit_modulus
 from risbf_torch.engine.problem import BUDGET, Goal, Point, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import covariance_inverse, diagonal, times
-from risbf_torch.engine.steps.balance import group_levels, log_margins, pools_of
+from risbf_torch.engine.steps.balance import group_sinrs, log_margins, pools_of
 from risbf_torch.engine.steps.view import view_at
 from risbf_torch.model.metrics import squared, total_power
 from risbf_torch.support.batches import known_true
@@ -29,18 +29,20 @@ def with_groups_woken(problem: Problem, start: Point) -> Point:
     view = view_at(problem, Goal.RATE, start)
     channel, given = view.channel, view.beams(start.precoder)
     power = total_power(given).double()[:, None, None]
-    heard = channel @ (given * (BUDGET / power).sqrt())
-    margins = log_margins(problem, heard.mT, torch.ones_like(power[:, 0, 0]))
-    weight, sinr = group_levels(problem, margins.signal / margins.rest)
+    received = channel @ (given * (BUDGET / power).sqrt())
+    margins = log_margins(problem, received.mT, torch.ones_like(power[:, 0, 0]))
+    weight, sinr = group_sinrs(problem, margins.signal / margins.interference_plus_noise)
     is_off = (weight > 0) & is_asleep(sinr)
     if known_true(~is_off):
         return start
 
     pools = pools_of(problem, Goal.RATE, margins)
-    shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
-    by_interference = pools.gain[:, None] * shares / margins.rest
+    multipliers = pools.filled(problem.present.double() if start.multipliers is None else start.multipliers)
+    by_interference = pools.gain[:, None] * multipliers / margins.interference_plus_noise
     by_power = by_interference.sum(-1, keepdim=True) / BUDGET
-    beams, cost = _cheapest_beams(problem, channel, heard, margins.rest, by_interference / by_power)
+    beams, cost = _cheapest_beams(
+        problem, channel, received, margins.interference_plus_noise, by_interference / by_power
+    )
     cost = cost * by_power
 
     wanted = (weight / cost - 1).minimum(MOST_COST * BUDGET * by_power / cost)  # where the rate's slope is the cost
@@ -55,16 +57,16 @@ def is_asleep(sinr: Tensor) -> Tensor:
 
 
 def _cheapest_beams(
-    problem: Problem, channel: Tensor, heard: Tensor, rest: Tensor, load: Tensor
+    problem: Problem, channel: Tensor, received: Tensor, interference_plus_noise: Tensor, load: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each group's beam for an SINR of 1, and its cost: its power, and what each user hears of it at their `load`."""
+    """Each group's beam for an SINR of 1, and its cost: its power, and each user's received power at their `load`."""
     gram = channel @ channel.mH
     mix = covariance_inverse(gram, load + TINY)
     reach = diagonal(gram @ mix) + TINY
-    wanted = problem.own * unit_modulus(heard) * (rest.sqrt() / reach)[..., None]
+    wanted = problem.own * unit_modulus(received) * (interference_plus_noise.sqrt() / reach)[..., None]
     beams = channel.mH @ (mix @ wanted)
-    received = squared(channel @ beams)
-    _, sinr = group_levels(problem, (received * problem.own).sum(-1) / rest)
-    cost = squared(beams).sum(-2) + times(received.mT, load)
+    gains = squared(channel @ beams)
+    _, sinr = group_sinrs(problem, (gains * problem.own).sum(-1) / interference_plus_noise)
+    cost = squared(beams).sum(-2) + times(gains.mT, load)
     sinr, cost = (torch.where(problem.own.any(-2), x, 1) for x in (sinr, cost))  # a group may have no user
     return beams * sinr.rsqrt()[:, None], cost / sinr

@@ -115,7 +115,7 @@ class Channels:
     ) -> Channels:
         """Make channels from a `cascade`, `[..., users, elements, antennas]`.
 
-        The cascade is each user's channel by way of each element, the paper's `G_ik`. User `u` hears
+        The cascade is each user's channel by way of each element, the paper's `G_ik`. User `u` receives
         `direct[u] + reflection @ cascade[u]`. The cascade need not be a product of two links.
         """
         return cls(
@@ -152,7 +152,7 @@ class Channels:
     ) -> Channels:
         """Make channels from the paper's column vectors.
 
-        User `k` hears `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`. `h_d` is `[..., antennas, users]`, `H_r` is
+        User `k` receives `h_d[:, k]^H + h_r[:, k]^H diag(reflection) H_r`. `h_d` is `[..., antennas, users]`, `H_r` is
         `[..., elements, antennas]` and `h_r` is `[..., elements, users]`. With only `h_d` there is no surface. The
         paper's `e` is the conjugate of a solution's `reflection`.
         """

@@ -19,9 +19,9 @@ def total_power(precoder: Tensor) -> Tensor:
     return squared(precoder).sum((-2, -1))
 
 
-def signal_and_interference(heard: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-    """Each user's power from its own group's beam and from all the others; `heard` is `[..., users, groups]`."""
-    gain = squared(heard)
+def signal_and_interference(received: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's power from its own group's beam and from all the others; `received` is `[..., users, groups]`."""
+    gain = squared(received)
     return (gain * own).sum(-1), (gain * ~own).sum(-1)
 
 

@@ -60,7 +60,7 @@ class Surface:
         return None
 
     def leaving(self, ris_user: Tensor, reflection: Tensor) -> Tensor:
-        """What each receiving antenna hears of a signal that falls on each element, `[..., rows, elements]`.
+        """What each receiving antenna receives of a signal that falls on each element, `[..., rows, elements]`.
 
         `ris_user` has that shape too. The antennas of one user are neighbouring rows.
         """

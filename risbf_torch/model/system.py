@@ -30,20 +30,20 @@ _COVARIANCE_RIDGE = 1e-14
 class Reception(NamedTuple):
     """What reaches the receiving antennas, over the amplitude of their own noise."""
 
-    heard: Tensor  # [..., rows, columns]
+    received: Tensor  # [..., rows, columns]
     white: Tensor | None  # [..., streams]: the power of the noise and of the channel's error, if that is not 1
     element_noise: Tensor | None  # [..., rows, elements]: the amplitude of each element's noise
 
     def through(self, combiners: Tensor | None) -> Tensor:
-        """What each stream hears after its combiner, over the amplitude of all its noise: `[..., streams, columns]`."""
+        """What each stream receives after its combiner, over its whole noise amplitude: `[..., streams, columns]`."""
         noise = self.white
         if combiners is not None:
             gain = squared(combiners).sum(-1).flatten(-2)
             noise = (gain if noise is None else gain * noise) + _SILENT
         if self.element_noise is not None:
             noise = (1 if noise is None else noise) + squared(combined(combiners, self.element_noise)).sum(-1)
-        heard = combined(combiners, self.heard)
-        return heard if noise is None else heard * noise.rsqrt()[..., None]
+        received = combined(combiners, self.received)
+        return received if noise is None else received * noise.rsqrt()[..., None]
 
 
 class Spent(NamedTuple):
@@ -128,26 +128,26 @@ class System(NamedTuple):
 
     def reception(self, precoder: Tensor, reflection: Tensor) -> Reception:
         leaving = self.leaving(reflection)
-        heard = exact_product(self.over_noise(self.channel(leaving)), precoder)
-        return Reception(heard, self.white(precoder), self.element_noise(leaving))
+        received = exact_product(self.over_noise(self.channel(leaving)), precoder)
+        return Reception(received, self.white(precoder), self.element_noise(leaving))
 
     def best_combiners(self, reception: Reception) -> Tensor | None:
         """The linear MMSE ones, `[..., users, streams a user, user_antennas]`; `None` for users with one antenna."""
         if self.user_antennas == 1:
             return None
-        heard = reception.heard.to(torch.cdouble).unflatten(-2, (self.users, -1))
-        noise = torch.eye(self.user_antennas, dtype=heard.dtype, device=heard.device)
+        received = reception.received.to(torch.cdouble).unflatten(-2, (self.users, -1))
+        noise = torch.eye(self.user_antennas, dtype=received.dtype, device=received.device)
         if reception.white is not None:
             noise = noise * reception.white.unflatten(-1, (self.users, -1))[..., :1, None]
         if reception.element_noise is not None:
             element_noise = reception.element_noise.to(torch.cdouble).unflatten(-2, (self.users, -1))
             noise = noise + element_noise @ element_noise.mH
-        wanted = heard @ self.own.unflatten(-2, (self.users, -1)).mT.to(heard.dtype)
-        covariance = heard @ heard.mH + noise
+        wanted = received @ self.own.unflatten(-2, (self.users, -1)).mT.to(received.dtype)
+        covariance = received @ received.mH + noise
         ridge = _COVARIANCE_RIDGE * covariance.diagonal(dim1=-2, dim2=-1).detach()
         lower, _ = torch.linalg.cholesky_ex(covariance + torch.diag_embed(ridge))
         halfway = torch.linalg.solve_triangular(lower, wanted, upper=False)  # `cholesky_solve` may loop on a GPU
-        return torch.linalg.solve_triangular(lower.mH, halfway, upper=True).mH.to(reception.heard.dtype)
+        return torch.linalg.solve_triangular(lower.mH, halfway, upper=True).mH.to(reception.received.dtype)
 
     def unscaled(self, combiners: Tensor) -> Tensor:
         """Combiners for a `Reception`, as they apply to the signals themselves."""

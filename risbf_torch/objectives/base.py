@@ -21,7 +21,7 @@ class Objective:
     """What a solver optimises. The defaults suit an objective within a budget, with a target or weight for each user.
 
     A *band* is the channels that share a surface, and is the last axis where it appears. A *level* is `y·log SINR`,
-    the mean of the users' log SINRs under their shares y.
+    the mean of the users' log SINRs under their multipliers y.
     """
 
     goal: ClassVar[Goal]  # by which the engine's steps and kernels know it
@@ -52,7 +52,7 @@ class Objective:
         """Rank a band's surfaces by the objectives of the channels that count, on a log scale. Less is better."""
         raise NotImplementedError
 
-    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def descent_loss(self, problem: Problem, scores: Tensor, band_weights: Tensor) -> tuple[Tensor, Tensor]:
         """A band's loss as a log of power or of 1 / SINR, and its derivative in each channel's score."""
         raise NotImplementedError
 
@@ -60,9 +60,9 @@ class Objective:
         """The objective's derivative in the level. `price` is the level's derivative in the power."""
         raise NotImplementedError
 
-    def target_change(self, problem: Problem, margins: Margins, shares: Tensor, per_level: Tensor) -> Tensor:
+    def target_change(self, problem: Problem, margins: Margins, multipliers: Tensor, per_level: Tensor) -> Tensor:
         """A tensor that has the objective's derivative in the targets or weights."""
-        return -per_level * (shares * problem.target.log()).sum(-1)
+        return -per_level * (multipliers * problem.target.log()).sum(-1)
 
     def level_slopes(self, problem: Problem, sinr: Tensor) -> tuple[Tensor, Tensor]:
         """The parts of its first and second derivatives in each pool's level that vary, for implicit gradients."""
@@ -100,7 +100,7 @@ def smallest_margin(problem: Problem, sinr: Tensor) -> Tensor:
     return torch.where(problem.present, sinr / problem.target, torch.inf).amin(-1)
 
 
-def band_shares(counts: Tensor) -> Tensor:
+def normalised_weights(counts: Tensor) -> Tensor:
     """Each channel's share in its band's mean. `counts` says which channels count, or gives their weights."""
     weights = counts.double()
     return weights / weights.sum(-1, keepdim=True).clamp_min(TINY)
@@ -108,5 +108,5 @@ def band_shares(counts: Tensor) -> Tensor:
 
 def band_mean(values: Tensor, counts: Tensor) -> Tensor:
     """The mean over the channels that count."""
-    share = band_shares(counts)
+    share = normalised_weights(counts)
     return torch.where(share > 0, share * values, 0).sum(-1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risbf_torch.engine.problem import Goal, Problem
 from risbf_torch.engine.settings import TINY, UNSERVED
-from risbf_torch.engine.steps.balance import Margins, group_levels, pools_of, sum_rate
+from risbf_torch.engine.steps.balance import Margins, group_sinrs, pools_of, sum_rate
 from risbf_torch.model.units import to_dbm
 from risbf_torch.objectives.base import LEAST_GAIN, Objective, Value, band_mean, smallest_margin
 
@@ -32,11 +32,11 @@ class LeastPower(Objective):
         mean = band_mean(values, is_served)
         return (mean + TINY).log() + UNSERVED * (counts & ~is_served).sum(-1)
 
-    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def descent_loss(self, problem: Problem, scores: Tensor, band_weights: Tensor) -> tuple[Tensor, Tensor]:
         """While some channel's targets cannot be met, only its margin counts."""
         is_unserved = scores < -UNSERVED / 2
-        is_short = is_unserved & (shares > 0)
-        powers = torch.where(is_unserved, 0, shares * (-scores).exp())
+        is_short = is_unserved & (band_weights > 0)
+        powers = torch.where(is_unserved, 0, band_weights * (-scores).exp())
         mean, any_short = powers.sum(-1, keepdim=True) + TINY**2, is_short.any(-1, keepdim=True)
         loss = torch.where(any_short, -torch.where(is_short, scores, 0).sum(-1, keepdim=True), mean.log())
         return loss[..., 0], -torch.where(any_short, is_short, powers / mean)
@@ -68,8 +68,8 @@ class MaxMin(Objective):
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
         return -band_mean((values + TINY).log(), counts)
 
-    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-        slopes = -shares
+    def descent_loss(self, problem: Problem, scores: Tensor, band_weights: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = -band_weights
         return (slopes * scores).sum(-1), slopes
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
@@ -97,21 +97,21 @@ class SumRate(Objective):
     def band_loss(self, values: Tensor, counts: Tensor) -> Tensor:
         return -(band_mean(values, counts) + TINY).log()
 
-    def descent_loss(self, problem: Problem, scores: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-        mean = (shares * scores).sum(-1)
+    def descent_loss(self, problem: Problem, scores: Tensor, band_weights: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (band_weights * scores).sum(-1)
         weights = (problem.own * problem.target[..., None]).amax(-2).sum(-1)
-        per_bit = math.log(2) / ((shares * weights).sum(-1) + TINY)
+        per_bit = math.log(2) / ((band_weights * weights).sum(-1) + TINY)
         alike = (per_bit * (mean + TINY)).expm1()  # the SINR at which all streams together have this rate
-        return -alike.log(), shares * (-per_bit * (1 + 1 / alike))[..., None]
+        return -alike.log(), band_weights * (-per_bit * (1 + 1 / alike))[..., None]
 
     def per_level(self, problem: Problem, margins: Margins, value: Tensor, price: Tensor) -> Tensor:
         return pools_of(problem, self.goal, margins).gain / math.log(2)
 
-    def target_change(self, problem: Problem, margins: Margins, shares: Tensor, per_level: Tensor) -> Tensor:
-        return sum_rate(problem, margins.signal / margins.rest)
+    def target_change(self, problem: Problem, margins: Margins, multipliers: Tensor, per_level: Tensor) -> Tensor:
+        return sum_rate(problem, margins.signal / margins.interference_plus_noise)
 
     def level_slopes(self, problem: Problem, sinr: Tensor) -> tuple[Tensor, Tensor]:
-        weight, least = group_levels(problem, sinr)
+        weight, least = group_sinrs(problem, sinr)
         slope = weight * least / (1 + least)
         return slope, slope / (1 + least)
 

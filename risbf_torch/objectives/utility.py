@@ -102,8 +102,8 @@ class Utility(Objective):
     def require_slope(self, groups: int, power: Tensor) -> None:
         """Raise if the function fails, has a wrong shape, or is flat at every SINR from -40 to 80 dB."""
         count = 49 + (groups == 49)  # so that a mistake of the two axes shows
-        levels = torch.logspace(-4, 8, count, dtype=torch.double, device=power.device)
-        if not self.slopes(levels[:, None].expand(-1, groups), power.double().expand(count)).by_sinr.any():
+        sinrs = torch.logspace(-4, 8, count, dtype=torch.double, device=power.device)
+        if not self.slopes(sinrs[:, None].expand(-1, groups), power.double().expand(count)).by_sinr.any():
             raise ValueError(
                 "utility: its gradient in the SINRs is zero, so the solver cannot improve it. Use a smooth function"
             )
@@ -139,6 +139,6 @@ def refuse_utility(is_wrong: Tensor, fault: str, least: Tensor, power: Tensor) -
     """Raise if the function is wrong at any instance, and say where."""
     if is_wrong.any():
         index = int(is_wrong.int().argmax())
-        levels = ", ".join(f"{level:.3g}" for level in least[index].tolist())
+        sinrs = ", ".join(f"{sinr:.3g}" for sinr in least[index].tolist())
         hint = ". A group with no user has an SINR of 0" * bool((least[index] == 0).any())
-        raise ValueError(f"utility: it {fault} at the SINRs [{levels}] and the power {power[index]:.3g}{hint}")
+        raise ValueError(f"utility: it {fault} at the SINRs [{sinrs}] and the power {power[index]:.3g}{hint}")

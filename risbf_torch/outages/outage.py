@@ -27,7 +27,7 @@ _SPAN_RIDGE = 1e-13
 """Lets beams be parallel, or zero."""
 
 _LEAST_SPREAD = 1e-16
-"""The error's power over all that a user hears, which stands for no error."""
+"""The error's power over all that a user receives, which stands for no error."""
 
 
 class Hint(NamedTuple):
@@ -40,8 +40,8 @@ class Hint(NamedTuple):
 NO_HINT = Hint()
 
 
-class Hearing(NamedTuple):
-    """Over its noise amplitude, user u hears `mean[u] + x @ root` of the beams, with `x ~ CN(0, variance[u] · I)`."""
+class SinrDistribution(NamedTuple):
+    """Over its noise amplitude, user u receives `mean[u] + x @ root`, with `x ~ CN(0, variance[u] · I)`."""
 
     mean: Tensor  # [..., users, groups]
     root: Tensor  # [..., rank, groups]: R, with `Rᴴ R = Wᴴ W` at a power of 1
@@ -49,26 +49,26 @@ class Hearing(NamedTuple):
     own: Tensor  # [..., users, groups]
 
     @staticmethod
-    def of(system: System, precoder: Tensor, reflection: Tensor) -> Hearing:
-        """What the users hear under these beamformers. All three arguments are in double precision."""
-        mean = system.reception(precoder, reflection).heard
+    def of(system: System, precoder: Tensor, reflection: Tensor) -> SinrDistribution:
+        """What the users receive under these beamformers. All three arguments are in double precision."""
+        mean = system.reception(precoder, reflection).received
         power = total_power(precoder)[..., None]
         beams = precoder * (power[..., None] + 1e-100).rsqrt()
         span = orthonormal(normalize(beams.detach(), dim=-2, eps=1e-150), _SPAN_RIDGE)
         least = _LEAST_SPREAD * squared(mean.detach()).sum(-1)
         variance = least if system.error is None else least + system.error / system.noise * power
-        return Hearing(mean, span.mH @ beams, variance, system.own)
+        return SinrDistribution(mean, span.mH @ beams, variance, system.own)
 
-    def probability(self, level: Tensor, noise: Tensor | float = 1.0) -> Tensor:
-        """Each user's probability that `signal < level · (interference + noise)`."""
-        signs = torch.where(self.own, 1.0, -level[..., None])
+    def probability(self, threshold: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        """Each user's probability that `signal < threshold · (interference + noise)`."""
+        signs = torch.where(self.own, 1.0, -threshold[..., None])
         signed = self.root[..., None, :, :] * signs[..., None, :]
         matrix = signed @ self.root[..., None, :, :].mH
         vector = (signed * self.mean.conj()[..., None, :]).sum(-1)
-        constant = (signs * squared(self.mean)).sum(-1) - level * noise
+        constant = (signs * squared(self.mean)).sum(-1) - threshold * noise
         return negative_probability(matrix, vector, constant, self.variance)
 
-    def level(self, outage: float, near: Hint = NO_HINT) -> Tensor:
+    def quantile(self, outage: float, near: Hint = NO_HINT) -> Tensor:
         """The SINR that each user falls under with this probability; 0 for one who is sent nothing."""
         rough = self._roughly(outage)
         guess = rough.signal / (rough.interference + 1)
@@ -80,20 +80,20 @@ class Hearing(NamedTuple):
         derivatives = any(map(is_differentiated, tensors_in(self)))
         return reaching(lambda x: self.probability(x.exp()), outage, log_guess, slope, derivatives, near.rough).exp()
 
-    def tolerated_noise(self, level: Tensor, outage: float, near: Hint = NO_HINT) -> Tensor:
-        """The noise, in units of its own, under which each user misses `level` with this probability.
+    def tolerated_noise(self, threshold: Tensor, outage: float, near: Hint = NO_HINT) -> Tensor:
+        """The noise, in units of its own, under which each user misses `threshold` with this probability.
 
         It is negative where interference and error alone do that. It grows in proportion to the power.
         """
         rough = self._roughly(outage)
-        guess = rough.signal / level - rough.interference
+        guess = rough.signal / threshold - rough.interference
         if near.backoff is not None:
             signal, interference = signal_and_interference(self.mean, self.own)
-            guess = signal / level - interference - near.backoff
+            guess = signal / threshold - interference - near.backoff
         guess = torch.where(rough.is_sent, guess, torch.nan)
-        slope = level / rough.deviation(level)
-        derivatives = any(map(is_differentiated, tensors_in((self, level))))
-        return reaching(lambda x: self.probability(level, x), outage, guess, slope, derivatives, near.rough)
+        slope = threshold / rough.deviation(threshold)
+        derivatives = any(map(is_differentiated, tensors_in((self, threshold))))
+        return reaching(lambda x: self.probability(threshold, x), outage, guess, slope, derivatives, near.rough)
 
     @torch.no_grad()
     def _roughly(self, outage: float) -> _Rough:
@@ -122,8 +122,8 @@ class _Rough(NamedTuple):
     interference_variance: Tensor
     is_sent: Tensor
 
-    def deviation(self, level: Tensor) -> Tensor:
-        return (self.signal_variance + level**2 * self.interference_variance).sqrt()
+    def deviation(self, threshold: Tensor) -> Tensor:
+        return (self.signal_variance + threshold**2 * self.interference_variance).sqrt()
 
 
 def outage(
@@ -151,8 +151,8 @@ def outage(
     shape = *channels.batch_shape, channels.users
     target = as_positive("target_sinr", target_sinr, shape, channels.device, channels.present, zero=True).double()
     counts = target != 0 if channels.present is None else (target != 0) & channels.present
-    level = torch.where(counts, target, 1).expand(*counts.shape[:-1], channels.users)
-    probability = Hearing.of(system, beams, values).probability(level)
+    threshold = torch.where(counts, target, 1).expand(*counts.shape[:-1], channels.users)
+    probability = SinrDistribution.of(system, beams, values).probability(threshold)
     return torch.where(counts, probability, 0).to(channels.dtype.to_real())
 
 

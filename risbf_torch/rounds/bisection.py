@@ -87,8 +87,8 @@ class Bisection(Rounds):
         problem = bracket.job.problem
         precoder = outcome.scores.precoder.to(torch.cdouble)
         to_budget = (BUDGET / (total_power(precoder) + TINY)).sqrt()[:, None, None]
-        heard = problem.effective(outcome.scores.reflection) @ precoder * to_budget
-        value = weakest_user(heard, problem.own, problem.target)[0]
-        outcome = outcome._replace(shares=outcome.shares_or_even(problem.present), residual=None)
+        received = problem.effective(outcome.scores.reflection) @ precoder * to_budget
+        value = weakest_user(received, problem.own, problem.target)[0]
+        outcome = outcome._replace(multipliers=outcome.multipliers_or_even(problem.present), residual=None)
         is_closed = bracket.high - bracket.low <= CLOSED
         return Round(outcome, bracket, is_closed, value, band_loss(MAX_MIN, value, outcome, self.band))

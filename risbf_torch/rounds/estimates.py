@@ -17,12 +17,12 @@ from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule
 from risbf_torch.gradients.limits import planned_power, priced_at
 from risbf_torch.jobs.results import Outcome
-from risbf_torch.jobs.scoring import OUTAGE_MARGIN, Outage, score
-from risbf_torch.methods.method import Brief
+from risbf_torch.jobs.scoring import OUTAGE_HEADROOM, Outage, score
+from risbf_torch.methods.method import StepLimit
 from risbf_torch.model.metrics import signal_and_interference, squared, total_power
 from risbf_torch.objectives.base import Objective
 from risbf_torch.objectives.built_in import LEAST_POWER
-from risbf_torch.outages.outage import Hearing
+from risbf_torch.outages.outage import SinrDistribution
 from risbf_torch.rounds.damping import Damped
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss
 from risbf_torch.support.batches import choose, finite, keep
@@ -53,7 +53,7 @@ class Appraisal(NamedTuple):
     error: Tensor  # [batch, users]: the variance that, counted as noise, does as much
     value: Tensor  # [batch]: the objective; for QoS the least power that serves in this direction, or infinity
     signal: Tensor  # [batch, users]: over the user's own noise, as is the next
-    rest: Tensor  # [batch, users]: interference, noise and error
+    interference_plus_noise: Tensor  # [batch, users]: interference, noise and error
 
 
 def with_error_as_noise(job: Job, error: Tensor, power: Tensor, share: Tensor | None = None) -> Job:
@@ -66,9 +66,9 @@ def with_error_as_noise(job: Job, error: Tensor, power: Tensor, share: Tensor | 
 
 def error_share(job: Job, appraisal: Appraisal, outcome: Outcome) -> Tensor:
     """The error's share in the noise that limits the level."""
-    pressure = outcome.shares_or_even(job.problem.present) / appraisal.rest
-    by_error = (pressure * appraisal.error / job.noise).sum(-1) * total_power(outcome.scores.precoder)
-    return by_error / (pressure.sum(-1) + by_error + TINY)
+    by_noise = outcome.multipliers_or_even(job.problem.present) / appraisal.interference_plus_noise
+    by_error = (by_noise * appraisal.error / job.noise).sum(-1) * total_power(outcome.scores.precoder)
+    return by_error / (by_noise.sum(-1) + by_error + TINY)
 
 
 def appraise(
@@ -82,14 +82,16 @@ def appraise(
     reflection, precoder = reflection.to(torch.cdouble), precoder.to(torch.cdouble)
     reception = system.reception(precoder, reflection)
     power = total_power(precoder)
-    heard = reception._replace(white=None).through(system.best_combiners(reception))
-    signal, interference = signal_and_interference(heard, system.own)
+    received = reception._replace(white=None).through(system.best_combiners(reception))
+    signal, interference = signal_and_interference(received, system.own)
     assert system.error is not None
     backoff = system.error / system.noise * power[:, None]
     if job.power is None:
         if outage is not None:
             hint = outage.hint(system.noise, precoder, rough)
-            tolerated = Hearing.of(system, precoder, reflection).tolerated_noise(target, outage.probability, hint)
+            tolerated = SinrDistribution.of(system, precoder, reflection).tolerated_noise(
+                target, outage.probability, hint
+            )
             backoff = torch.where(tolerated.isfinite(), signal / target - interference - tolerated, backoff)
         room = torch.where(job.problem.present, signal / target - interference - backoff, torch.inf).amin(-1)
         value = torch.where(room > 0, power / torch.where(room > 0, room, 1), torch.inf)
@@ -97,9 +99,9 @@ def appraise(
         value = objective.value(job.problem, signal / (interference + 1 + backoff), power)
     else:
         hint = outage.hint(system.noise, precoder, rough)
-        level = Hearing.of(system, precoder, reflection).level(outage.probability, hint)
-        backoff = torch.where(level > 0, signal / torch.where(level > 0, level, 1) - interference - 1, backoff)
-        value = objective.value(job.problem, level, power)
+        quantile = SinrDistribution.of(system, precoder, reflection).quantile(outage.probability, hint)
+        backoff = torch.where(quantile > 0, signal / torch.where(quantile > 0, quantile, 1) - interference - 1, backoff)
+        value = objective.value(job.problem, quantile, power)
     backoff = backoff.clamp_min(0)
     error = backoff * system.noise / (power[:, None] + TINY**2)
     return Appraisal(error, value, signal, interference + 1 + backoff)
@@ -117,9 +119,12 @@ def without_error(job: Job, objective: Objective, outcome: Outcome, outage: floa
     if job.power is not None:
         return with_error_as_noise(job, appraisal.error, power, error_share(job, appraisal, outcome).detach())
     # The power moves so that the margins stay as they are.
-    shares = outcome.shares_or_even(job.problem.present)
-    margins = ((appraisal.signal + TINY) / (appraisal.rest * job.problem.target)).log()
-    level, by_noise = (shares * margins).sum(-1), (shares / appraisal.rest.detach()).sum(-1)
+    multipliers = outcome.multipliers_or_even(job.problem.present)
+    margins = ((appraisal.signal + TINY) / (appraisal.interference_plus_noise * job.problem.target)).log()
+    level, by_noise = (
+        (multipliers * margins).sum(-1),
+        (multipliers / appraisal.interference_plus_noise.detach()).sum(-1),
+    )
     by_power = by_noise / (power + TINY**2)
     if (priced := priced_at(job, outcome)) is not None:
         of_error = error_share(job, appraisal, outcome).detach()
@@ -158,7 +163,7 @@ class TwoRounds(_OnEstimate):
         return last._replace(outcome=outcome)
 
 
-class _Memory(NamedTuple):
+class _ErrorState(NamedTuple):
     appraisal: Appraisal
     damped: Damped
     least: Tensor  # [batch]: the smallest value of any round so far, which for QoS is the least power that serves
@@ -184,7 +189,7 @@ class UntilSettled(_OnEstimate):
             error, power = self._met_by_start(job)
         plain = job._replace(error=None) if power is None else with_error_as_noise(job, error, power)
         outcome = solve(
-            _inside_limits(plain), self.objective, fault, False, Brief(0, on_grid=True) if job.is_warm else None
+            _inside_limits(plain), self.objective, fault, False, StepLimit(0, on_grid=True) if job.is_warm else None
         )
         found = self._appraised(job, outcome, None)
         return self._or_as_given(job, found) if job.is_warm and job.power is None else found
@@ -220,10 +225,10 @@ class UntilSettled(_OnEstimate):
         short = band.repeated(band.total(was_never_served & (outcome.fault == 0)))
         has_relapsed = band.repeated(band.total(is_unserved & ~was_never_served)) > 0
         is_capped = (short == self.band) & (index + 2 >= CAPPED_ROUNDS)
-        is_calm = ((now.loss - last.loss).abs() <= SETTLED * self.tolerance) & ~has_relapsed
+        is_steady = ((now.loss - last.loss).abs() <= SETTLED * self.tolerance) & ~has_relapsed
         if job.limits is not None and job.power is None:  # the next round will be within them, if this one's job was
-            is_calm = is_calm & band.all(~outcome.is_sound | ~(now.memory.excess > 0))
-        return now._replace(is_settled=is_capped | (is_calm & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
+            is_steady = is_steady & band.all(~outcome.is_sound | ~(now.memory.excess > 0))
+        return now._replace(is_settled=is_capped | (is_steady & ((short == 0) | (index + 1 >= CAPPED_ROUNDS))))
 
     def scores(self, job: Job, best: Round) -> Scored:
         found = best.outcome.scores
@@ -246,10 +251,10 @@ class UntilSettled(_OnEstimate):
             return error, job.most_power
         return error, torch.where(appraisal.value < torch.inf, appraisal.value, spent)
 
-    def _appraised(self, job: Job, outcome: Outcome, last: _Memory | None) -> Round:
+    def _appraised(self, job: Job, outcome: Outcome, last: _ErrorState | None) -> Round:
         outage = self._outage(last and last.appraisal.error)
         is_limited = job.limits is not None and job.power is None
-        aimed = _with_outage_margin(job) if is_limited and outage is not None else job
+        aimed = _with_outage_headroom(job) if is_limited and outage is not None else job
         appraisal = appraise(aimed, self.objective, outcome.point, outage, roughness(job, self.tolerance))
         damped = Damped.first(appraisal.error) if last is None else last.damped.toward(appraisal.error)
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
@@ -260,7 +265,7 @@ class UntilSettled(_OnEstimate):
             least = appraisal.value.where(appraisal.value < torch.inf, least)
             loss = loss + Band(self.band).repeated(Band(self.band).total((excess > 0) * UNSERVED / 2 + excess))
         is_settled = torch.zeros_like(loss, dtype=torch.bool)
-        return Round(outcome, _Memory(appraisal, damped, least, excess), is_settled, appraisal.value, loss)
+        return Round(outcome, _ErrorState(appraisal, damped, least, excess), is_settled, appraisal.value, loss)
 
 
 def _inside_limits(job: Job) -> Job:
@@ -277,9 +282,9 @@ def _excess(job: Job, outcome: Outcome, power: Tensor) -> Tensor:
     return fullest.nan_to_num(0, 0).clamp_min(1).log()
 
 
-def _with_outage_margin(job: Job) -> Job:
+def _with_outage_headroom(job: Job) -> Job:
     """The job with the targets that the answer will be scaled to. Near the error's cap they need much more power."""
-    return job._replace(problem=job.problem._replace(target=job.problem.target * (1 + OUTAGE_MARGIN)))
+    return job._replace(problem=job.problem._replace(target=job.problem.target * (1 + OUTAGE_HEADROOM)))
 
 
 def roughness(job: Job, tolerance: float) -> float | None:
@@ -303,8 +308,8 @@ def _at_next_power(job: Job, last: Round, band: int, gives_up: bool) -> Job:
     weight = torch.ones_like(power)
     if band > 1:
         # In the mean power, a channel counts more by what its error feeds back, and a capped one hardly at all.
-        pressure = last.outcome.shares / appraisal.rest
-        weight = ((pressure * noise / job.noise).sum(-1) + TINY) / (pressure.sum(-1) + TINY)
+        by_noise = last.outcome.multipliers / appraisal.interference_plus_noise
+        weight = ((by_noise * noise / job.noise).sum(-1) + TINY) / (by_noise.sum(-1) + TINY)
         weight = torch.where(is_served, weight, spent / power / LEAP**gives_up)
     precoder = found.precoder * (weight * power / spent).sqrt().to(found.power)[:, None, None]
     start = last.outcome.point._replace(precoder=precoder)

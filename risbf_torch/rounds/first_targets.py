@@ -11,7 +11,7 @@ from risbf_torch.jobs.high_snr import peak_snrs
 from risbf_torch.jobs.scoring import by_slices
 from risbf_torch.objectives.utility import Slopes, Utility, least_by_group
 from risbf_torch.rounds.rprop import Pace
-from risbf_torch.rounds.targets import OFF, Aims
+from risbf_torch.rounds.targets import OFF, Targets
 from risbf_torch.support.batches import keep
 
 LOWEST_DB, HIGHEST_DB, POWERS = -40, 200, 81
@@ -24,7 +24,7 @@ FAVOUR = 2.5
 """A later start multiplies each group's weight by up to e to this power, or divides it so."""
 
 
-def first_aims(job: Job, utility: Utility, seed: int | None) -> Aims:
+def first_targets(job: Job, utility: Utility, seed: int | None) -> Targets:
     """A warm start's own SINRs and power. Without one, even weights over any floors, or random ones from a `seed`."""
     assert job.least_sinr is not None
     own, budget = job.problem.own, job.most_power.double()
@@ -34,12 +34,12 @@ def first_aims(job: Job, utility: Utility, seed: int | None) -> Aims:
         sinr = sinr * times(own, favour.expand(len(own), -1)).exp()
     power = budget.minimum(GENEROSITY * _likely_power(job, utility))
     if job.is_warm:
-        heard, spent = _of_warm_start(job)
-        sinr = keep(spent > 0, times(own, heard).maximum(job.least_sinr).clamp_min(OFF), sinr)
+        received, spent = _of_warm_start(job)
+        sinr = keep(spent > 0, times(own, received).maximum(job.least_sinr).clamp_min(OFF), sinr)
         power = keep(spent > 0, spent.minimum(budget), power)
     pace = Pace.first(power.new_ones(len(power), own.shape[-1] + 1))
     unknown = Slopes(torch.zeros_like(pace.factor[:, :-1]), torch.zeros_like(power))
-    return Aims(sinr, power, torch.ones_like(power), unknown, pace)
+    return Targets(sinr, power, torch.ones_like(power), unknown, pace)
 
 
 def _likely_power(job: Job, utility: Utility) -> Tensor:

@@ -14,14 +14,14 @@ from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.jobs.results import Outcome, concluded
 from risbf_torch.jobs.scoring import score
-from risbf_torch.methods.method import Brief, at_full_length, better_run
+from risbf_torch.methods.method import StepLimit, at_full_length, better_run
 from risbf_torch.model.solution import Status
 from risbf_torch.objectives.base import Objective
 from risbf_torch.support.batches import choose, keep, known_true
 
 
 class SolvePlain(Protocol):
-    """Runs the call's method on a job that it can take: in full, or only for a `brief` while.
+    """Runs the call's method on a job that it can take: in full, or within a `step_limit`.
 
     It takes the best of the solver's starts, or only the `attempt` of that number.
     """
@@ -32,7 +32,7 @@ class SolvePlain(Protocol):
         objective: Objective,
         fault: Tensor,
         trace: bool,
-        brief: Brief | None = None,
+        step_limit: StepLimit | None = None,
         attempt: int | None = None,
     ) -> Outcome: ...
 
@@ -73,8 +73,8 @@ class Rounds:
         """The plainer job of the next round, with its warm start; and what to optimise in it."""
         raise NotImplementedError
 
-    def brief(self, job: Job, index: int) -> Brief | None:
-        """How briefly the method runs in that round. With `None` it runs in full."""
+    def step_limit(self, job: Job, index: int) -> StepLimit | None:
+        """The limit on the method's steps in that round. With `None` it runs in full."""
         return None
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
@@ -142,7 +142,7 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
     curves = (
         at_full_length(run, rounds.limit).curves if rounds.has_curve else delayed(found.curves, steps - found.steps)
     )
-    point = Point(scores.reflection, scores.precoder, found.shares, prices=found.prices)
+    point = Point(scores.reflection, scores.precoder, found.multipliers, prices=found.prices)
     outcome = concluded(Run(point, steps, done, {}, residual=found.residual), scores, found.fault)
     outcome = outcome._replace(memory=rounds.memory_for_gradients(best, last))
     return Run(outcome, steps, done, curves, None if best.loss is None else -best.loss)
@@ -152,8 +152,8 @@ def next_round(
     rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, last: Round, index: int, trace: bool = False
 ) -> Round:
     """Reduce, solve and update."""
-    brief = rounds.brief(job, index)
-    outcome = solve(*rounds.reduce(job, last, index), fault, trace, brief, None if brief is None else 0)
+    step_limit = rounds.step_limit(job, index)
+    outcome = solve(*rounds.reduce(job, last, index), fault, trace, step_limit, None if step_limit is None else 0)
     return rounds.update(job, last, outcome, index)
 
 

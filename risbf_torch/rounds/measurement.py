@@ -14,7 +14,7 @@ from risbf_torch.objectives.base import Objective
 from risbf_torch.rounds.estimates import appraise, error_share, roughness
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     power: Tensor  # [batch]
     sinr: Tensor  # [batch, users]
     sensitivity: Tensor  # [batch]: what the level `y·log SINR` gains as the log of the budget rises
@@ -22,22 +22,22 @@ class Reading(NamedTuple):
     error_share: Tensor  # [batch]: the error's share in the noise that limits the level
 
 
-def read(job: Job, objective: Objective, outcome: Outcome, outage: Outage | None, tolerance: float) -> Reading:
+def measure(job: Job, objective: Objective, outcome: Outcome, outage: Outage | None, tolerance: float) -> Measurement:
     """Under limits, more power goes to the cheapest antennas. A part of what it buys is lost to the error's noise."""
     found, system = outcome.scores, job.system()
-    power, shares = found.power.double(), outcome.shares_or_even(job.problem.present)
+    power, multipliers = found.power.double(), outcome.multipliers_or_even(job.problem.present)
     if job.error is None:
         reception = system.reception(found.precoder, found.reflection)
-        heard = reception.through(system.best_combiners(reception))
-        signal, interference = (x.double() for x in signal_and_interference(heard, system.own))
-        rest, error, of_error = interference + 1, None, torch.zeros_like(power)
+        received = reception.through(system.best_combiners(reception))
+        signal, interference = (x.double() for x in signal_and_interference(received, system.own))
+        interference_plus_noise, error, of_error = interference + 1, None, torch.zeros_like(power)
     else:
         appraisal = appraise(job, objective, outcome.point, outage, roughness(job, tolerance))
-        signal, rest, error = appraisal.signal, appraisal.rest, appraisal.error
+        signal, interference_plus_noise, error = appraisal.signal, appraisal.interference_plus_noise, appraisal.error
         of_error = error_share(job, appraisal, outcome)
-    sensitivity = (shares / rest).sum(-1)
+    sensitivity = (multipliers / interference_plus_noise).sum(-1)
     if outcome.prices is not None:
         sent = system.by_source(found.precoder, found.reflection).double()
         cheapest = outcome.prices.amin(-1) * power / ((outcome.prices * sent).sum(-1) + TINY**2)
         sensitivity = sensitivity * ((cheapest - of_error) / (1 - of_error)).clamp_min(TINY)
-    return Reading(power, signal / rest, sensitivity, error, of_error)
+    return Measurement(power, signal / interference_plus_noise, sensitivity, error, of_error)

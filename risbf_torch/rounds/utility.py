@@ -20,16 +20,16 @@ from risbf_torch.gradients.attach import GradientRule, with_gradients
 from risbf_torch.gradients.limits import planned_power
 from risbf_torch.jobs.results import Outcome
 from risbf_torch.jobs.scoring import Outage, score
-from risbf_torch.methods.method import Brief
+from risbf_torch.methods.method import StepLimit
 from risbf_torch.model.solution import Status
 from risbf_torch.objectives.base import Objective
 from risbf_torch.objectives.built_in import MAX_MIN, SUM_RATE
 from risbf_torch.objectives.utility import Utility, least_by_group, refuse_utility
-from risbf_torch.rounds.ascent import MARGIN, Terms, next_aims, shortfall
+from risbf_torch.rounds.ascent import HEADROOM, DualState, next_targets, shortfall
 from risbf_torch.rounds.estimates import appraise, with_error_as_noise
-from risbf_torch.rounds.first_targets import first_aims
+from risbf_torch.rounds.first_targets import first_targets
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
-from risbf_torch.rounds.measurement import read
+from risbf_torch.rounds.measurement import measure
 from risbf_torch.rounds.rprop import Pace
 from risbf_torch.rounds.targets import OFF
 from risbf_torch.support.batches import choose, finite, keep
@@ -45,15 +45,15 @@ RACE_ROUNDS, RACING = 8, -1
 """The rounds that each opening takes before they are compared, and their index."""
 
 SETTLED = 200
-"""The multiple of the solver's tolerance by which the aims may be off at the end."""
+"""The multiple of the solver's tolerance by which the targets may be off at the end."""
 
 
-class _Memory(NamedTuple):
+class _Ascent(NamedTuple):
     """What a round leaves for the next one, and for the gradients."""
 
-    terms: Terms  # of this round
+    dual: DualState  # of this round
     found: Outcome  # under them
-    following: Terms
+    following: DualState
     penalty: Tensor  # for floors that it misses
 
 
@@ -74,30 +74,32 @@ class ForUtility(Rounds):
     stops = takes_error = True
 
     def later_starts(self) -> list[Rounds]:
-        """The aims decide which local optimum is the best, so each start takes all the rounds."""
+        """The targets decide which local optimum is the best, so each start takes all the rounds."""
         return [dataclasses.replace(self, attempt=attempt, reopens=True) for attempt in range(1, self.starts)]
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         """The best that the openings' races lead to. A warm start is only made valid."""
         self.objective.require_slope(job.problem.own.shape[-1], job.most_power[0])
         seed = self.seed + (self.attempt << 48) if self.attempt else None
-        terms = Terms.first(job, first_aims(job, self.objective, seed))
-        outcome = solve(self._plain(job, terms), MAX_MIN, fault, False, Brief(1) if job.is_warm else None, self.attempt)
-        opened = self._judged(job, outcome, terms, RACING)
+        dual = DualState.first(job, first_targets(job, self.objective, seed))
+        outcome = solve(
+            self._plain(job, dual), MAX_MIN, fault, False, StepLimit(1) if job.is_warm else None, self.attempt
+        )
+        opened = self._judged(job, outcome, dual, RACING)
         if self.reopens and not job.is_warm:
             opened = self._reopened(job, self._raced(job, opened, solve), solve)
         return self._unranked(opened) if self.has_grid else opened
 
     def _reopened(self, job: Job, held: Round, solve: SolvePlain) -> Round:
-        """The better of a round, and of the race from the sum rate that has the utility's slopes at its aims."""
-        aims = held.memory.following.aims
-        terms = held.memory.following._replace(aims=aims._replace(pace=Pace.first(aims.pace.factor)))
-        least = least_by_group(job.problem, aims.sinr)
-        weights = self.objective.slopes(least, aims.power).by_sinr.nan_to_num(0, 0, 0) * (1 + 1 / (least + TINY))
+        """The better of a round, and of the race from the sum rate that has the utility's slopes at its targets."""
+        targets = held.memory.following.targets
+        dual = held.memory.following._replace(targets=targets._replace(pace=Pace.first(targets.pace.factor)))
+        least = least_by_group(job.problem, targets.sinr)
+        weights = self.objective.slopes(least, targets.power).by_sinr.nan_to_num(0, 0, 0) * (1 + 1 / (least + TINY))
         weights = times(job.problem.own, weights / (weights.amax(-1, keepdim=True) + TINY)).clamp_min(OFF)
-        plain = self._plain(job, terms)._replace(problem=job.problem._replace(target=weights), importance=None)
-        outcome = solve(plain, SUM_RATE, held.outcome.fault, False, self.brief(job, RACING), self.attempt)
-        before = held._replace(memory=held.memory._replace(following=terms))
+        plain = self._plain(job, dual)._replace(problem=job.problem._replace(target=weights), importance=None)
+        outcome = solve(plain, SUM_RATE, held.outcome.fault, False, self.step_limit(job, RACING), self.attempt)
+        before = held._replace(memory=held.memory._replace(following=dual))
         challenger = self._raced(job, self.update(job, before, outcome, RACING), solve)
         best = better_round(challenger, held)
         return best._replace(outcome=best.outcome._replace(steps=held.outcome.steps + challenger.outcome.steps))
@@ -115,8 +117,8 @@ class ForUtility(Rounds):
         reflection = start.reflection if index >= MOVING_ROUNDS else job.reflection
         return plain._replace(start=start, reflection=reflection), MAX_MIN
 
-    def brief(self, job: Job, index: int) -> Brief:
-        return Brief(STEPS if job.limits is None else PRICED_STEPS, on_grid=index == MOVING_ROUNDS - 1)
+    def step_limit(self, job: Job, index: int) -> StepLimit:
+        return StepLimit(STEPS if job.limits is None else PRICED_STEPS, on_grid=index == MOVING_ROUNDS - 1)
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
         """A round that broke down ends its instance, which keeps its best round."""
@@ -138,29 +140,29 @@ class ForUtility(Rounds):
         assert best.loss is not None
         found, memory = best.outcome.scores, best.memory
         outage = self._outage(memory.following)
-        scores = score(self._aimed(job, memory.terms), self.objective, found.reflection, found.precoder, outage)
+        scores = score(self._targeted(job, memory.dual), self.objective, found.reflection, found.precoder, outage)
         is_off_grid = (best.loss == torch.inf) & self.has_grid  # after a breakdown
         return scores._replace(feasible=scores.feasible & ~is_off_grid)
 
-    def memory_for_gradients(self, best: Round, last: Round) -> _Memory:
-        """That of the last round, if it is as good. The aims can be right long before the exchange rate is."""
+    def memory_for_gradients(self, best: Round, last: Round) -> _Ascent:
+        """That of the last round, if it is as good. The targets can be right long before the exchange rate is."""
         assert best.value is not None
         assert last.value is not None
         is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
         return choose(Band(self.band).all(is_as_good), last.memory, best.memory)
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
-        """The gradient is what max-min's level gains, at the exchange rate, and what the aims that move are worth."""
-        terms, found, following, _ = outcome.memory
-        found, aimed = found._replace(status=outcome.status), self._aimed(job, terms)
+        """The gradient is what max-min's level gains, at the exchange rate, and what the moving targets are worth."""
+        dual, found, following, _ = outcome.memory
+        found, aimed = found._replace(status=outcome.status), self._targeted(job, dual)
         power = planned_power(aimed, found)
-        if terms.damped is not None:
-            damped = terms.damped._replace(error=with_derivative_of(terms.damped.error, self._error(job, outcome)))
-            terms = terms._replace(damped=damped, error_power=with_derivative_of(terms.error_power, power))
-        level = with_gradients(rule, self._plain(job, terms), MAX_MIN, found, band).objective
-        sinr, (_, _, rate, slopes, _) = least_by_group(job.problem, aimed.problem.target), following.aims
-        by_aims = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
-        change = keep(outcome.is_sound, rate * (level + TINY).log() + by_aims, 0)
+        if dual.damped is not None:
+            damped = dual.damped._replace(error=with_derivative_of(dual.damped.error, self._error(job, outcome)))
+            dual = dual._replace(damped=damped, error_power=with_derivative_of(dual.error_power, power))
+        level = with_gradients(rule, self._plain(job, dual), MAX_MIN, found, band).objective
+        sinr, (_, _, rate, slopes, _) = least_by_group(job.problem, aimed.problem.target), following.targets
+        by_targets = (slopes.by_sinr * (sinr + TINY).log()).sum(-1) + slopes.by_power * (power + TINY**2).log()
+        change = keep(outcome.is_sound, rate * (level + TINY).log() + by_targets, 0)
         return outcome.scores._replace(objective=with_derivative_of(outcome.scores.objective, change))
 
     def _error(self, job: Job, outcome: Outcome) -> Tensor:
@@ -171,42 +173,42 @@ class ForUtility(Rounds):
         point = Point(outcome.scores.reflection, keep(outcome.is_sound, outcome.scores.precoder, 0))
         return appraise(job, self.objective, point, Outage(self.outage)).error
 
-    def _aimed(self, job: Job, terms: Terms) -> Job:
+    def _targeted(self, job: Job, dual: DualState) -> Job:
         """The job with this round's weights and budget. A floor or a budget that binds passes its derivative on."""
         assert job.least_sinr is not None
-        sinr, power, rate, *_ = terms.aims
+        sinr, power, rate, *_ = dual.targets
         if job.needs_derivatives():
-            sinr = with_derivative_of(sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + 2 * MARGIN)))
+            sinr = with_derivative_of(sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + 2 * HEADROOM)))
             power = with_derivative_of(power, job.most_power * (power >= job.most_power))
         importance = rate if self.band > 1 else None
         return job._replace(problem=job.problem._replace(target=sinr), power=power, importance=importance)
 
-    def _plain(self, job: Job, terms: Terms) -> Job:
-        """The job with no floor and no error that these terms make of it."""
-        job = self._aimed(job, terms)._replace(error=None, least_sinr=None)
-        if terms.error is None:
+    def _plain(self, job: Job, dual: DualState) -> Job:
+        """The job with no floor and no error that this dual state makes of it."""
+        job = self._targeted(job, dual)._replace(error=None, least_sinr=None)
+        if dual.error is None:
             return job
-        return with_error_as_noise(job, terms.error, terms.error_power, terms.error_share)
+        return with_error_as_noise(job, dual.error, dual.error_power, dual.error_share)
 
-    def _judged(self, job: Job, outcome: Outcome, terms: Terms, index: int) -> Round:
-        """Score a round's beamformers, and set the next round's terms. Rounds that miss a floor rank last."""
+    def _judged(self, job: Job, outcome: Outcome, dual: DualState, index: int) -> Round:
+        """Score a round's beamformers, and set the next round's dual state. Rounds that miss a floor rank last."""
         is_sound = outcome.fault == 0
-        reading = read(self._aimed(job, terms), self.objective, outcome, self._outage(terms), self.tolerance)
-        value = self.objective.value(job.problem, reading.sinr, reading.power)
-        missed = shortfall(job, reading) * is_sound
+        measured = measure(self._targeted(job, dual), self.objective, outcome, self._outage(dual), self.tolerance)
+        value = self.objective.value(job.problem, measured.sinr, measured.power)
+        missed = shortfall(job, measured) * is_sound
         is_wrong = value.isnan() & is_sound & (missed == 0)
-        refuse_utility(is_wrong, "is NaN", least_by_group(job.problem, reading.sinr), reading.power)
+        refuse_utility(is_wrong, "is NaN", least_by_group(job.problem, measured.sinr), measured.power)
 
-        shares = outcome.shares_or_even(job.problem.present)
-        aims, unrest = next_aims(job, self.objective, terms.aims, reading, shares, is_sound)
-        following, noise_change = terms.after(job, aims, reading)
-        is_usable = is_sound & finite(unrest)
-        is_calm = (unrest <= SETTLED * self.tolerance) & (noise_change <= SETTLED * self.tolerance)
-        is_calm = (is_calm & (outcome.status == Status.CONVERGED)) | terms.was_calm
-        following = choose(is_usable, following, terms)._replace(was_calm=is_calm & (index >= MOVING_ROUNDS))
-        is_settled = Band(self.band).all(is_calm | ~is_usable) & (not self._is_off_grid(index))
+        multipliers = outcome.multipliers_or_even(job.problem.present)
+        targets, residual = next_targets(job, self.objective, dual.targets, measured, multipliers, is_sound)
+        following, noise_change = dual.after(job, targets, measured)
+        is_usable = is_sound & finite(residual)
+        is_steady = (residual <= SETTLED * self.tolerance) & (noise_change <= SETTLED * self.tolerance)
+        is_steady = (is_steady & (outcome.status == Status.CONVERGED)) | dual.was_steady
+        following = choose(is_usable, following, dual)._replace(was_steady=is_steady & (index >= MOVING_ROUNDS))
+        is_settled = Band(self.band).all(is_steady | ~is_usable) & (not self._is_off_grid(index))
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
-        memory = _Memory(terms, outcome, following, (missed > 0) * UNSERVED + missed)
+        memory = _Ascent(dual, outcome, following, (missed > 0) * UNSERVED + missed)
         judged = Round(outcome, memory, is_settled, value)
         return judged._replace(loss=self._loss(judged, self.band))
 
@@ -223,5 +225,5 @@ class ForUtility(Rounds):
     def _is_off_grid(self, index: int) -> bool:
         return self.has_grid and index < MOVING_ROUNDS - 1
 
-    def _outage(self, terms: Terms) -> Outage | None:
-        return None if self.outage is None else Outage(self.outage, terms.error)
+    def _outage(self, dual: DualState) -> Outage | None:
+        return None if self.outage is None else Outage(self.outage, dual.error)

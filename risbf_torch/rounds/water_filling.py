@@ -122,21 +122,23 @@ def _slopes(job: Job, outcome: Outcome) -> tuple[Tensor, Tensor]:
     system, problem = job.system().double(), job.problem
     precoder, reflection = (x.to(torch.cdouble) for x in (outcome.scores.precoder, outcome.scores.reflection))
     reception = system.reception(precoder, reflection)
-    heard = reception._replace(white=None).through(system.best_combiners(reception))
-    signal, interference = signal_and_interference(heard, problem.own)
+    received = reception._replace(white=None).through(system.best_combiners(reception))
+    signal, interference = signal_and_interference(received, problem.own)
     if reception.white is not None:  # an error grows with the power, as interference does
         interference = interference + reception.white - 1
-    rest = interference + 1
+    interference_plus_noise = interference + 1
 
-    shares, own = outcome.shares_or_even(problem.present) + TINY, problem.own.double()
-    weight = problem.target * problem.present * shares / (times(own, times(own.mT, shares)) + TINY**2)
-    slopes = weight * signal / ((rest + signal) * rest)
-    return slopes.sum(-1), (slopes * ((interference + signal) / (rest + signal) + interference / rest)).sum(-1)
+    multipliers, own = outcome.multipliers_or_even(problem.present) + TINY, problem.own.double()
+    weight = problem.target * problem.present * multipliers / (times(own, times(own.mT, multipliers)) + TINY**2)
+    slopes = weight * signal / ((interference_plus_noise + signal) * interference_plus_noise)
+    return slopes.sum(-1), (
+        slopes * ((interference + signal) / (interference_plus_noise + signal) + interference / interference_plus_noise)
+    ).sum(-1)
 
 
 def water_filled(weight: Tensor, floor: Tensor, powers: Tensor) -> Tensor:
     """Share the sum of the `powers` `[bands, band]` so that `Σ weight · log(floor + power)` is the largest."""
     order = torch.where(weight > 0, floor / weight, torch.inf).argsort(dim=-1, stable=True)
     water = powers.sum(-1, keepdim=True) + floor.gather(-1, order).cumsum(-1)
-    level = (water / (weight.gather(-1, order).cumsum(-1) + TINY**4)).amin(-1, keepdim=True)
-    return (weight * level - floor).clamp_min(0)
+    water_level = (water / (weight.gather(-1, order).cumsum(-1) + TINY**4)).amin(-1, keepdim=True)
+    return (weight * water_level - floor).clamp_min(0)

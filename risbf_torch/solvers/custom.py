@@ -5,7 +5,7 @@ from typing import Any
 
 from risbf_torch.call.route import Recipe, refuse_options
 from risbf_torch.custom.design import Function, Functions
-from risbf_torch.custom.method import Multipliers
+from risbf_torch.custom.method import MethodOfMultipliers
 from risbf_torch.engine.problem import Job
 from risbf_torch.gradients.attach import ENVELOPE
 from risbf_torch.jobs.arguments import WarmStart, make_job
@@ -110,7 +110,7 @@ class JointCustom(Solver):
 
     def _recipe(self) -> Recipe:
         options = self.starts, self.tolerance, self.max_steps, self.seed, self.phase_bits
-        method = Multipliers(Functions(self.terms, self.constraints), *options)
+        method = MethodOfMultipliers(Functions(self.terms, self.constraints), *options)
         return self._recipe_for(method, gradients=ENVELOPE, keeps_precoder=True)
 
     def _ready(self, job: Job, trace: bool) -> Job:

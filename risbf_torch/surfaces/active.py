@@ -46,8 +46,8 @@ class Active(Surface):
         if self.most_gain is not None:
             share = (reflection.abs() / self.most_gain).clamp_max(1)
             reflection = reflection.sgn() * share.asin() * self.most_gain
-        level, size = _level_of(squared(reflection))
-        return torch.cat([level, as_parameters(reflection / size, 1)], -1)
+        gain_parameter, size = _common_gain(squared(reflection))
+        return torch.cat([gain_parameter, as_parameters(reflection / size, 1)], -1)
 
     def reflection(self, parameters: Tensor) -> Tensor:
         """The parameters are a common level, and each element's value on that scale."""
@@ -77,8 +77,8 @@ class _Polar(Active):
         amplitude = reflection.abs()
         if self.most_gain is not None:
             amplitude = (amplitude / self.most_gain).clamp_max(1).asin() * self.most_gain
-        level, size = _level_of(amplitude.square())
-        return torch.cat([STRETCH * level, STRETCH * amplitude / size, reflection.angle()], -1)
+        gain_parameter, size = _common_gain(amplitude.square())
+        return torch.cat([STRETCH * gain_parameter, STRETCH * amplitude / size, reflection.angle()], -1)
 
     def reflection(self, parameters: Tensor) -> Tensor:
         """The parameters are a common level, each element's amplitude on that scale, and each one's phase."""
@@ -89,7 +89,7 @@ class _Polar(Active):
         return amplitude * phasor(phase)
 
 
-def _level_of(gains: Tensor) -> tuple[Tensor, Tensor]:
+def _common_gain(gains: Tensor) -> tuple[Tensor, Tensor]:
     """The parameter for the common level of these power gains, and the amplitude that it stands for."""
     size = gains.mean(-1, keepdim=True).sqrt()
     size = torch.where(size > 0, size, 1)

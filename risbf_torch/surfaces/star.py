@@ -22,7 +22,7 @@ class STAR(Surface):
     of Mu, Liu, Guo, Lin and Schober (2022). Its reflection is `[..., 2, elements]`: first r, then t.
 
     Args:
-        transmitted: a boolean for each user. It is true for those behind the surface, who hear t.
+        transmitted: a boolean for each user. It is true for those behind the surface, who receive t.
     """
 
     transmitted: Sequence[bool] | Array

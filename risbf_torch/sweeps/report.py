@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from risbf_torch.catalogue.methods import METHODS
 from risbf_torch.charts import plots
-from risbf_torch.measuring import mean_and_margin
+from risbf_torch.measuring import mean_and_half_width
 from risbf_torch.support.files import write_atomically
 from risbf_torch.surfaces.records import label
 from risbf_torch.sweeps.settings import AXES, Line, Sweep
@@ -114,12 +114,12 @@ def _rows(sweep: Sweep, points: Points) -> Rows:
             "failed": int(np.isnan(found).sum()),
         }
         last_columns = {"seconds_each": point["seconds"]}
-        row |= zip(_mean_columns(sweep), mean_and_margin(found), strict=True)
+        row |= zip(_mean_columns(sweep), mean_and_half_width(found), strict=True)
         if sweep.problem in _IN_DB:
-            row |= zip(("gain_on_paper_db", "gain_ci95_db"), mean_and_margin(gain), strict=True)
+            row |= zip(("gain_on_paper_db", "gain_ci95_db"), mean_and_half_width(gain), strict=True)
             last_columns["gain_pairs"] = int(np.isfinite(gain).sum())
         if "outages" in point:
-            row["mean_worst_outage"], _ = mean_and_margin(point["outages"])
+            row["mean_worst_outage"], _ = mean_and_half_width(point["outages"])
         rows.setdefault(line, []).append(row | last_columns)
     return rows
 
@@ -133,15 +133,19 @@ def _sweep_figure(sweep: Sweep, by_line: Rows) -> Figure:
     most = max((rows[0]["instances"] for rows in by_line.values()), default=0)
     names = {}
     for line, rows in by_line.items():
-        x, mean, margin = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
+        x, mean, half_width = np.array(sorted((row[vary], *map(row.get, _mean_columns(sweep))) for row in rows)).T
         count = rows[0]["instances"]
         name = f"{sweep.name_of(line)} ({_what_means_are_of(rows)})"
         if "mean_worst_outage" in rows[0]:
-            name += f"\nworst user misses {100 * mean_and_margin([row['mean_worst_outage'] for row in rows])[0]:.2g}%"
+            name += (
+                f"\nworst user misses {100 * mean_and_half_width([row['mean_worst_outage'] for row in rows])[0]:.2g}%"
+            )
         (drawn,) = axes.plot(x, mean, linewidth=1.2, linestyle="-" if count == most else ":", **styles[line])
         names[drawn] = name
         if count >= min(most, 8):  # fewer give bands that hide the figure; the CSV has them
-            axes.fill_between(x, mean - margin, mean + margin, color=styles[line]["color"], alpha=0.13, linewidth=0)
+            axes.fill_between(
+                x, mean - half_width, mean + half_width, color=styles[line]["color"], alpha=0.13, linewidth=0
+            )
     axes.set(xlabel=AXES[vary], ylabel="Smallest SINR (dB)" if sweep.problem == "mmf" else sweep.objective.label)
     axes.ticklabel_format(axis="x", scilimits=(-2, 6))
     plots.add_legend(figure, names, loc="outside right center", fontsize=7.5, frameon=False)

@@ -170,8 +170,8 @@ class Task:
                 "loss: a negative utility has no value in dB. Give a `loss` of your own, such as minus the objective"
             )
         solved = solution.solved & (solution.objective > 0)
-        level = self.objective.in_db(torch.where(solved, solution.objective, 1))
-        return torch.where(solved, -self.objective.sign * level, torch.inf)
+        decibels = self.objective.in_db(torch.where(solved, solution.objective, 1))
+        return torch.where(solved, -self.objective.sign * decibels, torch.inf)
 
 
 def objective_of(module: nn.Module, arguments: Mapping[str, Any], otherwise: Objective) -> Objective:

@@ -125,11 +125,11 @@ def test_targets_that_max_min_meets_under_an_outage_are_feasible():
     assert (found.power <= 10).all()
 
 
-CROWDED = functools.partial(draw, antennas=2, ris=(4, 4), group_sizes=(2, 2), direct_loss_db=10)
+OPENINGS_FOR_HEATS = functools.partial(draw, antennas=2, ris=(4, 4), group_sizes=(2, 2), direct_loss_db=10)
 
 
 def test_more_users_than_antennas_keep_gaining_at_a_very_high_snr():
-    channels = CROWDED(32)
+    channels = OPENINGS_FOR_HEATS(32)
     low, high = (in_db(rb.JointMMF()(channels, power)) for power in (1e6, 1e8))
     assert (high > low - 0.1).all()
     assert (high - low).median() > 19
@@ -138,7 +138,7 @@ def test_more_users_than_antennas_keep_gaining_at_a_very_high_snr():
 @pytest.mark.parametrize("power", [1e2, 1e6])
 def test_a_rate_is_seldom_worse_than_that_of_the_max_min_design(power):
     """Both find local optima, so one instance in a few hundred is."""
-    channels = CROWDED(48)
+    channels = OPENINGS_FOR_HEATS(48)
     fair = (1 + rb.JointMMF()(channels, power).objective).log2() * 2
     assert (rb.JointRate()(channels, power).objective < 0.97 * fair).sum() <= 1
 
@@ -146,8 +146,8 @@ def test_a_rate_is_seldom_worse_than_that_of_the_max_min_design(power):
 @pytest.mark.parametrize(
     ("solver", "channels", "value"),
     [
-        (rb.JointMMF(), CROWDED(6), torch.tensor([1.0, 1e3, 1e8] * 2)),
-        (rb.JointRate(), CROWDED(6), torch.tensor([0.1, 1e2, 1e6] * 2)),
+        (rb.JointMMF(), OPENINGS_FOR_HEATS(6), torch.tensor([1.0, 1e3, 1e8] * 2)),
+        (rb.JointRate(), OPENINGS_FOR_HEATS(6), torch.tensor([0.1, 1e2, 1e6] * 2)),
         (
             rb.JointRate(outage=0.01),
             draw(6, antennas=4, ris=(4, 2), group_sizes=(1, 1, 1), error_db=-12),

@@ -13,7 +13,9 @@ import risbf_torch as rb
 from risbf_torch import io
 from risbf_torch.cli import main, solve
 from risbf_torch.io.config import read_config
+from risbf_torch.measuring import mean_and_half_width
 from risbf_torch.support.files import bundled
+from risbf_torch.sweeps import points
 from risbf_torch.sweeps.settings import read_sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # as Python does outside pytest
@@ -54,11 +56,11 @@ def test_one_variable_a_file_with_samples_last_and_users_as_columns():
     assert main(["solve", *flags.split(), "--noise-dbm", "30", "--output", "s.mat"]) == 0
     saved = scipy.io.loadmat("s.mat")
     for s, k in np.ndindex(20, 4):
-        heard = (
+        received = (
             links["BU"][:, k, s].conj()
             + links["IU"][:, k, s].conj() @ np.diag(saved["reflection"][s]) @ links["BI"][..., s]
         )
-        gain = np.abs(heard @ saved["precoder"][s]) ** 2
+        gain = np.abs(received @ saved["precoder"][s]) ** 2
         assert gain[k // 2] / (gain[1 - k // 2] + 1) == pytest.approx(saved["sinr"][s, k])
     assert saved["sinr"].min() >= 10
 
@@ -279,7 +281,7 @@ def test_shipped_sweeps_are_valid():
 
 def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
     (tmp_path / "a.yaml").write_text(SWEEP, encoding="utf-8")
-    timed, solved = measure.timed, []
+    timed, solved = points.timed, []
 
     def stopped_at_the_third_point(solver, channels, *rest):
         if len(channels) > 1:
@@ -288,7 +290,7 @@ def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
                 raise KeyboardInterrupt
         return timed(solver, channels, *rest)
 
-    monkeypatch.setattr(measure, "timed", stopped_at_the_third_point)
+    monkeypatch.setattr(points, "timed", stopped_at_the_third_point)
     assert [main(["reproduce", "a.yaml"]) for _ in range(2)] == [130, 0]
     assert solved == [4, 4, 3, 3, 3]
     rows = list(csv.DictReader((tmp_path / "results/a.csv").read_text().splitlines()))
@@ -298,7 +300,7 @@ def test_a_sweep_counts_failures_and_resumes(tmp_path, monkeypatch, capsys):
 
 
 def test_the_confidence_interval_is_students():
-    assert measure.mean_and_margin([1.0, 2.0, np.nan, 3.0]) == pytest.approx((2, 4.3027 / 3**0.5), rel=1e-4)
+    assert mean_and_half_width([1.0, 2.0, np.nan, 3.0]) == pytest.approx((2, 4.3027 / 3**0.5), rel=1e-4)
 
 
 def test_names_in_a_config_are_read_in_any_letter_case(tmp_path):

@@ -26,7 +26,7 @@ def sum_rate(design):
     return (1 + design.sinr).log2().sum(-1)
 
 
-def heard(design):
+def received(design):
     return (design.channel @ design.precoder).abs().square().sum(-1)
 
 
@@ -56,7 +56,7 @@ def test_caps_on_leakage_meet_the_cone_program_in_any_units(units, depth):
     right = cp.Problem(cp.Maximize(cp.real(wanted @ beam)), met).solve(cp.CLARABEL) ** 2
 
     unit, *others = (10.0**exponent for exponent in units)
-    solver = rb.JointCustom(lambda x: unit * x.sinr[:, 0], lambda x: torch.tensor(others) * (caps - heard(x)[:, 1:]))
+    solver = rb.JointCustom(lambda x: unit * x.sinr[:, 0], lambda x: torch.tensor(others) * (caps - received(x)[:, 1:]))
     found = solver(channels, 9.0)
     assert (np.abs(victims @ found.precoder[0, :, 0].numpy()) ** 2 <= caps.numpy()).all()
     assert found.sinr[0, 0] == pytest.approx(right, rel=2e-3)
@@ -74,7 +74,7 @@ def test_the_least_power_far_under_the_budget_is_the_cone_programs(budget):
 
 def test_users_with_a_radar_under_limits_meet_the_tight_relaxation():
     channels = no_surface(gaussian(2, groups=(0, 1, 2)))
-    radar = rb.JointCustom(lambda design: heard(design)[:, 2], lambda design: design.sinr[:, :2] - 3)
+    radar = rb.JointCustom(lambda design: received(design)[:, 2], lambda design: design.sinr[:, :2] - 3)
     found = radar(channels, 20.0, limits=rb.Limits(antenna=5.0))
     for rows, value in zip(channels.direct.numpy(), found.objective, strict=True):
         beams = [cp.Variable((4, 4), hermitian=True) for _ in range(3)]
@@ -170,8 +170,8 @@ def test_the_multipliers_are_those_of_max_min():
 def test_an_objective_that_grows_a_hundredfold_does_not_overrun_its_constraints():
     """The same problem in logarithms has steady scales."""
     channels = rb.Scenario(antennas=6, ris=(8, 8), group_sizes=(1, 1, 1), direct_loss_db=10).sample(4, seed=3)
-    linear = rb.JointCustom(lambda design: heard(design)[:, 2], lambda design: design.sinr[:, :2] - 10)
-    steady = rb.JointCustom(lambda design: heard(design)[:, 2].log(), lambda design: (design.sinr[:, :2] / 10).log())
+    linear = rb.JointCustom(lambda design: received(design)[:, 2], lambda design: design.sinr[:, :2] - 10)
+    steady = rb.JointCustom(lambda design: received(design)[:, 2].log(), lambda design: (design.sinr[:, :2] / 10).log())
     found, right = linear(channels, 1.0), steady(channels, 1.0)
     assert rb.to_db(right.objective.exp() / found.objective).mean() < 0.1
     assert found.iterations.sum() < 2 * right.iterations.sum()

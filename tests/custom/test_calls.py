@@ -106,9 +106,9 @@ def test_a_warm_start_is_quick_and_never_lost():
     warm = leaking(start=cold, trace=True)
     assert (warm.iterations < cold.iterations).all()
     torch.testing.assert_close(warm.trace["objective"][:, 0], cold.objective)
-    brief = leaking(start=cold, solver=rb.JointCustom(rate, capped, max_steps=2))
-    assert (brief.objective >= cold.objective - 1e-9).all()
-    assert brief.feasible.all()
+    step_limit = leaking(start=cold, solver=rb.JointCustom(rate, capped, max_steps=2))
+    assert (step_limit.objective >= cold.objective - 1e-9).all()
+    assert step_limit.feasible.all()
 
 
 def test_a_start_with_no_beam_for_a_group_still_serves_it():

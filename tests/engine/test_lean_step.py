@@ -59,7 +59,9 @@ def both_models(channels, row):
 def test_without_damping_the_surfaces_models_are_the_same(groups):
     now, lean, plain = both_models(gaussian(1, 10, 17, groups), UNTRAINED._replace(phase_damping=0.0))
     torch.testing.assert_close(lean.coupling, plain.coupling, rtol=1e-4, atol=1e-6)
-    torch.testing.assert_close(lean.turn(now.shares, Band()), plain.turn(now.shares, Band()), rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(
+        lean.turn(now.multipliers, Band()), plain.turn(now.multipliers, Band()), rtol=1e-4, atol=1e-5
+    )
 
 
 def test_they_are_with_damping_too_if_one_beam_alone_lights_the_surface():
@@ -68,7 +70,7 @@ def test_they_are_with_damping_too_if_one_beam_alone_lights_the_surface():
     links = {"direct": channels.direct * apart, "bs_ris": channels.bs_ris * apart[0]}
     now, lean, plain = both_models(channels.replace(**links, ris_user=channels.ris_user * apart[:, :1]), UNTRAINED)
     torch.testing.assert_close(lean.coupling, plain.coupling)
-    torch.testing.assert_close(lean.turn(now.shares, Band()), plain.turn(now.shares, Band()))
+    torch.testing.assert_close(lean.turn(now.multipliers, Band()), plain.turn(now.multipliers, Band()))
 
 
 @every_grouping

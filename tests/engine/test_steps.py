@@ -75,8 +75,8 @@ def test_multipliers_reach_the_papers_fixed_point():
     for _ in range(200):
         multipliers = structure.multiplier_step(channel @ channel.mH, target, multipliers)
     covariance = torch.eye(8) + channel.mH @ ((multipliers * target)[..., None] * channel)
-    heard = (channel @ torch.linalg.solve(covariance, channel.mH)).diagonal(dim1=1, dim2=2).real
-    torch.testing.assert_close(multipliers, 1 / ((1 + target) * heard))
+    received = (channel @ torch.linalg.solve(covariance, channel.mH)).diagonal(dim1=1, dim2=2).real
+    torch.testing.assert_close(multipliers, 1 / ((1 + target) * received))
 
 
 @given(seeds, st.sampled_from([0.1, 2.0, 50.0]), st.sampled_from([0.1, 1.0, 10.0]))
@@ -134,13 +134,13 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
         precoder, reflection = split(x)
         return (rb.sinr(channels[0], precoder * 10**0.5 / precoder.norm(), reflection) / 2).log()
 
-    def heard(x):
+    def received(x):
         precoder, reflection = split(x)
         return torch.view_as_real((rb.effective_channel(channels[0], reflection) @ precoder).T).flatten()
 
     here = torch.cat([torch.zeros(elements), torch.view_as_real(now.beams.precoder).flatten()])
     torch.testing.assert_close(now.margins.value[0], margins(here))
-    gradients, response = (torch.autograd.functional.jacobian(function, here) for function in (margins, heard))
+    gradients, response = (torch.autograd.functional.jacobian(function, here) for function in (margins, received))
     metric = 2 * sensitivity * (response.T * load @ response + torch.diag(torch.arange(len(here)) >= elements))
     follow = torch.linalg.solve(metric[elements:, elements:], metric[elements:, :elements])
     by_beams, by_turn = gradients[:, elements:], gradients[:, :elements] - gradients[:, elements:] @ follow
@@ -158,4 +158,6 @@ def test_the_accelerated_model_is_the_derivations_at_full_size(elements):
     curvature = torch.diag(scale[0] ** -2) + row.phase_damping * left
     turns = torch.linalg.solve(curvature, torch.cat([by_turn, carried / scale]).T)
     torch.testing.assert_close(model.coupling[0], by_turn @ turns)
-    torch.testing.assert_close(model.turn(now.shares, Band())[0][0], turns[:, :-1] @ now.shares[0] + turns[:, -1])
+    torch.testing.assert_close(
+        model.turn(now.multipliers, Band())[0][0], turns[:, :-1] @ now.multipliers[0] + turns[:, -1]
+    )

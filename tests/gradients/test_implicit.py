@@ -30,10 +30,10 @@ def outputs(solver, channels, shift, **named):
     """What does not depend on a beam's own phase, or on the common phase of a surface with no direct path."""
     given, target, power = moved(channels, shift)
     found = solve(solver, given, target[:2] if isinstance(solver, rb.JointRate) else target, power, **named)
-    heard = rb.sinr(
+    received = rb.sinr(
         gaussian(1, 5, 9, GROUPS, seed=3, direct=channels.direct is not None), found.precoder, found.reflection
     )
-    return torch.cat([heard, found.sinr, found.objective[:, None], found.power[:, None]], -1), found
+    return torch.cat([received, found.sinr, found.objective[:, None], found.power[:, None]], -1), found
 
 
 def differences(solver, channels, start, **named):

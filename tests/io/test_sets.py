@@ -75,8 +75,8 @@ def test_a_set_holds_channels_with_their_own_solutions_and_fixed_phases(flags):
 
     link = rb.effective_channel(channels, solution.reflection, surface=stored.surface)
     if channels.user_antennas > 1:
-        heard = solution.combiners @ link @ solution.precoder[:, None]
-        wanted = torch.stack([heard[:, 0, 0, 0], heard[:, 0, 1, 1], heard[:, 2, 0, 2], heard[:, 2, 1, 3]])
+        received = solution.combiners @ link @ solution.precoder[:, None]
+        wanted = torch.stack([received[:, 0, 0, 0], received[:, 0, 1, 1], received[:, 2, 0, 2], received[:, 2, 1, 3]])
         assert wanted.angle().abs().max() < 1e-3  # so the combiners were turned with the beams
         link = link[..., 0, :]
     first_users = torch.tensor([0, 2]).repeat_interleave(channels.streams)
@@ -105,8 +105,8 @@ def test_a_files_set_holds_its_channels_and_what_the_solver_answers():
     channels, solution = io.SolvedSet("set")[:]
     torch.testing.assert_close(channels._tensors(), own[1:]._tensors())
     torch.testing.assert_close(solution.objective, rb.APSA.pretrained()(own[1:], 1.0).objective)
-    heard = rb.effective_channel(channels, solution.reflection) @ solution.precoder
-    assert heard[1::2, 1, 0].angle().abs().max() < 1e-9
+    received = rb.effective_channel(channels, solution.reflection) @ solution.precoder
+    assert received[1::2, 1, 0].angle().abs().max() < 1e-9
     torch.testing.assert_close(io.load_channels("set", samples="2:7").links, own[3:8].links)
 
 

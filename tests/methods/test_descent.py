@@ -9,12 +9,12 @@ from risbf_torch.engine import loops
 from risbf_torch.engine.kernels.backend import Kernels
 from risbf_torch.engine.kernels.targets import cpu
 from risbf_torch.engine.problem import Aim, Goal, Mode, Point
-from risbf_torch.methods.outer.descent import Probe, descend
+from risbf_torch.methods.outer.descent import Evaluation, descend
 
 
 def rosenbrock(shift, parameters, _=None):
     points = (parameters - shift).numpy()
-    return Probe(parameters, torch.tensor(rosen(points.T)), torch.tensor(rosen_der(points.T).T), None)
+    return Evaluation(parameters, torch.tensor(rosen(points.T)), torch.tensor(rosen_der(points.T).T), None)
 
 
 def run(shift):
@@ -42,10 +42,10 @@ def test_the_engines_slopes_are_those_of_its_best_score(backend, goal):
         return backend.joint_loop(*given, 500, 1e-12, Mode(slopes=True))
 
     run = best(problem.direct)
-    heard, by_heard, by_power = run.memory
-    torch.testing.assert_close(heard, problem.direct @ run.state.precoder)
+    received, by_received, by_power = run.memory
+    torch.testing.assert_close(received, problem.direct @ run.state.precoder)
     for move, expected in (
-        (shift, 2 * (by_heard.conj() * (shift @ run.state.precoder)).real.sum((1, 2))),
+        (shift, 2 * (by_received.conj() * (shift @ run.state.precoder)).real.sum((1, 2))),
         (problem.direct / 2, by_power),
     ):
         found = (best(problem.direct + 1e-5 * move).score - best(problem.direct - 1e-5 * move).score) / 2e-5

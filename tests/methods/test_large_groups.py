@@ -33,7 +33,7 @@ def test_the_working_sets_answer_is_stationary_for_all_users(joint, groups, monk
     assert ((found.multipliers > 0) <= channels.present).all()
     last = (found.trace["objective"].isfinite().sum(-1, keepdim=True) - 1).clamp_min(0)
     torch.testing.assert_close(found.trace["objective"].gather(1, last)[:, 0], found.objective, rtol=1e-5, atol=0)
-    monkeypatch.setattr(route, "_is_crowd", lambda *_: False)
+    monkeypatch.setattr(route, "_has_large_groups", lambda *_: False)
     with_all = solve(joint(1, tolerance=1e-8), channels, start=found)
     torch.testing.assert_close(found.objective, with_all.objective, rtol=1e-4, atol=0)
 
@@ -70,7 +70,7 @@ def test_the_layers_beat_those_on_all_users_and_never_fall(monkeypatch):
     found = layers(channels, 1.0, trace=True)
     assert (found.trace["objective"].diff() >= 0).all()
     assert rb.to_db(found.objective / found.trace["objective"][:, 0]).mean() > 0.005
-    monkeypatch.setattr(route, "_is_crowd", lambda *_: False)
+    monkeypatch.setattr(route, "_has_large_groups", lambda *_: False)
     assert rb.to_db(found.objective / layers(channels, 1.0).objective).mean() > 1
 
 

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from support import JOINTS, SURFACES, gaussian, is_qos, phases, solve
 
 import risbf_torch as rb
-from risbf_torch.outages.outage import Hearing
+from risbf_torch.outages.outage import SinrDistribution
 
 
 def one_group_law(channels, solution, level):
-    heard = (rb.effective_channel(channels, solution.reflection) @ solution.precoder)[..., 0]
+    received = (rb.effective_channel(channels, solution.reflection) @ solution.precoder)[..., 0]
     spread = channels.error_variance * solution.power[:, None] / 2
-    return scipy.stats.ncx2.cdf(level / spread, 2, heard.abs().square() / spread)
+    return scipy.stats.ncx2.cdf(level / spread, 2, received.abs().square() / spread)
 
 
 @pytest.mark.parametrize("outage", [1e-5, 0.02, 0.5])
@@ -36,11 +36,11 @@ def test_one_group_follows_the_non_central_chi_square_law(outage):
     np.testing.assert_allclose(at_level, outage, rtol=2e-4)
 
 
-def by_series(hearing, level):
+def by_series(distribution, level):
     """The one positive term of the form is a Poisson mixture, so an outage is one count's passing another."""
-    root, signs = hearing.root.numpy(), np.where(hearing.own[0], 1, -level)
+    root, signs = distribution.root.numpy(), np.where(distribution.own[0], 1, -level)
     values, basis = np.linalg.eigh(root * signs @ root.conj().T)
-    shifts = np.abs(basis.conj().T @ (root * signs @ hearing.mean[0].numpy().conj()) / values) ** 2
+    shifts = np.abs(basis.conj().T @ (root * signs @ distribution.mean[0].numpy().conj()) / values) ** 2
     s = (1 - np.exp(2j * np.pi * np.arange(2**13) / 2**13))[:, None] / values[-1]
     terms = np.exp(s * values[:-1] * shifts[:-1] / (1 - s * values[:-1])) / (1 - s * values[:-1])
     counts = np.fft.fft(np.exp(-s[:, 0] * level) * terms.prod(1)).real / len(s)
@@ -53,12 +53,12 @@ def test_several_groups_against_a_series(seed, groups, signal, digits):
     generator = torch.Generator().manual_seed(seed)
     root, mean = (torch.randn(rows, groups, dtype=torch.cdouble, generator=generator) for rows in (groups, 1))
     mean[0, 0] = 10**signal * root[:, 0].norm()
-    hearing = Hearing(mean, root, torch.ones(1).double(), torch.arange(groups)[None] == 0)
-    level = hearing.level(10**-digits)
-    assert by_series(hearing, level.item()) == pytest.approx(10**-digits, rel=2e-4)
-    assert by_series(hearing, level.item()) <= 10**-digits
-    tolerated = hearing.tolerated_noise(level, 10**-digits)
-    assert hearing.probability(level, tolerated).item() == pytest.approx(10**-digits, rel=2e-4)
+    distribution = SinrDistribution(mean, root, torch.ones(1).double(), torch.arange(groups)[None] == 0)
+    quantile = distribution.quantile(10**-digits)
+    assert by_series(distribution, quantile.item()) == pytest.approx(10**-digits, rel=2e-4)
+    assert by_series(distribution, quantile.item()) <= 10**-digits
+    tolerated = distribution.tolerated_noise(quantile, 10**-digits)
+    assert distribution.probability(quantile, tolerated).item() == pytest.approx(10**-digits, rel=2e-4)
 
 
 @pytest.mark.parametrize(

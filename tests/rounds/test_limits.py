@@ -56,9 +56,9 @@ def socp_power(channel, target, antenna=np.inf, site=np.inf, extra=None):
     import cvxpy as cp
 
     precoder = cp.Variable(channel.T.shape, complex=True)
-    heard = channel @ precoder
+    received = channel @ precoder
     met = [
-        cp.norm(cp.hstack([heard[u], np.ones(1)])) <= np.sqrt(1 + 1 / target) * cp.real(heard[u, u])
+        cp.norm(cp.hstack([received[u], np.ones(1)])) <= np.sqrt(1 + 1 / target) * cp.real(received[u, u])
         for u in range(len(channel))
     ]
     for rows, most in [([n], antenna) for n in range(4)] + [([0, 2], site), ([1, 3], site)]:

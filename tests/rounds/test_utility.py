@@ -236,7 +236,7 @@ def test_other_mistakes_are_named():
 
 
 def parallel_links(users, seed):
-    """Users who each hear one antenna alone; their gains, and a limit for each antenna."""
+    """Users who each receive one antenna alone; their gains, and a limit for each antenna."""
     generator = torch.Generator().manual_seed(seed)
     spread, most = 0.01 ** torch.rand(2, 24, users, generator=generator, dtype=torch.double)
     gains = spread * torch.logspace(0, 4, 24)[:, None]

@@ -17,7 +17,7 @@ from risbf_torch.jobs.high_snr import peak_snrs
 from risbf_torch.jobs.results import Outcome
 from risbf_torch.methods.joint import Joint
 
-LOUD = 1e4
+HIGH_SNR = 1e4
 """The weakest user's peak SNR from which an instance climbs."""
 
 FIRST_SNRS = (1e3, 1e4, 1e5)
@@ -52,8 +52,8 @@ def from_lower_snrs(trial: Trial, held: Outcome) -> Outcome:
 
 
 def is_overloaded(job: Job, counts: Tensor) -> Tensor:
-    """Whether the streams that count outnumber the antennas, and are all `LOUD`."""
-    return (counts.sum(-1) > job.problem.direct.shape[-1]) & (_weakest_snr(job, counts) > LOUD)
+    """Whether the streams that count outnumber the antennas, and are all `HIGH_SNR`."""
+    return (counts.sum(-1) > job.problem.direct.shape[-1]) & (_weakest_snr(job, counts) > HIGH_SNR)
 
 
 def _climb(number: int, first_snr: float, trial: Trial, _: Outcome) -> Outcome:

@@ -67,9 +67,9 @@ def with_fewer_groups(trial: Trial, held: Outcome) -> Outcome:
     """
     has_gained, peaks = torch.ones_like(held.is_sound), peak_snrs(trial.job)
     for _ in range(trial.job.problem.own.shape[-1] - 2):
-        is_crowded = _served_groups(trial.job, held).sum(-1) > 2
+        serves_several = _served_groups(trial.job, held).sum(-1) > 2
         could_win = _value_of(trial, held, peaks, _but_least_group(trial, held)) > held.scores.objective
-        held, has_gained = _tried(trial, held, has_gained & is_crowded & could_win, _without_least_group)
+        held, has_gained = _tried(trial, held, has_gained & serves_several & could_win, _without_least_group)
     return held
 
 

@@ -119,7 +119,8 @@ def _graphs(count: int, device: torch.device) -> Iterator[Check]:
 def _speeds(device: torch.device) -> Iterator[Check]:
     def check(case: Case) -> Result:
         count = FULL_BATCH[device.type]
-        verdict, seconds, _ = _compared(case, count, "auto", device, None, NEAR)
+        found, seconds = _answer(case, count, "auto", device)
+        verdict = judged(case.make(), case.draw(count), found, None, NEAR)
         _, on_cpu = _answer(case, FULL_BATCH["cpu"], "auto", CPU)
         speed = f"{1 / seconds:,.0f} a second" + f", {on_cpu / seconds:.1f} times the CPU" * (device != CPU)
         return Result(verdict._replace(found=speed) if verdict.holds else verdict, seconds, on_cpu)

@@ -16,7 +16,7 @@ from risbf_torch.engine.kernels.simd import Kernel, ModelSizes, Sizes
 from risbf_torch.engine.kernels.simd.layout import CallTable
 from risbf_torch.engine.kernels.twins import accelerated, ambf, apsa, prices, psa, scaling, whole_call
 from risbf_torch.engine.problem import Aim, Goal, Job, Mode, Model, Point, Problem, Run, Slopes
-from risbf_torch.engine.settings import LAYERS_MARGIN, ROUNDING, Alternation, Rule, joint_margin
+from risbf_torch.engine.settings import LAYERS_HEADROOM, ROUNDING, Alternation, Rule, joint_headroom
 from risbf_torch.engine.steps.combiners import element_count
 from risbf_torch.engine.steps.iterate import Memory
 from risbf_torch.engine.steps.row import JOINT
@@ -221,14 +221,14 @@ def _accelerated_call(
     given = accelerated.Arrays(
         start.reflection,
         empty([count, 0, sizes.groups], torch.cdouble) if start.precoder is None else start.precoder,
-        empty([count, 0]) if start.shares is None else start.shares,
+        empty([count, 0]) if start.multipliers is None else start.multipliers,
         empty([count, 0]) if start.prices is None else start.prices,
         empty([count, 0, 0], torch.cdouble) if start.combiners is None else start.combiners.flatten(1, 2),
     )
     end = accelerated.Arrays(
         reflection=empty(start.reflection.shape, sizes.dtype),
         precoder=empty([count, sizes.antennas, sizes.groups], torch.cdouble),
-        shares=empty([count, sizes.users]),
+        multipliers=empty([count, sizes.users]),
         prices=given.prices if start.prices is None else empty(given.prices.shape),
         combiners=given.combiners if start.combiners is None else empty(given.combiners.shape, torch.cdouble),
     )
@@ -251,7 +251,7 @@ def _accelerated_call(
         goal=int(aim.goal),
         max_steps=max_steps,
         tolerance=tolerance,
-        margin=joint_margin(tolerance) if tolerance else LAYERS_MARGIN,
+        headroom=joint_headroom(tolerance) if tolerance else LAYERS_HEADROOM,
         rounding=ROUNDING[sizes.dtype],
         end=end,
         steps=steps,
@@ -357,11 +357,11 @@ def _room_for_memory(count: int, sizes: Sizes, empty: Callable[..., Tensor]) -> 
         mix=empty(by_beam, torch.cdouble),
         inverse_load=empty(by_beam),
         sensitivity=empty([count]),
-        noise=empty([count]),
+        inverse_power=empty([count]),
         last_turn=empty([count, sizes.elements], sizes.dtype.to_real()),
         last_move=empty(by_beam, torch.cdouble),
         signal=empty([count, sizes.users]),
-        rest=empty([count, sizes.users]),
+        interference_plus_noise=empty([count, sizes.users]),
     )
 
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from risbf_torch.engine.loops.iterate import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import (
+    DUAL_TOLERANCE_FACTOR,
     FASTEST_PACE,
-    LAYERS_MARGIN,
+    LAYERS_HEADROOM,
     PACE_GROWTH,
     PACE_SHRINKAGE,
     ROUNDING,
@@ -17,8 +18,7 @@ from risbf_torch.engine.settings import (
     SLACK,
     SLACK_STEPS,
     SWING,
-    UNREST_A_GAIN,
-    joint_margin,
+    joint_headroom,
 )
 from risbf_torch.engine.steps.accelerated import (
     advance,
@@ -39,7 +39,7 @@ class _Pricing(NamedTuple):
 
     pace: Tensor  # [batch, sources]: Rprop's factor on each one's step
     distance: Tensor  # [batch, sources]: of the last `Gap`
-    unrest: Tensor  # [batch]: of that too, over the band
+    dual_residual: Tensor  # [batch]: of that too, over the band
 
 
 class _Safeguarded(NamedTuple):
@@ -72,7 +72,7 @@ def layers_loop(
         now, _ = advance(problem, now, weighting, row, free)
         if now.view.prices is None:
             return now
-        gap = gap_at(problem, now, aim.goal, LAYERS_MARGIN)
+        gap = gap_at(problem, now, aim.goal, LAYERS_HEADROOM)
         return repriced(problem, now, weighting, gap, row.price_step[:, None], row)
 
     if memory is None:
@@ -117,24 +117,28 @@ def joint_loop(
         trial, gain = advance(problem, now, weighting, row, free)
         (_, pools, band, unmet), before, after = weighting, now.margins.value, trial.margins.value
         residual = gain.abs() / length**2 + band.mean(unmet)
-        residual = residual if pricing is None else residual + pricing.unrest / UNREST_A_GAIN
+        residual = residual if pricing is None else residual + pricing.dual_residual / DUAL_TOLERANCE_FACTOR
         slack = SLACK / (1 + (index / SLACK_STEPS) ** 3)
-        rise = band.mean((trial.shares * (after - before)).sum(-1))
+        rise = band.mean((trial.multipliers * (after - before)).sum(-1))
         lift = band.mean(pools.floor(after) - pools.floor(before))
-        accept = is_calm = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
-        now = choose(accept, trial, now._replace(shares=keep(residual.isfinite(), trial.shares, now.shares)))
+        accept = is_steady = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
+        now = choose(
+            accept, trial, now._replace(multipliers=keep(residual.isfinite(), trial.multipliers, now.multipliers))
+        )
         if pricing is not None:
-            gap = gap_at(problem, now, aim.goal, joint_margin(tolerance))
-            unrest = band.largest(gap.unrest)
-            residual = residual.maximum(unrest / UNREST_A_GAIN)
-            is_calm = accept & ((unrest <= SWING * pricing.unrest) | (unrest**2 <= rise))
+            gap = gap_at(problem, now, aim.goal, joint_headroom(tolerance))
+            dual_residual = band.largest(gap.dual_residual)
+            residual = residual.maximum(dual_residual / DUAL_TOLERANCE_FACTOR)
+            is_steady = accept & ((dual_residual <= SWING * pricing.dual_residual) | (dual_residual**2 <= rise))
             change = torch.where(gap.distance * pricing.distance > 0, PACE_GROWTH, PACE_SHRINKAGE)
-            pricing = _Pricing((pricing.pace * change).clamp(1, FASTEST_PACE), gap.distance, unrest)
-            pace = keep(gap.unrest > UNREST_A_GAIN * tolerance, pricing.pace, 1.0)  # the last move must not overshoot
+            pricing = _Pricing((pricing.pace * change).clamp(1, FASTEST_PACE), gap.distance, dual_residual)
+            pace = keep(
+                gap.dual_residual > DUAL_TOLERANCE_FACTOR * tolerance, pricing.pace, 1.0
+            )  # the last move must not overshoot
             now = repriced(problem, now, weighting, gap, row.price_step[:, None] * pace, row)
         shorter = torch.where(accept | (streak > 0), 0.9 * length, 0.5 * length)
-        length = torch.where(is_calm, (1.1 * length).clamp_max(1), shorter)
-        return _Safeguarded(now, length, torch.where(is_calm & (rise > 0), streak + 1, 0), residual, pricing)
+        length = torch.where(is_steady, (1.1 * length).clamp_max(1), shorter)
+        return _Safeguarded(now, length, torch.where(is_steady & (rise > 0), streak + 1, 0), residual, pricing)
 
     one = torch.ones_like(problem.target[..., 0])
     rounding = ROUNDING[problem.direct.dtype]

@@ -20,7 +20,7 @@ from risbf_torch.support.batches import keep
 class _Split(NamedTuple):
     """ADMM's variables, `[batch, users, groups]`."""
 
-    copy: Tensor  # d, the copy of what the users hear that meets their constraints
+    copy: Tensor  # d, the copy of what the users receive that meets their constraints
     dual: Tensor
     change: Tensor  # [batch]: how far the last SCA step was from a fixed point
 
@@ -39,8 +39,8 @@ def qos_precoder(problem: Problem, reflection: Tensor, warm: Tensor, limits: Alt
         diverged = multipliers_diverge(gram, multipliers, problem)
         span = keep(diverged, identity(gram).expand_as(gram)[:, None], inverse[:, None] * own.mT[:, :, None])
         penalty = ADMM_PENALTY * (1 + target).sqrt() * keep(diverged, 1 / (diagonal(gram) + TINY), multipliers)
-        heard = keep(total_power(warm) > 0, channel @ warm, _matched(gram, own, target))
-        mix = _weights(gram, weight_fit(gram, span, penalty), heard, problem, limits)
+        received = keep(total_power(warm) > 0, channel @ warm, _matched(gram, own, target))
+        mix = _weights(gram, weight_fit(gram, span, penalty), received, problem, limits)
     precoder = channel.mH @ mix
     powers, serves = group_powers(squared(channel @ precoder), own, target)
     precoder = precoder * powers.sqrt()[:, None]
@@ -66,7 +66,7 @@ def _matched(gram: Tensor, own: Tensor, target: Tensor) -> Tensor:
     return own * unit_modulus(together) * target.sqrt()[..., None]
 
 
-def _weights(gram: Tensor, fit: Tensor, heard: Tensor, problem: Problem, limits: Alternation) -> Tensor:
+def _weights(gram: Tensor, fit: Tensor, received: Tensor, problem: Problem, limits: Alternation) -> Tensor:
     """SCA on the weights. Each point is ADMM's copy, which meets the targets, so no feasible start is needed."""
 
     def sca_step(given: tuple[Tensor, ...], state: _Split, _: int) -> _Split:
@@ -82,7 +82,7 @@ def _weights(gram: Tensor, fit: Tensor, heard: Tensor, problem: Problem, limits:
         return _Split(copy, dual, change)
 
     given = gram[:, None] @ fit, problem.own, problem.target
-    first = _Split(heard, torch.zeros_like(heard), torch.ones_like(problem.target[:, 0]))
+    first = _Split(received, torch.zeros_like(received), torch.ones_like(problem.target[:, 0]))
     finished = (lambda state: state.change <= limits.precoder_tolerance) if limits.precoder_tolerance else None
     last = iterate(sca_step, given, first, limits.sca_steps, finished=finished, look_every=2).state
     return times(fit, (last.copy - last.dual).mT).mT

@@ -25,7 +25,7 @@ from risbf_torch.engine.steps.view import LEAST_ROOM, view_at, view_of
 from risbf_torch.model.metrics import total_power
 from risbf_torch.support.batches import keep
 
-LEAST_NOISE = 1e-8
+LEAST_INVERSE_POWER = 1e-8
 """One over the largest working power that QoS tries: 70 dB above what the users would need one by one."""
 
 LEAST_NOISE_SHARE = 1e-4
@@ -54,50 +54,57 @@ def takes_lean_step(problem: Problem, aim: Aim) -> bool:
 def first_iterate(problem: Problem, start: Point, aim: Aim, row: Row, before: Tensor | None = None) -> Iterate:
     """From the start's precoder where it has one, and from regularised zero forcing elsewhere.
 
-    `before` is what the users heard of that precoder on an earlier channel. The beams then keep those nulls.
+    `before` is what the users received of that precoder on an earlier channel. The beams then keep those nulls.
     """
     goal, view = aim.goal, view_at(problem, aim.goal, start)
     channel = view.channel
     gram = channel @ channel.mH
     users = problem.present.sum(-1)
     weakest = torch.where(problem.present, diagonal(gram), torch.inf).amin(-1)
-    noise = torch.full_like(weakest, 1 / BUDGET)
+    inverse_power = torch.full_like(weakest, 1 / BUDGET)
     wanted = problem.target.sqrt() * (1 if start.user_phases is None else start.user_phases)
-    heard = (problem.own * wanted[..., None]).to(gram.dtype)
-    ridge = users * noise + 1e-5 * weakest
+    received = (problem.own * wanted[..., None]).to(gram.dtype)
+    ridge = users * inverse_power + 1e-5 * weakest
     if goal != Goal.POWER:
-        noise = noise.maximum(weakest / FIRST_SNR)
+        inverse_power = inverse_power.maximum(weakest / FIRST_SNR)
     if start.precoder is not None:
         given = view.beams(start.precoder)
         power = total_power(given)
-        heard = keep(power > 0, channel @ given, heard)
+        received = keep(power > 0, channel @ given, received)
         ridge = keep(power > 0, 1e-10 * diagonal(gram).sum(-1) / users + TINY, ridge)
-        noise = 1 / keep(power > 0, power, BUDGET) if goal == Goal.POWER else noise
+        inverse_power = 1 / keep(power > 0, power, BUDGET) if goal == Goal.POWER else inverse_power
     root = inverse_root(gram, ridge[..., None] + 1e-15 * diagonal(gram))
-    mix, heard, scale = beam_side.unit_power(gram, (root.mH @ (root @ heard)).mT)
+    mix, received, scale = beam_side.unit_power(gram, (root.mH @ (root @ received)).mT)
     if before is not None:
-        heard = torch.where(problem.own.mT, heard, before.mT * scale)
-    pools = pools_of(problem, goal, log_margins(problem, heard, noise))
-    shares = pools.filled(problem.present.double() if start.shares is None else start.shares)
+        received = torch.where(problem.own.mT, received, before.mT * scale)
+    pools = pools_of(problem, goal, log_margins(problem, received, inverse_power))
+    multipliers = pools.filled(problem.present.double() if start.multipliers is None else start.multipliers)
     lean = takes_lean_step(problem, aim)
-    beams = beam_side.fit_beams(problem, channel, mix, heard, shares, noise, pools.members, row, lean)
-    margins = log_margins(problem, beams.heard, noise)
-    still = start.reflection.real.new_zeros(len(noise), start.reflection.shape[-1] + element_count(problem))
-    return Iterate(start.reflection, view, shares, noise, beams, margins, still, torch.zeros_like(mix))
+    beams = beam_side.fit_beams(problem, channel, mix, received, multipliers, inverse_power, pools.members, row, lean)
+    margins = log_margins(problem, beams.received, inverse_power)
+    still = start.reflection.real.new_zeros(len(inverse_power), start.reflection.shape[-1] + element_count(problem))
+    return Iterate(start.reflection, view, multipliers, inverse_power, beams, margins, still, torch.zeros_like(mix))
 
 
 def resumed_iterate(problem: Problem, end: Point, memory: Memory, aim: Aim) -> Iterate:
     """The iterate at which an earlier loop ended."""
-    rows, mix, inverse_load, sensitivity, noise, last_turn, last_move, *_ = memory
-    assert end.shares is not None
+    rows, mix, inverse_load, sensitivity, inverse_power, last_turn, last_move, *_ = memory
+    assert end.multipliers is not None
     view = view_of(problem, aim.goal, end.reflection, rows, end.combiners, end.prices)
     channel = view.channel
     gram = channel @ channel.mH
-    heard = mix @ gram.mT
+    received = mix @ gram.mT
     metric = beam_side.metric_of(problem, gram, inverse_load, takes_lean_step(problem, aim))
-    beams = beam_side.Beams(channel, gram, mix, heard, sensitivity, inverse_load, metric)
+    beams = beam_side.Beams(channel, gram, mix, received, sensitivity, inverse_load, metric)
     return Iterate(
-        end.reflection, view, end.shares, noise, beams, log_margins(problem, heard, noise), last_turn, last_move
+        end.reflection,
+        view,
+        end.multipliers,
+        inverse_power,
+        beams,
+        log_margins(problem, received, inverse_power),
+        last_turn,
+        last_move,
     )
 
 
@@ -106,22 +113,24 @@ def steer(problem: Problem, now: Iterate, aim: Aim) -> tuple[Iterate, Weighting]
 
     It is held back where interference alone limits the users. Then (A13) and (A14) weigh users and channels.
     """
-    level = (now.shares * now.margins.value).sum(-1)
-    sensitivity = (now.shares * now.margins.noise_share).sum(-1)
-    least = now.noise * LEAST_NOISE_SHARE / sensitivity
+    level = (now.multipliers * now.margins.value).sum(-1)
+    sensitivity = (now.multipliers * now.margins.noise_share).sum(-1)
+    least = now.inverse_power * LEAST_NOISE_SHARE / sensitivity
     if aim.goal == Goal.POWER:
-        wanted = now.noise * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp()
-        least = least.clamp_min(LEAST_NOISE)
-        noise = torch.maximum(wanted, least)
+        wanted = now.inverse_power * (1.5 * (level / (1.5 * sensitivity)).tanh()).exp()
+        least = least.clamp_min(LEAST_INVERSE_POWER)
+        inverse_power = torch.maximum(wanted, least)
         left = level.abs() * (wanted > least)
     else:
-        noise = least.clamp_min(1 / BUDGET)
+        inverse_power = least.clamp_min(1 / BUDGET)
         left = torch.zeros_like(level)
-    margins = log_margins(problem, now.beams.heard, noise)
+    margins = log_margins(problem, now.beams.received, inverse_power)
     pools = pools_of(problem, aim.goal, margins)
-    shares = pools.filled(now.shares) if aim.goal == Goal.RATE else now.shares
-    band = weigh_channels(problem, aim, 1 / noise, (shares * margins.noise_share).sum(-1), pools)
-    return now._replace(shares=shares, noise=noise, margins=margins), Weighting(aim.goal, pools, band, left)
+    multipliers = pools.filled(now.multipliers) if aim.goal == Goal.RATE else now.multipliers
+    band = weigh_channels(problem, aim, 1 / inverse_power, (multipliers * margins.noise_share).sum(-1), pools)
+    return now._replace(multipliers=multipliers, inverse_power=inverse_power, margins=margins), Weighting(
+        aim.goal, pools, band, left
+    )
 
 
 def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free: Tensor) -> tuple[Iterate, Tensor]:
@@ -138,31 +147,35 @@ def advance(problem: Problem, now: Iterate, weighting: Weighting, row: Row, free
     coupling = beam_side.beam_coupling(beams, margins, overlap, row) + model.coupling[..., :-1]
     value = margins.value + by_momentum + model.coupling[..., -1]
     if band.size == 1:
-        shares = balance_users(value, coupling, now.shares, row.rho, pools)
+        multipliers = balance_users(value, coupling, now.multipliers, row.rho, pools)
         by_others = torch.zeros_like(value)
     else:
-        shares, by_others = balance_band(
-            value, coupling, model.shared.solved[..., :-1], now.shares, row.rho, pools, band
+        multipliers, by_others = balance_band(
+            value, coupling, model.shared.solved[..., :-1], now.multipliers, row.rho, pools, band
         )
-    predicted = margins.value + (times(coupling, shares) + by_others) / 2
-    gain = band.mean((shares * predicted).sum(-1) - pools.floor(margins.value))
+    predicted = margins.value + (times(coupling, multipliers) + by_others) / 2
+    gain = band.mean((multipliers * predicted).sum(-1) - pools.floor(margins.value))
 
-    turn, turn_heard = model.turn(shares, band)
+    turn, turn_received = model.turn(multipliers, band)
     setting, view = turned(problem, goal, now, turn)
-    mix, heard, move = beam_side.move_beams(beams, margins, shares, carried_move, turn_heard, row)
-    noise = now.noise
+    mix, received, move = beam_side.move_beams(beams, margins, multipliers, carried_move, turn_received, row)
+    inverse_power = now.inverse_power
     if view.drawn is not None and goal == Goal.POWER:  # the beams make room for the surface's own noise
-        noise = noise / (1 - noise * (view.idle_cost(problem) - now.view.idle_cost(problem))).clamp_min(LEAST_ROOM)
-    moved = Iterate(setting, view, shares, noise, beams._replace(mix=mix, heard=heard), margins, turn, move)
+        inverse_power = inverse_power / (
+            1 - inverse_power * (view.idle_cost(problem) - now.view.idle_cost(problem))
+        ).clamp_min(LEAST_ROOM)
+    moved = Iterate(
+        setting, view, multipliers, inverse_power, beams._replace(mix=mix, received=received), margins, turn, move
+    )
     return _fitted(problem, moved, pools, row), gain
 
 
-def gap_at(problem: Problem, now: Iterate, goal: Goal, margin: float) -> Gap:
-    """How far the prices are off. The least power aims a `margin` inside its limits."""
+def gap_at(problem: Problem, now: Iterate, goal: Goal, headroom: float) -> Gap:
+    """How far the prices are off. The least power stays a `headroom` inside its limits."""
     assert now.view.prices is not None
-    cost = 1 / now.noise[:, None] if goal == Goal.POWER else BUDGET
+    cost = 1 / now.inverse_power[:, None] if goal == Goal.POWER else BUDGET
     powers = now.view.powers(problem, now.precoder).sum(-1) * cost + now.view.idle(problem)
-    return price_gap(problem.model, goal, now.view.prices, powers, margin)
+    return price_gap(problem.model, goal, now.view.prices, powers, headroom)
 
 
 def repriced(problem: Problem, now: Iterate, weighting: Weighting, gap: Gap, step: Tensor, row: Row) -> Iterate:
@@ -174,21 +187,23 @@ def repriced(problem: Problem, now: Iterate, weighting: Weighting, gap: Gap, ste
 
 
 def _fitted(problem: Problem, now: Iterate, pools: Pools, row: Row) -> Iterate:
-    """(A12): fit the beams to a view that has changed, so that the users hear what they should."""
-    mix, heard, lean = now.beams.mix, now.beams.heard, isinstance(now.beams.metric, ForAllBeams)
-    beams = beam_side.fit_beams(problem, now.view.channel, mix, heard, now.shares, now.noise, pools.members, row, lean)
-    return now._replace(beams=beams, margins=log_margins(problem, beams.heard, now.noise))
+    """(A12): fit the beams to a view that has changed, so that the users receive what they should."""
+    mix, received, lean = now.beams.mix, now.beams.received, isinstance(now.beams.metric, ForAllBeams)
+    beams = beam_side.fit_beams(
+        problem, now.view.channel, mix, received, now.multipliers, now.inverse_power, pools.members, row, lean
+    )
+    return now._replace(beams=beams, margins=log_margins(problem, beams.received, now.inverse_power))
 
 
 def slopes_at(problem: Problem, now: Iterate, aim: Aim) -> Slopes:
     """The level's slopes as the beams follow, `P a y` of (A5), times what the score gains as the level rises."""
     beams, margins = now.beams, now.margins
     pools = pools_of(problem, aim.goal, margins)
-    shares = pools.filled(now.shares)
-    sensitivity = (shares * margins.noise_share).sum(-1)
+    multipliers = pools.filled(now.multipliers)
+    sensitivity = (multipliers * margins.noise_share).sum(-1)
     per_level = pools.gain / math.log(2) if aim.goal == Goal.RATE else torch.ones_like(sensitivity)
     if aim.goal == Goal.POWER:
         per_level = torch.where(now.assessed(problem, aim)[0] < torch.inf, 1 / sensitivity, per_level)
-    slope = beam_side.margin_sources(beams, margins).slope(beams.metric, shares)
-    size = now.noise.rsqrt()[..., None, None]
-    return Slopes(beams.heard.mT * size, slope.mT * (per_level[..., None, None] / size), per_level * sensitivity)
+    slope = beam_side.margin_sources(beams, margins).slope(beams.metric, multipliers)
+    size = now.inverse_power.rsqrt()[..., None, None]
+    return Slopes(beams.received.mT * size, slope.mT * (per_level[..., None, None] / size), per_level * sensitivity)

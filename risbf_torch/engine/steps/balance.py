@@ -1,4 +1,4 @@
-"""The users' log margins f, and the shares y with which a step raises all the weakest of them at once.
+"""The users' log margins f, and the multipliers y with which a step raises all the weakest of them at once.
 
 Equations (A1) to (A18) are in `docs/algorithms.md`.
 """
@@ -21,7 +21,7 @@ ABSENT = 1e3
 
 
 LEAST_TOTAL = 1e-9
-"""The part of the shares that a group keeps once it is switched off, so that it still has a log margin."""
+"""The part of the multipliers that a group keeps once it is switched off, so that it still has a log margin."""
 
 
 class Margins(NamedTuple):
@@ -31,33 +31,39 @@ class Margins(NamedTuple):
     slope: Tensor  # [batch, groups, users]: s = ∂f_u / ∂conj(z_gu)
     noise_share: Tensor  # [batch, users]: n = noise / rest, which is ∂f_u / ∂log(power)
     signal: Tensor  # [batch, users]
-    rest: Tensor  # [batch, users]: interference and noise
+    interference_plus_noise: Tensor  # [batch, users]: interference and noise
 
 
-def log_margins(problem: Problem, heard: Tensor, noise: Tensor) -> Margins:
-    """The margins when the users hear z = `heard` `[batch, groups, users]`; `noise` is one over the power."""
-    signal, interference = signal_and_interference(heard.mT, problem.own)
+def log_margins(problem: Problem, received: Tensor, inverse_power: Tensor) -> Margins:
+    """The margins of the received signals z `[batch, groups, users]`, from beams whose power is 1."""
+    signal, interference = signal_and_interference(received.mT, problem.own)
     signal = signal + TINY
-    rest = interference + noise[..., None]
-    slope = heard * torch.where(problem.own.mT, 1 / signal[..., None, :], -1 / rest[..., None, :])
-    value = torch.where(problem.present, (signal / (rest * problem.target)).log(), ABSENT)
-    return Margins(value, slope, problem.present * noise[..., None] / rest, signal, rest)
+    interference_plus_noise = interference + inverse_power[..., None]
+    slope = received * torch.where(problem.own.mT, 1 / signal[..., None, :], -1 / interference_plus_noise[..., None, :])
+    value = torch.where(problem.present, (signal / (interference_plus_noise * problem.target)).log(), ABSENT)
+    return Margins(
+        value,
+        slope,
+        problem.present * inverse_power[..., None] / interference_plus_noise,
+        signal,
+        interference_plus_noise,
+    )
 
 
 class Pools(NamedTuple):
-    """(A13): the simplices on which the shares lie: one of all users, or for the sum rate one for each group."""
+    """(A13): the simplices on which the multipliers lie: one of all users, or for the sum rate one for each group."""
 
     members: Tensor  # [batch, users, pools]: 1 or 0
-    totals: Tensor  # [batch, pools]: the sum of each one's shares; together 1
+    totals: Tensor  # [batch, pools]: the sum of each one's multipliers; together 1
     gain: Tensor  # [batch]: what the objective gains as `y·f` rises
 
     def sums(self, values: Tensor) -> Tensor:
         return times(self.members.mT, values)
 
-    def filled(self, shares: Tensor) -> Tensor:
-        """`shares`, scaled in each pool to its total."""
-        shares = shares + TINY * (self.members.sum(-1) - times(self.members, self.sums(shares).sign()))
-        return shares * times(self.members, self.totals / (self.sums(shares) + TINY**2))
+    def filled(self, multipliers: Tensor) -> Tensor:
+        """`multipliers`, scaled in each pool to its total."""
+        multipliers = multipliers + TINY * (self.members.sum(-1) - times(self.members, self.sums(multipliers).sign()))
+        return multipliers * times(self.members, self.totals / (self.sums(multipliers) + TINY**2))
 
     def least(self, values: Tensor) -> Tensor:
         """Each pool's smallest margin."""
@@ -72,13 +78,13 @@ def pools_of(problem: Problem, goal: Goal, margins: Margins) -> Pools:
     if goal != Goal.RATE:
         one = torch.ones_like(margins.value[..., :1])
         return Pools(problem.present[..., None].double(), one, one[..., 0])
-    weight, sinr = group_levels(problem, margins.signal / margins.rest)
+    weight, sinr = group_sinrs(problem, margins.signal / margins.interference_plus_noise)
     slopes = weight * sinr / (1 + sinr)
     gain = slopes.sum(-1, keepdim=True) + TINY
     return Pools(problem.own.double(), (slopes / gain).clamp_min(LEAST_TOTAL) * (weight > 0), gain[..., 0])
 
 
-def group_levels(problem: Problem, sinr: Tensor) -> tuple[Tensor, Tensor]:
+def group_sinrs(problem: Problem, sinr: Tensor) -> tuple[Tensor, Tensor]:
     """Each group's weight in the sum rate, and its smallest SINR; both 0 for a group with no user."""
     weight = (problem.own * problem.target[..., None]).amax(-2)
     return weight, torch.where(weight > 0, torch.where(problem.own, sinr[..., None], torch.inf).amin(-2), 0)
@@ -86,7 +92,7 @@ def group_levels(problem: Problem, sinr: Tensor) -> tuple[Tensor, Tensor]:
 
 def sum_rate(problem: Problem, sinr: Tensor) -> Tensor:
     """In bit/s/Hz."""
-    weight, least = group_levels(problem, sinr)
+    weight, least = group_sinrs(problem, sinr)
     return (weight * least.log1p()).sum(-1) / math.log(2)
 
 
@@ -94,7 +100,7 @@ def proximal_ridge(coupling: Tensor, rho: Tensor) -> Tensor:
     return rho[..., None] * diagonal(coupling).abs() + 1e-9
 
 
-def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, pools: Pools) -> Tensor:
+def balance_users(value: Tensor, coupling: Tensor, multipliers: Tensor, rho: Tensor, pools: Pools) -> Tensor:
     """(A10): the y on the pools' simplices that minimises `y·value + ½ yᵀQy + ½ ρ Σ Q_uu (y_u - shares_u)²`.
 
     Each round solves for the active users, then drops those below zero and admits those that the step neglects.
@@ -104,8 +110,8 @@ def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, 
         return times(members, pools.totals)
     ridge = proximal_ridge(coupling, rho)
     matrix = coupling + torch.diag_embed(ridge)
-    offset = value - ridge * shares
-    active = shares > 0
+    offset = value - ridge * multipliers
+    active = multipliers > 0
     eye = identity(matrix)
     right = torch.cat([members, offset[..., None]], -1)
     for _ in range(ACTIVE_SET_ROUNDS):
@@ -119,7 +125,7 @@ def balance_users(value: Tensor, coupling: Tensor, shares: Tensor, rho: Tensor, 
             if members.shape[-1] == 1
             else solve_definite(rise + torch.diag_embed(diagonal(rise) == 0), fall)
         )
-        shares = (solved[..., :-1] @ levels)[..., 0] - solved[..., -1]
-        neglected = (offset + times(matrix, shares)) * members.sum(-1) < (members @ levels)[..., 0]
-        active = torch.where(active, shares > 0, neglected)
-    return pools.filled(shares.clamp_min(0))
+        multipliers = (solved[..., :-1] @ levels)[..., 0] - solved[..., -1]
+        neglected = (offset + times(matrix, multipliers)) * members.sum(-1) < (members @ levels)[..., 0]
+        active = torch.where(active, multipliers > 0, neglected)
+    return pools.filled(multipliers.clamp_min(0))

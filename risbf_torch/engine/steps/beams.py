@@ -24,7 +24,7 @@ class Beams(NamedTuple):
     channel: Tensor  # [batch, users, antennas]: H
     gram: Tensor  # [batch, users, users]: Γ = H Hᴴ
     mix: Tensor  # x
-    heard: Tensor  # z = Γ x
+    received: Tensor  # z = Γ x
     sensitivity: Tensor  # [batch]: ν
     inverse_load: Tensor  # 1 / λ
     metric: Metric  # P
@@ -40,38 +40,43 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 
 def unit_power(gram: Tensor, mix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`mix` scaled to `‖W‖ = 1`, what the users then hear, and the factor."""
-    heard = mix @ gram.mT
-    scale = (inner(mix, heard).abs() + TINY).rsqrt()[..., None, None]
-    return mix * scale, heard * scale, scale
+    """`mix` scaled to `‖W‖ = 1`, what the users then receive, and the factor."""
+    received = mix @ gram.mT
+    scale = (inner(mix, received).abs() + TINY).rsqrt()[..., None, None]
+    return mix * scale, received * scale, scale
 
 
 def fit_beams(
     problem: Problem,
     channel: Tensor,
     mix: Tensor,
-    heard: Tensor,
-    shares: Tensor,
-    noise: Tensor,
+    received: Tensor,
+    multipliers: Tensor,
+    inverse_power: Tensor,
     members: Tensor,
     row: Row,
     lean: bool,
 ) -> Beams:
-    """(A3) and (A12): the beams nearest to `mix` under which the users hear `heard`, so that they keep their nulls.
+    """(A3) and (A12): the beams nearest to `mix` that give the `received` signals, and so keep their nulls.
 
     `members` are those of the `Pools`.
     """
     gram = channel @ channel.mH
-    expected = log_margins(problem, heard, noise)
+    expected = log_margins(problem, received, inverse_power)
     floor, stiffness = (value.clamp_min(LEAST_VALUE)[..., None] for value in (row.share_floor, row.beam_stiffness))
-    even = times(members, times(members.mT, shares) / members.sum(-2).clamp_min(1))
-    shares = torch.where(problem.present, (shares + floor * even) / (1 + floor), 1)
-    sensitivity = (shares * expected.noise_share).sum(-1)
-    level = torch.where(problem.own.mT, (expected.signal / stiffness)[..., None, :], expected.rest[..., None, :])
-    inverse_load = level * (sensitivity[..., None] / shares)[..., None, :] + LOAD_RIDGE * diagonal(gram)[..., None, :]
+    even = times(members, times(members.mT, multipliers) / members.sum(-2).clamp_min(1))
+    multipliers = torch.where(problem.present, (multipliers + floor * even) / (1 + floor), 1)
+    sensitivity = (multipliers * expected.noise_share).sum(-1)
+    received_power = torch.where(
+        problem.own.mT, (expected.signal / stiffness)[..., None, :], expected.interference_plus_noise[..., None, :]
+    )
+    inverse_load = (
+        received_power * (sensitivity[..., None] / multipliers)[..., None, :]
+        + LOAD_RIDGE * diagonal(gram)[..., None, :]
+    )
     metric = metric_of(problem, gram, inverse_load, lean)
-    mix, heard, _ = unit_power(gram, metric.times(inverse_load * mix + heard))
-    return Beams(channel, gram, mix, heard, sensitivity, inverse_load, metric)
+    mix, received, _ = unit_power(gram, metric.times(inverse_load * mix + received))
+    return Beams(channel, gram, mix, received, sensitivity, inverse_load, metric)
 
 
 def metric_of(problem: Problem, gram: Tensor, inverse_load: Tensor, lean: bool) -> Metric:
@@ -83,21 +88,21 @@ class Sources(NamedTuple):
 
     own: Tensor  # [batch, groups, users]
     noise_share: Tensor  # [batch, users]
-    heard: Tensor  # z
+    received: Tensor  # z
     echo: Tensor  # P z
 
     def whole(self) -> Tensor:
         """a, `[batch, groups, users, one column a margin]`."""
-        return torch.diag_embed(self.own) + self.heard[..., None] * self.noise_share[..., None, None, :]
+        return torch.diag_embed(self.own) + self.received[..., None] * self.noise_share[..., None, None, :]
 
-    def slope(self, metric: Metric, shares: Tensor) -> Tensor:
+    def slope(self, metric: Metric, multipliers: Tensor) -> Tensor:
         """`P a y`."""
-        sensitivity = (shares * self.noise_share).sum(-1)[..., None, None]
-        return metric.times(self.own * shares[..., None, :]) + sensitivity * self.echo
+        sensitivity = (multipliers * self.noise_share).sum(-1)[..., None, None]
+        return metric.times(self.own * multipliers[..., None, :]) + sensitivity * self.echo
 
     def overlap(self, metric: Metric) -> Tensor:
         """`Re Σ_g aᴴ P a`."""
-        cross = (self.echo.conj() * self.own).real.sum(-2) + self.noise_share * inner(self.heard, self.echo)[
+        cross = (self.echo.conj() * self.own).real.sum(-2) + self.noise_share * inner(self.received, self.echo)[
             ..., None
         ] / 2
         mixed = cross[..., None] * self.noise_share[..., None, :]
@@ -106,7 +111,7 @@ class Sources(NamedTuple):
 
 def margin_sources(beams: Beams, margins: Margins) -> Sources:
     return Sources(
-        margins.slope * beams.inverse_load, margins.noise_share, beams.heard, beams.metric.times(beams.heard)
+        margins.slope * beams.inverse_load, margins.noise_share, beams.received, beams.metric.times(beams.received)
     )
 
 
@@ -121,19 +126,23 @@ def beam_momentum(beams: Beams, margins: Margins, last_move: Tensor, row: Row) -
     """(A7): the part of the last move that is carried on, and what it adds to each margin."""
     carried = row.beam_momentum[..., None, None] * last_move
     mix = beams.metric.times(beams.inverse_load * carried)
-    heard = mix @ beams.gram.mT
-    size = inner(mix, heard).abs() + beams.sensitivity * inner(heard, heard / beams.inverse_load)
-    change = (margins.slope.conj() * heard).real.sum(-2) - margins.noise_share * inner(beams.mix, heard)[..., None]
+    received = mix @ beams.gram.mT
+    size = inner(mix, received).abs() + beams.sensitivity * inner(received, received / beams.inverse_load)
+    change = (margins.slope.conj() * received).real.sum(-2) - margins.noise_share * inner(beams.mix, received)[
+        ..., None
+    ]
     bound = (1 + size).rsqrt()[..., None]
     return bound[..., None] * carried, 2 * bound * change
 
 
 def move_beams(
-    beams: Beams, margins: Margins, shares: Tensor, carried: Tensor, turn_heard: Tensor, row: Row
+    beams: Beams, margins: Margins, multipliers: Tensor, carried: Tensor, turn_received: Tensor, row: Row
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """(A11): the new mix, what the users should hear once the surface has turned, and the move d."""
-    by_power = (shares * margins.noise_share).sum(-1)[..., None, None] * beams.mix
+    """(A11): the new mix, what the users should receive once the surface has turned, and the move d."""
+    by_power = (multipliers * margins.noise_share).sum(-1)[..., None, None] * beams.mix
     length = (row.beam_step / beams.sensitivity)[..., None, None]
-    move = carried + length * (margins.slope * shares[..., None, :] - by_power)
-    mix, heard, scale = unit_power(beams.gram, beams.mix + beams.metric.times(beams.inverse_load * move - turn_heard))
-    return mix, heard + scale * turn_heard, scale * move
+    move = carried + length * (margins.slope * multipliers[..., None, :] - by_power)
+    mix, received, scale = unit_power(
+        beams.gram, beams.mix + beams.metric.times(beams.inverse_load * move - turn_received)
+    )
+    return mix, received + scale * turn_received, scale * move

@@ -19,12 +19,12 @@ def element_count(problem: Problem) -> int:
 
 
 def combiner_links(problem: Problem, view: View, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    """What those elements pass on of each beam, `[batch, groups, n]`; and who hears each, `[batch, streams, n]`."""
+    """What those elements pass on of each beam, `[batch, groups, n]`; and who receives each, `[batch, streams, n]`."""
     assert view.receivers is not None
     by_row = view.rows @ precoder
-    heard = combined(view.receivers, by_row).unflatten(1, view.receivers.shape[1:3])
+    received = combined(view.receivers, by_row).unflatten(1, view.receivers.shape[1:3])
     by_antenna = by_row.unflatten(1, (view.receivers.shape[1], 1, -1))
-    aside = (by_antenna - view.noise_slope[..., None] * heard[..., None, :]) * _length(view.receivers)[..., None]
+    aside = (by_antenna - view.noise_slope[..., None] * received[..., None, :]) * _length(view.receivers)[..., None]
     incident = torch.stack([aside, 1j * aside], -2).flatten(1, -2).mT
     streams = problem.own.shape[-2]
     who = torch.eye(streams, dtype=problem.outgoing.dtype, device=by_row.device)

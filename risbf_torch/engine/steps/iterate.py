@@ -26,18 +26,18 @@ class Memory(NamedTuple):
     mix: Tensor
     inverse_load: Tensor
     sensitivity: Tensor
-    noise: Tensor
+    inverse_power: Tensor
     last_turn: Tensor
     last_move: Tensor
     signal: Tensor
-    rest: Tensor
+    interference_plus_noise: Tensor
 
 
 class Iterate(NamedTuple):
     setting: Tensor  # of the surface
     view: View
-    shares: Tensor  # [batch, users]: y
-    noise: Tensor  # [batch]: one over the working power, or over its cost where there are prices
+    multipliers: Tensor  # [batch, users]: y
+    inverse_power: Tensor  # [batch]: one over the working power, or over its cost where there are prices
     beams: Beams
     margins: Margins
     last_turn: Tensor  # [batch, elements]: t, and last that of any combiners
@@ -52,43 +52,54 @@ class Iterate(NamedTuple):
         """See `assess`. Unless it `keeps_limits`, the weighted budget stands for them."""
         beams, view = self.beams, self.view
         if view.shaping is None:
-            powers = (beams.mix.conj() * beams.heard).real.sum(-1)[:, None]
+            powers = (beams.mix.conj() * beams.received).real.sum(-1)[:, None]
         else:
             powers = view.powers(problem, self.precoder)
         judged = problem if keeps_limits else problem._replace(model=problem.model._replace(limits=None))
-        return assess(judged, powers, beams.heard, self.noise, aim, view.idle(problem))
+        return assess(judged, powers, beams.received, self.inverse_power, aim, view.idle(problem))
 
     def point(self) -> Point:
-        precoder = self.precoder * self.noise.rsqrt()[..., None, None]
-        return Point(self.setting, precoder, self.shares, None, self.view.prices, self.view.combiners)
+        precoder = self.precoder * self.inverse_power.rsqrt()[..., None, None]
+        return Point(self.setting, precoder, self.multipliers, None, self.view.prices, self.view.combiners)
 
     def memory(self) -> Memory:
         beams = self.beams
         fitted = self.view.rows, beams.mix, beams.inverse_load, beams.sensitivity
-        return Memory(*fitted, self.noise, self.last_turn, self.last_move, self.margins.signal, self.margins.rest)
+        return Memory(
+            *fitted,
+            self.inverse_power,
+            self.last_turn,
+            self.last_move,
+            self.margins.signal,
+            self.margins.interference_plus_noise,
+        )
 
 
 def assess(
-    problem: Problem, powers: Tensor, heard: Tensor, noise: Tensor, aim: Aim, idle: Tensor | float = 0.0
+    problem: Problem, powers: Tensor, received: Tensor, inverse_power: Tensor, aim: Aim, idle: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """Each channel's objective, which is an infinite power where none meets the targets; and its band's score.
 
-    The sources send the `powers` `[batch, sources, groups]` of the beams that are `heard`, and `idle` besides. Under a
-    budget those are scaled into any limits.
+    The sources send the `powers` `[batch, sources, groups]` of the beams that are `received`, and `idle` besides.
+    Under a budget those are scaled into any limits.
     """
     limits = problem.model.limits
     band = Band() if problem.base_weight is None else band_of(aim.band, problem.base_weight)
     if aim.goal != Goal.POWER:
-        noise = torch.full_like(noise, 1 / BUDGET)
+        inverse_power = torch.full_like(inverse_power, 1 / BUDGET)
         if limits is not None:
             sent = BUDGET * powers.sum(-1) + idle
-            noise = noise * limits.fullest(sent).maximum(sent.sum(-1) / BUDGET)
-        margins = log_margins(problem, heard, noise)
-        level = sum_rate(problem, margins.signal / margins.rest) if aim.goal == Goal.RATE else margins.value.amin(-1)
+            inverse_power = inverse_power * limits.fullest(sent).maximum(sent.sum(-1) / BUDGET)
+        margins = log_margins(problem, received, inverse_power)
+        level = (
+            sum_rate(problem, margins.signal / margins.interference_plus_noise)
+            if aim.goal == Goal.RATE
+            else margins.value.amin(-1)
+        )
         return level if aim.goal == Goal.RATE else level.exp(), band.mean(level)
-    factors, serves = group_powers(squared(heard.mT), problem.own, problem.target)
+    factors, serves = group_powers(squared(received.mT), problem.own, problem.target)
     sent = times(powers, factors) + idle
-    power, level = sent.sum(-1), log_margins(problem, heard, noise).value.amin(-1)
+    power, level = sent.sum(-1), log_margins(problem, received, inverse_power).value.amin(-1)
     if limits is not None:
         fullest = limits.fullest(sent)
         level, serves = torch.where(serves, -fullest.log(), level), serves & (fullest <= 1)

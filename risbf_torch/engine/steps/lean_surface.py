@@ -29,7 +29,7 @@ from risbf_torch.model.metrics import squared
 
 
 class LeanTurnModel(NamedTuple):
-    """(A18), factored in what the users hear of the one beam."""
+    """(A18), factored in what the users receive of the one beam."""
 
     incident: Tensor  # [batch, groups, elements]: ∂ / ∂τ of what each element passes on of each beam
     outgoing: Tensor  # [batch, users, elements]
@@ -40,9 +40,9 @@ class LeanTurnModel(NamedTuple):
     solved: Tensor  # L⁻¹ R times the gradients
     coupling: Tensor  # [batch, users, users + 1]: what each gradient's turn adds to each margin
 
-    def turn(self, shares: Tensor, band: Band) -> tuple[Tensor, Tensor]:
-        """The turn t for these shares, and what it adds to z."""
-        blend = torch.nn.functional.pad(shares, (0, 1), value=1)
+    def turn(self, multipliers: Tensor, band: Band) -> tuple[Tensor, Tensor]:
+        """The turn t for these multipliers, and what it adds to z."""
+        blend = torch.nn.functional.pad(multipliers, (0, 1), value=1)
         undone = back_substitute(self.lower, times(self.solved, blend)[..., None]).mT
         turn = blend[..., None, :].to(self.scale.dtype) @ self.gradients - undone.to(self.scale.dtype) @ self.rows
         return self.scale * turn[..., 0, :], ((self.incident * turn) @ self.outgoing.mT).to(torch.cdouble)
@@ -63,7 +63,7 @@ def lean_turn_model(
 
     stray = (squared(incident).sum(-2) - squared(dominant[..., 0, :])).clamp_min(0)
     curvature = weight[..., 0].to(real) * stray * (outgoing.conj() * resisted).real.sum(-2).clamp_min(0)
-    scale = turn_scale((now.shares[..., None, :].to(slopes.dtype) @ slopes)[..., 0, :], now, row)
+    scale = turn_scale((now.multipliers[..., None, :].to(slopes.dtype) @ slopes)[..., 0, :], now, row)
     scale = (scale**-2 + curvature).rsqrt()
     carried, scale = carried_turn(now.last_turn, scale, row)[..., None, :], (scale * now.free)[..., None, :]
     gradients = torch.cat([2 * slopes.real * scale, carried], -2)

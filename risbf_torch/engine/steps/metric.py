@@ -73,13 +73,13 @@ def for_all_beams(gram: Tensor, inverse_load: Tensor, own: Tensor) -> ForAllBeam
     at_own = torch.where(own.any(-1), (inverse_load * own.mT).sum(-2), usual)
     root = inverse_root(gram, usual)
     inverse = root.mH @ root
-    heard = gram @ inverse  # `I - usual · P`, which as a difference would be lost at a low SNR
+    received = gram @ inverse  # `I - usual · P`, which as a difference would be lost at a low SNR
     if own.shape[-2] == own.shape[-1]:  # each group's block is one number
-        factors = -change / (diagonal(heard) + at_own * diagonal(inverse))
+        factors = -change / (diagonal(received) + at_own * diagonal(inverse))
         return ForAllBeams(inverse, inverse * factors[..., None, :], own)
     members = own.double()
     together = members @ members.mT + torch.diag_embed(torch.ones_like(change)) > 0
     blocks = solve_definite(inverse * together, identity(inverse))  # each group's P_SS⁻¹
-    changed = (heard * together) @ blocks + torch.diag_embed(at_own)  # P_SS⁻¹ + D
+    changed = (received * together) @ blocks + torch.diag_embed(at_own)  # P_SS⁻¹ + D
     correction = inverse @ blocks @ solve_definite(changed, torch.diag_embed(-change).to(gram.dtype))
     return ForAllBeams(inverse, correction, own)

@@ -12,8 +12,8 @@ POLICY_ROUNDS = 5
 LEAST_ROOM = 1e-12
 """Where interference leaves less than this share of a signal, only rounding would meet the target."""
 
-UNHEARD = 1 / TINY**0.8
-"""A user who alone would need this factor on its beam's power does not hear that beam."""
+UNREACHED = 1 / TINY**0.8
+"""A user who alone would need this factor on its beam's power does not receive that beam."""
 
 
 def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,6 +39,6 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
         powers = keep(positive, powers, ones)
     own_power = times(own, powers)
     room = torch.where(present, own_power - times(cross, powers), 1)
-    serves = positive & ((room > LEAST_ROOM * own_power) & (alone < UNHEARD)).all(-1)
+    serves = positive & ((room > LEAST_ROOM * own_power) & (alone < UNREACHED)).all(-1)
     common = (alone / keep(serves, room, 1.0)).amax(-1, keepdim=True)
     return keep(serves, powers * common, ones), serves

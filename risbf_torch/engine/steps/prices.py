@@ -22,7 +22,7 @@ class Gap(NamedTuple):
     """How far the prices are from those at which the sources would just keep their limits."""
 
     distance: Tensor  # [batch, sources]: about the log of the ratio, less its mean
-    unrest: Tensor  # [batch]: the largest share by which a source is over, or the mean distance if that is more
+    dual_residual: Tensor  # [batch]: the largest share by which a source is over, or the mean distance if that is more
     cost: Tensor  # [batch]: of the powers
     planned: Tensor  # [batch, sources]: the powers that are to have this cost at the next prices
 
@@ -32,11 +32,11 @@ class Gap(NamedTuple):
         return moved * (self.cost / (moved * self.planned).sum(-1))[:, None]
 
 
-def price_gap(model: Model, goal: Goal, prices: Tensor, powers: Tensor, margin: float) -> Gap:
+def price_gap(model: Model, goal: Goal, prices: Tensor, powers: Tensor, headroom: float) -> Gap:
     """The gap where the sources take these powers.
 
-    The least power fills them until the users hear what they do now, and aims a `margin` inside the limits. Where that
-    cannot be done, these are the prices of max-min. So only their ratios ever count.
+    The least power fills them until the users receive what they do now, and stays a `headroom` inside the limits.
+    Where that cannot be done, these are the prices of max-min. So only their ratios ever count.
     """
     assert model.limits is not None
     assert model.least_price is not None
@@ -44,7 +44,7 @@ def price_gap(model: Model, goal: Goal, prices: Tensor, powers: Tensor, margin: 
     demand, cost = costs * prices, costs.sum(-1)
     least = model.least_price * cost / powers.sum(-1)
     if goal == Goal.POWER:
-        inside = model.limits.scaled(torch.full_like(cost, 1 - margin))
+        inside = model.limits.scaled(torch.full_like(cost, 1 - headroom))
         levels, planned = water_levels(demand, inside, cost, least, prices), powers
     else:
         levels = water_levels(demand, model.limits, torch.full_like(cost, BUDGET), least)
@@ -53,8 +53,8 @@ def price_gap(model: Model, goal: Goal, prices: Tensor, powers: Tensor, margin: 
     distance = 2 * (wanted - prices) / (wanted + prices)
     distance = distance - ((costs * distance).sum(-1) / cost)[:, None]
     worth = costs * prices / wanted  # the part of the signal's amplitude that each would give at its right power
-    unrest = torch.maximum(2 * distance.amax(-1), (worth * distance.abs()).sum(-1) / cost)
-    return Gap(distance, unrest, cost, planned)
+    dual_residual = torch.maximum(2 * distance.amax(-1), (worth * distance.abs()).sum(-1) / cost)
+    return Gap(distance, dual_residual, cost, planned)
 
 
 def water_levels(
@@ -88,5 +88,5 @@ def _filling(total: Tensor, demand: Tensor, most: Tensor) -> Tensor:
     most, order = most.sort(-1)
     demand = demand.gather(-1, order.expand_as(demand))
     full = pad((demand * most).cumsum(-1)[..., :-1], (1, 0))
-    rest = demand.flip(-1).cumsum(-1).flip(-1)
-    return torch.where(rest > 0, (total[..., None] - full) / torch.where(rest > 0, rest, 1), 0).amax(-1)
+    unfilled = demand.flip(-1).cumsum(-1).flip(-1)
+    return torch.where(unfilled > 0, (total[..., None] - full) / torch.where(unfilled > 0, unfilled, 1), 0).amax(-1)

@@ -22,25 +22,25 @@ def pick(values: Tensor, user: Tensor) -> Tensor:
     return values.gather(1, index)[:, 0]
 
 
-def weakest_user(heard: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Equation (18): the smallest SINR / target, its user, and its gradient in what that user hears `[batch, groups]`.
+def weakest_user(received: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Equation (18): the smallest SINR / target, its user, and its gradient in its received signal `[batch, groups]`.
 
-    `heard` is `[batch, users, groups]`, with `heard[u, j] = h_uᴴ w_j`.
+    `received` is `[batch, users, groups]`, with `received[u, j] = h_uᴴ w_j`.
     """
-    signal, interference = signal_and_interference(heard, own)
-    rest = interference + 1
-    margins = signal / (rest * target)
+    signal, interference = signal_and_interference(received, own)
+    interference_plus_noise = interference + 1
+    margins = signal / (interference_plus_noise * target)
     users = margins.shape[-1]
     order = torch.arange(users, dtype=margins.dtype, device=margins.device)
     ranked = torch.where(own.any(-1), margins, torch.inf)
     margin = ranked.amin(-1)
     user = (ranked * (1 + TIE_BREAK / users * order)).argmin(-1)
-    slope = heard * torch.where(own, 1 / target[..., None], -margins[..., None]) / rest[..., None]
+    slope = received * torch.where(own, 1 / target[..., None], -margins[..., None]) / interference_plus_noise[..., None]
     return margin, user, pick(slope, user)
 
 
 def surface_tile(problem: Problem, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    """Equation (8) for a fixed precoder, as `heard = offset + tile @ reflection`.
+    """Equation (8) for a fixed precoder, as `received = offset + tile @ reflection`.
 
     `offset` is `[batch, users, groups]` and `tile` is `[batch, users, groups, elements]`.
     """

@@ -12,9 +12,9 @@ class Row(NamedTuple):
     phase_damping: Any  # δ: the weight of the interference that a turn causes and the beams cannot undo
     beam_step: Any  # α_w
     beam_momentum: Any  # β_w
-    beam_stiffness: Any  # κ: how firmly a beam keeps what its own users hear
-    rho: Any  # ρ: the penalty on moving the users' shares
-    share_floor: Any  # ε: the share that every user has in R(λ), even while it is not among the weakest
+    beam_stiffness: Any  # κ: how firmly a beam keeps what its own users receive
+    rho: Any  # ρ: the penalty on moving the users' multipliers
+    share_floor: Any  # ε: the multiplier that every user has in R(λ), even while it is not among the weakest
     price_step: Any  # α_d: the share of the way to the prices at which the antennas would just keep their limits
     combiner_step: Any  # α_c: the step size of the combiners, over that of the phases
     smoothing: Any  # μ: how much an element on a curve turns as an ideal one would, which leads it past dark phases

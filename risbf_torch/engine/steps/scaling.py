@@ -81,8 +81,8 @@ def under_ceiling(peaks: Tensor, counts: Tensor, ceiling: Ceiling) -> tuple[Tens
     peaks = peaks.detach()
     strongest = torch.where(counts, peaks, 0).amax(-1)
     weakest = torch.where(counts, peaks, torch.inf).amin(-1)
-    lowered = torch.minimum(strongest / ceiling.loudest, weakest / ceiling.quietest).clamp_min(1)
-    return lowered, (peaks / lowered[..., None] / ceiling.loudest).clamp_min(1)
+    lowered = torch.minimum(strongest / ceiling.highest, weakest / ceiling.lowest).clamp_min(1)
+    return lowered, (peaks / lowered[..., None] / ceiling.highest).clamp_min(1)
 
 
 def denormalise(job: Job, reflection: Tensor, precoder: Tensor, unit: Tensor, goal: Goal) -> Scored:

@@ -1,4 +1,4 @@
-"""Channels that share one surface: how each counts for it, and their users' shares. See (A14) and (A15).
+"""Channels that share one surface: how each counts for it, and their users' multipliers. See (A14) and (A15).
 
 A band is `size` neighbours in the batch. What belongs to its surface is repeated for each of its channels.
 """
@@ -70,28 +70,28 @@ def weigh_channels(problem: Problem, aim: Aim, power: Tensor, sensitivity: Tenso
 def balance_band(
     value: Tensor, coupling: Tensor, solved: Tensor, before: Tensor, rho: Tensor, pools: Pools, band: Band
 ) -> tuple[Tensor, Tensor]:
-    """(A15): the shares of a band, whose channels are coupled through `solved` `[batch, elements, users]`.
+    """(A15): the multipliers of a band, whose channels are coupled through `solved` `[batch, elements, users]`.
 
     `coupling` is each channel's own block. In a sweep every channel balances its users as if the others stood still,
     and all then go the same, best, part of the way. That is linear in the channels. Also returns what the others
     then add to each channel's margins.
     """
-    shares = before
+    multipliers = before
     ridge = proximal_ridge(coupling, rho)
 
-    def by_others(shares: Tensor) -> Tensor:
-        own = band.weighted(times(solved, shares))
+    def by_others(multipliers: Tensor) -> Tensor:
+        own = band.weighted(times(solved, multipliers))
         return times(solved.mT, band.repeated(band.total(own)) - own)
 
-    pressure = by_others(shares)
+    cross_term = by_others(multipliers)
     for _ in range(SWEEPS):
-        move = balance_users(value + pressure, coupling, before, rho, pools) - shares
+        move = balance_users(value + cross_term, coupling, before, rho, pools) - multipliers
         change = by_others(move)
-        gradient = value + pressure + times(coupling, shares) + ridge * (shares - before)
+        gradient = value + cross_term + times(coupling, multipliers) + ridge * (multipliers - before)
         # A move sums to 0 in each pool, but only to rounding, which the pool's level would make as large as the slope.
         slope = band.mean((move * (gradient - times(pools.members, pools.least(gradient)))).sum(-1))
         curvature = band.mean((move * (change + times(coupling, move) + ridge * move)).sum(-1))
         length = (-slope / (curvature + TINY)).clamp(0, 1)[:, None]
-        shares = shares + torch.where(band.weighted(ridge) > 0, length, 1) * move
-        pressure = pressure + length * change
-    return shares, pressure
+        multipliers = multipliers + torch.where(band.weighted(ridge) > 0, length, 1) * move
+        cross_term = cross_term + length * change
+    return multipliers, cross_term

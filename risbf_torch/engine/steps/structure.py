@@ -56,9 +56,9 @@ def weight_fit(gram: Tensor, span: Tensor, penalty: Tensor) -> Tensor:
     It takes wanted values t to the mix x, within the columns of `span`, that minimises
     `‖Hᴴx‖² + Σ_u penalty_u |h_uᴴ Hᴴx - t_u|²`. A ridge covers dependent columns.
     """
-    heard = gram[:, None] @ span
-    weighted = heard.mH * penalty[:, None, None]
-    normal = span.mH @ heard + weighted @ heard
+    received = gram[:, None] @ span
+    weighted = received.mH * penalty[:, None, None]
+    normal = span.mH @ received + weighted @ received
     return span @ solve_definite(normal + (1e-11 * diagonal(normal)[..., None] + TINY) * identity(normal), weighted)
 
 

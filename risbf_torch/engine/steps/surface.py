@@ -21,11 +21,11 @@ FLAT = 1e-24
 
 
 class Elements(NamedTuple):
-    """How the elements have last turned, and the shares that they were turned for. Any of combiners come last."""
+    """How the elements have last turned, and the multipliers that they were turned for. Any of combiners come last."""
 
     last_turn: Tensor  # [batch, elements]
     free: Tensor  # [batch, elements]: 1 for an element that may turn, or 0
-    shares: Tensor  # [batch, users]
+    multipliers: Tensor  # [batch, users]
     of_combiners: int = 0  # how many
     noise_weight: Tensor | None = None  # [batch, users]: `y n`, a combiner's curvature where it is the best
 
@@ -40,15 +40,15 @@ class TurnModel(NamedTuple):
     solved: Tensor  # L⁻¹ times the right sides: one column for each margin, and one for the momentum
     coupling: Tensor  # [batch, users, users + 1]: what each of those columns' turns adds to each margin
 
-    def turn(self, shares: Tensor, band: Band) -> tuple[Tensor, Tensor]:
-        """The turn t for these shares, and what it adds to z."""
-        blend = band.total(band.weighted(times(self.solved[..., :-1], shares))) + self.solved[:: band.size, :, -1]
+    def turn(self, multipliers: Tensor, band: Band) -> tuple[Tensor, Tensor]:
+        """The turn t for these multipliers, and what it adds to z."""
+        blend = band.total(band.weighted(times(self.solved[..., :-1], multipliers))) + self.solved[:: band.size, :, -1]
         turn = band.repeated(back_substitute(self.lower, blend[..., None]).to(self.scale.dtype).mT)
         groups, users, elements = self.response.shape[-3:]
         if not by_elements(users, groups, elements, band.size):
             turn = self.carried[..., None, :] + turn @ as_rows(self.response)
-        heard = (self.response @ turn.mT.to(self.response.dtype)[..., None, :, :])[..., 0]
-        return self.scale * turn[..., 0, :], heard.to(torch.cdouble)
+        received = (self.response @ turn.mT.to(self.response.dtype)[..., None, :, :])[..., 0]
+        return self.scale * turn[..., 0, :], received.to(torch.cdouble)
 
 
 def as_rows(values: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ def as_rows(values: Tensor) -> Tensor:
 
 
 def by_elements(users: int, groups: int, elements: int, band: int) -> bool:
-    """Whether the system in the elements is smaller than the one in what the users hear. A band always takes it."""
+    """Whether the system in the elements is smaller than the one in what the users receive. A band always takes it."""
     return band > 1 or elements <= 2 * users * groups
 
 
@@ -67,7 +67,7 @@ def turn_scale(pull: Tensor, now: Elements, row: Row) -> Tensor:
     own, of_combiners = strength.split([strength.shape[-1] - now.of_combiners, now.of_combiners], -1)
     curvature = floored_curvature(own, row.phase_floor[..., None]) if own.shape[-1] else own
     if now.noise_weight is not None:
-        by_stream = of_combiners.unflatten(-1, (now.shares.shape[-1], -1))
+        by_stream = of_combiners.unflatten(-1, (now.multipliers.shape[-1], -1))
         whole = floored_curvature(by_stream.sum(-1) / 2 + now.noise_weight**2, row.phase_floor[..., None])
         whole = whole / row.combiner_step.clamp_min(LEAST_VALUE)[..., None]
         curvature = torch.cat([curvature, whole.repeat_interleave(by_stream.shape[-1], -1)], -1)
@@ -94,7 +94,7 @@ def turn_model(
 ) -> TurnModel:
     """(A8) and (A9), from the `response` E."""
     assert isinstance(beams.metric, ForEachBeam)
-    slope = margin_sources.slope(beams.metric, now.shares)
+    slope = margin_sources.slope(beams.metric, now.multipliers)
     pull = slope.conj().flatten(-2).to(response.dtype)[..., None, :] @ response.flatten(-3, -2)
     scale = turn_scale(band.mean(pull[..., 0, :]), now, row)
     carried, scale = carried_turn(now.last_turn, scale, row), scale * now.free

@@ -31,13 +31,13 @@ class Turning(NamedTuple):
     def coupling(self) -> Tensor:
         return self.shared.coupling if self.apart is None else self.shared.coupling + self.apart.coupling
 
-    def turn(self, shares: Tensor, band: Band) -> tuple[Tensor, Tensor]:
-        """The turn t for these shares, and what it adds to z."""
-        turn, heard = self.shared.turn(shares, band)
+    def turn(self, multipliers: Tensor, band: Band) -> tuple[Tensor, Tensor]:
+        """The turn t for these multipliers, and what it adds to z."""
+        turn, received = self.shared.turn(multipliers, band)
         if self.apart is None:
-            return turn, heard
-        own_turn, own_heard = self.apart.turn(shares, Band())
-        return torch.cat([turn, own_turn], -1), heard + own_heard
+            return turn, received
+        own_turn, own_received = self.apart.turn(multipliers, Band())
+        return torch.cat([turn, own_turn], -1), received + own_received
 
 
 def turning_of(
@@ -47,10 +47,10 @@ def turning_of(
     if (harmonics := problem.model.harmonics) is not None:
         row = row._replace(phase_step=row.phase_step / harmonics.bend)
     count, precoder = element_count(problem), now.precoder
-    elements, added = Elements(now.last_turn, free, now.shares), None
+    elements, added = Elements(now.last_turn, free, now.multipliers), None
     if count:
-        noise_weight = now.shares * now.margins.noise_share
-        elements = Elements(now.last_turn, pad(free, (0, count), value=1), now.shares, count, noise_weight)
+        noise_weight = now.multipliers * now.margins.noise_share
+        elements = Elements(now.last_turn, pad(free, (0, count), value=1), now.multipliers, count, noise_weight)
         added = combiner_links(problem, now.view, precoder)
     if isinstance(now.beams.metric, ForAllBeams):
         return Turning(
@@ -66,7 +66,7 @@ def turning_of(
     of_combiners = added[0][:, :, None] * added[1][:, None]
     if band.size == 1:
         return Turning(model_of(torch.cat([response, of_combiners], -1), elements, band))
-    shared = Elements(now.last_turn[:, :-count], free, now.shares)
+    shared = Elements(now.last_turn[:, :-count], free, now.multipliers)
     apart = elements._replace(last_turn=now.last_turn[:, -count:], free=elements.free[:, -count:])
     return Turning(model_of(response, shared, band), model_of(of_combiners, apart, Band()))
 

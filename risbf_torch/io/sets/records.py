@@ -32,16 +32,16 @@ def from_records(records: np.ndarray, groups: Sequence[int], streams: int | None
 
 
 def with_fixed_phases(channels: Channels, solution: Solution, surface: Surface | None) -> Solution:
-    """Turn each beam so that the first present user of its group hears it as real and positive, at its first antenna.
+    """Turn each beam so that the first present user of its group gets a real, positive signal at its first antenna.
 
     That changes no SINR, and one more rounding is within the margin that a solver leaves.
     """
     system = System.of(channels, surface).double()
     precoder = solution.precoder.to(torch.cdouble)
-    heard = system.channel(system.leaving(solution.reflection.to(torch.cdouble))) @ precoder
+    received = system.channel(system.leaving(solution.reflection.to(torch.cdouble))) @ precoder
     listens = channels.membership if channels.present is None else channels.membership & channels.present[..., None]
     first = listens.int().argmax(-2, keepdim=True).repeat_interleave(channels.streams, -1) * channels.user_antennas
-    turn = _phase_of(heard.gather(-2, first.expand(*heard.shape[:-2], 1, -1)))
+    turn = _phase_of(received.gather(-2, first.expand(*received.shape[:-2], 1, -1)))
 
     turned = solution.tensors() | {"precoder": (precoder * turn.conj()).to(solution.precoder)}
     if solution.combiners is not None:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.problem import Run
-from risbf_torch.methods.outer.descent import Probe, better_probe
-from risbf_torch.methods.outer.loss import descend_on, probe
+from risbf_torch.methods.outer.descent import Evaluation, better_evaluation
+from risbf_torch.methods.outer.loss import descend_on, evaluate
 from risbf_torch.methods.outer.precoder import Engine
 from risbf_torch.methods.outer.task import Task, side_by_side
 from risbf_torch.model.surface import Surface, nearest_choice
@@ -43,33 +43,33 @@ class _Free(Surface):
 
 
 class _Trials(NamedTuple):
-    now: Probe
+    now: Evaluation
     width: Tensor  # how many of the most promising changes the next trial makes at once
     misses: Tensor  # the single changes that have failed since the last success
     left: Tensor  # how many there are to try
 
 
-def search_choices(engine: Engine, task: Task, relaxed: Run[Probe]) -> Run[Probe]:
+def search_choices(engine: Engine, task: Task, relaxed: Run[Evaluation]) -> Run[Evaluation]:
     """The better of plain and gradual rounding, and a local search from there. It keeps the run's other fields."""
     run, steps = relaxed, relaxed.steps
     for share in HELD_SHARES:
         holding = task._replace(held=nearest_share(task.surface, run.state.found.reflection, share))
-        first = probe(engine, holding, run.state.parameters, run.state.found.beams)
+        first = evaluate(engine, holding, run.state.parameters, run.state.found.beams)
         run = descend_on(engine, holding, first, STAGE_STEPS)
         steps = steps + run.steps
 
     free = task._replace(job=task.job._replace(surface=_Free(task.surface)))
 
-    def rounded(task: Task, case: tuple[Probe, Tensor]) -> Probe:
-        return _probe_at(engine, task, case[0], nearest_choice(task.surface, case[1]))
+    def rounded(task: Task, case: tuple[Evaluation, Tensor]) -> Evaluation:
+        return _evaluate_at(engine, task, case[0], nearest_choice(task.surface, case[1]))
 
     loose = relaxed.state.found.reflection
     sets = [[(now, now.found.reflection) for now in (relaxed.state, run.state)]]
     sets += [[(relaxed.state, loose * cmath.exp(1j * turn)) for turn in turns] for turns in TURNS]
-    probes = iter(side_by_side(free, list(itertools.chain(*sets)), rounded))
-    firsts = [functools.reduce(better_probe, itertools.islice(probes, len(cases))) for cases in sets]
+    evaluations = iter(side_by_side(free, list(itertools.chain(*sets)), rounded))
+    firsts = [functools.reduce(better_evaluation, itertools.islice(evaluations, len(cases))) for cases in sets]
     searches = side_by_side(free, firsts, functools.partial(_search_locally, engine))
-    best = functools.reduce(better_probe, (search.state.now for search in searches))
+    best = functools.reduce(better_evaluation, (search.state.now for search in searches))
     steps = steps + sum(search.steps for search in searches)
     return relaxed._replace(state=best, steps=steps, score=-best.loss)
 
@@ -81,16 +81,16 @@ def nearest_share(surface: Surface, reflection: Tensor, share: Tensor | float) -
     return torch.where(rank < share * reflection.shape[-1], nearest, torch.nan)
 
 
-def _probe_at(engine: Engine, free: Task, near: Probe, reflection: Tensor) -> Probe:
-    return probe(engine, free, as_parameters(reflection, 2), near.found.beams)
+def _evaluate_at(engine: Engine, free: Task, near: Evaluation, reflection: Tensor) -> Evaluation:
+    return evaluate(engine, free, as_parameters(reflection, 2), near.found.beams)
 
 
-def _search_locally(engine: Engine, free: Task, first: Probe) -> Run[_Trials]:
+def _search_locally(engine: Engine, free: Task, first: Evaluation) -> Run[_Trials]:
     """Try the changes that the gradient favours: many at once, then fewer, and then one by one."""
 
     def step(task: Task, trials: _Trials, _: int) -> _Trials:
         proposal, width, singles = _proposal(task.surface, trials)
-        trial = _probe_at(engine, task, trials.now, proposal)
+        trial = _evaluate_at(engine, task, trials.now, proposal)
         accept = trial.loss < trials.now.loss - engine.joint.tolerance
         misses = torch.where(accept, 0, trials.misses + (width == 1))
         width = torch.where(accept, width, width // 2).clamp_min(1)

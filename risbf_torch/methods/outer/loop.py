@@ -13,11 +13,11 @@ from torch.utils._pytree import tree_map_only
 from risbf_torch.engine.problem import Point, Run
 from risbf_torch.jobs.arguments import in_bands
 from risbf_torch.methods.joint import Joint
-from risbf_torch.methods.method import Brief, Inputs, Method, State, at_full_length, better_run
+from risbf_torch.methods.method import Inputs, Method, State, StepLimit, at_full_length, better_run
 from risbf_torch.methods.outer.choices import search_choices
-from risbf_torch.methods.outer.descent import Probe, better_probe
-from risbf_torch.methods.outer.loss import descend_on, probe
-from risbf_torch.methods.outer.openings import opened, probe_surface, resumed, within_budget
+from risbf_torch.methods.outer.descent import Evaluation, better_evaluation
+from risbf_torch.methods.outer.loss import descend_on, evaluate
+from risbf_torch.methods.outer.openings import evaluate_surface, opened, resumed, within_budget
 from risbf_torch.methods.outer.precoder import Engine
 from risbf_torch.methods.outer.task import Task, make_task, row_channel, thinned
 from risbf_torch.model.surface import Ideal
@@ -28,11 +28,11 @@ SPARE_GAINS = (1.0, 0.4, 0.15, 0.05)
 """The amplitude of each stream's spare antenna, over that of its channel, in the stages that smooth the kinks.
 
 Where users outnumber antennas, the precoder cannot level them all, and the loss has a kink wherever the weakest ones
-change. An antenna that only one user hears lets it buy its way up at a price, which makes the minimum a soft one.
+change. An antenna that only one user receives lets it buy its way up at a price, which makes the minimum a soft one.
 """
 
-PROBES_A_STEP = 2
-"""In a brief run, the probes that stand for one of the engine's steps. The first of a descent only finds its length."""
+EVALUATIONS_A_STEP = 2
+"""Under a step limit, the evaluations that count as one of the engine's steps. A descent's first finds its length."""
 
 STAGE_STEPS = 40
 """The limit for a descent that only prepares the next."""
@@ -53,21 +53,21 @@ channel. Neighbouring subcarriers are alike, so little is then left to do."""
 class _Opening(NamedTuple):
     """Where a descent begins."""
 
-    probe: Probe
+    evaluate: Evaluation
     spare_gains: Sequence[float]  # for its first stages
     steps: Tensor | int = 0  # that it took to get there
 
 
 @contextlib.contextmanager
 def with_own_gradients() -> Iterator[None]:
-    """Leave inference mode, in which a probe could not take its gradient."""
+    """Leave inference mode, in which an evaluation could not take its gradient."""
     with outside_transforms(), torch.no_grad():
         yield
 
 
 @dataclasses.dataclass(frozen=True)
 class OuterLoop(Method):
-    """One start of a joint solver, for any surface that it moves. An iterate is a task and its probes."""
+    """One start of a joint solver, for any surface that it moves. An iterate is a task and its evaluations."""
 
     joint: Joint
 
@@ -92,14 +92,14 @@ class OuterLoop(Method):
     def finish(self, state: State) -> Run[Point]:
         assert state.run is not None
         task, (reached,) = state.iterate
-        run = state.run.at(reached.probe)
+        run = state.run.at(reached.evaluate)
         has_choices = task.surface.choices(run.state.found.reflection) is not None
         if has_choices and self.joint.on_grid:
             run = search_choices(self._engine(state.inputs), task, run)
         return _by_channel(run, state.inputs.band)
 
-    def briefly(self, brief: Brief) -> "OuterLoop":
-        return OuterLoop(self.joint.briefly(brief._replace(steps=PROBES_A_STEP * brief.steps)))
+    def limited_to(self, step_limit: StepLimit) -> "OuterLoop":
+        return OuterLoop(self.joint.limited_to(step_limit._replace(steps=EVALUATIONS_A_STEP * step_limit.steps)))
 
     def _engine(self, inputs: Inputs) -> Engine:
         return Engine(self.joint, inputs._replace(band=1))
@@ -113,7 +113,7 @@ class OuterLoop(Method):
         if _is_long(task):
             coarse = thinned(task, THINNING)
             early = self._best_descent(engine, coarse, self._openings(engine, coarse))
-            return [_Opening(probe(engine, task, early.state.parameters, None), gains[-1:], early.steps)]
+            return [_Opening(evaluate(engine, task, early.state.parameters, None), gains[-1:], early.steps)]
         numbers = self.joint.numbers_of(attempt)
         columns = task.job.problem.own.shape[-1]
         if not engine.objective.by_group or columns == 1 or len(numbers) == 1:
@@ -121,22 +121,24 @@ class OuterLoop(Method):
         half = len(numbers) // 2
         return [_drawn(engine, task, numbers[:half], gains), _boosted(engine, task, numbers[half:])]
 
-    def _best_descent(self, engine: Engine, task: Task, openings: Sequence[_Opening]) -> Run[Probe]:
+    def _best_descent(self, engine: Engine, task: Task, openings: Sequence[_Opening]) -> Run[Evaluation]:
         """A stationary point in the parameters, which may lie between the surface's choices."""
         return functools.reduce(better_run, (self._descent(engine, task, opening) for opening in openings))
 
-    def _descent(self, engine: Engine, task: Task, opening: _Opening) -> Run[Probe]:
+    def _descent(self, engine: Engine, task: Task, opening: _Opening) -> Run[Evaluation]:
         """Descend with each of the opening's spare antennas in turn, and then with none."""
         now, spare_gains, steps = opening
         limit = self.joint.max_steps
         for stage, gain in enumerate(spare_gains):
             channel = row_channel(task, now.found.reflection)
             softened = task._replace(spare=gain * channel.norm(dim=-1))
-            first = probe(engine, softened, now.parameters, now.found.beams, afresh=stage == 0)
+            first = evaluate(engine, softened, now.parameters, now.found.beams, afresh=stage == 0)
             run = descend_on(engine, softened, first, min(STAGE_STEPS, limit))
             now, steps = run.state, steps + run.steps
         if spare_gains:
-            now = better_probe(opening.probe, probe(engine, task, now.parameters, now.found.beams, afresh=True))
+            now = better_evaluation(
+                opening.evaluate, evaluate(engine, task, now.parameters, now.found.beams, afresh=True)
+            )
         run = at_full_length(descend_on(engine, task, now, limit, engine.inputs.mode.trace), limit)
         return run._replace(steps=steps + run.steps)
 
@@ -152,25 +154,27 @@ def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     boosted = task.with_budget(BOOST * task.job.power)
     eager = engine._replace(all_on=True)
     drawn = _drawn(eager, boosted, numbers)
-    early = descend_on(eager, boosted, drawn.probe, BOOST_STEPS)
-    first = probe_surface(engine, task, within_budget(task, early.state.parameters[:, None]), early.state.found.beams)
+    early = descend_on(eager, boosted, drawn.evaluate, BOOST_STEPS)
+    first = evaluate_surface(
+        engine, task, within_budget(task, early.state.parameters[:, None]), early.state.found.beams
+    )
     return _Opening(first, SPARE_GAINS if task.job.limits is None else (), drawn.steps + early.steps)
 
 
-def _by_channel(run: Run[Probe], band: int) -> Run[Point]:
+def _by_channel(run: Run[Evaluation], band: int) -> Run[Point]:
     """A run on the flat batch. Where the loss is not finite the descent has broken down, and the precoder is NaN."""
     reflection, beams = run.state.found
     by_band = reflection[:, 0], run.steps, run.done, run.score, run.residual
     reflection, steps, done, score, residual = tree_map_only(Tensor, lambda x: x.repeat_interleave(band, 0), by_band)
     precoder = keep(run.state.loss.isfinite(), beams.precoder, torch.nan)
     curves = {name: curve.flatten(0, 1) for name, curve in run.curves.items()}
-    point = Point(reflection, precoder.flatten(0, 1), beams.shares.flatten(0, 1))
+    point = Point(reflection, precoder.flatten(0, 1), beams.multipliers.flatten(0, 1))
     point = point if beams.prices is None else point._replace(prices=beams.prices.flatten(0, 1))
     return Run(point, steps, done, curves, score, residual)
 
 
 def _is_long(task: Task) -> bool:
-    return task.shares.shape[1] >= LONG_BAND and task.job.problem.incoming[0].numel() >= LONG_LINKS
+    return task.band_weights.shape[1] >= LONG_BAND and task.job.problem.incoming[0].numel() >= LONG_LINKS
 
 
 def _has_kinks(task: Task) -> bool:

@@ -20,7 +20,7 @@ from risbf_torch.objectives.base import Objective
 from risbf_torch.support.constants import constant
 
 MOST_STEPS = 50
-"""For one precoder. The next probe carries on from where it got to."""
+"""For one precoder. The next evaluation carries on from where it got to."""
 
 
 class Engine(NamedTuple):
@@ -51,11 +51,11 @@ class Precoding(NamedTuple):
     """A precoder and what it achieves, with the batch `[instances, band]`. A start needs only the first four."""
 
     precoder: Tensor  # in the caller's unit, with any spare antennas last
-    shares: Tensor
+    multipliers: Tensor
     prices: Tensor | None = None
     combiners: Tensor | None = None
     score: Tensor | None = None  # the engine's, in the caller's unit
-    heard: Tensor | None = None  # [..., streams, columns]: on the channel that they were found for
+    received: Tensor | None = None  # [..., streams, columns]: on the channel that they were found for
 
 
 def unit_for(budget: Tensor) -> Tensor:
@@ -78,25 +78,25 @@ def best_precoding(
     problem = _with_no_surface(torch.mul(channel, unit, out=torch.empty_like(channel)), job, unit)
     runs = []
     if near is not None:
-        precoder, shares, prices, combiners, _, heard = _flat(near._replace(precoder=near.precoder / unit))
-        start = Point(_still(problem), precoder, shares, None, prices, combiners)
-        if heard is None:
+        precoder, multipliers, prices, combiners, _, received = _flat(near._replace(precoder=near.precoder / unit))
+        start = Point(_still(problem), precoder, multipliers, None, prices, combiners)
+        if received is None:
             start = _completed(problem, start, engine.objective)
-        runs.append(engine.refined(problem, start, heard))
+        runs.append(engine.refined(problem, start, received))
     if afresh:
         openings = (engine.opening(problem, number) for number in range(engine.joint.openings))
         runs.append(engine.refined(problem, functools.reduce(better_run, openings).state))
     run = functools.reduce(better_run, runs)
 
     found = tree_map_only(Tensor, lambda x: x.unflatten(0, channel.shape[:2]), (run.state[1:], run.score, run.memory))
-    (precoder, shares, _, prices, combiners), score, slopes = found
+    (precoder, multipliers, _, prices, combiners), score, slopes = found
     if not has_budget:
         score = torch.where(score < -UNSERVED / 2, score, score - 2 * unit[..., 0, 0].log())
-    return Precoding(precoder * unit, shares, prices, combiners, score, slopes.heard), slopes
+    return Precoding(precoder * unit, multipliers, prices, combiners, score, slopes.received), slopes
 
 
 def _completed(problem: Problem, start: Point, objective: Objective) -> Point:
-    """A start that no probe has found, with any prices that it lacks, and with its groups on where that pays."""
+    """A start that no evaluation has found, with any prices that it lacks, and with its groups on where that pays."""
     if problem.model.limits is not None and start.prices is None:
         start = start._replace(prices=cold_start(problem, start.reflection, 1).prices)
         start = start._replace(prices=fitted_prices(problem, start))

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CALM_STEPS = 2
+IDLE_STEPS = 2
 """An instance ends once this many steps in a row have promised less than the tolerance."""
 
-PACE_MEMORY = 0.8
+FORGETTING = 0.8
 """It also ends once its steps have gained less than the tolerance on a running mean, which forgets by this factor."""
 
 FAST = 100
@@ -28,60 +28,62 @@ FADING = 0.9
 _FLATTEST = 1e-30
 
 
-class Course(NamedTuple):
+class StepState(NamedTuple):
     """The columns of one tensor `[instances, 9]`."""
 
     scale: Any  # the inverse curvature along the last move
     length: Any  # the factor on the step
-    pace: Any  # the running mean of the falls in the loss
+    mean_fall: Any  # the running mean of the falls in the loss
     promise: Any  # the fall that the last step promised
-    calm: Any  # the steps in a row that promised less than the tolerance
+    idle: Any  # the steps in a row that promised less than the tolerance
     is_kept: Any  # whether the last step is taken
     curvature: Any  # `s·y` for its move s and its change y of the gradient
     weight: Any  # one over that, or 0 for a pair that is not remembered
     is_done: Any
 
     @staticmethod
-    def of(table: Any) -> "Course":
-        return Course(*table.T)
+    def of(table: Any) -> "StepState":
+        return StepState(*table.T)
 
 
-def first_course(scale: Tensor, tolerance: float) -> Tensor:
-    rest = Course(None, 1.0, FAST * tolerance, torch.inf, 0.0, 0.0, 0.0, 0.0, 0.0)[1:]
+def first_step_state(scale: Tensor, tolerance: float) -> Tensor:
+    rest = StepState(None, 1.0, FAST * tolerance, torch.inf, 0.0, 0.0, 0.0, 0.0, 0.0)[1:]
     return torch.stack([scale, *(torch.full_like(scale, value) for value in rest)], -1)
 
 
-def next_course(course: Tensor, products: Tensor, before: Tensor, after: Tensor, tolerance: float) -> Tensor:
-    """The course after a step that took the loss from `before` to `after`.
+def next_step_state(step_state: Tensor, products: Tensor, before: Tensor, after: Tensor, tolerance: float) -> Tensor:
+    """The state after a step that took the loss from `before` to `after`.
 
     `products` `[instances, 4]` are `s·s`, `s·y`, `y·y`, and that of the gradient with the whole Newton step.
     """
-    table = torch.cat([before[:, None], after[:, None], products, course], 1).numpy(force=True)
-    last, dots = Course.of(table[:, 6:]), table[:, 2:6]
+    table = torch.cat([before[:, None], after[:, None], products, step_state], 1).numpy(force=True)
+    last, dots = StepState.of(table[:, 6:]), table[:, 2:6]
     with np.errstate(all="ignore"):
-        following = _steered(last, dots, table[:, 0] - table[:, 1], tolerance)
-    return torch.from_numpy(np.stack(following, -1)).to(course)
+        following = _updated(last, dots, table[:, 0] - table[:, 1], tolerance)
+    return torch.from_numpy(np.stack(following, -1)).to(step_state)
 
 
-def _steered(last: Course, dots: np.ndarray, fall: np.ndarray, tolerance: float) -> Course:
+def _updated(last: StepState, dots: np.ndarray, fall: np.ndarray, tolerance: float) -> StepState:
     size, curvature, steepness, slope = dots.T
     is_kept, is_smooth = fall > 0, np.abs(fall) < CLIFF
     bends_up = is_smooth & (curvature > 1e-4 * np.sqrt(size * steepness) + _FLATTEST)
     promise = slope * last.length / 2
-    pace = PACE_MEMORY * last.pace + (1 - PACE_MEMORY) * np.where(is_kept, np.minimum(fall, FAST * tolerance), 0)
-    calm = np.where(promise > tolerance, 0, last.calm + 1)
-    return Course(
+    mean_fall = FORGETTING * last.mean_fall + (1 - FORGETTING) * np.where(
+        is_kept, np.minimum(fall, FAST * tolerance), 0
+    )
+    idle = np.where(promise > tolerance, 0, last.idle + 1)
+    return StepState(
         scale=np.where(
             bends_up,
             np.maximum(curvature / steepness, FADING * last.scale * is_kept),
             last.scale * (1 + (is_kept & is_smooth)),
         ),
         length=np.where(is_kept, np.minimum(2 * last.length, 1), last.length / 2),
-        pace=pace,
+        mean_fall=mean_fall,
         promise=promise,
-        calm=calm,
+        idle=idle,
         is_kept=is_kept,
         curvature=np.where(bends_up, curvature, 0),
         weight=np.where(bends_up, 1 / curvature, 0),
-        is_done=(calm >= CALM_STEPS) | (pace <= tolerance),
+        is_done=(idle >= IDLE_STEPS) | (mean_fall <= tolerance),
     )

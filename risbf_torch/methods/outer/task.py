@@ -13,7 +13,7 @@ from risbf_torch.engine.steps.algebra import cholesky, forward_substitute, ident
 from risbf_torch.methods.outer.precoder import unit_for
 from risbf_torch.model.surface import Surface, is_diagonal
 from risbf_torch.model.system import Reception
-from risbf_torch.objectives.base import band_shares
+from risbf_torch.objectives.base import normalised_weights
 from risbf_torch.support.batches import joined, taken
 from risbf_torch.support.transforms import Record, tensors_in
 
@@ -25,10 +25,10 @@ SIDE_BY_SIDE = 2**23
 
 class Task(NamedTuple):
     job: Job  # with a noise of 1
-    shares: Tensor  # [instances, band]: each channel's weight for its surface. They sum to 1, and some may be 0
+    band_weights: Tensor  # [instances, band]: each channel's weight for its surface. They sum to 1, and some may be 0
     unit: Tensor | None  # [instances, band, 1, 1]: the factor on a channel that makes any budget the engine's
     table: Tensor | None = None  # [instances, elements, band · rows · antennas]: every path, where that is quicker
-    spare: Tensor | None = None  # [instances, band, rows]: the gain of a spare antenna that only this row hears
+    spare: Tensor | None = None  # [instances, band, rows]: the gain of a spare antenna that only this row receives
     held: Tensor | None = None  # [instances, 1, elements]: values of the reflection that stand; NaN where it is free
 
     @property
@@ -39,7 +39,7 @@ class Task(NamedTuple):
     @property
     def counts(self) -> Tensor:
         """Whether each channel counts for its surface."""
-        return self.shares > 0
+        return self.band_weights > 0
 
     def with_budget(self, power: Tensor) -> "Task":
         limits = self.job.limits and self.job.limits.scaled(power / self.job.most_power)
@@ -48,7 +48,7 @@ class Task(NamedTuple):
 
 def make_task(job: Job, weights: Tensor) -> Task:
     """The task for a job in bands, whose noise is 1. `weights` are those of its channels."""
-    task = Task(job, band_shares(weights), None if job.power is None else unit_for(job.power))
+    task = Task(job, normalised_weights(weights), None if job.power is None else unit_for(job.power))
     system = job.system()
     direct, outgoing = system.direct, system.outgoing
     is_cascade = system.incoming.shape[-3] == outgoing.shape[-2]
@@ -60,13 +60,15 @@ def make_task(job: Job, weights: Tensor) -> Task:
 
 def thinned(task: Task, step: int) -> Task:
     """The task for every so many channels of each band."""
-    some = tree_map_only(Tensor, lambda tensor: tensor[:, step // 2 :: step].contiguous(), (task.job, task.shares))
+    some = tree_map_only(
+        Tensor, lambda tensor: tensor[:, step // 2 :: step].contiguous(), (task.job, task.band_weights)
+    )
     return make_task(*some)
 
 
 def side_by_side(task: Task, cases: Sequence[Record], work: Callable[[Task, Record], Result]) -> list[Result]:
     """`work(task, case)` for each case. Small tasks take several cases in one batch, which costs fewer operators."""
-    count = len(task.shares)
+    count = len(task.band_weights)
     at_once = max(1, SIDE_BY_SIDE // sum(tensor.nbytes for tensor in tensors_in(task)))
     results = []
     for first in range(0, len(cases), at_once):

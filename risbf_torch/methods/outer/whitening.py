@@ -88,5 +88,5 @@ def _with_idle_power(beams: Precoding, slopes: Slopes, idle: Tensor) -> tuple[Pr
     """Count the surface's own noise in the least power, where some power meets the targets."""
     assert beams.score is not None
     share = torch.where(beams.score < -UNSERVED / 2, 1, 1 / (1 + idle * beams.score.exp()))
-    slopes = Slopes(slopes.heard, slopes.by_heard * share[..., None, None], slopes.by_power * share)
+    slopes = Slopes(slopes.received, slopes.by_received * share[..., None, None], slopes.by_power * share)
     return beams._replace(score=beams.score + share.log()), slopes

@@ -35,7 +35,7 @@ class Call(NamedTuple):
 class Work:
     def __init__(self, sizes: Sizes) -> None:
         self.surface = psa.Work(sizes)
-        self.station = Subproblem(sizes)
+        self.carrier = Subproblem(sizes)
         self.no_curve = planes(0, 2)
 
 
@@ -55,8 +55,8 @@ def ambf_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
                 rows = rows[(index - 1) * length : index * length]
                 length = len(rows)
             call.steps[b] += psa.surface_loop(surface, rows, rule, length, work.no_curve, stop)
-        effective(work.station.channel, surface.links, surface.best)
-        cost = qos_precoder(surface.precoder, work.station, surface.users, limits)
+        effective(work.carrier.channel, surface.links, surface.best)
+        cost = qos_precoder(surface.precoder, work.carrier, surface.users, limits)
         if call.curve.shape[1]:
             call.curve[b, index, 0] = cost
             call.curve[b, index, 1] = float(call.steps[b])

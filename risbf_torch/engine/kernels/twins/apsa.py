@@ -54,7 +54,7 @@ class Call(NamedTuple):
     last_basis: Array
 
 
-class Station:
+class Carrier:
     """The base station's side. A matrix about the basis has a row for each of its columns."""
 
     def __init__(self, sizes: Sizes) -> None:
@@ -67,8 +67,8 @@ class Station:
         self.root = System(users, users, torch.cdouble)
         self.inverse_load = planes(users)
         self.columns = planes(users, users, dtype=complex)  # Z
-        self.anchor_heard = planes(users, users, dtype=complex)  # A Aᴴ Z
-        self.heard = planes(users, users, dtype=complex)  # H Aᴴ Z
+        self.anchor_received = planes(users, users, dtype=complex)  # A Aᴴ Z
+        self.received = planes(users, users, dtype=complex)  # H Aᴴ Z
         self.weights, self.best, self.blend = (planes(1, users, dtype=complex) for _ in range(3))
         self.mix = planes(groups, users, dtype=complex)
 
@@ -76,64 +76,64 @@ class Station:
 class Work:
     def __init__(self, sizes: Sizes) -> None:
         self.links = Links(sizes)
-        self.station = Station(sizes)
+        self.carrier = Carrier(sizes)
         self.reflection, self.best, self.pull = (planes(1, sizes.elements, dtype=sizes.dtype) for _ in range(3))
 
 
 @helper
-def _refresh(station: Station) -> None:
-    gram, present, weakness = station.gram, station.users.present, 0.0
-    scale_rows(station.anchor, station.channel, 1.0)
-    gram_matrix(gram, station.channel)
+def _refresh(carrier: Carrier) -> None:
+    gram, present, weakness = carrier.gram, carrier.users.present, 0.0
+    scale_rows(carrier.anchor, carrier.channel, 1.0)
+    gram_matrix(gram, carrier.channel)
     for u in range(len(gram)):
         weakness += present[u] / (gram[u, u].real + TINY)
     for u in range(len(gram)):
         strength = gram[u, u].real + TINY if present[u] else 1.0
-        station.inverse_load[u] = strength * weakness / BUDGET + LOAD_RIDGE * gram[u, u].real
-    invert(station.columns, station.root.both, gram, station.inverse_load)
+        carrier.inverse_load[u] = strength * weakness / BUDGET + LOAD_RIDGE * gram[u, u].real
+    invert(carrier.columns, carrier.root.both, gram, carrier.inverse_load)
     for u in range(len(gram)):
         for at in lanes(gram):
-            station.columns[u, at] *= station.inverse_load[u]
-    product(station.heard, station.columns, gram)
-    scale_rows(station.anchor_heard, station.heard, 1.0)
+            carrier.columns[u, at] *= carrier.inverse_load[u]
+    product(carrier.received, carrier.columns, gram)
+    scale_rows(carrier.anchor_received, carrier.received, 1.0)
 
 
 @helper
-def _fit_budget(station: Station, exactly: bool) -> None:
+def _fit_budget(carrier: Carrier, exactly: bool) -> None:
     """Scale the weights down to the budget, or to it `exactly`, and find the weakest user."""
-    heard = station.weakest.heard
-    weights = station.weights
-    group = station.users.group
-    power = zero(station.mix)
-    for g in range(len(heard)):
-        for at in lanes(heard):
-            mix = zero(heard)
-            echo = zero(heard)
-            found = zero(heard)
+    received = carrier.weakest.received
+    weights = carrier.weights
+    group = carrier.users.group
+    power = zero(carrier.mix)
+    for g in range(len(received)):
+        for at in lanes(received):
+            mix = zero(received)
+            echo = zero(received)
+            found = zero(received)
             for v in range(len(group)):
                 if group[v] == g:
-                    mix = fma(weights[0, v], station.columns[v, at], mix)
-                    echo = fma(weights[0, v], station.anchor_heard[v, at], echo)
-                    found = fma(weights[0, v], station.heard[v, at], found)
-            station.mix[g, at], heard[g, at], power = mix, found, fma(conj(mix), echo, power)
+                    mix = fma(weights[0, v], carrier.columns[v, at], mix)
+                    echo = fma(weights[0, v], carrier.anchor_received[v, at], echo)
+                    found = fma(weights[0, v], carrier.received[v, at], found)
+            carrier.mix[g, at], received[g, at], power = mix, found, fma(conj(mix), echo, power)
     spent = total(power.real) + TINY
     if spent > BUDGET or exactly:
         scale = sqrt(BUDGET / spent)
-        for at in lanes(heard):
+        for at in lanes(received):
             weights[0, at] *= scale
-            for g in range(len(heard)):
-                station.mix[g, at], heard[g, at] = station.mix[g, at] * scale, heard[g, at] * scale
-    find_weakest(station.weakest, station.users)
+            for g in range(len(received)):
+                carrier.mix[g, at], received[g, at] = carrier.mix[g, at] * scale, received[g, at] * scale
+    find_weakest(carrier.weakest, carrier.users)
 
 
 @helper
-def _weight_step(station: Station, alpha: float, relative: int) -> None:
-    weakest = station.weakest
-    group = station.users.group
-    weights = station.weights
-    gradient = station.blend
+def _weight_step(carrier: Carrier, alpha: float, relative: int) -> None:
+    weakest = carrier.weakest
+    group = carrier.users.group
+    weights = carrier.weights
+    gradient = carrier.blend
     for v in range(len(group)):
-        gradient[0, v] = conj(station.heard[v, weakest.user]) * weakest.slope[group[v]] if group[v] >= 0 else 0
+        gradient[0, v] = conj(carrier.received[v, weakest.user]) * weakest.slope[group[v]] if group[v] >= 0 else 0
     if relative:
         alpha *= sqrt((inner(weights.parts, weights.parts) + TINY) / (inner(gradient.parts, gradient.parts) + TINY))
     for at in lanes(weights):
@@ -142,13 +142,13 @@ def _weight_step(station: Station, alpha: float, relative: int) -> None:
 
 @helper
 def _surface_step(work: Work, alpha: float, rho: float, relative: int) -> float:
-    links, station, weakest = work.links, work.station, work.station.weakest
-    for at in lanes(station.mix):
-        blend = zero(station.mix)
-        for g in range(len(station.mix)):
-            blend = fma(station.mix[g, at], conj(weakest.slope[g]), blend)
-        station.blend[0, at] = blend
-    product(links.beams[:1], station.blend, station.anchor.H.T)
+    links, carrier, weakest = work.links, work.carrier, work.carrier.weakest
+    for at in lanes(carrier.mix):
+        blend = zero(carrier.mix)
+        for g in range(len(carrier.mix)):
+            blend = fma(carrier.mix[g, at], conj(weakest.slope[g]), blend)
+        carrier.blend[0, at] = blend
+    product(links.beams[:1], carrier.blend, carrier.anchor.H.T)
     feed = weakest.user // links.listeners
     illuminate(links, feed, 1)
     for at in lanes(work.pull):
@@ -158,47 +158,47 @@ def _surface_step(work: Work, alpha: float, rho: float, relative: int) -> float:
 
 @kernel(Work)
 def apsa_kernel(call: Call, work: Work, b: int, stop: Stop) -> None:
-    station = work.station
-    weakest = work.station.weakest
+    carrier = work.carrier
+    weakest = work.carrier.weakest
     reflection = work.reflection
     rule = call.rule
-    load_users(station.users, call.problem, b)
+    load_users(carrier.users, call.problem, b)
     load_links(work.links, call.problem, b)
     copy(reflection, call.reflection[b : b + 1])
-    copy(station.weights, call.weights[b : b + 1])
-    copy(station.anchor, call.basis[b].H)
-    gram_matrix(station.anchor_heard, station.anchor)
-    for u in range(len(station.columns)):
-        station.columns[u, u] = 1.0
-    effective(station.channel, work.links, reflection)
-    dot_rows(station.heard, station.anchor.H.T, station.channel)
+    copy(carrier.weights, call.weights[b : b + 1])
+    copy(carrier.anchor, call.basis[b].H)
+    gram_matrix(carrier.anchor_received, carrier.anchor)
+    for u in range(len(carrier.columns)):
+        carrier.columns[u, u] = 1.0
+    effective(carrier.channel, work.links, reflection)
+    dot_rows(carrier.received, carrier.anchor.H.T, carrier.channel)
     schedule = call.schedule[b]
     size = inner(reflection.parts, reflection.parts) / reflection.shape[1]
     step = 0
     while True:
-        _fit_budget(station, False)
+        _fit_budget(carrier, False)
         if is_record(weakest, schedule, size, rule, step, call.curve[b]):
             scale_rows(work.best, reflection, 1.0)
-            scale_rows(station.best, station.weights, 1.0)
+            scale_rows(carrier.best, carrier.weights, 1.0)
         if step == rule.max_steps or weakest.idle >= rule.patience or interrupted(stop):
             break
         values = schedule[min(step, len(schedule) - 1)]
         if call.move_surface:
             size = _surface_step(work, values[0], values[2], rule.relative)
-            effective(station.channel, work.links, reflection)
+            effective(carrier.channel, work.links, reflection)
             if call.refresh:
-                _refresh(station)
+                _refresh(carrier)
             else:
-                dot_rows(station.heard, station.anchor.H.T, station.channel)
-            _fit_budget(station, call.refresh)
-        _weight_step(station, values[1], rule.relative)
+                dot_rows(carrier.received, carrier.anchor.H.T, carrier.channel)
+            _fit_budget(carrier, call.refresh)
+        _weight_step(carrier, values[1], rule.relative)
         step += 1
     copy(call.best_reflection[b : b + 1], work.best)
-    copy(call.best_weights[b : b + 1], station.best)
+    copy(call.best_weights[b : b + 1], carrier.best)
     call.steps[b], call.done[b] = step, rule.max_steps > rule.patience <= weakest.idle
     if len(call.score):
         call.score[b] = weakest.record
         copy(call.last_reflection[b : b + 1], reflection)
-        copy(call.last_weights[b : b + 1], station.weights)
-        product(station.channel, station.columns, station.anchor.H.T)  # the channel is no longer needed
-        copy(call.last_basis[b].T, station.channel)
+        copy(call.last_weights[b : b + 1], carrier.weights)
+        product(carrier.channel, carrier.columns, carrier.anchor.H.T)  # the channel is no longer needed
+        copy(call.last_basis[b].T, carrier.channel)

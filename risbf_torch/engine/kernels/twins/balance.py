@@ -31,7 +31,9 @@ LOG_2 = math.log(2)
 
 class Margins:
     def __init__(self, sizes: Sizes) -> None:
-        self.value, self.noise_share, self.signal, self.rest = (planes(sizes.users) for _ in range(4))
+        self.value, self.noise_share, self.signal, self.interference_plus_noise = (
+            planes(sizes.users) for _ in range(4)
+        )
         self.slope = planes(sizes.groups, sizes.users, dtype=complex)
 
 
@@ -42,7 +44,7 @@ class Pools:
         self.members = planes(sizes.groups, sizes.users)
         self.totals = planes(sizes.groups)
         self.pool = planes(sizes.users, dtype=torch.int64)  # each user's; -1 if absent
-        self.even = planes(sizes.users)  # each user's share, were its pool's spread evenly
+        self.even = planes(sizes.users)  # each user's multiplier, were its pool's spread evenly
 
 
 class Balance:
@@ -58,40 +60,42 @@ class Balance:
 
 
 @helper
-def differentiate(margins: Margins, users: Users, heard: Array, noise: float) -> None:
+def differentiate(margins: Margins, users: Users, received: Array, inverse_power: float) -> None:
     """All of the margins but their values, which need logarithms."""
-    for at in lanes(heard):
-        signal, rest = zero(users.own) + TINY, zero(users.own) + noise
-        for g in range(len(heard)):
-            gain = squared(heard[g, at])
+    for at in lanes(received):
+        signal, interference_plus_noise = zero(users.own) + TINY, zero(users.own) + inverse_power
+        for g in range(len(received)):
+            gain = squared(received[g, at])
             own = users.own[g, at]
             signal = signal + gain * own
-            rest = rest + gain * (1 - own)
-        by_signal, by_rest = 1 / signal, 1 / rest
-        for g in range(len(heard)):
-            margins.slope[g, at] = heard[g, at] * (users.own[g, at] * by_signal - (1 - users.own[g, at]) * by_rest)
-        margins.signal[at], margins.rest[at], margins.noise_share[at] = (
+            interference_plus_noise = interference_plus_noise + gain * (1 - own)
+        by_signal, by_interference = 1 / signal, 1 / interference_plus_noise
+        for g in range(len(received)):
+            margins.slope[g, at] = received[g, at] * (
+                users.own[g, at] * by_signal - (1 - users.own[g, at]) * by_interference
+            )
+        margins.signal[at], margins.interference_plus_noise[at], margins.noise_share[at] = (
             signal,
-            rest,
-            users.present[at] * by_rest * noise,
+            interference_plus_noise,
+            users.present[at] * by_interference * inverse_power,
         )
 
 
 @helper
-def log_margins(margins: Margins, users: Users, heard: Array, noise: float) -> None:
-    differentiate(margins, users, heard, noise)
-    for at in lanes(heard):
-        ratio = margins.signal[at] / (margins.rest[at] * users.target[at])
+def log_margins(margins: Margins, users: Users, received: Array, inverse_power: float) -> None:
+    differentiate(margins, users, received, inverse_power)
+    for at in lanes(received):
+        ratio = margins.signal[at] / (margins.interference_plus_noise[at] * users.target[at])
         margins.value[at] = where(users.present[at], log(ratio), ABSENT)
 
 
 @helper
-def _group_level(users: Users, g: int, signal: Array, rest: Array) -> tuple[float, float]:
-    """A group's weight in the sum rate, and its smallest `signal / rest`, where an empty `rest` is 1."""
+def _group_sinr(users: Users, g: int, signal: Array, interference_plus_noise: Array) -> tuple[float, float]:
+    """A group's weight in the sum rate, and its smallest SINR. An empty `interference_plus_noise` counts as 1."""
     weight, least = 0.0, math.inf
     for u in range(len(signal)):
         if users.group[u] == g:
-            sinr = signal[u] / rest[u] if len(rest) else signal[u]
+            sinr = signal[u] / interference_plus_noise[u] if len(interference_plus_noise) else signal[u]
             weight = users.target[u]
             least = least if sinr >= least else sinr
     return weight, least if weight else 0.0
@@ -101,7 +105,7 @@ def _group_level(users: Users, g: int, signal: Array, rest: Array) -> tuple[floa
 def sum_rate(users: Users, sinr: Array) -> float:
     rate = 0.0
     for g in range(len(users.own)):
-        weight, least = _group_level(users, g, sinr, sinr[:0])
+        weight, least = _group_sinr(users, g, sinr, sinr[:0])
         rate += weight * log1p(least)
     return rate / LOG_2
 
@@ -110,7 +114,7 @@ def sum_rate(users: Users, sinr: Array) -> float:
 def set_pools(pools: Pools, users: Users, margins: Margins, goal: int) -> None:
     pools.count, pools.gain = len(users.own) if goal == RATE else 1, TINY
     for p in range(pools.count):
-        weight, least = _group_level(users, p, margins.signal, margins.rest)
+        weight, least = _group_sinr(users, p, margins.signal, margins.interference_plus_noise)
         pools.totals[p] = weight * least / (1 + least) if goal == RATE else 1.0
         pools.gain += pools.totals[p]
     for at in lanes(pools.even):
@@ -127,13 +131,13 @@ def set_pools(pools: Pools, users: Users, margins: Margins, goal: int) -> None:
 
 
 @helper
-def fill_pools(shares: Array, pools: Pools) -> None:
+def fill_pools(multipliers: Array, pools: Pools) -> None:
     for p in range(pools.count):
-        size = weighted_sum(pools.members[p], shares)
-        for at in lanes(shares):
+        size = weighted_sum(pools.members[p], multipliers)
+        for at in lanes(multipliers):
             member = pools.members[p, at]
-            filled = shares[at] * (pools.totals[p] / size) if size else pools.even[at]
-            shares[at] = shares[at] * (1 - member) + filled * member
+            filled = multipliers[at] * (pools.totals[p] / size) if size else pools.even[at]
+            multipliers[at] = multipliers[at] * (1 - member) + filled * member
 
 
 @helper
@@ -168,7 +172,7 @@ def _find_levels(program: Balance, pools: Pools, right: Array) -> None:
 
 
 @helper
-def balance_users(shares: Array, program: Balance, previous: Array, rho: float, pools: Pools) -> None:
+def balance_users(multipliers: Array, program: Balance, previous: Array, rho: float, pools: Pools) -> None:
     coupling = program.coupling
     ridge = program.ridge
     offset = program.offset
@@ -176,13 +180,13 @@ def balance_users(shares: Array, program: Balance, previous: Array, rho: float, 
     both = program.system.both[:, : program.system.split + pools.count + 1]
     matrix = matrix_of(program.system)
     right = right_of(program.system)
-    count = len(shares)
+    count = len(multipliers)
     for u in range(count):
         ridge[u] = rho * abs(coupling[u, u]) + 1e-9
         offset[u], active[u] = program.value[u] - ridge[u] * previous[u], previous[u] > 0
     if pools.count == count:  # each user has a pool of its own
         for u in range(count):
-            shares[u] = pools.totals[pools.pool[u]] if pools.pool[u] >= 0 else 0.0
+            multipliers[u] = pools.totals[pools.pool[u]] if pools.pool[u] >= 0 else 0.0
         return
     for _ in range(ACTIVE_SET_ROUNDS):
         for u in range(count):
@@ -194,16 +198,16 @@ def balance_users(shares: Array, program: Balance, previous: Array, rho: float, 
         cholesky(both)
         _find_levels(program, pools, right)
         for u in range(count):
-            shares[u] = weighted_sum(right[u], program.levels[: pools.count]) - right[u, pools.count]
-        back_substitute(both, shares)
+            multipliers[u] = weighted_sum(right[u], program.levels[: pools.count]) - right[u, pools.count]
+        back_substitute(both, multipliers)
         changed = False
         for u in range(count):
-            stays = shares[u] > 0
+            stays = multipliers[u] > 0
             if pools.pool[u] >= 0 and not active[u]:
-                stays = offset[u] + weighted_sum(coupling[u], shares) < program.levels[pools.pool[u]]
+                stays = offset[u] + weighted_sum(coupling[u], multipliers) < program.levels[pools.pool[u]]
             changed, active[u] = changed or stays != active[u], stays
         if not changed:
             break
-    for at in lanes(shares):
-        shares[at] = maximum(shares[at], 0.0)
-    fill_pools(shares, pools)
+    for at in lanes(multipliers):
+        multipliers[at] = maximum(multipliers[at], 0.0)
+    fill_pools(multipliers, pools)

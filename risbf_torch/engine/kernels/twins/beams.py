@@ -32,13 +32,13 @@ class Beams:
         users, groups = sizes.users, sizes.groups
         self.channel = planes(users, sizes.antennas, dtype=complex)
         self.gram = planes(users, users, dtype=complex)
-        self.mix, self.heard, self.last_move = (planes(groups, users, dtype=complex) for _ in range(3))
+        self.mix, self.received, self.last_move = (planes(groups, users, dtype=complex) for _ in range(3))
         self.inverse_load = planes(groups, users)
         self.strength = planes(users)  # Γ's diagonal
         self.metric = Metric(sizes)
-        self.shares = planes(users)
+        self.multipliers = planes(users)
         self.margins = Margins(sizes)
-        self.sensitivity, self.noise = variable(), variable()
+        self.sensitivity, self.inverse_power = variable(), variable()
         # A `View`. Each part is empty where the model lacks it, and with no rows the channel is they.
         rows, user_antennas, sites, _ = sizes.model
         self.rows = planes(rows or (users if sites else 0), sizes.antennas, dtype=complex)
@@ -57,19 +57,19 @@ class BeamModel:
         self.slope = planes(*shape, dtype=complex)  # P a y
         self.between = Between(sizes)
         self.carried = planes(*shape, dtype=complex)
-        self.turn_heard = planes(*shape, dtype=complex)
+        self.turn_received = planes(*shape, dtype=complex)
         self.given, self.found = planes(*shape, dtype=complex), planes(*shape, dtype=complex)  # scratch
         self.cross = planes(sizes.users)  # scratch
 
 
 @helper
 def unit_power(beams: Beams, gram: Array) -> float:
-    """Scale the mix, and set what is heard of it. Returns the factor."""
-    product(beams.heard, beams.mix, gram)
-    scale = 1 / sqrt(abs(inner(beams.mix.parts, beams.heard.parts)) + TINY)
+    """Scale the mix, and set what is received of it. Returns the factor."""
+    product(beams.received, beams.mix, gram)
+    scale = 1 / sqrt(abs(inner(beams.mix.parts, beams.received.parts)) + TINY)
     for g in range(len(beams.mix)):
         for at in lanes(beams.mix):
-            beams.mix[g, at], beams.heard[g, at] = beams.mix[g, at] * scale, beams.heard[g, at] * scale
+            beams.mix[g, at], beams.received[g, at] = beams.mix[g, at] * scale, beams.received[g, at] * scale
     return scale
 
 
@@ -94,24 +94,27 @@ def _set_loads(beams: Beams, users: Users, pools: Pools, row: Row, wanted: Array
     """Set the sensitivity and the loads, and what `fit_beams` applies the inverse to."""
     expected = beams.margins
     floor = max(row.share_floor, LEAST_VALUE)
-    differentiate(expected, users, beams.heard, beams.noise)
+    differentiate(expected, users, beams.received, beams.inverse_power)
     softness = 1 / max(row.beam_stiffness, LEAST_VALUE)
-    found = zero(beams.shares)
-    for at in lanes(beams.shares):
-        found = fma(beams.shares[at] + pools.even[at] * floor, expected.noise_share[at], found)
+    found = zero(beams.multipliers)
+    for at in lanes(beams.multipliers):
+        found = fma(beams.multipliers[at] + pools.even[at] * floor, expected.noise_share[at], found)
     beams.sensitivity = total(found) / (1 + floor)
-    for at in lanes(beams.shares):
-        factor = total(found) / (beams.shares[at] + pools.even[at] * floor)
+    for at in lanes(beams.multipliers):
+        factor = total(found) / (beams.multipliers[at] + pools.even[at] * floor)
         for g in range(len(beams.mix)):
-            level = users.own[g, at] * expected.signal[at] * softness + (1 - users.own[g, at]) * expected.rest[at]
-            inverse_load = level * factor + LOAD_RIDGE * beams.strength[at]
+            received_power = (
+                users.own[g, at] * expected.signal[at] * softness
+                + (1 - users.own[g, at]) * expected.interference_plus_noise[at]
+            )
+            inverse_load = received_power * factor + LOAD_RIDGE * beams.strength[at]
             beams.inverse_load[g, at] = inverse_load
-            wanted[g, at] = fma(beams.mix[g, at], inverse_load, beams.heard[g, at])
+            wanted[g, at] = fma(beams.mix[g, at], inverse_load, beams.received[g, at])
 
 
 @helper
 def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array, is_resumed: bool) -> None:
-    """In place, after `set_gram`: the beams begin as the mix and what is heard that they should come near to.
+    """In place, after `set_gram`: the beams begin as the mix and what is received that they should come near to.
 
     Resumed beams have been fitted, and keep their mix and their loads.
     """
@@ -121,7 +124,7 @@ def fit_beams(beams: Beams, users: Users, pools: Pools, row: Row, scratch: Array
     if not is_resumed:
         apply_inverse(beams.mix, beams.metric, users, scratch)
     unit_power(beams, beams.gram)
-    log_margins(beams.margins, users, beams.heard, beams.noise)
+    log_margins(beams.margins, users, beams.received, beams.inverse_power)
 
 
 @helper
@@ -131,8 +134,8 @@ def beam_coupling(program: Balance, model: BeamModel, beams: Beams, users: Users
     share = beams.margins.noise_share
     source = model.own_source
     groups, count = slope.shape
-    apply_inverse(model.echo, beams.metric, users, beams.heard)
-    echo = inner(beams.heard.parts, model.echo.parts)
+    apply_inverse(model.echo, beams.metric, users, beams.received)
+    echo = inner(beams.received.parts, model.echo.parts)
     length = 2 * row.beam_step / beams.sensitivity
     for at in lanes(share):
         cross = share[at] * (echo / 2)
@@ -154,57 +157,57 @@ def beam_coupling(program: Balance, model: BeamModel, beams: Beams, users: Users
 def set_slope(model: BeamModel, beams: Beams, users: Users) -> None:
     """`P a y`."""
     margins = beams.margins
-    sensitivity = weighted_sum(beams.shares, margins.noise_share)
+    sensitivity = weighted_sum(beams.multipliers, margins.noise_share)
     for g in range(len(beams.mix)):
         for at in lanes(beams.mix):
-            own = margins.slope[g, at] * (beams.inverse_load[g, at] * beams.shares[at])
-            model.given[g, at] = own + beams.heard[g, at] * sensitivity
+            own = margins.slope[g, at] * (beams.inverse_load[g, at] * beams.multipliers[at])
+            model.given[g, at] = own + beams.received[g, at] * sensitivity
     apply_inverse(model.slope, beams.metric, users, model.given)
 
 
 @helper
 def beam_momentum(program: Balance, model: BeamModel, beams: Beams, users: Users, row: Row) -> None:
     """Start the program's values with the margins and what the beams' momentum adds to them."""
-    mix, heard, margins = model.found, model.given, beams.margins
+    mix, received, margins = model.found, model.given, beams.margins
     for g in range(len(mix)):
         for at in lanes(mix):
             model.carried[g, at] = beams.last_move[g, at] * beams.inverse_load[g, at]
     apply_inverse(mix, beams.metric, users, model.carried)
-    product(heard, mix, beams.gram)
-    loaded = zero(beams.shares)
+    product(received, mix, beams.gram)
+    loaded = zero(beams.multipliers)
     for g in range(len(mix)):
         for at in lanes(mix):
-            loaded += squared(heard[g, at]) / beams.inverse_load[g, at]
-    size = abs(inner(mix.parts, heard.parts)) + beams.sensitivity * total(loaded)
+            loaded += squared(received[g, at]) / beams.inverse_load[g, at]
+    size = abs(inner(mix.parts, received.parts)) + beams.sensitivity * total(loaded)
     factor = row.beam_momentum / sqrt(1 + squared(row.beam_momentum) * size)
-    power = inner(beams.mix.parts, heard.parts)
+    power = inner(beams.mix.parts, received.parts)
     for at in lanes(mix):
         change = margins.noise_share[at] * -power
         for g in range(len(mix)):
-            change += (conj(margins.slope[g, at]) * heard[g, at]).real
+            change += (conj(margins.slope[g, at]) * received[g, at]).real
         program.value[at] = margins.value[at] + change * (2 * factor)
     scale_rows(model.carried, beams.last_move, factor)
 
 
 @helper
 def move_beams(after: Beams, before: Beams, model: BeamModel, users: Users, row: Row) -> None:
-    """For the shares that `after` already has."""
+    """For the multipliers that `after` already has."""
     margins = before.margins
     groups = len(before.mix)
     length = row.beam_step / before.sensitivity
-    sensitivity = weighted_sum(after.shares, margins.noise_share)
+    sensitivity = weighted_sum(after.multipliers, margins.noise_share)
     for g in range(groups):
         for at in lanes(before.mix):
-            gradient = margins.slope[g, at] * after.shares[at] - before.mix[g, at] * sensitivity
+            gradient = margins.slope[g, at] * after.multipliers[at] - before.mix[g, at] * sensitivity
             move = fma(gradient, length, model.carried[g, at])
             after.last_move[g, at] = move
-            model.given[g, at] = move * before.inverse_load[g, at] - model.turn_heard[g, at]
+            model.given[g, at] = move * before.inverse_load[g, at] - model.turn_received[g, at]
     apply_inverse(after.mix, before.metric, users, model.given)
     for g in range(groups):
         for at in lanes(before.mix):
             after.mix[g, at] += before.mix[g, at]
-    scale, after.noise = unit_power(after, before.gram), before.noise
+    scale, after.inverse_power = unit_power(after, before.gram), before.inverse_power
     for g in range(groups):
         for at in lanes(before.mix):
-            after.heard[g, at] += model.turn_heard[g, at] * scale
+            after.received[g, at] += model.turn_received[g, at] * scale
             after.last_move[g, at] *= scale

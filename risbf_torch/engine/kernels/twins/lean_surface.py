@@ -18,7 +18,7 @@ from risbf_torch.engine.kernels.simd import (
 from risbf_torch.engine.kernels.twins.beams import Beams
 from risbf_torch.engine.kernels.twins.dense import conjugate, inner, matrix_of, right_of, scale_rows
 from risbf_torch.engine.kernels.twins.links import Links, add_combiner_light, illuminate
-from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings
+from risbf_torch.engine.kernels.twins.sharing import Carrier, Surroundings
 from risbf_torch.engine.kernels.twins.surface import (
     LeanTurnModel,
     TurnModel,
@@ -56,11 +56,11 @@ def _set_dominant(lean: LeanTurnModel, links: Links) -> None:
 
 
 @helper
-def _set_slopes(model: TurnModel, links: Links, station: Station, beams: Beams, weight: float) -> None:
+def _set_slopes(model: TurnModel, links: Links, carrier: Carrier, beams: Beams, weight: float) -> None:
     """(A17), without the tangent; the pull; and the curvature of the light that is not `dominant`."""
     lean, incident, resisted = model.lean, links.incident[0], links.reflected[: len(links.outgoing)]
     slopes, factors, groups = lean.slopes, lean.factors, len(links.incident[0])
-    scale_rows(factors, station.model.echo, 1.0)
+    scale_rows(factors, carrier.model.echo, 1.0)
     product(slopes[:groups], factors[:groups].H.T, links.outgoing)
     scale_rows(factors, beams.metric.inverse[0], 1.0)
     product(resisted, factors.T, links.outgoing)
@@ -74,21 +74,21 @@ def _set_slopes(model: TurnModel, links: Links, station: Station, beams: Beams, 
         lean.by_power[0, at] = by_power
         model.curvature[0, at] = maximum(light, 0.0) * maximum(resistance, 0.0) * weight
 
-    scale_rows(factors, station.model.own_source, 1.0)
+    scale_rows(factors, carrier.model.own_source, 1.0)
     product(slopes, factors[:groups].H, incident)
     for u in range(len(slopes)):
-        g, share = max(station.users.group[u], 0), beams.margins.noise_share[u]
+        g, share = max(carrier.users.group[u], 0), beams.margins.noise_share[u]
         for at in lanes(slopes):
             slopes[u, at] = fma(slopes[u, at], resisted[u, at], lean.by_power[0, at] * share)
             resisted[u, at] *= incident[g, at]
-    scale_rows(factors, station.model.between.mixing, 1.0)
+    scale_rows(factors, carrier.model.between.mixing, 1.0)
     add_product(slopes, factors.H, resisted, 1.0)
-    for at in lanes(beams.shares):
-        lean.shares[0, at] = beams.shares[at]
+    for at in lanes(beams.multipliers):
+        lean.multipliers[0, at] = beams.multipliers[at]
     for at in lanes(slopes):
         pull = zero(slopes)
         for u in range(len(slopes)):
-            pull = fma(slopes[u, at], lean.shares[0, u], pull)
+            pull = fma(slopes[u, at], lean.multipliers[0, u], pull)
         model.pull[0, at] = pull
 
 
@@ -96,19 +96,19 @@ def _set_slopes(model: TurnModel, links: Links, station: Station, beams: Beams, 
 def lean_turn_model(
     model: TurnModel,
     around: Surroundings,
-    station: Station,
+    carrier: Carrier,
     beams: Beams,
     last_turn: Array,
     row: Row,
 ) -> None:
     """Set up the system, which `couple` then factors, and add `Jᵀ J` and `Jᵀ τ₀` to the users' program."""
-    lean, links, turn, program = model.lean, around.links, model.turn_system, station.program
+    lean, links, turn, program = model.lean, around.links, model.turn_system, carrier.program
     gradients, rows, users = lean.gradients, around.response, len(lean.slopes)
     weight = damping_weight(beams, row)
     set_precoder(links.beams, beams)
     illuminate(links, 0, len(links.beams))
     _set_dominant(lean, links)
-    _set_slopes(model, links, station, beams, weight)
+    _set_slopes(model, links, carrier, beams, weight)
     set_scale(model, links, beams, last_turn, row)
     for at in lanes(rows):
         lean.dominant[0, at] *= model.pull[0, at]
@@ -127,25 +127,25 @@ def lean_turn_model(
             load += squared(lean.direction[0, g]) / beams.inverse_load[g, u]
         for i in range(2 * u, 2 * u + 2):
             add_beam_row(turn, 0, i, beams.strength[u] / weight, 1 / (load * weight))
-    dot_rows(station.squares, gradients[:users], gradients)
+    dot_rows(carrier.squares, gradients[:users], gradients)
     for u in range(users):
-        program.value[u] += station.squares[u, users]
-        station.squares[u, users] = 0.0  # which may lie in the coupling's padding
+        program.value[u] += carrier.squares[u, users]
+        carrier.squares[u, users] = 0.0  # which may lie in the coupling's padding
         for at in lanes(program.coupling):
-            program.coupling[u, at] += station.squares[u, at]
+            program.coupling[u, at] += carrier.squares[u, at]
 
 
 @helper
-def lean_turn(model: TurnModel, around: Surroundings, station: Station, shares: Array) -> None:
-    """After `blend`: the turn τ for these shares, and what the users hear of it."""
+def lean_turn(model: TurnModel, around: Surroundings, carrier: Carrier, multipliers: Array) -> None:
+    """After `blend`: the turn τ for these multipliers, and what the users receive of it."""
     lean, incident = model.lean, around.links.incident[0]
-    for at in lanes(shares):
-        lean.shares[0, at] = shares[at]
-    add_product(model.turn, lean.shares, lean.gradients[: len(shares)], 1.0)
+    for at in lanes(multipliers):
+        lean.multipliers[0, at] = multipliers[at]
+    add_product(model.turn, lean.multipliers, lean.gradients[: len(multipliers)], 1.0)
     add_product(model.turn, model.coefficients, around.response.parts, -1.0)
     for at in lanes(incident):
         model.pull[0, at] *= model.turn[0, at]
     for g in range(len(incident)):
         for at in lanes(incident):
             incident[g, at] *= model.pull[0, at]
-    dot_rows(station.model.turn_heard, incident, around.links.outgoing)
+    dot_rows(carrier.model.turn_received, incident, around.links.outgoing)

@@ -14,7 +14,7 @@ from risbf_torch.engine.kernels.simd import (
 )
 from risbf_torch.engine.kernels.twins.links import Users
 from risbf_torch.engine.settings import TINY
-from risbf_torch.engine.steps.power import LEAST_ROOM, POLICY_ROUNDS, UNHEARD
+from risbf_torch.engine.steps.power import LEAST_ROOM, POLICY_ROUNDS, UNREACHED
 
 
 class PowerControl:
@@ -28,10 +28,10 @@ class PowerControl:
 
 
 @helper
-def set_gain(control: PowerControl, heard: Array) -> None:
-    for g in range(len(heard)):
-        for at in lanes(heard):
-            control.gain[g, at] = squared(heard[g, at])
+def set_gain(control: PowerControl, received: Array) -> None:
+    for g in range(len(received)):
+        for at in lanes(received):
+            control.gain[g, at] = squared(received[g, at])
 
 
 @helper
@@ -87,7 +87,7 @@ def group_powers(control: PowerControl, users: Users) -> bool:
         if group[u] >= 0:
             room = powers[group[u]] - alone[u] * control.interference[u]
             common = max(common, alone[u] / room)
-            serves = serves and room > LEAST_ROOM * powers[group[u]] and alone[u] < UNHEARD
+            serves = serves and room > LEAST_ROOM * powers[group[u]] and alone[u] < UNREACHED
     for g in range(groups):
         powers[g] = powers[g] * common if serves else 1.0
     return serves

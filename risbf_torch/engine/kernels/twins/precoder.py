@@ -1,6 +1,6 @@
 """AMBF's base-station subproblem: the twin of `loops.precoder` and `steps.structure`.
 
-A matrix that maps weights to beams or to what is heard has a row for each weight.
+A matrix that maps weights to beams or to what is received has a row for each weight.
 """
 
 import torch
@@ -45,7 +45,7 @@ class Subproblem:
     def __init__(self, sizes: Sizes) -> None:
         users, groups = sizes.users, sizes.groups
         self.channel = planes(users, sizes.antennas, dtype=complex)
-        self.gram, self.inverse, self.span, self.span_heard, self.weighted = (
+        self.gram, self.inverse, self.span, self.span_received, self.weighted = (
             planes(users, users, dtype=complex) for _ in range(5)
         )
         self.root = System(users, users, torch.cdouble)
@@ -97,17 +97,17 @@ def _find_loads(work: Subproblem, users: Users, limits: Alternation) -> None:
 def _weight_fit(fit: Array, work: Subproblem) -> None:
     """From `work.span`. The normal matrix is factored beside both sides of the product that it stands in."""
     span = work.span
-    heard = work.span_heard
+    received = work.span_received
     normal = matrix_of(work.normal)
     count = len(work.span)
     weighted = right_of(work.normal)[:, :count]
     conjugate_span = work.normal.both[:, work.normal.both.shape[1] - count :]
-    product(heard, span, work.gram)
+    product(received, span, work.gram)
     for u in range(count):
         for at in lanes(span):
-            weighted[u, at], conjugate_span[u, at] = conj(heard[u, at]) * work.penalty[at], conj(span[u, at])
+            weighted[u, at], conjugate_span[u, at] = conj(received[u, at]) * work.penalty[at], conj(span[u, at])
             work.weighted[u, at] = weighted[u, at] + conjugate_span[u, at]
-    dot_rows(normal, work.weighted, heard)
+    dot_rows(normal, work.weighted, received)
     for u in range(count):
         normal[u, u] = normal[u, u].real * (1 + 1e-11) + TINY
     cholesky(work.normal.both)
@@ -164,7 +164,7 @@ def _admm_step(work: Subproblem, users: Users) -> None:
 
 @helper
 def _sca(work: Subproblem, users: Users, limits: Alternation) -> None:
-    """The mix, from what the users hear at the start, which is `work.copy`."""
+    """The mix, from what the users receive at the start, which is `work.copy`."""
     for g in range(len(work.dual)):
         for at in lanes(work.dual):
             work.dual[g, at] = 0.0
@@ -220,7 +220,7 @@ def _multicast_mix(work: Subproblem, warm: Array, users: Users, limits: Alternat
 @helper
 def qos_precoder(precoder: Array, work: Subproblem, users: Users, limits: Alternation) -> float:
     """On `work.channel`, from the warm start in `precoder`. Returns the power, or `UNMET` over the margin."""
-    heard = work.weakest.heard
+    received = work.weakest.received
     gram_matrix(work.gram, work.channel)
     _find_loads(work, users, limits)
     if len(work.gram) == len(precoder):
@@ -231,8 +231,8 @@ def qos_precoder(precoder: Array, work: Subproblem, users: Users, limits: Altern
     else:
         _multicast_mix(work, precoder, users, limits)
     product(precoder, work.mix, work.channel.H.T)
-    dot_rows(heard, precoder, work.channel)
-    set_gain(work.control, heard)
+    dot_rows(received, precoder, work.channel)
+    set_gain(work.control, received)
     serves = group_powers(work.control, users)
     for g in range(len(precoder)):
         scale_rows(precoder[g : g + 1], precoder[g : g + 1], sqrt(work.control.powers[g]))

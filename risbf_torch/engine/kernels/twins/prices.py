@@ -111,29 +111,31 @@ def _fill(pricing: Pricing, weights: Array, amount: float, highest: float) -> No
 
     Newton's method finds it from below, in as many steps as there are kinks on the way.
     """
-    levels, level = pricing.levels, 0.0
+    levels, water_level = pricing.levels, 0.0
     for _ in range(levels.shape[1]):
-        full, rest = zero(levels), zero(levels)
+        full, unfilled = zero(levels), zero(levels)
         for at in lanes(levels):
             demand = weights[at] * pricing.demand[0, at]
-            full += where(levels[0, at] - level, 0.0, demand * levels[0, at])
-            rest += where(levels[0, at] - level, demand, 0.0)
-        higher = (amount - total(full)) / total(rest) if total(rest) > 0 else level
-        if not higher > level:
+            full += where(levels[0, at] - water_level, 0.0, demand * levels[0, at])
+            unfilled += where(levels[0, at] - water_level, demand, 0.0)
+        higher = (amount - total(full)) / total(unfilled) if total(unfilled) > 0 else water_level
+        if not higher > water_level:
             break
-        level = higher
-    level = min(level, highest)
+        water_level = higher
+    water_level = min(water_level, highest)
     for at in lanes(levels):
-        levels[0, at] = where(weights[at], where(levels[0, at] - level, level, levels[0, at]), levels[0, at])
+        levels[0, at] = where(
+            weights[at], where(levels[0, at] - water_level, water_level, levels[0, at]), levels[0, at]
+        )
 
 
 @helper
-def reprice(pricing: Pricing, beams: Beams, goal: int, margin: float, step: float, calm: float) -> float:
-    """Close that `step` of the prices' gap, which Rprop lengthens while the unrest is over `calm`. Returns that."""
+def reprice(pricing: Pricing, beams: Beams, goal: int, headroom: float, step: float, dual_tolerance: float) -> float:
+    """Close that `step` of the prices' gap, and return the dual residual. Over its tolerance, Rprop lengthens it."""
     prices, powers, demand, levels = beams.prices, pricing.powers, pricing.demand, pricing.levels
-    cost = 1 / beams.noise if goal == POWER else BUDGET
-    inside = 1 - margin if goal == POWER else 1.0
-    least = pricing.least_price / set_powers(pricing, beams, beams.shares[:0])
+    cost = 1 / beams.inverse_power if goal == POWER else BUDGET
+    inside = 1 - headroom if goal == POWER else 1.0
+    least = pricing.least_price / set_powers(pricing, beams, beams.multipliers[:0])
     for at in lanes(prices):
         powers[0, at] *= cost
         demand[0, at] = powers[0, at] * squared(prices[0, at])
@@ -157,8 +159,8 @@ def reprice(pricing: Pricing, beams: Beams, goal: int, margin: float, step: floa
         spread += demand[0, at] * sqrt(levels[0, at]) * maximum(apart, -apart)
         pace = pricing.pace[0, at] * where(apart * pricing.distance[0, at], zero(prices) + PACE_GROWTH, PACE_SHRINKAGE)
         pricing.pace[0, at], pricing.distance[0, at] = -maximum(-maximum(pace, 1.0), -FASTEST_PACE), apart
-    unrest = max(2 * _largest(pricing.distance[0]), total(spread) / cost)
-    fastest = FASTEST_PACE if unrest > calm else 1.0
+    dual_residual = max(2 * _largest(pricing.distance[0]), total(spread) / cost)
+    fastest = FASTEST_PACE if dual_residual > dual_tolerance else 1.0
     for at in lanes(prices):
         move = pricing.distance[0, at] * -maximum(-pricing.pace[0, at], -fastest) * step
         prices[0, at] *= exp(-maximum(-maximum(move, -1.0), -1.0))
@@ -166,4 +168,4 @@ def reprice(pricing: Pricing, beams: Beams, goal: int, margin: float, step: floa
     scale = cost / total(planned)
     for at in lanes(prices):
         prices[0, at] = where(pricing.is_antenna[0, at], prices[0, at] * scale, 1.0)
-    return unrest
+    return dual_residual

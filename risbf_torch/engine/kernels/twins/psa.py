@@ -47,8 +47,8 @@ class Weakest:
     """Equation (18), and the best iterate's record."""
 
     def __init__(self, sizes: Sizes) -> None:
-        self.heard = planes(sizes.groups, sizes.users, dtype=complex)  # the input
-        self.margins, self.rest = planes(sizes.users), planes(sizes.users)
+        self.received = planes(sizes.groups, sizes.users, dtype=complex)  # the input
+        self.margins, self.interference_plus_noise = planes(sizes.users), planes(sizes.users)
         self.margin = variable()
         self.user = variable(int)
         self.slope = planes(sizes.groups, dtype=complex)
@@ -71,17 +71,20 @@ class Work:
 
 @helper
 def find_weakest(weakest: Weakest, users: Users) -> None:
-    heard = weakest.heard
+    received = weakest.received
     count = len(users.group)
-    for at in lanes(heard):
+    for at in lanes(received):
         signal = zero(users.own)
-        rest = zero(users.own) + 1
-        for g in range(len(heard)):
-            gain = squared(heard[g, at])
+        interference_plus_noise = zero(users.own) + 1
+        for g in range(len(received)):
+            gain = squared(received[g, at])
             own = users.own[g, at]
             signal = signal + gain * own
-            rest = rest + gain * (1 - own)
-        weakest.margins[at], weakest.rest[at] = signal / (rest * users.target[at]), rest
+            interference_plus_noise = interference_plus_noise + gain * (1 - own)
+        weakest.margins[at], weakest.interference_plus_noise[at] = (
+            signal / (interference_plus_noise * users.target[at]),
+            interference_plus_noise,
+        )
     margin = math.inf
     rank = math.inf
     user = 0
@@ -92,10 +95,10 @@ def find_weakest(weakest: Weakest, users: Users) -> None:
         ranked = value * (1 + tie * u)
         user = u if ranked < rank else user
         rank = min(rank, ranked)
-    weakest.margin, weakest.user, by_rest = margin, user, 1 / weakest.rest[user]
-    for g in range(len(heard)):
+    weakest.margin, weakest.user, by_interference = margin, user, 1 / weakest.interference_plus_noise[user]
+    for g in range(len(received)):
         factor = 1 / users.target[user] if g == users.group[user] else -weakest.margins[user]
-        weakest.slope[g] = heard[g, user] * (factor * by_rest)
+        weakest.slope[g] = received[g, user] * (factor * by_interference)
 
 
 @helper
@@ -150,7 +153,7 @@ def surface_loop(work: Work, schedule: Array, rule: Rule, max_steps: int, curve:
         dot_rows(work.sums, reflection, tile)
         for g in range(groups):
             for u in range(users):
-                weakest.heard[g, u] = work.offset[g, u] + work.sums[0, g * users + u]
+                weakest.received[g, u] = work.offset[g, u] + work.sums[0, g * users + u]
         find_weakest(weakest, work.users)
         better = is_record(weakest, schedule, size, rule, step, curve)
         if step == max_steps if rule.relative else better:

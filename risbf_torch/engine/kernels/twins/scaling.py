@@ -25,7 +25,7 @@ from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import CEILING, TINY
 from risbf_torch.engine.steps.scaling import Scored
 
-LOUDEST, QUIETEST = CEILING
+HIGHEST_SNR, LOWEST_SNR = CEILING
 
 
 class Given(NamedTuple):
@@ -83,7 +83,7 @@ class Scoring:
         self.size = planes(users, antennas)
         self.precoder = planes(groups, antennas, dtype=complex)
         self.beam_size = planes(groups, antennas)
-        self.heard = planes(groups, users, dtype=complex)
+        self.received = planes(groups, users, dtype=complex)
         self.error = planes(groups, users)
 
 
@@ -123,10 +123,10 @@ def normalise_links(links: Links, work: Scaling, given: Given, b: int) -> tuple[
     sound = sound and 0 < power < math.inf
     has_ceiling = len(given.power) > 0 and sound
     if has_ceiling:
-        power = power / max(min(strongest * power / LOUDEST, weakest * power / QUIETEST), 1.0)
+        power = power / max(min(strongest * power / HIGHEST_SNR, weakest * power / LOWEST_SNR), 1.0)
     unit = sqrt(power / BUDGET)
     for u in range(users):
-        raised = max(work.peaks[u] * power / LOUDEST, 1.0) if has_ceiling else 1.0
+        raised = max(work.peaks[u] * power / HIGHEST_SNR, 1.0) if has_ceiling else 1.0
         factor = unit / sqrt(given.noise[b, u] * raised)
         for at in lanes(links.direct):
             work.direct[u, at] = links.direct[u, at] * factor
@@ -168,11 +168,11 @@ def _scale_precoder(work: Scoring, unit: float, budget: float, rounding: float) 
     if budget == 0:
         _sizes_of(work.size, work.channel)
         _sizes_of(work.beam_size, precoder)
-        dot_rows(work.heard, precoder, work.channel)
+        dot_rows(work.received, precoder, work.channel)
         dot_rows(work.error, work.beam_size, work.size)
         for g in range(len(precoder)):
-            for at in lanes(work.heard):
-                gain = squared(work.heard[g, at] * unit)
+            for at in lanes(work.received):
+                gain = squared(work.received[g, at] * unit)
                 error = work.error[g, at] * (rounding * unit)
                 control.gain[g, at] = gain + (1 - 2 * users.own[g, at]) * error * (2 * sqrt(gain) + error)
         group_powers(control, users)
@@ -209,7 +209,7 @@ def _set_channel(call: Outward, work: Scoring, incoming: Array, b: int) -> None:
 @helper
 def score_design(call: Outward, work: Scoring, incoming: Array, b: int) -> None:
     """Write instance b of the scores. Its `incoming` link is loaded."""
-    users, heard, scored = work.users, work.heard, call.scored
+    users, received, scored = work.users, work.received, call.scored
     load_users(users, call.given.problem, b)
     _set_channel(call, work, incoming, b)
     copy(work.precoder, call.precoder[b].T)
@@ -217,18 +217,22 @@ def score_design(call: Outward, work: Scoring, incoming: Array, b: int) -> None:
     power = 0.0
     margin = math.inf
     _scale_precoder(work, call.unit[b], budget, call.rounding)
-    for g in range(len(heard)):
+    for g in range(len(received)):
         for n in range(work.precoder.shape[1]):
             scored.precoder[b, n, g] = work.precoder[g, n]
             work.precoder[g, n] = scored.precoder[b, n, g]
             power += squared(work.precoder[g, n])
-    dot_rows(heard, work.precoder, work.channel)
+    dot_rows(received, work.precoder, work.channel)
     for u in range(len(users.group)):
-        signal, rest = 0.0, 1.0
-        for g in range(len(heard)):
-            signal = signal + squared(heard[g, u]) * users.own[g, u]
-            rest = rest + squared(heard[g, u]) * (1 - users.own[g, u])
-        scored.sinr[b, u], work.sinr[u], found = signal / rest, signal / rest, signal / rest / users.target[u]
+        signal, interference_plus_noise = 0.0, 1.0
+        for g in range(len(received)):
+            signal = signal + squared(received[g, u]) * users.own[g, u]
+            interference_plus_noise = interference_plus_noise + squared(received[g, u]) * (1 - users.own[g, u])
+        scored.sinr[b, u], work.sinr[u], found = (
+            signal / interference_plus_noise,
+            signal / interference_plus_noise,
+            signal / interference_plus_noise / users.target[u],
+        )
         margin = found if users.present[u] and (found < margin or found != found) else margin
     scored.power[b] = power
     scored.objective[b] = sum_rate(users, work.sinr) if call.goal == RATE else margin if budget else power

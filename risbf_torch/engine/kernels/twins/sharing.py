@@ -34,7 +34,7 @@ def modelled_beams(sizes: Sizes) -> int:
     return 1 if takes_lean_step(sizes) else sizes.groups
 
 
-class Station:
+class Carrier:
     """All that is user-sized about one channel, apart from its iterates."""
 
     def __init__(self, sizes: Sizes) -> None:
@@ -52,7 +52,7 @@ class Station:
         rows = sizes.elements if solves_by_elements(sizes) else 0
         self.solved = planes(rows, users + 1)  # `TurnModel.solved`, where the system is in the elements
         self.squares = planes(users, users + 1)  # its Gram matrix
-        self.pressure, self.change = planes(1, aligned(users + 1)), planes(1, aligned(users + 1))
+        self.cross_term, self.change = planes(1, aligned(users + 1)), planes(1, aligned(users + 1))
         self.value = planes(users)
         self.move = planes(users)
         self.gradient = planes(users)
@@ -67,27 +67,27 @@ class Surroundings:
 
 
 @helper
-def add_blend(blend: Array, solved: Array, shares: Array, weight: float) -> None:
-    """`blend += weight · solved @ shares`."""
+def add_blend(blend: Array, solved: Array, multipliers: Array, weight: float) -> None:
+    """`blend += weight · solved @ multipliers`."""
     for i in range(len(solved)):
-        found = zero(shares)
-        for at in lanes(shares):
-            found = fma(solved[i, at], shares[at], found)
+        found = zero(multipliers)
+        for at in lanes(multipliers):
+            found = fma(solved[i, at], multipliers[at], found)
         blend[0, i] += weight * total(found)
 
 
 @helper
-def _by_others(stations: list[Station], blend: Array) -> None:
+def _by_others(carriers: list[Carrier], blend: Array) -> None:
     """What the other channels' `move` adds to each one's margins, as its `change`."""
     for at in lanes(blend):
         blend[0, at] = 0.0
-    for s in range(len(stations)):
-        add_blend(blend, stations[s].solved, stations[s].move, stations[s].weight)
-    for s in range(len(stations)):
-        station = stations[s]
-        product(station.change[:, : len(station.move) + 1], blend, station.solved)
-        for u in range(len(station.move)):
-            station.change[0, u] -= station.weight * weighted_sum(station.squares[u], station.move)
+    for s in range(len(carriers)):
+        add_blend(blend, carriers[s].solved, carriers[s].move, carriers[s].weight)
+    for s in range(len(carriers)):
+        carrier = carriers[s]
+        product(carrier.change[:, : len(carrier.move) + 1], blend, carrier.solved)
+        for u in range(len(carrier.move)):
+            carrier.change[0, u] -= carrier.weight * weighted_sum(carrier.squares[u], carrier.move)
 
 
 @helper
@@ -104,40 +104,40 @@ def _slope(gradient: Array, move: Array, pools: Pools) -> float:
 
 
 @helper
-def balance_band(after: list[Beams], stations: list[Station], before: list[Beams], rho: float, blend: Array) -> None:
-    """Set the shares of `after`. The first sweep is a whole move from no shares to those of `before`."""
+def balance_band(after: list[Beams], carriers: list[Carrier], before: list[Beams], rho: float, blend: Array) -> None:
+    """Set the multipliers of `after`. The first sweep is a whole move from no multipliers to those of `before`."""
     for sweep in range(SWEEPS + 1):
-        for s in range(len(stations)):
-            station = stations[s]
-            program = stations[s].program
-            shares = after[s].shares
-            for at in lanes(shares):
+        for s in range(len(carriers)):
+            carrier = carriers[s]
+            program = carriers[s].program
+            multipliers = after[s].multipliers
+            for at in lanes(multipliers):
                 if sweep == 0:
-                    station.value[at], station.move[at] = program.value[at], before[s].shares[at]
-                    shares[at], station.pressure[0, at] = 0.0, 0.0
-                program.value[at] = station.value[at] + station.pressure[0, at]
+                    carrier.value[at], carrier.move[at] = program.value[at], before[s].multipliers[at]
+                    multipliers[at], carrier.cross_term[0, at] = 0.0, 0.0
+                program.value[at] = carrier.value[at] + carrier.cross_term[0, at]
             if sweep:
-                balance_users(station.move, program, before[s].shares, rho, station.pools)
-                for at in lanes(shares):
-                    station.move[at] -= shares[at]
-        _by_others(stations, blend)
+                balance_users(carrier.move, program, before[s].multipliers, rho, carrier.pools)
+                for at in lanes(multipliers):
+                    carrier.move[at] -= multipliers[at]
+        _by_others(carriers, blend)
         slope, curvature = 0.0, TINY
-        for s in range(len(stations)):
-            station = stations[s]
-            program = stations[s].program
-            shares = after[s].shares
-            move = stations[s].move
+        for s in range(len(carriers)):
+            carrier = carriers[s]
+            program = carriers[s].program
+            multipliers = after[s].multipliers
+            move = carriers[s].move
             for u in range(len(move)):
                 row = program.coupling[u]
                 ridge = program.ridge[u]
-                factor = station.weight * move[u]
-                station.gradient[u] = program.value[u] + weighted_sum(row, shares)
-                station.gradient[u] += ridge * (shares[u] - before[s].shares[u])
-                curvature += factor * (station.change[0, u] + weighted_sum(row, move) + ridge * move[u])
-            slope += station.weight * _slope(station.gradient, move, station.pools)
+                factor = carrier.weight * move[u]
+                carrier.gradient[u] = program.value[u] + weighted_sum(row, multipliers)
+                carrier.gradient[u] += ridge * (multipliers[u] - before[s].multipliers[u])
+                curvature += factor * (carrier.change[0, u] + weighted_sum(row, move) + ridge * move[u])
+            slope += carrier.weight * _slope(carrier.gradient, move, carrier.pools)
         length = min(max(-slope / curvature, 0.0), 1.0) if sweep else 1.0
-        for s in range(len(stations)):
-            station = stations[s]
-            for at in lanes(station.move):
-                after[s].shares[at] += station.move[at] * (length if station.weight else 1.0)
-                station.pressure[0, at] += station.change[0, at] * length
+        for s in range(len(carriers)):
+            carrier = carriers[s]
+            for at in lanes(carrier.move):
+                after[s].multipliers[at] += carrier.move[at] * (length if carrier.weight else 1.0)
+                carrier.cross_term[0, at] += carrier.change[0, at] * length

@@ -54,7 +54,7 @@ from risbf_torch.engine.kernels.twins.lean_surface import lean_turn, lean_turn_m
 from risbf_torch.engine.kernels.twins.links import add_reflected
 from risbf_torch.engine.kernels.twins.power import PowerControl, group_powers, set_gain
 from risbf_torch.engine.kernels.twins.prices import fullest, set_powers
-from risbf_torch.engine.kernels.twins.sharing import Station, Surroundings, balance_band
+from risbf_torch.engine.kernels.twins.sharing import Carrier, Surroundings, balance_band
 from risbf_torch.engine.kernels.twins.surface import TurnModel, blend, blended_turn, couple, rotate, turn_model
 from risbf_torch.engine.kernels.twins.view import (
     link_combiners,
@@ -66,7 +66,7 @@ from risbf_torch.engine.kernels.twins.view import (
 )
 from risbf_torch.engine.problem import BUDGET
 from risbf_torch.engine.settings import TINY, UNSERVED
-from risbf_torch.engine.steps.accelerated import FIRST_SNR, LEAST_NOISE, LEAST_NOISE_SHARE
+from risbf_torch.engine.steps.accelerated import FIRST_SNR, LEAST_INVERSE_POWER, LEAST_NOISE_SHARE
 from risbf_torch.engine.steps.row import Row
 
 
@@ -80,12 +80,12 @@ class Iterate:
 
 @helper
 def first_beams(
-    beams: Beams, station: Station, precoder: Array, shares: Array, user_phases: Array, before: Array, goal: int
+    beams: Beams, carrier: Carrier, precoder: Array, multipliers: Array, user_phases: Array, before: Array, goal: int
 ) -> None:
     """On their rows, from `precoder` unless that is zero. The next three may be empty. `fit_beams` must follow."""
-    users = station.users
-    wanted = station.model.given
-    whitened = station.model.found
+    users = carrier.users
+    wanted = carrier.model.given
+    whitened = carrier.model.found
     ridge = beams.inverse_load[0]
     set_channel(beams)
     for line in range(len(beams.prices)):
@@ -94,16 +94,19 @@ def first_beams(
                 precoder[g, at] *= sqrt(beams.prices[line, at])
     power = inner(precoder.parts, precoder.parts)
     weakest = math.inf
-    beams.noise = 1 / power if power > 0 and goal == POWER else 1 / BUDGET
+    beams.inverse_power = 1 / power if power > 0 and goal == POWER else 1 / BUDGET
     for u in range(len(ridge)):
         weakest = min(weakest, beams.strength[u]) if users.present[u] else weakest
     if goal != POWER:
-        beams.noise = max(beams.noise, weakest / FIRST_SNR)
-    level = users.count / BUDGET + 1e-5 * weakest
+        beams.inverse_power = max(beams.inverse_power, weakest / FIRST_SNR)
+    regularisation = users.count / BUDGET + 1e-5 * weakest
     if power > 0:
-        level = 1e-10 * weighted_sum(users.present, beams.strength) / users.count + TINY
+        regularisation = 1e-10 * weighted_sum(users.present, beams.strength) / users.count + TINY
     for u in range(len(ridge)):
-        ridge[u], beams.shares[u] = level + 1e-15 * beams.strength[u], shares[u] if len(shares) else users.present[u]
+        ridge[u], beams.multipliers[u] = (
+            regularisation + 1e-15 * beams.strength[u],
+            multipliers[u] if len(multipliers) else users.present[u],
+        )
         if users.present[u]:
             wanted[users.group[u], u] = sqrt(users.target[u]) * (user_phases[u] if len(user_phases) else 1)
     if power > 0:
@@ -119,10 +122,10 @@ def first_beams(
     for u in range(len(before)):
         for g in range(len(wanted)):
             if users.group[u] != g:
-                beams.heard[g, u] = before[u, g] * scale
-    differentiate(beams.margins, users, beams.heard, beams.noise)
-    set_pools(station.pools, users, beams.margins, goal)
-    fill_pools(beams.shares, station.pools)
+                beams.received[g, u] = before[u, g] * scale
+    differentiate(beams.margins, users, beams.received, beams.inverse_power)
+    set_pools(carrier.pools, users, beams.margins, goal)
+    fill_pools(beams.multipliers, carrier.pools)
 
 
 @helper
@@ -131,11 +134,11 @@ def resume_beams(beams: Beams, memory: Any, b: int) -> None:
     load(rows_of(beams), memory.rows[b])
     copy(beams.mix, memory.mix[b])
     for g in range(len(beams.mix)):
-        for at in lanes(beams.shares):
-            beams.inverse_load[g, at] = zero(beams.shares) + 1  # the padding is divided by
+        for at in lanes(beams.multipliers):
+            beams.inverse_load[g, at] = zero(beams.multipliers) + 1  # the padding is divided by
     copy(beams.inverse_load, memory.inverse_load[b])
     copy(beams.last_move, memory.last_move[b])
-    beams.sensitivity, beams.noise = memory.sensitivity[b], memory.noise[b]
+    beams.sensitivity, beams.inverse_power = memory.sensitivity[b], memory.inverse_power[b]
     set_channel(beams)
 
 
@@ -146,37 +149,44 @@ def remember_beams(memory: Any, beams: Beams, b: int) -> None:
     copy(memory.mix[b], beams.mix)
     copy(memory.inverse_load[b], beams.inverse_load)
     copy(memory.last_move[b], beams.last_move)
-    memory.sensitivity[b], memory.noise[b] = beams.sensitivity, beams.noise
-    for u in range(len(beams.shares)):
-        memory.signal[b, u], memory.rest[b, u] = beams.margins.signal[u], beams.margins.rest[u]
+    memory.sensitivity[b], memory.inverse_power[b] = beams.sensitivity, beams.inverse_power
+    for u in range(len(beams.multipliers)):
+        memory.signal[b, u], memory.interference_plus_noise[b, u] = (
+            beams.margins.signal[u],
+            beams.margins.interference_plus_noise[u],
+        )
 
 
 @helper
-def steer(beams: list[Beams], stations: list[Station], goal: int) -> None:
+def steer(beams: list[Beams], carriers: list[Carrier], goal: int) -> None:
     weights = TINY
-    for s in range(len(stations)):
+    for s in range(len(carriers)):
         now = beams[s]
-        station = stations[s]
+        carrier = carriers[s]
         margins = beams[s].margins
-        level = weighted_sum(now.shares, margins.value)
-        sensitivity = weighted_sum(now.shares, margins.noise_share)
+        level = weighted_sum(now.multipliers, margins.value)
+        sensitivity = weighted_sum(now.multipliers, margins.noise_share)
         wanted = 1 / BUDGET
-        least = now.noise * LEAST_NOISE_SHARE / sensitivity
+        least = now.inverse_power * LEAST_NOISE_SHARE / sensitivity
         if goal == POWER:
-            wanted = now.noise * exp(1.5 * tanh(level / (1.5 * sensitivity)))
-            least = max(least, LEAST_NOISE)
-        noise, station.unmet = max(wanted, least), abs(level) if goal == POWER and wanted > least else 0.0
-        if noise != now.noise:
-            now.noise = noise
-            log_margins(margins, station.users, now.heard, noise)
+            wanted = now.inverse_power * exp(1.5 * tanh(level / (1.5 * sensitivity)))
+            least = max(least, LEAST_INVERSE_POWER)
+        inverse_power, carrier.unmet = max(wanted, least), abs(level) if goal == POWER and wanted > least else 0.0
+        if inverse_power != now.inverse_power:
+            now.inverse_power = inverse_power
+            log_margins(margins, carrier.users, now.received, inverse_power)
         if goal == RATE:
-            set_pools(station.pools, station.users, margins, goal)
-            fill_pools(now.shares, station.pools)
-        gain = 1 / (noise * weighted_sum(now.shares, margins.noise_share)) if goal == POWER else station.pools.gain
-        station.weight = station.base_weight * gain
-        weights += station.weight
-    for s in range(len(stations)):
-        stations[s].weight = stations[s].weight / weights if len(stations) > 1 else 1.0
+            set_pools(carrier.pools, carrier.users, margins, goal)
+            fill_pools(now.multipliers, carrier.pools)
+        gain = (
+            1 / (inverse_power * weighted_sum(now.multipliers, margins.noise_share))
+            if goal == POWER
+            else carrier.pools.gain
+        )
+        carrier.weight = carrier.base_weight * gain
+        weights += carrier.weight
+    for s in range(len(carriers)):
+        carriers[s].weight = carriers[s].weight / weights if len(carriers) > 1 else 1.0
 
 
 @helper
@@ -184,7 +194,7 @@ def advance(
     trial: Iterate,
     now: Iterate,
     around: list[Surroundings],
-    stations: list[Station],
+    carriers: list[Carrier],
     turn: TurnModel,
     curve: Array,
     row: Row,
@@ -192,36 +202,36 @@ def advance(
     """All but the closing `fit_beams`. `curve` holds any coefficients of the surface's `Harmonics`."""
     before, after = now.beams, trial.beams
     is_lean = before[0].metric.is_lean
-    turns = len(stations) > 1 or not around[0].links.is_dark
-    for s in range(len(stations)):
-        beam_coupling(stations[s].program, stations[s].model, before[s], stations[s].users, row)
-        beam_momentum(stations[s].program, stations[s].model, before[s], stations[s].users, row)
+    turns = len(carriers) > 1 or not around[0].links.is_dark
+    for s in range(len(carriers)):
+        beam_coupling(carriers[s].program, carriers[s].model, before[s], carriers[s].users, row)
+        beam_momentum(carriers[s].program, carriers[s].model, before[s], carriers[s].users, row)
     if len(before[0].combiners):
         link_combiners(around[0].links, before[0], turn.precoder, turn.by_row)
     if turns:
         set_tangent(turn.tangent, now.setting, curve, row.smoothing)
         if is_lean:
-            lean_turn_model(turn, around[0], stations[0], before[0], now.last_turn, row)
+            lean_turn_model(turn, around[0], carriers[0], before[0], now.last_turn, row)
         else:
-            turn_model(turn, around, stations, before, now.last_turn, row)
-        couple(turn.turn_system, stations, before, row)
-    if len(stations) == 1:
-        balance_users(after[0].shares, stations[0].program, before[0].shares, row.rho, stations[0].pools)
+            turn_model(turn, around, carriers, before, now.last_turn, row)
+        couple(turn.turn_system, carriers, before, row)
+    if len(carriers) == 1:
+        balance_users(after[0].multipliers, carriers[0].program, before[0].multipliers, row.rho, carriers[0].pools)
     else:
-        balance_band(after, stations, before, row.rho, turn.turn_system.blend)
+        balance_band(after, carriers, before, row.rho, turn.turn_system.blend)
     if turns:
-        blend(turn, stations, after)
+        blend(turn, carriers, after)
         if is_lean:
-            lean_turn(turn, around[0], stations[0], after[0].shares)
+            lean_turn(turn, around[0], carriers[0], after[0].multipliers)
         else:
-            blended_turn(turn, around, stations)
+            blended_turn(turn, around, carriers)
     rotate(trial.setting, trial.last_turn, now.setting, turn)
     set_reflection(trial.reflection, trial.setting, curve)
     for at in lanes(trial.reflection):
         turn.change[0, at] = trial.reflection[0, at] - now.reflection[0, at]
     turn_combiners(after[0].combiners, before[0].combiners, trial.last_turn[0, around[0].links.own_elements :])
-    for s in range(len(stations)):
-        move_beams(after[s], before[s], stations[s].model, stations[s].users, row)
+    for s in range(len(carriers)):
+        move_beams(after[s], before[s], carriers[s].model, carriers[s].users, row)
         scale_rows(after[s].prices, before[s].prices, 1.0)
         if turns:
             add_reflected(rows_of(after[s]), rows_of(before[s]), around[s].links, turn.change)
@@ -231,70 +241,70 @@ def advance(
 
 
 @helper
-def predicted_gain(station: Station, before: Beams, shares: Array) -> float:
+def predicted_gain(carrier: Carrier, before: Beams, multipliers: Array) -> float:
     """One channel's part, unweighted."""
     values = before.margins.value
-    gain = -pool_floor(values, station.pools)
-    for u in range(len(shares)):
-        gain += shares[u] * (
-            values[u] + (weighted_sum(station.program.coupling[u], shares) + station.pressure[0, u]) / 2
+    gain = -pool_floor(values, carrier.pools)
+    for u in range(len(multipliers)):
+        gain += multipliers[u] * (
+            values[u] + (weighted_sum(carrier.program.coupling[u], multipliers) + carrier.cross_term[0, u]) / 2
         )
     return gain
 
 
 @helper
-def objective(beams: Beams, station: Station, control: PowerControl, goal: int, keeps_limits: bool) -> float:
-    """For the least power it also sets the station's `shortfall`."""
-    users, margins, sinr, pricing = station.users, beams.margins, control.alone, station.pricing
+def objective(beams: Beams, carrier: Carrier, control: PowerControl, goal: int, keeps_limits: bool) -> float:
+    """For the least power it also sets the carrier's `shortfall`."""
+    users, margins, sinr, pricing = carrier.users, beams.margins, control.alone, carrier.pricing
     if goal == POWER:
-        set_gain(control, beams.heard)
+        set_gain(control, beams.received)
         serves, power = group_powers(control, users), 0.0
-        station.shortfall = smallest(margins.value)
+        carrier.shortfall = smallest(margins.value)
         for g in range(len(beams.mix)):
-            power += control.powers[g] * inner(beams.mix[g : g + 1].parts, beams.heard[g : g + 1].parts)
+            power += control.powers[g] * inner(beams.mix[g : g + 1].parts, beams.received[g : g + 1].parts)
         if len(beams.prices) and serves:
             power = set_powers(pricing, beams, control.powers)
-            station.shortfall = -log(fullest(pricing))
-            serves = station.shortfall >= 0 or not keeps_limits
+            carrier.shortfall = -log(fullest(pricing))
+            serves = carrier.shortfall >= 0 or not keeps_limits
         return power if serves else math.inf
-    noise = 1 / BUDGET
+    inverse_power = 1 / BUDGET
     if len(beams.prices) and keeps_limits:
-        noise = max(set_powers(pricing, beams, sinr[:0]) / BUDGET, fullest(pricing))
+        inverse_power = max(set_powers(pricing, beams, sinr[:0]) / BUDGET, fullest(pricing))
     for u in range(len(sinr)):
-        sinr[u] = margins.signal[u] / (margins.rest[u] - beams.noise + noise)
+        sinr[u] = margins.signal[u] / (margins.interference_plus_noise[u] - beams.inverse_power + inverse_power)
         if goal != RATE:
             sinr[u] = sinr[u] / users.target[u] if users.present[u] else math.inf
     return sum_rate(users, sinr) if goal == RATE else smallest(sinr)
 
 
 @helper
-def write_slopes(slopes: Any, beams: Beams, station: Station, goal: int, b: int) -> None:
-    """Write instance b of some `Slopes`, once the station has its `objective`. It changes the shares."""
-    margins, model = beams.margins, station.model
-    set_pools(station.pools, station.users, margins, goal)
-    fill_pools(beams.shares, station.pools)
-    sensitivity = weighted_sum(beams.shares, margins.noise_share)
-    per_level = station.pools.gain / LOG_2 if goal == RATE else 1.0
-    if goal == POWER and station.objective < math.inf:
+def write_slopes(slopes: Any, beams: Beams, carrier: Carrier, goal: int, b: int) -> None:
+    """Write instance b of some `Slopes`, once the carrier has its `objective`. It changes the multipliers."""
+    margins, model = beams.margins, carrier.model
+    set_pools(carrier.pools, carrier.users, margins, goal)
+    fill_pools(beams.multipliers, carrier.pools)
+    sensitivity = weighted_sum(beams.multipliers, margins.noise_share)
+    per_level = carrier.pools.gain / LOG_2 if goal == RATE else 1.0
+    if goal == POWER and carrier.objective < math.inf:
         per_level = 1 / sensitivity
-    set_slope(model, beams, station.users)
-    size = 1 / sqrt(beams.noise)
+    set_slope(model, beams, carrier.users)
+    size = 1 / sqrt(beams.inverse_power)
     for g in range(len(beams.mix)):
-        for u in range(len(beams.shares)):
-            slopes.heard[b, u, g] = beams.heard[g, u] * size
-            slopes.by_heard[b, u, g] = model.slope[g, u] * (per_level / size)
+        for u in range(len(beams.multipliers)):
+            slopes.received[b, u, g] = beams.received[g, u] * size
+            slopes.by_received[b, u, g] = model.slope[g, u] * (per_level / size)
     slopes.by_power[b] = per_level * sensitivity
 
 
 @helper
-def score(stations: list[Station], goal: int) -> float:
-    """From each station's `objective`."""
+def score(carriers: list[Carrier], goal: int) -> float:
+    """From each carrier's `objective`."""
     mean, total, short = 0.0, TINY, 0.0
-    for s in range(len(stations)):
-        value = stations[s].objective
-        total = total + stations[s].base_weight
+    for s in range(len(carriers)):
+        value = carriers[s].objective
+        total = total + carriers[s].base_weight
         if goal == POWER and value == math.inf:
-            short += (stations[s].shortfall - UNSERVED) * (stations[s].base_weight > 0)
+            short += (carriers[s].shortfall - UNSERVED) * (carriers[s].base_weight > 0)
         else:
-            mean += stations[s].base_weight * (log(value) if goal == MARGIN else value)
+            mean += carriers[s].base_weight * (log(value) if goal == MARGIN else value)
     return short - log(mean / total + TINY) if goal == POWER else mean / total

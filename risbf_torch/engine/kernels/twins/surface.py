@@ -1,4 +1,4 @@
-"""The twin of `steps.surface`. Row `g · users + u` of a response is what user u hears of beam g."""
+"""The twin of `steps.surface`. Row `g · users + u` of a response is what user u receives of beam g."""
 
 from risbf_torch.engine.kernels.simd import (
     Array,
@@ -30,7 +30,7 @@ from risbf_torch.engine.kernels.twins.dense import (
 from risbf_torch.engine.kernels.twins.links import Links, add_combiner_light, illuminate
 from risbf_torch.engine.kernels.twins.metric import takes_lean_step
 from risbf_torch.engine.kernels.twins.sharing import (
-    Station,
+    Carrier,
     Surroundings,
     add_blend,
     modelled_beams,
@@ -68,7 +68,7 @@ class LeanTurnModel:
         self.slopes = planes(users, elements, dtype=dtype)
         self.gradients = planes(users + 1, elements, dtype=dtype.to_real())
         self.factors = planes(users, users, dtype=dtype)  # scratch, in the surface's precision
-        self.shares = planes(1, users, dtype=dtype.to_real())
+        self.multipliers = planes(1, users, dtype=dtype.to_real())
 
 
 class TurnModel:
@@ -92,7 +92,7 @@ class TurnModel:
         self.slope = planes(groups, users, dtype=dtype)
         self.root = planes(users, users, dtype=dtype)
         self.coefficients = planes(1, 2 * modelled_beams(sizes) * users, dtype=real)
-        self.heard = planes(1, 2 * modelled_beams(sizes) * users)
+        self.received = planes(1, 2 * modelled_beams(sizes) * users)
         streams, width = (groups * users, elements) if self.turn_system.by_elements else (1, 1)
         self.sources = planes(streams, users, dtype=dtype)
         self.rows = planes(streams, width, dtype=dtype)
@@ -101,27 +101,27 @@ class TurnModel:
 
 
 @helper
-def _add_pull(model: TurnModel, around: Surroundings, station: Station, beams: Beams, is_first: bool) -> None:
+def _add_pull(model: TurnModel, around: Surroundings, carrier: Carrier, beams: Beams, is_first: bool) -> None:
     """Light the surface with a channel's beams, and add its part of (A8)'s p."""
     links = around.links
     pull = model.pull
     groups = len(model.slope)
-    set_slope(station.model, beams, station.users)
+    set_slope(carrier.model, beams, carrier.users)
     set_precoder(links.beams, beams)
     for g in range(groups):
         for at in lanes(beams.mix):
-            model.slope[g, at] = conj(station.model.slope[g, at]) * station.weight
+            model.slope[g, at] = conj(carrier.model.slope[g, at]) * carrier.weight
     for feed in range(len(links.incident)):
         first = feed * links.listeners
         last = (feed + 1) * links.listeners
-        heard = links.reflected[:groups]
+        received = links.reflected[:groups]
         illuminate(links, feed, groups)
         add_combiner_light(links)
-        product(heard, model.slope[:, first:last], links.outgoing[first:last])
+        product(received, model.slope[:, first:last], links.outgoing[first:last])
         for at in lanes(pull):
             found = zero(pull) if is_first and feed == 0 else pull[0, at]
             for g in range(groups):
-                found = fma(heard[g, at], links.incident[feed, g, at], found)
+                found = fma(received[g, at], links.incident[feed, g, at], found)
             pull[0, at] = found
 
 
@@ -130,7 +130,7 @@ def _set_combiners_strength(model: TurnModel, beams: Beams, first: int, row: Row
     """That of the elements from the `first` on, which hold their `|p|²`."""
     strength, each, mean = model.strength[0], 2 * beams.combiners.shape[1], 0.0
     for u in range(len(beams.combiners)):
-        whole = squared(beams.shares[u] * beams.margins.noise_share[u])
+        whole = squared(beams.multipliers[u] * beams.margins.noise_share[u])
         for k in range(each):
             whole += strength[first + u * each + k] / 2
         strength[first + u * each] = whole
@@ -198,11 +198,11 @@ def add_beam_row(turn: TurnSystem, first: int, i: int, strength: float, inverse_
 
 
 @helper
-def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: float) -> None:
-    """Complete the system in what the users hear: `P⁻¹ / c` on its diagonal, and `2 a / c` on its right."""
+def _add_beam_systems(turn: TurnSystem, carrier: Carrier, beams: Beams, factor: float) -> None:
+    """Complete the system in what the users receive: `P⁻¹ / c` on its diagonal, and `2 a / c` on its right."""
     right = right_of(turn.system)
     share = beams.margins.noise_share
-    (groups, users), heard, source = beams.mix.shape, beams.heard.parts, station.model.own_source.parts
+    (groups, users), received, source = beams.mix.shape, beams.received.parts, carrier.model.own_source.parts
     set_real_gram(turn, beams, factor)
     for g in range(groups):
         for i in range(2 * users):
@@ -210,7 +210,7 @@ def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: 
             part = 2 * g + (i & 1)
             index = 2 * g * users + i
             add_beam_row(turn, 2 * g * users, i, beams.strength[u] * factor, beams.inverse_load[g, u] * factor)
-            size = 2 * factor * heard[part, u]
+            size = 2 * factor * received[part, u]
             momentum = right[index, users]
             for at in lanes(right):
                 right[index, at] = share[at] * size
@@ -218,20 +218,20 @@ def _add_beam_systems(turn: TurnSystem, station: Station, beams: Beams, factor: 
 
 
 @helper
-def _add_to_elements_system(model: TurnModel, response: Array, station: Station, beams: Beams, weight: float) -> None:
-    """Add `ω c Rᵀ P R`, and put the margins' gradients and the momentum in `station.solved`."""
+def _add_to_elements_system(model: TurnModel, response: Array, carrier: Carrier, beams: Beams, weight: float) -> None:
+    """Add `ω c Rᵀ P R`, and put the margins' gradients and the momentum in `carrier.solved`."""
     matrix = matrix_of(model.turn_system.system)
     groups, users = beams.mix.shape
     elements = response.shape[1]
     for g in range(groups):
         root = beams.metric.root[g, :, beams.metric.root.shape[2] - users :]
         for u in range(users):
-            heard = zero(root)
+            received = zero(root)
             for at in lanes(root):
-                heard = fma(conj(root[u, at]), beams.heard[g, at], heard)
+                received = fma(conj(root[u, at]), beams.received[g, at], received)
             for at in lanes(root):
-                source = conj(root[u, at]) * station.model.own_source[g, at] + beams.margins.noise_share[at] * total(
-                    heard
+                source = conj(root[u, at]) * carrier.model.own_source[g, at] + beams.margins.noise_share[at] * total(
+                    received
                 )
                 model.root[u, at] = conj(root[u, at]) * sqrt(weight)
                 model.sources[g * users + u, at] = source * (2 / sqrt(weight))
@@ -240,12 +240,12 @@ def _add_to_elements_system(model: TurnModel, response: Array, station: Station,
     product(model.gradients, model.sources.parts.T, rows)
     for m in range(elements):
         for u in range(users):
-            station.solved[m, u] = model.gradients[u, m]
-        station.solved[m, users] = model.turn[0, m]
+            carrier.solved[m, u] = model.gradients[u, m]
+        carrier.solved[m, users] = model.turn[0, m]
     for first in range(0, len(rows), _CHUNK):
         chunk = rows[first : first + _CHUNK]
         for m in range(0, elements, _STRIP):
-            add_product(matrix[m : m + _STRIP, m:], chunk[:, m : m + _STRIP].T, chunk[:, m:], station.weight)
+            add_product(matrix[m : m + _STRIP, m:], chunk[:, m : m + _STRIP].T, chunk[:, m:], carrier.weight)
 
 
 @helper
@@ -255,23 +255,23 @@ def damping_weight(beams: Beams, row: Row) -> float:
 
 
 @helper
-def _solved_of(turn: TurnSystem, station: Station) -> Array:
-    return station.solved if turn.by_elements else right_of(turn.system)
+def _solved_of(turn: TurnSystem, carrier: Carrier) -> Array:
+    return carrier.solved if turn.by_elements else right_of(turn.system)
 
 
 @helper
-def couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: Row) -> None:
+def couple(turn: TurnSystem, carriers: list[Carrier], beams: list[Beams], row: Row) -> None:
     """Factor the system, and add the surface's part to each channel's program."""
     matrix = turn.system.both
     for m in range(len(matrix) if turn.by_elements else 0):
         matrix[m, m] += max(1.0, turn.ridge * matrix[m, m])
     cholesky(matrix)
-    for s in range(len(stations)):
-        station = stations[s]
-        program = stations[s].program
-        squares = stations[s].squares
-        forward_substitute(matrix, station.solved)
-        solved = _solved_of(turn, station)
+    for s in range(len(carriers)):
+        carrier = carriers[s]
+        program = carriers[s].program
+        squares = carriers[s].squares
+        forward_substitute(matrix, carrier.solved)
+        solved = _solved_of(turn, carrier)
         users = len(squares)
         product(squares, solved[:, :users].T, solved)
         sign = 1.0 if turn.by_elements else -1.0
@@ -279,8 +279,8 @@ def couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: R
         for u in range(users):
             program.value[u] += sign * squares[u, users]
             for at in lanes(program.coupling):
-                program.coupling[u, at] += station.model.overlap[u, at] * factor + squares[u, at] * (
-                    sign * station.weight
+                program.coupling[u, at] += carrier.model.overlap[u, at] * factor + squares[u, at] * (
+                    sign * carrier.weight
                 )
 
 
@@ -288,41 +288,41 @@ def couple(turn: TurnSystem, stations: list[Station], beams: list[Beams], row: R
 def turn_model(
     model: TurnModel,
     around: list[Surroundings],
-    stations: list[Station],
+    carriers: list[Carrier],
     beams: list[Beams],
     last_turn: Array,
     row: Row,
 ) -> None:
     """Set up the system, which `couple` then factors."""
-    for s in range(len(stations)):
-        _add_pull(model, around[s], stations[s], beams[s], s == 0)
+    for s in range(len(carriers)):
+        _add_pull(model, around[s], carriers[s], beams[s], s == 0)
     set_scale(model, around[0].links, beams[0], last_turn, row)
     turn = model.turn_system
     matrix = matrix_of(model.turn_system.system)
     for m in range(len(matrix) if turn.by_elements else 0):
         for at in lanes(matrix):
             matrix[m, at] = 0.0
-    for s in range(len(stations)):
+    for s in range(len(carriers)):
         _respond(model, around[s])
         response = around[s].response
         weight = damping_weight(beams[s], row)
         if turn.by_elements:
-            _add_to_elements_system(model, response, stations[s], beams[s], weight)
+            _add_to_elements_system(model, response, carriers[s], beams[s], weight)
         else:
             gram_matrix(matrix, response.parts)
             dot_rows(right_of(turn.system)[:, model.slope.shape[1] :].T, model.turn, response.parts)
-            _add_beam_systems(turn, stations[s], beams[s], 1 / weight)
+            _add_beam_systems(turn, carriers[s], beams[s], 1 / weight)
 
 
 @helper
-def blend(model: TurnModel, stations: list[Station], beams: list[Beams]) -> None:
-    """Solve the system for the shares of `beams`. That is τ if it is in the elements, and otherwise `coefficients`."""
+def blend(model: TurnModel, carriers: list[Carrier], beams: list[Beams]) -> None:
+    """Solve for the multipliers of `beams`. That gives τ if it is in the elements, or else `coefficients`."""
     turn = model.turn_system
-    solved = _solved_of(turn, stations[0])
+    solved = _solved_of(turn, carriers[0])
     for i in range(len(solved)):
         turn.blend[0, i] = solved[i, solved.shape[1] - 1]
-    for s in range(len(stations)):
-        add_blend(turn.blend, _solved_of(turn, stations[s]), beams[s].shares, stations[s].weight)
+    for s in range(len(carriers)):
+        add_blend(turn.blend, _solved_of(turn, carriers[s]), beams[s].multipliers, carriers[s].weight)
     back_substitute(turn.system.both, turn.blend[0])
     found = model.turn if turn.by_elements else model.coefficients
     for at in lanes(turn.blend):
@@ -330,17 +330,17 @@ def blend(model: TurnModel, stations: list[Station], beams: list[Beams]) -> None
 
 
 @helper
-def blended_turn(model: TurnModel, around: list[Surroundings], stations: list[Station]) -> None:
-    """After `blend`: the turn τ, and what each channel's users hear of it."""
+def blended_turn(model: TurnModel, around: list[Surroundings], carriers: list[Carrier]) -> None:
+    """After `blend`: the turn τ, and what each channel's users receive of it."""
     groups, users = model.slope.shape
     if not model.turn_system.by_elements:
         add_product(model.turn, model.coefficients, around[0].response.parts, 1.0)
-    for s in range(len(stations)):
-        dot_rows(model.heard, model.turn, around[s].response.parts)
+    for s in range(len(carriers)):
+        dot_rows(model.received, model.turn, around[s].response.parts)
         for g in range(groups):
             for u in range(users):
                 index = 2 * (g * users + u)
-                stations[s].model.turn_heard[g, u] = complex(model.heard[0, index], model.heard[0, index + 1])
+                carriers[s].model.turn_received[g, u] = complex(model.received[0, index], model.received[0, index + 1])
 
 
 @helper

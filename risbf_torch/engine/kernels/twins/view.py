@@ -81,7 +81,7 @@ def link_combiners(links: Links, beams: Beams, precoder: Array, by_row: Array) -
             k = links.own_elements + 2 * (u * user_antennas + r)
             links.outgoing[u, k], links.outgoing[u, k + 1] = 1.0, 1.0
             for g in range(len(precoder)):
-                aside = by_row[g, _first_row(beams, u) + r] - conj(beams.combiners[u, r]) * beams.heard[g, u]
+                aside = by_row[g, _first_row(beams, u) + r] - conj(beams.combiners[u, r]) * beams.received[g, u]
                 links.combiner_light[g, k], links.combiner_light[g, k + 1] = aside, complex(-aside.imag, aside.real)
 
 
