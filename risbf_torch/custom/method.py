@@ -22,11 +22,12 @@ from risbf_torch.engine.problem import Job, Point, Run
 from risbf_torch.jobs.inputs import has_paths
 from risbf_torch.jobs.results import Outcome, concluded
 from risbf_torch.jobs.scoring import score
+from risbf_torch.methods.local_search import nearest_share
 from risbf_torch.methods.method import Method
-from risbf_torch.methods.outer.choices import HELD_SHARES, nearest_share
+from risbf_torch.methods.outer.choices import HELD_SHARES
 from risbf_torch.methods.outer.loop import with_own_gradients
 from risbf_torch.model.solution import Status
-from risbf_torch.model.surface import Ideal
+from risbf_torch.model.surface import Ideal, nearest_choice
 from risbf_torch.objectives.built_in import MAX_MIN
 from risbf_torch.support.batches import joined, keep, replaced, taken
 from risbf_torch.support.constants import constant
@@ -179,7 +180,8 @@ class MethodOfMultipliers(Method):
         stages_left = (stages_left - has_begun.long()).clamp_min(0)
         setting, _, log_power, held = last.variables
         fractions = constant(STAGES[::-1], log_power.dtype, log_power.device)[stages_left, None]
-        held = nearest_share(job.system().surface, reflection_of(job, setting, held), fractions)
+        reflection = reflection_of(job, setting, held)
+        held = nearest_share(reflection, nearest_choice(job.system().surface, reflection), fractions)
         return last._replace(variables=last.variables._replace(held=held)), stages_left
 
     def _has_ended(self, progress: _Progress) -> Tensor:

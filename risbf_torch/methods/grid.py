@@ -1,5 +1,6 @@
 """The search for phases on a grid."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -10,13 +11,15 @@ from risbf_torch.engine.problem import Aim, Point, Problem, Run
 from risbf_torch.engine.starts import idle_setting
 from risbf_torch.engine.steps.balance import log_margins, pools_of
 from risbf_torch.engine.steps.sharing import weigh_channels
+from risbf_torch.methods.local_search import Neighbourhood, nearest_share, search_locally
 from risbf_torch.methods.method import better_run
 from risbf_torch.model.metrics import total_power
 
 FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.96)
 """The share of the surface that is on the grid after each stage of the gradual rounding."""
 
-SEARCH_ROUNDS = 16
+MOST_TRIALS = 16
+"""Of the local search."""
 
 
 def with_fixed_surface(loop: Callable[[Problem, Point], Run[Point]], problem: Problem, start: Point) -> Run[Point]:
@@ -33,30 +36,27 @@ def search_grid(
     `smooth` has free phases, and `refine(problem, start, free)` optimises the beams and the elements where `free`.
     """
 
-    def on_grid(run: Run[Point], reflection: Tensor) -> Run[Point]:
+    def on_grid(problem: Problem, run: Run[Point], reflection: Tensor) -> Run[Point]:
         return with_fixed_surface(refine, problem, run.state._replace(reflection=round_phases(reflection, bits)))
 
-    run = smooth
-    spent = smooth.steps
-    elements = smooth.state.reflection.shape[-1]
-    for count in sorted({int(share * elements) for share in FIXED_SHARES} - {0}):
+    def challenge(problem: Problem, held: Run[Point], reflection: Tensor) -> tuple[Run[Point], Tensor]:
+        best = better_run(held, on_grid(problem, held, reflection))
+        return best, (best.state.reflection != held.state.reflection).any(-1)
+
+    run, steps = smooth, smooth.steps
+    for share in FIXED_SHARES:
         reflection = run.state.reflection
-        rounded = round_phases(reflection, bits)
-        free = (rounded - reflection).abs().argsort(stable=True).argsort() >= count
-        run = refine(problem, run.state._replace(reflection=torch.where(free, reflection, rounded)), free)
-        spent = spent + run.steps
-    best = better_run(on_grid(smooth, smooth.state.reflection), on_grid(run, run.state.reflection))
-
-    misses = torch.zeros_like(spent)
-    for _ in range(SEARCH_ROUNDS):
-        before = best.state.reflection
-        best = better_run(best, on_grid(best, _proposal(problem, best.state, bits, aim, misses)))
-        misses = torch.where((best.state.reflection == before).all(-1), misses + 1, 0)
-    return best._replace(steps=best.steps + spent, curves=smooth.curves)
+        held = nearest_share(reflection, round_phases(reflection, bits), share)
+        run = refine(problem, run.state._replace(reflection=held.where(~held.isnan(), reflection)), held.isnan())
+        steps = steps + run.steps
+    first = better_run(*(on_grid(problem, x, x.state.reflection) for x in (smooth, run)))
+    best = search_locally(functools.partial(_neighbourhood, bits, aim), challenge, problem, first, MOST_TRIALS).state
+    return best._replace(steps=best.steps + steps, curves=smooth.curves)
 
 
-def _proposal(problem: Problem, point: Point, bits: int, aim: Aim, misses: Tensor) -> Tensor:
-    """Move elements one place on the grid: all that promise a gain; after a miss, one at a time by their promise."""
+def _neighbourhood(bits: int, aim: Aim, problem: Problem, run: Run[Point]) -> Neighbourhood:
+    """Each element may move one place on the grid, in the direction that the Lagrangian favours."""
+    point = run.state
     reflection, precoder, multipliers, *_ = point
     problem = problem.by_streams(point.combiners)
     assert precoder is not None
@@ -66,9 +66,7 @@ def _proposal(problem: Problem, point: Point, bits: int, aim: Aim, misses: Tenso
     sensitivity = (multipliers * margins.noise_share).sum(-1)
     slope = margins.slope * multipliers[..., None, :]
     band = weigh_channels(problem, aim, total_power(precoder), sensitivity, pools_of(problem, aim.goal, margins))
-    pull = band.mean((slope.conj()[..., None] * problem.through(precoder)).sum((-3, -2))) * reflection
-    turn = torch.exp(2j * torch.pi / 2**bits * torch.where(pull.imag > 0, -1, 1).double())
-    promise = (pull * (turn - 1)).real
-    rank = promise.argsort(descending=True, stable=True).argsort()
-    moves = torch.where(misses[..., None] == 0, (promise > 0) | (rank == 0), rank == misses[..., None] - 1)
-    return torch.where(moves, reflection * turn.to(reflection.dtype), reflection)
+    gradient = -band.mean((slope[..., None] * problem.through(precoder).conj()).sum((-3, -2)))
+    direction = torch.where((gradient * reflection.conj()).imag > 0, -1, 1).double()
+    turned = reflection * torch.exp(2j * torch.pi / 2**bits * direction).to(reflection.dtype)
+    return Neighbourhood(reflection, turned[..., None], gradient)

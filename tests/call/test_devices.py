@@ -22,7 +22,6 @@ import risbf_torch as rb
 from risbf_torch import baselines
 from risbf_torch.engine.loops.iterate import iterate
 from risbf_torch.engine.steps import algebra
-from risbf_torch.methods import grid
 from risbf_torch.methods.layers import SETTLING
 from risbf_torch.solvers.graphs import GraphInputs
 
@@ -99,12 +98,14 @@ def test_a_loop_over_the_layers_never_touches_the_host(name):
 @pytest.mark.parametrize("name", sorted(EVERY.keys() - {*LAYERS, "ambf-bits"}))
 def test_stopping_loops_touch_the_host_only_when_they_look(name, monkeypatch):
     """Each loop is cut to one step, before its first look; the closing looks at the answer are left out."""
-    for module in ("ambf", "apsa", "accelerated", "precoder"):
+    for module in (
+        *(f"engine.loops.{name}" for name in ("ambf", "apsa", "accelerated", "precoder")),
+        "methods.local_search",
+    ):
         monkeypatch.setattr(
-            f"risbf_torch.engine.loops.{module}.iterate",
+            f"risbf_torch.{module}.iterate",
             lambda step, given, state, limit, **k: iterate(step, given, state, min(limit, 1), **k | {"look_every": 2}),
         )
-    monkeypatch.setattr(grid, "SEARCH_ROUNDS", 1)
     monkeypatch.setattr("risbf_torch.call.solve._may_read", lambda *_: False)
     monkeypatch.setattr("risbf_torch.call.solve.with_retries", lambda _, outcome: outcome)
     assert watched(EVERY[name]())[1].is_meta
