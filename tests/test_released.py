@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import is_qos
+from support import is_qos, run_python
 
 import risbf_torch as rb
 from risbf_torch import baselines, io
@@ -106,3 +106,8 @@ def test_configs_run_and_a_stored_run_carries_on(command, written, folder, tmp_p
     assert main(command.split()) == 0
     assert Path(written).exists()
     assert torch.load("last.ckpt", weights_only=True)["global_step"] == (4 if written == "last.ckpt" else 2)
+
+
+def test_a_pickled_utility_loads_in_a_process_that_has_imported_nothing():
+    program = "import sys, torch; print([type(x).__name__ for x, _ in torch.load(sys.argv[1], weights_only=False)])"
+    assert "JointUtility" in run_python(program, FOLDERS[3] / "solvers.pt").stdout

@@ -107,8 +107,7 @@ def outcome_of(route: Route, job: Job, scaled: Scaled, run: Run[Point]) -> Outco
     """Bring a run's end back to the caller's units, score it, and set the statuses."""
     inputs, unit, fault = scaled
     run, fault = blanked(run, fault)
-    reflection, precoder, *_ = run.state
-    assert precoder is not None
+    reflection, precoder = run.state.beamformers
     if route.is_outer:
         return concluded(run, score(job, inputs.objective, reflection, precoder), fault)
     scores = scores_of(job, inputs, reflection, precoder, unit)

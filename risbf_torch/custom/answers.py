@@ -44,12 +44,11 @@ def in_double(job: Job) -> Job:
 
 def answer_at(functions: Functions, job: Job, now: Iterate, dtype: torch.dtype, tolerance: float) -> Answer:
     """Bring a design onto the surface's choices and into the limits, round it to `dtype`, and judge that."""
-    assert job.power is not None
     reflection, precoder = beamformers_of(job, now.variables)
     if job.turns_surface:
         reflection = within_surface_limit(job, nearest_choice(job.system().surface, reflection), precoder, 1)
     spent = job.system().spent(precoder, reflection).total
-    scores = score(job._replace(power=job.power.minimum(spent)), MAX_MIN, reflection, precoder, dtype=dtype)
+    scores = score(job._replace(power=job.budget.minimum(spent)), MAX_MIN, reflection, precoder, dtype=dtype)
 
     design = Link.under(job, scores.reflection.to(torch.cdouble)).design(job, scores.precoder.to(torch.cdouble))
     terms, constraints = values_at(functions, job, design)

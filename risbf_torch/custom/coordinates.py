@@ -59,9 +59,8 @@ def reflection_of(job: Job, setting: Tensor, held: Tensor | None) -> Tensor:
 
 def amplitude_of(job: Job, reflection: Tensor, beams: Tensor, log_power: Tensor) -> Tensor:
     """The factor `[batch, 1, 1]` at which the beams spend their share."""
-    assert job.power is not None
     growing, idle = job.system().spent(beams, reflection)
-    return (log_power.exp() * (job.power - idle).clamp_min(TINY**2) / (growing + TINY)).sqrt()[:, None, None]
+    return (log_power.exp() * (job.budget - idle).clamp_min(TINY**2) / (growing + TINY)).sqrt()[:, None, None]
 
 
 def beamformers_of(job: Job, variables: Variables) -> tuple[Tensor, Tensor]:
@@ -73,9 +72,8 @@ def beamformers_of(job: Job, variables: Variables) -> tuple[Tensor, Tensor]:
 
 def variables_of(job: Job, setting: Tensor, precoder: Tensor) -> Variables:
     """The inverse of `beamformers_of`, but that a precoder over the budget, or at no power, takes the whole budget."""
-    assert job.power is not None
     growing, idle = job.system().spent(precoder, reflection_of(job, setting, None))
-    share = (growing / (job.power - idle).clamp_min(TINY**2)).clamp_max(1)
+    share = (growing / (job.budget - idle).clamp_min(TINY**2)).clamp_max(1)
     return Variables(setting, normalised(precoder), torch.where(share > 0, share, 1).log())
 
 

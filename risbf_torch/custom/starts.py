@@ -38,7 +38,6 @@ def opening(job: Job, number: int, seed: int) -> Variables:
 
 def _first_setting(job: Job, given: Tensor | None, seed: int) -> Tensor:
     """The surface's parameters. An amplifying one radiates about as much as the base station, or its limit."""
-    assert job.power is not None
     outgoing, surface = job.problem.outgoing, job.system().surface
     if not job.turns_surface:
         return outgoing.real.new_zeros(len(outgoing), 0)
@@ -51,12 +50,12 @@ def _first_setting(job: Job, given: Tensor | None, seed: int) -> Tensor:
     reflection = surface.reflection(setting)
     growth = even_gain(job) / mean_gain(job, reflection)
     if job.limits is not None and job.limits.surface is not None:
-        growth = growth * (job.limits.surface / job.power).clamp(TINY, 1)
+        growth = growth * (job.limits.surface / job.budget).clamp(TINY, 1)
     even = surface.resume(UNDER_TOP * dimmed(surface, reflection, growth))
     if given is None:
         return even
     drawn = surface.drawn(reflection)
-    return setting if drawn is None else keep(job.system().idle_power(drawn) < job.power, setting, even)
+    return setting if drawn is None else keep(job.system().idle_power(drawn) < job.budget, setting, even)
 
 
 def _zero_forcing(job: Job, reflection: Tensor, number: int, seed: int) -> Tensor:
@@ -72,8 +71,7 @@ def _zero_forcing(job: Job, reflection: Tensor, number: int, seed: int) -> Tenso
 
 def _within_limits(job: Job, setting: Tensor, beams: Tensor) -> Variables:
     """The beams at the whole budget, less what any antenna has over its limit, and then any site."""
-    assert job.power is not None
-    limits, budget = job.limits, job.power[:, None]
+    limits, budget = job.limits, job.budget[:, None]
     if limits is not None and limits.antenna is not None:
         beams = beams * _cut(squared(beams).sum(-1) * budget, limits.antenna)[..., None]
     if limits is not None and limits.site is not None:

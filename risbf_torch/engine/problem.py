@@ -159,6 +159,13 @@ class Problem(NamedTuple):
         )
 
 
+class Beamformers(NamedTuple):
+    """A reflection with its precoder, as a loop ends with."""
+
+    reflection: Tensor
+    precoder: Tensor
+
+
 class Point(NamedTuple):
     """Where a loop starts or ends."""
 
@@ -168,6 +175,12 @@ class Point(NamedTuple):
     user_phases: Tensor | None = None  # [batch, users]: with no precoder, what each should receive of its beam
     prices: Tensor | None = None  # [batch, antennas], and last that of an amplifying surface: the limits' multipliers
     combiners: Tensor | None = None  # [batch, users, streams a user, user_antennas], of length 1
+
+    @property
+    def beamformers(self) -> Beamformers:
+        """Of a point that has a precoder."""
+        assert self.precoder is not None
+        return Beamformers(self.reflection, self.precoder)
 
 
 class Job(NamedTuple):
@@ -212,13 +225,24 @@ class Job(NamedTuple):
         return self.surface is not None and self.harmonics is None
 
     @property
+    def budget(self) -> Tensor:
+        """The `power` of a job that has one."""
+        assert self.power is not None
+        return self.power
+
+    @property
+    def floors(self) -> Tensor:
+        """The `least_sinr` of a utility's job."""
+        assert self.least_sinr is not None
+        return self.least_sinr
+
+    @property
     def most_power(self) -> Tensor:
         """The budget, or all that the limits allow if that is less but not nothing."""
-        assert self.power is not None
         if self.limits is None:
-            return self.power
+            return self.budget
         total = self.limits.total(self.surface is not None and is_amplifying(self.surface))
-        return torch.where((total < self.power) & (total > 0), total, self.power)
+        return torch.where((total < self.budget) & (total > 0), total, self.budget)
 
     @property
     def batch(self) -> torch.Size:
@@ -228,6 +252,12 @@ class Job(NamedTuple):
     def is_warm(self) -> bool:
         """Whether the start has a precoder, so that a joint solver needs no openings."""
         return self.start is not None and self.start.precoder is not None
+
+    @property
+    def warm_start(self) -> Beamformers:
+        """The start of a job that `is_warm`."""
+        assert self.start is not None
+        return self.start.beamformers
 
     def tensors(self) -> list[Tensor]:
         """The job's tensors. Every call asks several times, and walking a pytree would take a tenth of its time."""

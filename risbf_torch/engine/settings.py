@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import torch
 
+from risbf_torch.engine.steps.control import StepControl
+
 
 class Rule(NamedTuple):
     """A PSA loop ends after `patience` steps with no gain above `tolerance`, or after `max_steps`.
@@ -72,9 +74,14 @@ DUAL_TOLERANCE_FACTOR = 30.0
 SWING = 1.2
 """The growth of that dual residual in one step from which the prices swing."""
 
-PACE_GROWTH, PACE_SHRINKAGE, FASTEST_PACE = 1.2, 0.5, 100.0
-"""The factors of Rprop (Riedmiller and Braun, 1993) on each price's step in a joint solver, and their largest product.
-Where users outnumber antennas, an antenna's power hardly follows its price."""
+PRICE_CONTROL = StepControl(growth=1.2, shrinkage=0.5, shortest=1.0, longest=100.0)
+"""Rprop on each price's step in a joint solver. Where users outnumber antennas, a power hardly follows its price."""
+
+JOINT_CONTROL = StepControl(growth=1.1, shrinkage=0.9, shortest=0.0, longest=1.0)
+"""The bold driver of a joint solver's step."""
+
+BACKTRACKING = 0.5
+"""Its shrinkage where a step has failed that had no momentum to blame."""
 
 LAYERS_HEADROOM, LEAST_HEADROOM = 0.02, 1e-5
 """The share by which the least power aims inside its limits: in layers, and at least in a joint solver."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from risbf_torch.engine.phases import random_phases, round_phases, unit_modulus
 from risbf_torch.engine.problem import BUDGET, Point, Problem
 from risbf_torch.engine.settings import TINY
+from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.engine.steps.view import drawn_by
 from risbf_torch.model.metrics import phasor, total_power
 from risbf_torch.model.surface import dimmed, has_choices, nearest_choice
@@ -53,7 +54,7 @@ def _at_even_gain(problem: Problem, parameters: Tensor, band: int) -> Tensor:
     growth = 1 / (falling * drawn_by(problem, reflection).mean(-1) + TINY**0.5)
     if limits is not None and limits.surface is not None:
         growth = growth * (limits.surface / BUDGET).clamp_max(1)
-    growth = growth.unflatten(0, (-1, band)).amin(-1).repeat_interleave(band)
+    growth = Band(band).smallest(growth)
     return surface.resume(UNDER_TOP * dimmed(surface, reflection, growth))
 
 

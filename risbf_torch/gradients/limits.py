@@ -38,6 +38,5 @@ def priced_at(job: Job, outcome: Outcome) -> Priced | None:
 
 def planned_power(job: Job, outcome: Outcome) -> Tensor:
     """The power that an answer under a budget spends, with its derivative."""
-    assert job.power is not None
     priced = priced_at(job, outcome)
-    return job.power.double() if priced is None else priced.allowed.sum(-1)
+    return job.budget.double() if priced is None else priced.allowed.sum(-1)

@@ -63,9 +63,8 @@ def peak_snrs(job: Job) -> Tensor:
 
 def _lowered(job: Job) -> tuple[Tensor, Tensor]:
     """The power and the noise that hold the SNRs to the outer loop's ceiling."""
-    assert job.power is not None
     lowered, raised = under_ceiling(peak_snrs(job), job.problem.present, OUTER_CEILING)
-    return job.power / lowered, job.noise + as_passive(job).noise * (raised - 1)
+    return job.budget / lowered, job.noise + as_passive(job).noise * (raised - 1)
 
 
 def with_deeper_nulls(

@@ -8,6 +8,7 @@ from risbf_torch.engine.problem import BUDGET, Goal, Job, Model, Point, Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import diagonal, solve_definite
 from risbf_torch.engine.steps.prices import LEAST_PRICE
+from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.engine.steps.view import view_of
 from risbf_torch.jobs.amplification import as_passive
 from risbf_torch.model.metrics import squared
@@ -67,7 +68,7 @@ def within_surface_limit(job: Job, reflection: Tensor, precoder: Tensor, band: i
     radiated = system.radiated(precoder, reflection)
     is_over = radiated.idle > most
     share = torch.where(is_over, most / torch.where(is_over, radiated.total, 1), 1).detach()
-    share = share.unflatten(0, (-1, band)).amin(-1).repeat_interleave(band)
+    share = Band(band).smallest(share)
     return keep(share < 1, dimmed(system.surface, reflection.detach(), share), reflection)
 
 

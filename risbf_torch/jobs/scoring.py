@@ -122,8 +122,7 @@ def _room_for(job: Job, by_antenna: Tensor, amplified: Tensor, idle: Tensor) -> 
 
     `amplified` and `idle` are what `System.radiated` gives.
     """
-    assert job.power is not None
-    room = (job.power - idle).clamp_min(0) / (by_antenna.sum(-1) + amplified + TINY**2)
+    room = (job.budget - idle).clamp_min(0) / (by_antenna.sum(-1) + amplified + TINY**2)
     return room if job.limits is None else room.minimum(job.limits.room(by_antenna, amplified, idle))
 
 

@@ -79,11 +79,10 @@ class Dual(Method):
 
     def finish(self, state: State) -> Run[Point]:
         job, (uplink, end) = state.inputs.job, state.iterate
-        assert job.power is not None
         errors, rotation = eigen(end.found.errors.nan_to_num(1, 1, 1))  # which parts each user's streams
         errors, filters = errors.flatten(1), (rotation.mH @ end.found.filters).flatten(1, 2)
         precoder = (filters.mH * (uplink.weight / errors).sqrt()[:, None]) @ job.problem.own.to(filters.dtype)
-        precoder = precoder * (job.power / (total_power(precoder) + TINY**2)).sqrt()[:, None, None]
+        precoder = precoder * (job.budget / (total_power(precoder) + TINY**2)).sqrt()[:, None, None]
         multipliers = uplink.weight * (1 - errors).clamp_min(TINY)
         reflection = phasor(end.parameters[:, : uplink.elements]) if uplink.elements else first_phases(job, 0)
         precoder = keep(end.loss.isfinite(), precoder, torch.nan)
@@ -135,11 +134,13 @@ def _strongest_directions(system: System, reflection: Tensor) -> Tensor:
 
 
 def _uplink_of(job: Job) -> Uplink:
-    assert job.power is not None
     links = job.problem if job.reflection is None else job.problem.under(job.reflection)
     weight = links.target * links.present
     return Uplink(
-        links.scaled(job.power.sqrt()[:, None]), weight, job.user_antennas, links.outgoing.shape[-1] * job.turns_surface
+        links.scaled(job.budget.sqrt()[:, None]),
+        weight,
+        job.user_antennas,
+        links.outgoing.shape[-1] * job.turns_surface,
     )
 
 
@@ -154,10 +155,8 @@ def _first_antennas(uplink: Uplink) -> Problem:
 
 def _resumed(job: Job, uplink: Uplink) -> Tensor:
     """The uplink that is dual to a warm start: each stream sends through its MMSE combiner, or faintly if it is off."""
-    assert job.start is not None
-    assert job.start.precoder is not None
-    system, reflection = job.system(), job.start.reflection if job.reflection is None else job.reflection
-    reception = system.reception(job.start.precoder, reflection)
+    system, reflection = job.system(), job.warm_start.reflection if job.reflection is None else job.reflection
+    reception = system.reception(job.warm_start.precoder, reflection)
     combiners = system.best_combiners(reception)
     assert combiners is not None
     beams = combiners.flatten(1, 2) * (uplink.weight * (1 + system.sinr(reception, combiners))).sqrt()[..., None]
@@ -165,7 +164,7 @@ def _resumed(job: Job, uplink: Uplink) -> Tensor:
     least = OFF_AMPLITUDE**2 * power.mean(1, keepdim=True) + TINY
     directions = _strongest_directions(system, reflection).flatten(1, 2)
     woken = directions * (least * uplink.weight.sign()[..., None]).sqrt()
-    return _packed(uplink, job.start.reflection, torch.where(power > least, beams, woken))
+    return _packed(uplink, job.warm_start.reflection, torch.where(power > least, beams, woken))
 
 
 def _packed(uplink: Uplink, reflection: Tensor, beams: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from risbf_torch.engine.settings import TINY
 from risbf_torch.objectives.utility import Slopes, Utility, least_by_group, refuse_utility
 from risbf_torch.rounds.damping import Damped
 from risbf_torch.rounds.measurement import Measurement
-from risbf_torch.rounds.rprop import SLOWEST, SLOWEST_UNDER_LIMITS
+from risbf_torch.rounds.rprop import SHORTEST, SHORTEST_UNDER_LIMITS
 from risbf_torch.rounds.targets import LONGEST_WANTED, Targets, off_sinr, tangent_plane
 from risbf_torch.support.batches import keep
 
@@ -53,34 +53,32 @@ def next_targets(
     job: Job, utility: Utility, last: Targets, measured: Measurement, multipliers: Tensor, is_sound: Tensor
 ) -> tuple[Targets, Tensor]:
     """Set the power, and then the SINRs that use up what it allows. Also returns how far the last targets were off."""
-    assert job.least_sinr is not None
     budget = job.most_power.double()
-    slopes = _slopes(job, utility, measured.sinr.maximum(job.least_sinr), measured.power, is_sound)
-    plane = tangent_plane(job.problem, measured.sinr, job.least_sinr * (1 + HEADROOM), multipliers, slopes.by_sinr)
+    slopes = _slopes(job, utility, measured.sinr.maximum(job.floors), measured.power, is_sound)
+    plane = tangent_plane(job.problem, measured.sinr, job.floors * (1 + HEADROOM), multipliers, slopes.by_sinr)
     whole = plane.with_power(last.power, budget, measured.sensitivity, slopes.by_power * last.power / measured.power)
-    log_rate = whole.log_rate(last.pace.factor, plane.mean_log_ratio(last.pace.factor[:, :-1]))
-    pace = last.pace.after(whole.wanted(log_rate), SLOWEST if job.limits is None else SLOWEST_UNDER_LIMITS)
-    log_rate = whole.log_rate(pace.factor, log_rate)
+    log_rate = whole.log_rate(last.rprop.factor, plane.mean_log_ratio(last.rprop.factor[:, :-1]))
+    rprop = last.rprop.after(whole.wanted(log_rate), SHORTEST if job.limits is None else SHORTEST_UNDER_LIMITS)
+    log_rate = whole.log_rate(rprop.factor, log_rate)
 
     needed = plane.level_for_floors() / measured.sensitivity  # the log of the growth in power that meets the floors
     for_floors = last.power * needed.clamp_max(LONGEST_WANTED).exp()
-    saving = whole.targets(log_rate, pace.factor)[:, -1].minimum(-for_floors.log())
+    saving = whole.targets(log_rate, rprop.factor)[:, -1].minimum(-for_floors.log())
     power = torch.where(saving > whole.group_floor[:, -1], (-saving).exp(), budget)
 
-    factor, growth = pace.factor[:, :-1], (power / last.power).log()
+    factor, growth = rprop.factor[:, :-1], (power / last.power).log()
     aimed = plane.targets(plane.log_rate(factor, log_rate, measured.sensitivity * growth), factor)
     sinr = torch.where(job.problem.present, aimed.exp(), 1)
     shift = (plane.multipliers * (sinr / last.sinr).log().abs()).sum(-1) + growth.abs()
     unspent = whole.by_group[:, -1] - whole.group_floor[:, -1]
     misses_needlessly = (shortfall(job, measured) > 0) & (needed < unspent + HEADROOM)
-    residual = torch.where(misses_needlessly, 1, shift.maximum(RISING * pace.wanted.amax(-1)))
-    return Targets(sinr, power, log_rate.exp(), slopes, pace), residual
+    residual = torch.where(misses_needlessly, 1, shift.maximum(RISING * rprop.wanted.amax(-1)))
+    return Targets(sinr, power, log_rate.exp(), slopes, rprop), residual
 
 
 def shortfall(job: Job, measured: Measurement) -> Tensor:
     """The log of the largest factor by which a user is under its floor, with some room for rounding; or 0."""
-    assert job.least_sinr is not None
-    return (job.least_sinr * (1 + HEADROOM / 4) / (measured.sinr + TINY)).amax(-1).clamp_min(1).log()
+    return (job.floors * (1 + HEADROOM / 4) / (measured.sinr + TINY)).amax(-1).clamp_min(1).log()
 
 
 def _slopes(job: Job, utility: Utility, sinr: Tensor, power: Tensor, is_sound: Tensor) -> Slopes:

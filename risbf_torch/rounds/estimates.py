@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import Job, Point
+from risbf_torch.engine.problem import Beamformers, Job
 from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
@@ -72,14 +72,12 @@ def error_share(job: Job, appraisal: Appraisal, outcome: Outcome) -> Tensor:
 
 
 def appraise(
-    job: Job, objective: Objective, found: Point, outage: Outage | None, rough: float | None = None
+    job: Job, objective: Objective, found: Beamformers | Scored, outage: Outage | None, rough: float | None = None
 ) -> Appraisal:
     """What a `cleaned` job's error does to some beamformers. `rough` is that of `outages.roots.reaching`."""
-    reflection, precoder, *_ = found
-    assert precoder is not None
     system = job.system().double()
     target = job.problem.target.double()
-    reflection, precoder = reflection.to(torch.cdouble), precoder.to(torch.cdouble)
+    reflection, precoder = found.reflection.to(torch.cdouble), found.precoder.to(torch.cdouble)
     reception = system.reception(precoder, reflection)
     power = total_power(precoder)
     received = reception._replace(white=None).through(system.best_combiners(reception))
@@ -115,7 +113,7 @@ def without_error(job: Job, objective: Objective, outcome: Outcome, outage: floa
     if job.power is not None:
         power = with_derivative_of(power, planned_power(job, outcome)) + TINY**2
         precoder = precoder * (power / power.detach()).sqrt()[:, None, None]
-    appraisal = appraise(job, objective, Point(reflection, precoder), None if outage is None else Outage(outage))
+    appraisal = appraise(job, objective, Beamformers(reflection, precoder), None if outage is None else Outage(outage))
     if job.power is not None:
         return with_error_as_noise(job, appraisal.error, power, error_share(job, appraisal, outcome).detach())
     # The power moves so that the margins stay as they are.
@@ -152,7 +150,8 @@ class TwoRounds(_OnEstimate):
 
     def first(self, job: Job, fault: Tensor, solve: SolvePlain) -> Round:
         outcome = solve(job._replace(error=None), LEAST_POWER, fault, False)
-        return Round(outcome, appraise(job, LEAST_POWER, outcome.point, None), torch.ones_like(fault, dtype=torch.bool))
+        appraisal, tie = appraise(job, LEAST_POWER, outcome.scores, None), torch.zeros_like(fault)
+        return Round(outcome, appraisal, tie == 0, appraisal.value, tie)
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
         appraisal = last.memory
@@ -196,14 +195,10 @@ class UntilSettled(_OnEstimate):
 
     def _or_as_given(self, job: Job, found: Round) -> Round:
         """The round, or the same with the start's own precoder. Near the error's cap, rescaling a beam costs much."""
-        assert job.start is not None
-        assert job.start.precoder is not None
         outcome = found.outcome
-        precoder = keep(outcome.fault == 0, job.start.precoder * job.problem.own.any(-2, keepdim=True), 0)
+        precoder = keep(outcome.fault == 0, job.warm_start.precoder * job.problem.own.any(-2, keepdim=True), 0)
         scores = outcome.scores._replace(precoder=precoder, power=total_power(precoder))
         given = self._appraised(job, outcome._replace(scores=scores), None)
-        assert given.loss is not None
-        assert found.loss is not None
         return choose(given.loss < found.loss, given, found)
 
     def reduce(self, job: Job, last: Round, index: int) -> tuple[Job, Objective]:
@@ -218,8 +213,6 @@ class UntilSettled(_OnEstimate):
 
     def update(self, job: Job, last: Round, outcome: Outcome, index: int) -> Round:
         now = self._appraised(job, outcome, last.memory)
-        assert now.loss is not None
-        assert last.loss is not None
         band = Band(self.band)
         is_unserved, was_never_served = now.value == torch.inf, now.memory.least == torch.inf
         short = band.repeated(band.total(was_never_served & (outcome.fault == 0)))
@@ -236,15 +229,11 @@ class UntilSettled(_OnEstimate):
 
     def _met_by_start(self, job: Job) -> tuple[Tensor, Tensor]:
         """The variance that a warm start meets, and the power at which it does."""
-        assert job.start is not None
-        assert job.start.precoder is not None
         assert job.error is not None
-        start = job.start if job.reflection is None else job.start._replace(reflection=job.reflection)
-        spent = total_power(job.start.precoder).double()
+        start = job.warm_start if job.reflection is None else job.warm_start._replace(reflection=job.reflection)
+        spent = total_power(start.precoder).double()
         if job.power is not None:
-            start = start._replace(
-                precoder=job.start.precoder * (job.most_power / (spent + TINY**2)).sqrt()[:, None, None]
-            )
+            start = start._replace(precoder=start.precoder * (job.most_power / (spent + TINY**2)).sqrt()[:, None, None])
         appraisal = appraise(job, self.objective, start, self._outage(), roughness(job, self.tolerance))
         error = keep(finite(appraisal.error) & (spent > 0), appraisal.error, job.error.double())
         if job.power is not None:
@@ -255,7 +244,7 @@ class UntilSettled(_OnEstimate):
         outage = self._outage(last and last.appraisal.error)
         is_limited = job.limits is not None and job.power is None
         aimed = _with_outage_headroom(job) if is_limited and outage is not None else job
-        appraisal = appraise(aimed, self.objective, outcome.point, outage, roughness(job, self.tolerance))
+        appraisal = appraise(aimed, self.objective, outcome.scores, outage, roughness(job, self.tolerance))
         damped = Damped.first(appraisal.error) if last is None else last.damped.toward(appraisal.error)
         loss = band_loss(self.objective, appraisal.value, outcome, self.band)
         least = appraisal.value if last is None else last.least.minimum(appraisal.value)

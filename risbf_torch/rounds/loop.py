@@ -43,8 +43,8 @@ class Round(NamedTuple):
     outcome: Outcome  # of the plainer job
     memory: Any  # whatever else the next round is made from
     is_settled: Tensor  # whether more rounds would change little
-    value: Tensor | None = None  # the true job's objective under these beamformers, for the curve
-    loss: Tensor | None = None  # ranks the rounds, and less is better; with none, the last round is the answer
+    value: Tensor  # the true job's objective under these beamformers, for the curve
+    loss: Tensor  # ranks the rounds, and less is better
 
 
 class Rounds:
@@ -122,7 +122,6 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
         return _Progress(now, rounds.best_of(best, now, index), steps + now.outcome.steps)
 
     def measure(_: object, progress: _Progress) -> dict[str, Tensor]:
-        assert progress.best.value is not None
         point = {"objective": progress.best.value, "steps": progress.steps.double()}
         return {name: keep(progress.best.outcome.fault == 0, x, torch.nan) for name, x in point.items()}
 
@@ -145,7 +144,7 @@ def _from_one_start(rounds: Rounds, solve: SolvePlain, job: Job, fault: Tensor, 
     point = Point(scores.reflection, scores.precoder, found.multipliers, prices=found.prices)
     outcome = concluded(Run(point, steps, done, {}, residual=found.residual), scores, found.fault)
     outcome = outcome._replace(memory=rounds.memory_for_gradients(best, last))
-    return Run(outcome, steps, done, curves, None if best.loss is None else -best.loss)
+    return Run(outcome, steps, done, curves, -best.loss)
 
 
 def next_round(
@@ -158,9 +157,7 @@ def next_round(
 
 
 def better_round(earlier: Round, later: Round) -> Round:
-    """Each instance's round with the lower loss; the later one where they tie, or are not ranked."""
-    if earlier.loss is None or later.loss is None:
-        return later
+    """Each instance's round with the lower loss; the later one where they tie."""
     wins = later.loss <= earlier.loss
     return earlier if known_true(~wins) else choose(wins, later, earlier)
 

@@ -32,7 +32,7 @@ def measure(job: Job, objective: Objective, outcome: Outcome, outage: Outage | N
         signal, interference = (x.double() for x in signal_and_interference(received, system.own))
         interference_plus_noise, error, of_error = interference + 1, None, torch.zeros_like(power)
     else:
-        appraisal = appraise(job, objective, outcome.point, outage, roughness(job, tolerance))
+        appraisal = appraise(job, objective, outcome.scores, outage, roughness(job, tolerance))
         signal, interference_plus_noise, error = appraisal.signal, appraisal.interference_plus_noise, appraisal.error
         of_error = error_share(job, appraisal, outcome)
     sensitivity = (multipliers / interference_plus_noise).sum(-1)

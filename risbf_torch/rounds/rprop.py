@@ -1,18 +1,17 @@
-"""Rprop (Riedmiller and Braun, 1993): steps whose lengths adapt, each coordinate by itself."""
+"""Rprop on the moves of a utility's targets, each group by itself."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-GROWTH, SHRINKAGE = 1.3, 0.5
-"""What a factor is multiplied by when its wanted move keeps its sign, and when that flips."""
+from risbf_torch.engine.steps.control import StepControl
 
-SLOWEST, FASTEST = 0.2, 30.0
-"""The range of the factors."""
+CONTROL = StepControl(growth=1.3, shrinkage=0.5, shortest=0.0, longest=30.0)
 
-SLOWEST_UNDER_LIMITS = 0.005
-"""A group with antennas to itself cannot trade with the others, so a small change of its aim changes its cost much."""
+SHORTEST, SHORTEST_UNDER_LIMITS = 0.2, 0.005
+"""The least factors. Under limits, a group with antennas to itself cannot trade with the others. A small change of its
+target then changes its cost much."""
 
 KINK = 100.0
 """At a kink the wanted move stays long however near the answer is. So the longer it is, the lower its factor may go."""
@@ -21,18 +20,17 @@ LONGEST_MOVE = 1.0
 """The coordinates are logarithms, so this is a factor of e."""
 
 
-class Pace(NamedTuple):
+class Rprop(NamedTuple):
     """The factors on the moves that a model wants. They make up for what the model gets wrong."""
 
     factor: Tensor
     wanted: Tensor  # the latest moves
 
     @staticmethod
-    def first(like: Tensor) -> "Pace":
-        return Pace(torch.ones_like(like), torch.zeros_like(like))
+    def first(like: Tensor) -> "Rprop":
+        return Rprop(torch.ones_like(like), torch.zeros_like(like))
 
-    def after(self, wanted: Tensor, slowest: float) -> "Pace":
-        """The pace for these next moves."""
-        agreement = wanted * self.wanted
-        change = torch.where(agreement > 0, GROWTH, torch.where(agreement < 0, SHRINKAGE, 1.0))
-        return Pace((self.factor * change).clamp_max(FASTEST).maximum(slowest / (1 + KINK * wanted.square())), wanted)
+    def after(self, wanted: Tensor, shortest: float) -> "Rprop":
+        """The factors for these next moves."""
+        factor = CONTROL.rprop(self.factor, wanted, self.wanted)
+        return Rprop(factor.maximum(shortest / (1 + KINK * wanted.square())), wanted)

@@ -17,7 +17,7 @@ from risbf_torch.engine.problem import Problem
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import times
 from risbf_torch.objectives.utility import Slopes, least_by_group
-from risbf_torch.rounds.rprop import LONGEST_MOVE, Pace
+from risbf_torch.rounds.rprop import LONGEST_MOVE, Rprop
 
 OFF = 1e-6
 """A group whose SINR is this share of the best group's, and of 1, is as good as off, and goes no lower."""
@@ -36,7 +36,7 @@ class Targets(NamedTuple):
     power: Tensor  # [batch]
     rate: Tensor  # [batch]: the exchange rate
     slopes: Slopes  # the utility's, from which they were set
-    pace: Pace  # by group, and last for the power
+    rprop: Rprop  # by group, and last for the power
 
 
 class TangentPlane(NamedTuple):

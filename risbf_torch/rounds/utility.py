@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.engine.problem import Job, Point
+from risbf_torch.engine.problem import Beamformers, Job
 from risbf_torch.engine.settings import TINY, UNSERVED
 from risbf_torch.engine.steps.algebra import times
 from risbf_torch.engine.steps.scaling import Scored
@@ -30,7 +30,7 @@ from risbf_torch.rounds.estimates import appraise, with_error_as_noise
 from risbf_torch.rounds.first_targets import first_targets
 from risbf_torch.rounds.loop import Round, Rounds, SolvePlain, band_loss, better_round, next_round
 from risbf_torch.rounds.measurement import measure
-from risbf_torch.rounds.rprop import Pace
+from risbf_torch.rounds.rprop import Rprop
 from risbf_torch.rounds.targets import OFF
 from risbf_torch.support.batches import choose, finite, keep
 from risbf_torch.support.derivatives import with_derivative_of
@@ -93,7 +93,7 @@ class ForUtility(Rounds):
     def _reopened(self, job: Job, held: Round, solve: SolvePlain) -> Round:
         """The better of a round, and of the race from the sum rate that has the utility's slopes at its targets."""
         targets = held.memory.following.targets
-        dual = held.memory.following._replace(targets=targets._replace(pace=Pace.first(targets.pace.factor)))
+        dual = held.memory.following._replace(targets=targets._replace(rprop=Rprop.first(targets.rprop.factor)))
         least = least_by_group(job.problem, targets.sinr)
         weights = self.objective.slopes(least, targets.power).by_sinr.nan_to_num(0, 0, 0) * (1 + 1 / (least + TINY))
         weights = times(job.problem.own, weights / (weights.amax(-1, keepdim=True) + TINY)).clamp_min(OFF)
@@ -131,13 +131,11 @@ class ForUtility(Rounds):
         """Under a band's last surface, each channel keeps its own best round. They would seldom all be in one."""
         if self.band == 1 or index < MOVING_ROUNDS:
             return better_round(best, now)
-        assert now.loss is not None
         is_alike = (best.outcome.scores.reflection == now.outcome.scores.reflection).flatten(1).all(1)
         mixed = choose(Band(self.band).all(is_alike) & (self._loss(best, 1) < self._loss(now, 1)), best, now)
         return choose(now.loss < torch.inf, mixed._replace(loss=self._loss(mixed, self.band)), best)
 
     def scores(self, job: Job, best: Round) -> Scored:
-        assert best.loss is not None
         found, memory = best.outcome.scores, best.memory
         outage = self._outage(memory.following)
         scores = score(self._targeted(job, memory.dual), self.objective, found.reflection, found.precoder, outage)
@@ -146,8 +144,6 @@ class ForUtility(Rounds):
 
     def memory_for_gradients(self, best: Round, last: Round) -> _Ascent:
         """That of the last round, if it is as good. The targets can be right long before the exchange rate is."""
-        assert best.value is not None
-        assert last.value is not None
         is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
         return choose(Band(self.band).all(is_as_good), last.memory, best.memory)
 
@@ -170,15 +166,14 @@ class ForUtility(Rounds):
         assert job.error is not None
         if self.outage is None:
             return job.error
-        point = Point(outcome.scores.reflection, keep(outcome.is_sound, outcome.scores.precoder, 0))
+        point = Beamformers(outcome.scores.reflection, keep(outcome.is_sound, outcome.scores.precoder, 0))
         return appraise(job, self.objective, point, Outage(self.outage)).error
 
     def _targeted(self, job: Job, dual: DualState) -> Job:
         """The job with this round's weights and budget. A floor or a budget that binds passes its derivative on."""
-        assert job.least_sinr is not None
         sinr, power, rate, *_ = dual.targets
         if job.needs_derivatives():
-            sinr = with_derivative_of(sinr, job.least_sinr * (sinr <= job.least_sinr * (1 + 2 * HEADROOM)))
+            sinr = with_derivative_of(sinr, job.floors * (sinr <= job.floors * (1 + 2 * HEADROOM)))
             power = with_derivative_of(power, job.most_power * (power >= job.most_power))
         importance = rate if self.band > 1 else None
         return job._replace(problem=job.problem._replace(target=sinr), power=power, importance=importance)
@@ -209,11 +204,10 @@ class ForUtility(Rounds):
         is_settled = Band(self.band).all(is_steady | ~is_usable) & (not self._is_off_grid(index))
         outcome = outcome._replace(status=outcome.fault)  # the rounds decide whether it has converged
         memory = _Ascent(dual, outcome, following, (missed > 0) * UNSERVED + missed)
-        judged = Round(outcome, memory, is_settled, value)
+        judged = Round(outcome, memory, is_settled, value, memory.penalty)
         return judged._replace(loss=self._loss(judged, self.band))
 
     def _loss(self, now: Round, band: int) -> Tensor:
-        assert now.value is not None
         penalty = now.memory.penalty
         loss = band_loss(self.objective, torch.where(penalty > 0, 0, now.value), now.outcome, band)
         return loss + Band(band).repeated(Band(band).total(penalty))

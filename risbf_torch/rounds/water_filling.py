@@ -10,6 +10,7 @@ from torch import Tensor
 from risbf_torch.engine.problem import Job
 from risbf_torch.engine.settings import TINY
 from risbf_torch.engine.steps.algebra import times
+from risbf_torch.engine.steps.control import StepControl
 from risbf_torch.engine.steps.scaling import Scored
 from risbf_torch.engine.steps.sharing import Band
 from risbf_torch.gradients.attach import GradientRule
@@ -23,6 +24,9 @@ from risbf_torch.support.batches import choose, keep
 
 MOST_ROUNDS = 40
 
+CONTROL = StepControl(growth=1.0, shrinkage=0.5, shortest=0.0, longest=1.0)
+"""The step is halved after a round that loses."""
+
 DRY = 1e-9
 """The least part of the mean power that a channel keeps. It then still has beams, which show what more gains."""
 
@@ -32,7 +36,7 @@ class _Parts(NamedTuple):
 
     present: Tensor
     following: Tensor
-    pace: Tensor  # the share of the way to the water-filling that the next round goes
+    length: Tensor  # the share of the way to the water-filling that the next round goes
 
 
 @dataclasses.dataclass
@@ -87,8 +91,7 @@ class WaterFilling(Rounds):
         return keep(counts, parts / self._mean(parts, counts), 1)
 
     def _at(self, job: Job, parts: Tensor, fault: Tensor) -> Job:
-        assert job.power is not None
-        return job._replace(power=keep(fault == 0, parts * self._mean(job.power.double(), fault == 0), 1))
+        return job._replace(power=keep(fault == 0, parts * self._mean(job.budget.double(), fault == 0), 1))
 
     def _plain(self, job: Job, parts: Tensor, fault: Tensor) -> Job:
         """Each channel spends all of its part, so an error is a known noise."""
@@ -106,12 +109,12 @@ class WaterFilling(Rounds):
         filled = water_filled(*by_band).flatten()
 
         gain = self._mean(weight * ((floor + filled) / (floor + parts)).clamp_min(TINY).log(), counts) / math.log(2)
-        pace = torch.ones_like(parts)
-        if last is not None and last.loss is not None:
-            pace = torch.where(loss > last.loss, last.memory.pace / 2, last.memory.pace)
-        following = self._as_parts(parts.lerp(filled, pace), outcome.fault == 0)
-        is_settled = ~(pace * gain > self.tolerance * self._mean(value, counts))
-        return Round(outcome, _Parts(parts, following, pace), is_settled, value, loss)
+        length = torch.ones_like(parts)
+        if last is not None:
+            length = CONTROL.after(last.memory.length, False, loss > last.loss)
+        following = self._as_parts(parts.lerp(filled, length), outcome.fault == 0)
+        is_settled = ~(length * gain > self.tolerance * self._mean(value, counts))
+        return Round(outcome, _Parts(parts, following, length), is_settled, value, loss)
 
 
 def _slopes(job: Job, outcome: Outcome) -> tuple[Tensor, Tensor]:

@@ -110,8 +110,7 @@ def _measured(sweep: Sweep, line: Line, count: int, value: float | None, device:
 
 def _scaled_in(job: Job, objective: Objective, solution: Solution) -> Solution:
     """A solution with its precoder scaled down into the job's limits."""
-    assert job.power is not None
-    job = job._replace(power=job.power.minimum(solution.power))
+    job = job._replace(power=job.budget.minimum(solution.power))
     return dataclasses.replace(solution, **score(job, objective, solution.reflection, solution.precoder)._asdict())
 
 

@@ -57,16 +57,13 @@ def over_floors(trial: Trial, held: Outcome) -> Outcome:
         fair = _max_min(trial.with_job(problem=trial.job.problem._replace(target=weights), least_sinr=None))
         return _if_met(trial, held, _with_more_starts(fair, solved_cold(fair)))
 
-    assert trial.job.least_sinr is not None
-    return challenged(trial, held, ~held.scores.feasible & trial.job.least_sinr.any(-1), from_fairest)
+    return challenged(trial, held, ~held.scores.feasible & trial.job.floors.any(-1), from_fairest)
 
 
 def or_as_started(trial: Trial, held: Outcome) -> Outcome:
     """The answer, or the warm start where that is clearly better. On their way, prices may lead away from it."""
     job, recipe, band = trial.job, trial.route.recipe, Band(trial.route.band)
-    assert job.start is not None
-    reflection, precoder, *_ = job.start
-    assert precoder is not None
+    reflection, precoder = job.warm_start
     surface = job.surface or Ideal(recipe.phase_bits)
     reflection = nearest_choice(surface, surface.reflection(surface.resume(band.repeated(reflection[:: band.size]))))
     if isinstance(recipe.objective, Utility):  # which need not spend its budget

@@ -38,7 +38,6 @@ def _best_factors(job: Job, utility: Utility, start: Point) -> Tensor:
     """The factors `[batch, groups]` on the beams' powers. Each in turn takes the best on a grid around it."""
     assert start.precoder is not None
     assert job.limits is not None
-    assert job.least_sinr is not None
     system, own, precoder = job.system(), job.problem.own, start.precoder
     reception = system.reception(precoder, start.reflection)
     gains = squared(reception._replace(white=None).through(system.best_combiners(reception))).double()
@@ -54,7 +53,7 @@ def _best_factors(job: Job, utility: Utility, start: Point) -> Tensor:
         by_source = _summed(sent, tried) + idle
         power = by_source.sum(-1)
         sinr = _summed(gains * own, tried) / (_summed(gains * ~own, tried) + 1 + backoff * power[..., None])
-        is_valid = (job.limits.fullest(by_source) <= 1) & (power <= job.most_power) & (sinr >= job.least_sinr).all(-1)
+        is_valid = (job.limits.fullest(by_source) <= 1) & (power <= job.most_power) & (sinr >= job.floors).all(-1)
         least = least_by_group(job.problem, sinr.clamp_min(torch.finfo(sinr.dtype).tiny))
         values = utility.at(least.flatten(0, 1), power.flatten()).view_as(power)
         best, place = torch.where(is_valid & ~values.isnan(), values, -torch.inf).max(0)

@@ -19,9 +19,7 @@ def without_stale_start(trial: Trial, held: Outcome) -> Outcome:
 
     Each choice of the groups to serve has its own local optimum, and nothing near one shows that another is better.
     """
-    assert trial.job.start is not None
-    assert trial.job.start.precoder is not None
-    is_stale = _are_far(trial.job.start.precoder, held.scores.precoder) | ~held.is_sound
+    is_stale = _are_far(trial.job.warm_start.precoder, held.scores.precoder) | ~held.is_sound
     is_stale = is_stale | may_drop_groups(trial.route.recipe, trial.job)
     return challenged(trial, held, mostly(trial, is_stale), lambda trial, _: solved_cold(trial))
 

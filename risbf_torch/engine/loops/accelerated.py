@@ -8,11 +8,11 @@ from torch import Tensor
 from risbf_torch.engine.loops.iterate import iterate, schedule_row
 from risbf_torch.engine.problem import Aim, Mode, Point, Problem, Run
 from risbf_torch.engine.settings import (
+    BACKTRACKING,
     DUAL_TOLERANCE_FACTOR,
-    FASTEST_PACE,
+    JOINT_CONTROL,
     LAYERS_HEADROOM,
-    PACE_GROWTH,
-    PACE_SHRINKAGE,
+    PRICE_CONTROL,
     ROUNDING,
     SHORTEST_STEP,
     SLACK,
@@ -37,7 +37,7 @@ from risbf_torch.support.batches import choose, keep
 class _Pricing(NamedTuple):
     """What the joint solvers remember of the prices."""
 
-    pace: Tensor  # [batch, sources]: Rprop's factor on each one's step
+    lengths: Tensor  # [batch, sources]: Rprop's factor on each one's step
     distance: Tensor  # [batch, sources]: of the last `Gap`
     dual_residual: Tensor  # [batch]: of that too, over the band
 
@@ -130,14 +130,12 @@ def joint_loop(
             dual_residual = band.largest(gap.dual_residual)
             residual = residual.maximum(dual_residual / DUAL_TOLERANCE_FACTOR)
             is_steady = accept & ((dual_residual <= SWING * pricing.dual_residual) | (dual_residual**2 <= rise))
-            change = torch.where(gap.distance * pricing.distance > 0, PACE_GROWTH, PACE_SHRINKAGE)
-            pricing = _Pricing((pricing.pace * change).clamp(1, FASTEST_PACE), gap.distance, dual_residual)
-            pace = keep(
-                gap.dual_residual > DUAL_TOLERANCE_FACTOR * tolerance, pricing.pace, 1.0
-            )  # the last move must not overshoot
-            now = repriced(problem, now, weighting, gap, row.price_step[:, None] * pace, row)
-        shorter = torch.where(accept | (streak > 0), 0.9 * length, 0.5 * length)
-        length = torch.where(is_steady, (1.1 * length).clamp_max(1), shorter)
+            lengths = PRICE_CONTROL.rprop(pricing.lengths, gap.distance, pricing.distance)
+            pricing = _Pricing(lengths, gap.distance, dual_residual)
+            is_far = gap.dual_residual > DUAL_TOLERANCE_FACTOR * tolerance  # the last move must not overshoot
+            now = repriced(problem, now, weighting, gap, row.price_step[:, None] * keep(is_far, lengths, 1.0), row)
+        shrinkage = torch.full_like(length, BACKTRACKING).masked_fill(accept | (streak > 0), JOINT_CONTROL.shrinkage)
+        length = JOINT_CONTROL._replace(shrinkage=shrinkage).after(length, is_steady, ~is_steady)
         return _Safeguarded(now, length, torch.where(is_steady & (rise > 0), streak + 1, 0), residual, pricing)
 
     one = torch.ones_like(problem.target[..., 0])

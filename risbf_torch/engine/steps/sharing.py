@@ -43,6 +43,10 @@ class Band(NamedTuple):
         """Whether it holds in the whole band, for each channel."""
         return self.repeated(self.total(~holds) == 0)
 
+    def smallest(self, values: Tensor) -> Tensor:
+        """Each band's smallest value, for each of its channels."""
+        return self.repeated(values.unflatten(0, (-1, self.size)).amin(1))
+
     def largest(self, values: Tensor) -> Tensor:
         """The largest of the `values` `[batch]` among the channels that count, for each channel."""
         if self.weight is None:

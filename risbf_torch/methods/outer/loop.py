@@ -150,8 +150,7 @@ def _drawn(engine: Engine, task: Task, numbers: range, spare_gains: Sequence[flo
 
 def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     """An opening with every stream on, after some steps at a larger budget."""
-    assert task.job.power is not None
-    boosted = task.with_budget(BOOST * task.job.power)
+    boosted = task.with_budget(BOOST * task.job.budget)
     eager = engine._replace(all_on=True)
     drawn = _drawn(eager, boosted, numbers)
     early = descend_on(eager, boosted, drawn.evaluate, BOOST_STEPS)

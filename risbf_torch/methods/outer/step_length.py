@@ -10,6 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risbf_torch.engine.steps.control import StepControl
+
+CONTROL = StepControl(growth=2.0, shrinkage=0.5, shortest=0.0, longest=1.0)
+"""The bold driver of the factor on the quasi-Newton step."""
+
 IDLE_STEPS = 2
 """An instance ends once this many steps in a row have promised less than the tolerance."""
 
@@ -78,7 +83,7 @@ def _updated(last: StepState, dots: np.ndarray, fall: np.ndarray, tolerance: flo
             np.maximum(curvature / steepness, FADING * last.scale * is_kept),
             last.scale * (1 + (is_kept & is_smooth)),
         ),
-        length=np.where(is_kept, np.minimum(2 * last.length, 1), last.length / 2),
+        length=CONTROL.after(last.length, is_kept, ~is_kept),
         mean_fall=mean_fall,
         promise=promise,
         idle=idle,

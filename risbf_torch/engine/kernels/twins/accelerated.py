@@ -39,8 +39,18 @@ from risbf_torch.engine.kernels.twins.step import (
 from risbf_torch.engine.kernels.twins.surface import TurnModel
 from risbf_torch.engine.kernels.twins.view import rows_of, set_channel, set_precoder, set_reflection
 from risbf_torch.engine.problem import Problem
-from risbf_torch.engine.settings import DUAL_TOLERANCE_FACTOR, SHORTEST_STEP, SLACK, SLACK_STEPS, SWING
+from risbf_torch.engine.settings import (
+    BACKTRACKING,
+    DUAL_TOLERANCE_FACTOR,
+    JOINT_CONTROL,
+    SHORTEST_STEP,
+    SLACK,
+    SLACK_STEPS,
+    SWING,
+)
 from risbf_torch.engine.steps.row import Row
+
+GROWTH, SHRINKAGE, _, LONGEST = JOINT_CONTROL
 
 
 class Arrays(NamedTuple):
@@ -153,9 +163,11 @@ def _accepts(
 def _steer_length(search: Search, accepted: bool, dual_residual: float) -> None:
     """The joint loop's next length and momentum."""
     if accepted and (dual_residual <= SWING * search.dual_residual or squared(dual_residual) <= search.rise):
-        search.length, search.streak = min(1.1 * search.length, 1.0), search.streak + 1 if search.rise > 0 else 0.0
+        search.length = min(GROWTH * search.length, LONGEST)
+        search.streak = search.streak + 1 if search.rise > 0 else 0.0
     else:
-        search.length, search.streak = search.length * (0.9 if accepted or search.streak > 0 else 0.5), 0.0
+        search.length *= SHRINKAGE if accepted or search.streak > 0 else BACKTRACKING
+        search.streak = 0.0
     search.dual_residual, search.residual = dual_residual, max(search.residual, dual_residual / DUAL_TOLERANCE_FACTOR)
 
 

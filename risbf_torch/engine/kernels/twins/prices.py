@@ -22,7 +22,9 @@ from risbf_torch.engine.kernels.simd import (
 from risbf_torch.engine.kernels.twins.balance import POWER
 from risbf_torch.engine.kernels.twins.beams import Beams
 from risbf_torch.engine.problem import BUDGET
-from risbf_torch.engine.settings import FASTEST_PACE, PACE_GROWTH, PACE_SHRINKAGE, TINY
+from risbf_torch.engine.settings import PRICE_CONTROL, TINY
+
+GROWTH, SHRINKAGE, SHORTEST, LONGEST = PRICE_CONTROL
 
 
 class Limits(NamedTuple):
@@ -41,7 +43,7 @@ class Pricing:
         sites = sizes.model.sites
         lines, antennas = min(sites, 1), sizes.antennas
         self.members = planes(sites, antennas)
-        self.is_antenna, self.most, self.powers, self.demand, self.levels, self.weights, self.distance, self.pace = (
+        self.is_antenna, self.most, self.powers, self.demand, self.levels, self.weights, self.distance, self.lengths = (
             planes(lines, antennas) for _ in range(8)
         )
         self.site_most = planes(lines, sites)
@@ -62,7 +64,7 @@ def load_prices(out: Array, prices: Array) -> None:
 def load_limits(pricing: Pricing, limits: Limits, b: int) -> None:
     pricing.least_price = limits.least_price[b]
     for n in range(pricing.most.shape[1]):
-        pricing.is_antenna[0, n], pricing.most[0, n], pricing.pace[0, n] = 1.0, limits.antenna[b, n], 1.0
+        pricing.is_antenna[0, n], pricing.most[0, n], pricing.lengths[0, n] = 1.0, limits.antenna[b, n], 1.0
     for site in range(len(pricing.members)):
         pricing.site_most[0, site] = limits.site[b, site]
         for n in range(pricing.most.shape[1]):
@@ -157,12 +159,12 @@ def reprice(pricing: Pricing, beams: Beams, goal: int, headroom: float, step: fl
     for at in lanes(prices):
         apart = (distance[0, at] - common) * pricing.is_antenna[0, at]
         spread += demand[0, at] * sqrt(levels[0, at]) * maximum(apart, -apart)
-        pace = pricing.pace[0, at] * where(apart * pricing.distance[0, at], zero(prices) + PACE_GROWTH, PACE_SHRINKAGE)
-        pricing.pace[0, at], pricing.distance[0, at] = -maximum(-maximum(pace, 1.0), -FASTEST_PACE), apart
+        length = pricing.lengths[0, at] * where(apart * pricing.distance[0, at], zero(prices) + GROWTH, SHRINKAGE)
+        pricing.lengths[0, at], pricing.distance[0, at] = -maximum(-maximum(length, SHORTEST), -LONGEST), apart
     dual_residual = max(2 * _largest(pricing.distance[0]), total(spread) / cost)
-    fastest = FASTEST_PACE if dual_residual > dual_tolerance else 1.0
+    longest = LONGEST if dual_residual > dual_tolerance else 1.0
     for at in lanes(prices):
-        move = pricing.distance[0, at] * -maximum(-pricing.pace[0, at], -fastest) * step
+        move = pricing.distance[0, at] * -maximum(-pricing.lengths[0, at], -longest) * step
         prices[0, at] *= exp(-maximum(-maximum(move, -1.0), -1.0))
         planned += prices[0, at] * (powers[0, at] if goal == POWER else demand[0, at] * levels[0, at])
     scale = cost / total(planned)
