@@ -143,7 +143,7 @@ def test_a_solve_keeps_to_the_current_stream():
 def test_ctrl_c_stops_a_running_kernel():
     channels = gaussian(**REAL).to("cuda")
     expected = solve(short := SOLVERS["apsa-paper"]().cuda(), channels)
-    endless = rb.APSA.paper(max_steps=10**9, patience=10**9).cuda()
+    endless = rb.APSA.paper(max_steps=10**9, patience=10**8).cuda()
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         solve(endless, channels)

@@ -349,9 +349,12 @@ class Channels:
         """Apply `change(tensor, the shape of one instance)` to every tensor."""
         changed = copy.copy(self)
         for name, tensor in self._tensors().items():
-            tail = tensor.shape[-len(self._axes[name]) :] if name in LINK_AXES else (self.users,)
-            setattr(changed, name, change(tensor, tail))
+            setattr(changed, name, change(tensor, self._tail(name)))
         return changed
+
+    def _tail(self, name: str) -> Sequence[int]:
+        """The shape of one instance of a tensor."""
+        return getattr(self, name).shape[-len(self._axes[name]) :] if name in LINK_AXES else (self.users,)
 
     def _check_links(self) -> tuple[int, ...]:
         """Check that the links fit each other, and return their batch shape."""

@@ -143,9 +143,14 @@ class ForUtility(Rounds):
         return scores._replace(feasible=scores.feasible & ~is_off_grid)
 
     def memory_for_gradients(self, best: Round, last: Round) -> _Ascent:
-        """That of the last round, if it is as good. The targets can be right long before the exchange rate is."""
+        """That of the last round, if it is as good and its multipliers fit the utility's slopes better.
+
+        The targets can be right long before the exchange rate is. At a kink, like answers have very unlike multipliers.
+        """
         is_as_good = (last.value - best.value).abs() <= SETTLED * self.tolerance * best.value.abs()
-        return choose(Band(self.band).all(is_as_good), last.memory, best.memory)
+        band = Band(self.band)
+        misfits = [band.total(x.memory.following.targets.rprop.wanted.abs().sum(-1)) for x in (last, best)]
+        return choose(band.all(is_as_good) & band.repeated(misfits[0] <= misfits[1]), last.memory, best.memory)
 
     def with_gradients(self, rule: GradientRule, job: Job, outcome: Outcome, band: int) -> Scored:
         """The gradient is what max-min's level gains, at the exchange rate, and what the moving targets are worth."""

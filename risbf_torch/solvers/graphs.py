@@ -55,7 +55,10 @@ class GraphInputs:
         def copied(value: Values) -> Tensor:
             return as_tensor("values", value).detach().to(channels.device, torch.float64, copy=True)
 
-        self.channels = channels._map(lambda tensor, _: tensor.detach().clone(memory_format=torch.contiguous_format))
+        def spread(tensor: Tensor, tail: Sequence[int]) -> Tensor:
+            return tensor.detach().expand(*channels.batch_shape, *tail).clone(memory_format=torch.contiguous_format)
+
+        self.channels = channels._map(spread)
         self.values = [copied(value) for value in values]
         self.limits, self._first_limits = (limits and limits._map(copied) for _ in range(2))
 
@@ -73,8 +76,9 @@ Signature = tuple[Sequence[int], dict[str, list[int]]]
 
 
 def signature_of(channels: Channels, values: Sequence[Values], limits: Limits | None) -> Signature:
-    """The groups; and each input's shape, with the labels of any sites."""
+    """The groups; and each input's shape, with the labels of any sites. The channels count as broadcast."""
     shapes = {name: list(tensor.shape) for name, tensor in _by_name(channels, values, limits).items()}
+    shapes |= {name: [*channels.batch_shape, *channels._tail(name)] for name in channels._tensors()}
     sites = {} if limits is None or limits.sites is None else {"sites": as_tensor("sites", limits.sites).tolist()}
     return channels.groups, shapes | sites
 

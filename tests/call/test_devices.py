@@ -186,3 +186,14 @@ def test_graph_buffers_take_new_inputs_at_the_same_addresses():
         solver.capture(other.to("meta"), 3.0)
     with pytest.raises(RuntimeError, match="only unrolled"):
         rb.APSA.paper().capture(other, 3.0)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_capture_takes_a_batch_however_it_is_broadcast(order):
+    """Indexing spreads the noise and a shared link over the batch."""
+    shared = gaussian().replace(bs_ris=gaussian(1).bs_ris[0])
+    (first, second), layers = [shared, shared[[2, 0, 1]]][::order], rb.APSA.unrolled(2).requires_grad_(False)
+    buffers = GraphInputs(first, [5.0])
+    buffers.load(second, [5.0])
+    for found in (layers(buffers.channels, 5.0), layers.capture(first, 5.0)(second, 5.0)):
+        torch.testing.assert_close(found.sinr, layers(second, 5.0).sinr)

@@ -287,12 +287,15 @@ def test_nearly_parallel_links_under_limits_get_what_the_sum_rates_own_solver_gi
     assert (found.objective / rb.JointRate()(channels, 1.0, limits=limits).objective).mean() > 0.995
 
 
-def test_the_gradient_in_a_parallel_links_own_limit_is_its_rates_slope():
-    channels, gains, most = parallel_links(3, seed=4)
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_the_gradient_in_a_parallel_links_own_limit_is_its_rates_slope(seed):
+    """A price is at least a thousandth of the mean one, which shows in a link that is worth no more than that."""
+    channels, gains, most = parallel_links(3, seed)
     most.requires_grad_()
     rb.JointUtility(rb.utilities.sum_rate)(channels, 10.0, limits=rb.Limits(antenna=most)).objective.sum().backward()
     right = gains / (1 + gains * most.detach()) / math.log(2)
-    torch.testing.assert_close(most.grad, right, rtol=0.03, atol=0)
+    whole = (right * most.detach()).sum(-1, keepdim=True) / most.detach()
+    torch.testing.assert_close(most.grad / whole, right / whole, rtol=0.03, atol=1e-3)
 
 
 @pytest.mark.parametrize(("spread_db", "budget"), [(0, 4.0), (40, 100.0)])
