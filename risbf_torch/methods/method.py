@@ -123,7 +123,7 @@ class Stepwise(Method):
 
     def point(self, state: State) -> Point:
         """The present iterate's beamformers."""
-        return state.iterate
+        raise NotImplementedError
 
     def received(self, state: State) -> tuple[Tensor, Tensor]:
         """Each user's signal and interference under those beams at a power of 1, if the step `knows_received`."""

@@ -306,8 +306,8 @@ class ScheduledSolver(LayerSolver, Generic[Plan]):
 
     @property
     def _turns_phases(self) -> bool:
-        """Whether the method takes any step on the phases."""
-        return True
+        """Whether paper mode takes any step on the phases."""
+        raise NotImplementedError
 
     def _method(self) -> Method:
         """The algorithm of this step rule."""
