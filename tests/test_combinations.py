@@ -34,7 +34,8 @@ def test_gradient_steps_on_an_estimate_under_limits_come_near_the_optimums_slope
 
     error, joint = torch.tensor(0.05, requires_grad=True), rb.JointMMF(tolerance=1e-8)
     value(rb.APSA.pretrained(gradient_steps=8).requires_grad_(False), error).backward()
-    assert error.grad == pytest.approx((value(joint, 0.051) - value(joint, 0.049)) / 0.002, rel=0.1)
+    expected = (value(joint, 0.051) - value(joint, 0.049)) / 0.002
+    assert error.grad.item() == pytest.approx(expected.item(), rel=0.1)
 
 
 def test_gradient_steps_under_limits_and_a_fixed_reflection():

@@ -268,6 +268,23 @@ def test_a_plain_pickle_is_read_and_runs_no_code(tmp_path, protocol):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.parametrize("is_zip", [False, True])
+def test_no_code_runs_from_where_a_pickle_keeps_a_tensors_values(is_zip, tmp_path):
+    class Disguised:
+        def __init__(self, *reduced):
+            self.reduced = reduced
+
+        def __reduce__(self):
+            return self.reduced
+
+    torch.save(Hostile(tmp_path / "ran"), tmp_path / "inner.pt", _use_new_zipfile_serialization=is_zip)
+    storage = Disguised(torch.storage._load_from_bytes, ((tmp_path / "inner.pt").read_bytes(),))
+    tensor = Disguised(torch._utils._rebuild_tensor_v2, (storage, 0, (1,), (1,), False, {}))
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps({"tensor": tensor}))
+    assert "unreadable" in list_variables(tmp_path / "a.pkl")["tensor"].kind
+    assert not (tmp_path / "ran").exists()
+
+
 def test_pickles_in_a_row_are_all_read_and_a_cut_one_is_refused(tmp_path):
     (path := tmp_path / "a.pkl").write_bytes(pickle.dumps(R) + pickle.dumps(2 * R))
     np.testing.assert_array_equal(list_variables(path)["a"].numbers(), [R, 2 * R])

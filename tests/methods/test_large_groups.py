@@ -80,7 +80,8 @@ def test_the_layers_go_one_at_a_time_and_each_instance_by_itself(options):
     channels, layers = crowd(3, 100), rb.AMBF.unrolled(4, **options)
     whole = layers(channels, 2.0)
     assert whole.feasible.all()
-    torch.testing.assert_close(layer_by_layer(layers, layers.init(channels, 2.0)).tensors(), whole.tensors())
+    stepped = layer_by_layer(layers, layers.init(channels, 2.0))
+    torch.testing.assert_close(stepped.tensors(), whole.tensors(), rtol=1e-5, atol=1e-6)  # a last bit grows to 1e-6
     torch.testing.assert_close(layers(channels[1:2], 2.0).objective, whole.objective[1:2], rtol=1e-4, atol=0)
 
 

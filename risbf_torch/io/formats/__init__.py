@@ -30,7 +30,7 @@ def _contents(path: Path) -> Struct:
         return numpy_files.npy_contents(path)
     if head.startswith(b"PK\x03\x04"):
         return _archive_contents(path, head)
-    if torch_files.is_legacy(head):
+    if pickles.is_torch_legacy(head):
         return torch_files.contents(path, is_archive=False)
     if pickles.is_pickle(head):
         return pickles.contents(path)

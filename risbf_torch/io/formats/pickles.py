@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import io
 import numbers
+import os
 import pickle
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
@@ -18,9 +20,12 @@ import numpy as np
 import torch
 
 from risbf_torch.io.formats.contents import Cells, Leaf, Node, Struct, isolated, loaded, skipped, text
+from risbf_torch.support.files import FileError
 from risbf_torch.support.memory import require_memory
 
 Shape = tuple[int, ...]
+
+_LEGACY_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
 
 _TENSORS = ("_rebuild_tensor", "_rebuild_tensor_v2")
 _PARAMETERS = ("_rebuild_parameter", "_rebuild_parameter_with_state")
@@ -70,6 +75,21 @@ class Unpickler(pickle.Unpickler):
 def load(file: IO[bytes], **options: Any) -> Any:
     """Unpickle with no code run. With `Unpickler`, this is what `torch.load` takes of a `pickle_module`."""
     return Unpickler(file, **options).load()
+
+
+def load_torch_file(file: Path | IO[bytes], mmap: bool = False) -> Any:
+    """Let torch read the storages of one of its files, and this module all else."""
+    if os.environ.get("TORCH_FORCE_WEIGHTS_ONLY_LOAD", "0").lower() not in ("1", "y", "yes", "true"):
+        return torch.load(file, "cpu", pickle_module=sys.modules[__name__], weights_only=False, mmap=mmap)
+    try:
+        return torch.load(file, "cpu", weights_only=True, mmap=mmap)
+    except pickle.UnpicklingError:
+        raise FileError(f"{file}: holds more than tensors, which TORCH_FORCE_WEIGHTS_ONLY_LOAD forbids") from None
+
+
+def is_torch_legacy(head: bytes) -> bool:
+    """Torch's format before the zip archive begins with a pickle of one number."""
+    return head.startswith(b"\x80") and _LEGACY_MAGIC in head[:32]
 
 
 def is_pickle(head: bytes) -> bool:
@@ -150,7 +170,10 @@ def _storage(storage: Any) -> Any:
     """A tensor's values. `torch.save` keeps them apart, while a plain pickle holds them as a small file of torch's."""
     if not isinstance(storage, Record):
         return storage
-    return torch.load(io.BytesIO(_bytes(storage.arguments[0])), "cpu", weights_only=True)
+    stored = _bytes(storage.arguments[0])
+    if not is_torch_legacy(stored):  # torch would compile a TorchScript program
+        raise ValueError("a tensor's values are not in torch's format")
+    return load_torch_file(io.BytesIO(stored))
 
 
 def _resolved(tensor: torch.Tensor, metadata: tuple[Any, ...]) -> torch.Tensor:
