@@ -19,6 +19,9 @@ from risbf_torch.solvers.base import Solver
 TARGET, POWER = 10.0, 0.01
 """The paper's 10 dB and 10 dBm."""
 
+REFERENCE_STARTS = 4
+"""Of the joint solver that gaps on the `instances` are measured against."""
+
 _EVEN_SHARES = rb.Limits(antenna=POWER / rb.Scenario().antennas)
 MODELS = {
     "the paper's": (None, None, 1),
@@ -41,6 +44,11 @@ def options(description: str | None, *extra: tuple[str, dict]) -> argparse.Names
     torch.set_num_threads(1)
     threadpool_limits(1, "blas")
     return parsed
+
+
+def instances(elements: int, most: int = 512) -> rb.Channels:
+    """The paper's set-up on a surface of this size. Past 100 elements, the batch is cut in proportion."""
+    return rb.Scenario().with_elements(elements).sample(max(8, min(most, most * 100 // elements)), seed=2024)
 
 
 def subcarriers(scenario: rb.Scenario, count: int, size: int, taps: int = 8) -> rb.Channels:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import POWER, TARGET, fastest, merit_db, options, peak_memory, signed, table
+from common import POWER, REFERENCE_STARTS, TARGET, fastest, instances, merit_db, options, peak_memory, signed, table
 
 import risbf_torch as rb
 from risbf_torch.baselines.external import ExternalSolver
@@ -72,18 +72,17 @@ def main() -> None:
         ("--device", {"default": "cpu"}),
         ("--slow", {"action": "store_true", "help": "add the CVXPY methods"}),
         ("--elements", {"type": int, "nargs": "+", "default": [100, 400, 1000, 4000]}),
-        ("--count", {"type": int, "default": 64, "help": "the batch, cut in proportion past 400 elements"}),
+        ("--count", {"type": int, "default": 512, "help": "the batch, cut in proportion past 100 elements"}),
         ("--output", {"type": Path, "default": Path("results")}),
     )
     given.output.mkdir(parents=True, exist_ok=True)
     rows = []
     for elements in given.elements:
-        count = max(8, min(given.count, given.count * 400 // elements))
-        channels = rb.Scenario().with_elements(elements).sample(count, seed=2024).to(given.device)
+        channels = instances(elements, given.count).to(given.device)
         for problem in ("qos", "mmf"):
-            best = merit_db(make_solver("joint", problem, starts=4).to(given.device), channels)
+            best = merit_db(make_solver("joint", problem, starts=REFERENCE_STARTS).to(given.device), channels)
             for name, method in METHODS.items():
-                most, largest = LIMITS.get(name, (count, math.inf))
+                most, largest = LIMITS.get(name, (len(channels), math.inf))
                 applies = getattr(method, problem) and name != "ideal-design"  # which is for other surfaces
                 if applies and elements <= largest and (given.slow or name not in SLOW):
                     rows.append(measure(name, problem, channels[:most], best, given.device))

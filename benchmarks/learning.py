@@ -5,15 +5,14 @@ python benchmarks/learning.py [--only ambf apsa rate models]
 
 import numpy as np
 import torch
-from common import MODELS, POWER, fastest, merit_db, parts, table
+from common import MODELS, POWER, REFERENCE_STARTS, fastest, instances, merit_db, parts, table
 
 import risbf_torch as rb
 from risbf_torch.measuring import mean_and_half_width, timed
 from risbf_torch.schedules.checkpoint import read_shipped
 from risbf_torch.solvers.base import Solver
 
-SIZES = {100: 512, 400: 128, 1600: 48}
-"""The instances for each surface."""
+SIZES = 100, 400, 1000
 
 DEPTHS = {rb.AMBF: (512, 2048), rb.APSA: (80, 320)}
 """Of the shipped schedules for the paper's step."""
@@ -37,11 +36,11 @@ def variants(family: type) -> dict[str, Solver]:
         options = read_shipped("paper", family.__name__, depth)["config"]["model"]["options"]
         solvers |= {
             f"{depth:,} layers, published α and ρ": family.unrolled(depth, "paper", **options | {"relative": False}),
-            f"{depth:,} layers, plain start": family.unrolled(depth, "paper", **options),
+            f"{depth:,} layers, untrained": family.unrolled(depth, "paper", **options),
             f"{depth:,} layers, **trained**": family.pretrained("paper", layers=depth),
         }
     for depth in (12, 24):
-        solvers[f"{depth} accelerated layers, plain start"] = family.unrolled(depth)
+        solvers[f"{depth} accelerated layers, untrained"] = family.unrolled(depth)
         solvers[f"{depth} accelerated layers, **trained**"] = family.pretrained(layers=depth)
     return solvers
 
@@ -63,9 +62,8 @@ def speeds(solvers: dict[str, Solver]) -> list[float]:
 
 def depths(family: type, joint: type) -> None:
     solvers, columns, margins = variants(family), [], []
-    for size, count in SIZES.items():
-        channels = rb.Scenario().with_elements(size).sample(count, seed=32)
-        best = merit_db(joint(starts=3), channels)
+    for channels in map(instances, SIZES):
+        best = merit_db(joint(starts=REFERENCE_STARTS), channels)
         gaps = {}
         for name, solver in solvers.items():
             gaps[name], margin = mean_and_half_width(best - merit_db(solver, channels))

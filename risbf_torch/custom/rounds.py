@@ -103,7 +103,7 @@ def next_round(functions: Functions, job: Job, last: Iterate, most_steps: int, t
         return _evaluate(functions, constants, position)
 
     first = evaluate(constants, coordinates.origin().float())  # moves need few digits, and L-BFGS reads many of them
-    least_gain = min(FIRST_PENALTY * (HEADROOM * tolerance) ** 2 / 2, tolerance / 10)  # the penalty on a margin
+    least_gain = min(FIRST_PENALTY * (HEADROOM * tolerance) ** 2 / 2, tolerance / 10)  # the penalty on the headroom
     run = descend(evaluate, constants, first, ROUND_STEPS, least_gain, look_every=LOOK_EVERY, is_enough=_is_enough)
     variables, multipliers, reached = run.state.found
 
@@ -136,7 +136,7 @@ def _is_enough(constants: _Round, now: Evaluation, steps: int) -> Tensor:
 
 
 def _augmented(job: Job, last: Iterate, scales: Scales, tolerance: float) -> Augmented:
-    """The limits need no margin, since the answer is scaled into them."""
+    """The limits need no headroom, since the answer is scaled into them."""
     penalties = Rows(*((last.penalty * scales.whole)[:, None] / scale.square() for scale in scales.rows))
     headroom = HEADROOM * tolerance * scales.rows.constraints
     headroom[:, headroom.shape[1] - limit_count(job) :] = 0

@@ -1,4 +1,7 @@
-"""The envelope theorem: an optimal objective moves as the Lagrangian does at fixed beamformers and multipliers."""
+"""The envelope theorem (Milgrom and Segal, 2002).
+
+An optimal objective moves as the Lagrangian does at fixed beamformers and multipliers.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias

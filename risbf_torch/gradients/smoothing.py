@@ -1,4 +1,4 @@
-"""A gradient from forward solves alone."""
+"""A gradient from forward solves alone, by Gaussian smoothing (Nesterov and Spokoiny, 2017)."""
 
 from collections.abc import Callable
 
@@ -23,7 +23,7 @@ def smoothed(
     It calls `loss_of` twice without gradients, at `values ± spread · z`, where z is standard normal. The result is the
     mean of the two losses. Its gradient is `z · (up - down) / (2 · spread)`.
 
-    On average, that is the gradient of the loss after blurring it over `spread`. So it works where the loss has kinks,
+    On average, that is the gradient of the loss after smoothing it over `spread`. So it works where the loss has kinks,
     as with an arg-max. Solvers inside `loss_of` run in their fast compiled form.
 
     Args:

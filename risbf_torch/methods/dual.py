@@ -104,7 +104,7 @@ def _openings(job: Job, uplink: Uplink, numbers: range, seed: int) -> list[Tenso
     """The first aim the surface at one user each, and the next takes the start's phases.
 
     The rest have random phases and amplitudes, and every other one leaves out some user's weakest stream. Where the
-    streams crowd the antennas, the very first is also tried with only those that greedy selection keeps.
+    load is heavy, the very first is also tried with only those that greedy selection keeps.
     """
     first, streams = first_phases(job, seed), uplink.weight.shape[1]
     known = [*aimed_reflections(_first_antennas(uplink), first, 1.0), first] if uplink.elements else [first]

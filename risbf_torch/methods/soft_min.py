@@ -1,7 +1,8 @@
 """Openings for large groups: gradient ascent on a soft minimum of the log margins, which is sharpened as it goes.
 
-At first it is about their mean, so the beams become proportionally fair. That leaves no user near a null, out of which
-no later step could lead it. A step costs only products with the links, which all openings of an instance share.
+That is the log-sum-exp smoothing of Nesterov (2005). At first it is about their mean, so the beams become
+proportionally fair. That leaves no user near a null, out of which no later step could lead it. A step costs only
+products with the links, which all openings of an instance share.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,7 @@
 
 It is the inverse Laplace transform `(1 / 2πj) ∫ E[exp(-s Q)] ds / s`, along any path that rises through the real axis
 between 0 and the first pole. A path that leaves the saddle point downhill has no cancellation, so that a small
-probability keeps its digits.
+probability keeps its digits (Rice, 1980).
 """
 
 import functools

@@ -1,7 +1,7 @@
 """The variance that stands for an outage, from one round to the next.
 
 Beams that are made for one variance shift the outage to other users, so taking each new variance whole can swing ever
-wider. Aitken's rule takes the share of each change that would have ended the last swing.
+wider. Aitken's relaxation (Irons and Tuck, 1969) takes the share of each change that would have ended the last swing.
 """
 
 from typing import NamedTuple

@@ -119,10 +119,8 @@ def without_error(job: Job, objective: Objective, outcome: Outcome, outage: floa
     # The power moves so that the margins stay as they are.
     multipliers = outcome.multipliers_or_even(job.problem.present)
     margins = ((appraisal.signal + TINY) / (appraisal.interference_plus_noise * job.problem.target)).log()
-    level, by_noise = (
-        (multipliers * margins).sum(-1),
-        (multipliers / appraisal.interference_plus_noise.detach()).sum(-1),
-    )
+    level = (multipliers * margins).sum(-1)
+    by_noise = (multipliers / appraisal.interference_plus_noise.detach()).sum(-1)
     by_power = by_noise / (power + TINY**2)
     if (priced := priced_at(job, outcome)) is not None:
         of_error = error_share(job, appraisal, outcome).detach()

@@ -1,4 +1,7 @@
-"""One budget for a band's sum rate, by iterative water-filling: solve at some powers, and then share them anew."""
+"""One budget for a band's sum rate, by iterative water-filling (Yu, Rhee, Boyd and Cioffi, 2004).
+
+A round solves at some powers, and then shares them anew.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,7 @@
-"""Two estimates of the gradient of the loss in schedules. Both bound what one instance can contribute."""
+"""Two estimates of the gradient of the loss in schedules. Both bound what one instance can contribute.
+
+One is backpropagation. The other is an evolution strategy with mirrored pairs (Salimans and others, 2017).
+"""
 
 from collections.abc import Callable, Mapping
 

@@ -12,12 +12,12 @@ from risbf_torch.call import footprint, route
 from risbf_torch.engine import working_set
 
 
-def crowd(count, users, groups=1, antennas=4, elements=6, **options):
+def large_group(count, users, groups=1, antennas=4, elements=6, **options):
     return gaussian(count, antennas, elements, [user % groups for user in range(users)], **options)
 
 
 def test_a_crowd_on_two_antennas_reaches_the_global_optimum():
-    channels = crowd(6, 150, antennas=2).replace(bs_ris=None, ris_user=None)
+    channels = large_group(6, 150, antennas=2).replace(bs_ris=None, ris_user=None)
     split, phase = np.meshgrid(np.linspace(0, np.pi / 2, 200), np.linspace(0, 2 * np.pi, 400))
     grid = np.stack([np.cos(split), np.sin(split) * np.exp(1j * phase)]).reshape(2, -1)
     best = torch.tensor([(np.abs(rows @ grid) ** 2).min(0).max() for rows in channels.direct.numpy()])
@@ -27,7 +27,7 @@ def test_a_crowd_on_two_antennas_reaches_the_global_optimum():
 
 @pytest.mark.parametrize(("joint", "groups"), [(rb.JointQoS, 1), (rb.JointMMF, 2), (rb.JointRate, 1)])
 def test_the_working_sets_answer_is_stationary_for_all_users(joint, groups, monkeypatch):
-    channels = crowd(3, 100, groups).replace(present=torch.arange(100) % 9 != torch.arange(3)[:, None])
+    channels = large_group(3, 100, groups).replace(present=torch.arange(100) % 9 != torch.arange(3)[:, None])
     found = solve(joint(tolerance=1e-8), channels, trace=True)
     assert (found.status == rb.Status.CONVERGED).all()
     assert ((found.multipliers > 0) <= channels.present).all()
@@ -39,7 +39,7 @@ def test_the_working_sets_answer_is_stationary_for_all_users(joint, groups, monk
 
 
 def test_a_warm_start_at_the_optimum_stays_there():
-    channels, solver = crowd(4, 100), rb.JointMMF(1)
+    channels, solver = large_group(4, 100), rb.JointMMF(1)
     cold = solver(channels, 1.0)
     warm = solver(channels, 1.0, start=cold)
     assert warm.iterations.median() <= 2
@@ -53,7 +53,7 @@ def test_a_start_with_no_beams_still_serves_every_group(solver):
 
 
 def test_a_working_set_that_is_too_small_grows(monkeypatch):
-    channels = crowd(3, 100, antennas=8)
+    channels = large_group(3, 100, antennas=8)
     right = rb.JointMMF()(channels, 1.0)
     monkeypatch.setattr(working_set, "FEWEST_USERS", 16)
     monkeypatch.setattr(working_set, "USERS_A_WEIGHT", 1)
@@ -66,7 +66,7 @@ def test_a_working_set_that_is_too_small_grows(monkeypatch):
 
 
 def test_the_layers_beat_those_on_all_users_and_never_fall(monkeypatch):
-    channels, layers = crowd(6, 100, dtype=torch.cfloat), rb.APSA.pretrained()
+    channels, layers = large_group(6, 100, dtype=torch.cfloat), rb.APSA.pretrained()
     found = layers(channels, 1.0, trace=True)
     assert (found.trace["objective"].diff() >= 0).all()
     assert rb.to_db(found.objective / found.trace["objective"][:, 0]).mean() > 0.005
@@ -77,7 +77,7 @@ def test_the_layers_beat_those_on_all_users_and_never_fall(monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"phase_bits": 2}, {"backend": "torch"}], ids=str)
 @torch.no_grad()
 def test_the_layers_go_one_at_a_time_and_each_instance_by_itself(options):
-    channels, layers = crowd(3, 100), rb.AMBF.unrolled(4, **options)
+    channels, layers = large_group(3, 100), rb.AMBF.unrolled(4, **options)
     whole = layers(channels, 2.0)
     assert whole.feasible.all()
     stepped = layer_by_layer(layers, layers.init(channels, 2.0))
@@ -87,7 +87,7 @@ def test_the_layers_go_one_at_a_time_and_each_instance_by_itself(options):
 
 @pytest.mark.parametrize("options", [{}, {"gradient_steps": 2}], ids=str)
 def test_the_objective_has_its_gradient(options):
-    channels, solver = crowd(2, 100), rb.JointMMF(1, tolerance=1e-12, **options)
+    channels, solver = large_group(2, 100), rb.JointMMF(1, tolerance=1e-12, **options)
     start = solver(channels, 1.0)
 
     def level(shift):
@@ -116,7 +116,7 @@ class Largest(TorchDispatchMode):
 )
 def test_ten_times_the_users_take_ten_times_the_memory_at_most(make, monkeypatch):
     def peaks(users):
-        channels, estimates = crowd(1, users), []
+        channels, estimates = large_group(1, users), []
         monkeypatch.setattr(footprint, "_require_room_for_one", lambda needed, *_: estimates.append(needed))
         with Largest() as largest:
             make(backend="torch")(channels.replace(direct=channels.direct.requires_grad_()), 1.0).objective.backward()

@@ -80,7 +80,7 @@ def water_filled_rate(gains, weights, power):
 
 
 @pytest.mark.parametrize("power", [0.1, 100.0])
-def test_the_dual_method_fills_water_over_users_who_do_not_hear_each_other(power):
+def test_the_dual_method_fills_water_over_users_who_do_not_disturb_each_other(power):
     channels = without_surface(mimo(2, (1, 0), 2, 2, antennas=6))
     apart = torch.block_diag(torch.ones(1, 3), torch.ones(1, 3))[:, None]
     channels, weights = channels.replace(direct=channels.direct * apart), torch.tensor([1.0, 3.0])

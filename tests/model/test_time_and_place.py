@@ -88,7 +88,7 @@ def test_the_pattern_is_a_power_of_the_cosine_on_each_link(azimuth):
         torch.testing.assert_close(gain, (cosine**3).expand_as(gain))
 
 
-def test_behind_the_surface_nothing_is_heard_and_the_gradient_is_finite():
+def test_behind_the_surface_nothing_is_received_and_the_gradient_is_finite():
     position = torch.tensor([40.0, 70, 20], requires_grad=True)
     behind = drawn(PINNED, ris_position=position, element_pattern=1.0)
     assert not behind.ris_user.any()

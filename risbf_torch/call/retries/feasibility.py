@@ -1,4 +1,4 @@
-"""Targets or floors that a search has missed, or met dearly. Max-min has no infeasible region to get lost in."""
+"""Targets or floors that a search has missed, or met at a high power. Max-min has no infeasible region."""
 
 import dataclasses
 import functools

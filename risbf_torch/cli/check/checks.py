@@ -106,10 +106,8 @@ def _graphs(count: int, device: torch.device) -> Iterator[Check]:
         solver, channels = APSA.pretrained(backend=backend).to(device), plain(count)
         moved = channels.to(device)
         replay = solver.capture(moved[[*range(1, count), 0]], 2 * POWER, TARGET)
-        (expected, _), (found, seconds) = (
-            _timed(lambda: called(solver, moved)),
-            _timed(lambda: replay(moved, POWER, TARGET)),
-        )
+        (expected, _) = _timed(lambda: called(solver, moved))
+        (found, seconds) = _timed(lambda: replay(moved, POWER, TARGET))
         return Result(judged(solver, channels, found, expected, CLOSE), seconds)
 
     for backend in ("torch", "auto") if device.type == "cuda" else ():

@@ -158,7 +158,7 @@ def joint_loop(
 
 
 def _joint_row(length: Tensor, streak: Tensor) -> Row:
-    """The step at `length`, with Nesterov's growing momentum."""
+    """The step at `length`, with Nesterov's momentum and its adaptive restart (O'Donoghue and Candès, 2015)."""
     row = Row(*(torch.full_like(length, value) for value in JOINT))
     momentum = streak / (streak + 3)
     return row._replace(

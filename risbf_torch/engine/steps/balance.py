@@ -101,8 +101,9 @@ def proximal_ridge(coupling: Tensor, rho: Tensor) -> Tensor:
 
 
 def balance_users(value: Tensor, coupling: Tensor, multipliers: Tensor, rho: Tensor, pools: Pools) -> Tensor:
-    """(A10): the y on the pools' simplices that minimises `y·value + ½ yᵀQy + ½ ρ Σ Q_uu (y_u - shares_u)²`.
+    """(A10): the y on the pools' simplices that minimises `y·value + ½ yᵀQy + ½ ρ Σ Q_uu (y_u - multipliers_u)²`.
 
+    This is the primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002).
     Each round solves for the active users, then drops those below zero and admits those that the step neglects.
     """
     members = pools.members

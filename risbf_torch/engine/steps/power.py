@@ -21,6 +21,7 @@ def group_powers(gain: Tensor, own: Tensor, target: Tensor) -> tuple[Tensor, Ten
 
     `gain[u, j]` is `|h_uᴴ w_j|²`. Each round takes every group's neediest user and meets those targets with equality,
     which is equation (25); with one user a group, one round is exact. A last common factor covers all the others.
+    The rounds are policy iteration (Howard, 1960).
     """
     present = own.any(-1)
     users, groups = own.shape[-2:]

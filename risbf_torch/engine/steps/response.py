@@ -62,5 +62,5 @@ def _affordable(problem: Problem, view: View, drawn: Tensor, precoder: Tensor, i
     by_antenna = squared(precoder).sum(-1)
     cost = (by_antenna if view.prices is None else by_antenna * view.prices[:, :-1]).sum(-1)
     cost = (cost + view.surface_price * (view.drawn * lit).sum(-1)).clamp_min(LEAST_ROOM)
-    dearer = ((drawn - view.drawn) * (lit + (problem.model.element_noise * inverse_power)[:, None])).sum(-1)
-    return (1 - view.surface_price * dearer / (2 * cost))[:, None, None]
+    added_cost = ((drawn - view.drawn) * (lit + (problem.model.element_noise * inverse_power)[:, None])).sum(-1)
+    return (1 - view.surface_price * added_cost / (2 * cost))[:, None, None]

@@ -1,4 +1,7 @@
-"""The optimal structure of the precoder, `w_i = R(λ)⁻¹ H_i a_i` (14), and the ADMM steps on its weights."""
+"""The optimal structure of the precoder, `w_i = R(λ)⁻¹ H_i a_i` (14), and the ADMM steps on its weights.
+
+The structure is that of Dong and Wang (2020).
+"""
 
 import torch
 from torch import Tensor

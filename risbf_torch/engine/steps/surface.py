@@ -120,7 +120,7 @@ def turn_model(
 
 
 def rotate(reflection: Tensor, turn: Tensor) -> Tensor:
-    """Turn each element by `2 atan(turn / 2)`: about `turn`, never past half a circle, and with no trigonometry."""
+    """Turn each element by the Cayley transform, `2 atan(turn / 2)`: about `turn`, and never past half a circle."""
     half = torch.complex(torch.ones_like(turn), turn / 2)
     return reflection * half * half / squared(half)
 

@@ -34,7 +34,7 @@ def from_records(records: np.ndarray, groups: Sequence[int], streams: int | None
 def with_fixed_phases(channels: Channels, solution: Solution, surface: Surface | None) -> Solution:
     """Turn each beam so that the first present user of its group gets a real, positive signal at its first antenna.
 
-    That changes no SINR, and one more rounding is within the margin that a solver leaves.
+    That changes no SINR, and one more rounding is within the headroom that a solver leaves.
     """
     system = System.of(channels, surface).double()
     precoder = solution.precoder.to(torch.cdouble)

@@ -1,4 +1,4 @@
-"""L-BFGS on a batch, in which each instance has its own memory, step length and end."""
+"""L-BFGS (Liu and Nocedal, 1989) on a batch, in which each instance has its own memory, step length and end."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -33,8 +33,9 @@ class Evaluation(NamedTuple):
 
 
 class _CurvaturePairs(NamedTuple):
-    """The last moves S and changes Y of the gradient in the compact form, in rings that are written in place.
+    """The last moves S and changes Y of the gradient in rings that are written in place.
 
+    This is the compact form of Byrd, Nocedal and Schnabel (1994).
     With R the upper triangle of `S Yᵀ`, D its diagonal and `Z = R⁻¹ S`, the inverse Hessian is
     `γ (I - Zᵀ Y)(I - Yᵀ Z) + Zᵀ D Z`. Step n has the place `n % PAIRS`. A pair that is left out is zero in Z.
     """

@@ -146,10 +146,8 @@ def _accepts(
         unmet = unmet + carrier.weight * carrier.unmet
         rise += carrier.weight * (weighted_sum(multipliers, after) - weighted_sum(multipliers, before))
         lift += carrier.weight * (pool_floor(after, carrier.pools) - pool_floor(before, carrier.pools))
-    search.residual, search.rise = (
-        abs(gain) / squared(search.length) + unmet + search.dual_residual / DUAL_TOLERANCE_FACTOR,
-        rise,
-    )
+    search.residual = abs(gain) / squared(search.length) + unmet + search.dual_residual / DUAL_TOLERANCE_FACTOR
+    search.rise = rise
     age = step / SLACK_STEPS
     if rise >= -call.rounding and lift > -SLACK / (1 + age * age * age) and search.residual > call.tolerance:
         return True

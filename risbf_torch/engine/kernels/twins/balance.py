@@ -74,11 +74,9 @@ def differentiate(margins: Margins, users: Users, received: Array, inverse_power
             margins.slope[g, at] = received[g, at] * (
                 users.own[g, at] * by_signal - (1 - users.own[g, at]) * by_interference
             )
-        margins.signal[at], margins.interference_plus_noise[at], margins.noise_share[at] = (
-            signal,
-            interference_plus_noise,
-            users.present[at] * by_interference * inverse_power,
-        )
+        margins.signal[at] = signal
+        margins.interference_plus_noise[at] = interference_plus_noise
+        margins.noise_share[at] = users.present[at] * by_interference * inverse_power
 
 
 @helper

@@ -81,10 +81,8 @@ def find_weakest(weakest: Weakest, users: Users) -> None:
             own = users.own[g, at]
             signal = signal + gain * own
             interference_plus_noise = interference_plus_noise + gain * (1 - own)
-        weakest.margins[at], weakest.interference_plus_noise[at] = (
-            signal / (interference_plus_noise * users.target[at]),
-            interference_plus_noise,
-        )
+        weakest.margins[at] = signal / (interference_plus_noise * users.target[at])
+        weakest.interference_plus_noise[at] = interference_plus_noise
     margin = math.inf
     rank = math.inf
     user = 0

@@ -228,11 +228,9 @@ def score_design(call: Outward, work: Scoring, incoming: Array, b: int) -> None:
         for g in range(len(received)):
             signal = signal + squared(received[g, u]) * users.own[g, u]
             interference_plus_noise = interference_plus_noise + squared(received[g, u]) * (1 - users.own[g, u])
-        scored.sinr[b, u], work.sinr[u], found = (
-            signal / interference_plus_noise,
-            signal / interference_plus_noise,
-            signal / interference_plus_noise / users.target[u],
-        )
+        scored.sinr[b, u] = signal / interference_plus_noise
+        work.sinr[u] = signal / interference_plus_noise
+        found = signal / interference_plus_noise / users.target[u]
         margin = found if users.present[u] and (found < margin or found != found) else margin
     scored.power[b] = power
     scored.objective[b] = sum_rate(users, work.sinr) if call.goal == RATE else margin if budget else power

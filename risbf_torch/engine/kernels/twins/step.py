@@ -103,10 +103,8 @@ def first_beams(
     if power > 0:
         regularisation = 1e-10 * weighted_sum(users.present, beams.strength) / users.count + TINY
     for u in range(len(ridge)):
-        ridge[u], beams.multipliers[u] = (
-            regularisation + 1e-15 * beams.strength[u],
-            multipliers[u] if len(multipliers) else users.present[u],
-        )
+        ridge[u] = regularisation + 1e-15 * beams.strength[u]
+        beams.multipliers[u] = multipliers[u] if len(multipliers) else users.present[u]
         if users.present[u]:
             wanted[users.group[u], u] = sqrt(users.target[u]) * (user_phases[u] if len(user_phases) else 1)
     if power > 0:
@@ -151,10 +149,8 @@ def remember_beams(memory: Any, beams: Beams, b: int) -> None:
     copy(memory.last_move[b], beams.last_move)
     memory.sensitivity[b], memory.inverse_power[b] = beams.sensitivity, beams.inverse_power
     for u in range(len(beams.multipliers)):
-        memory.signal[b, u], memory.interference_plus_noise[b, u] = (
-            beams.margins.signal[u],
-            beams.margins.interference_plus_noise[u],
-        )
+        memory.signal[b, u] = beams.margins.signal[u]
+        memory.interference_plus_noise[b, u] = beams.margins.interference_plus_noise[u]
 
 
 @helper
