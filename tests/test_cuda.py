@@ -140,13 +140,18 @@ def test_a_solve_keeps_to_the_current_stream():
         assert_same_objective(layers(late, 5.0), expected, 0)
 
 
-def test_ctrl_c_stops_a_running_kernel():
+@pytest.mark.parametrize("patience", [10**8, 10**9])
+def test_ctrl_c_stops_a_running_kernel(patience):
     channels = gaussian(**REAL).to("cuda")
     expected = solve(short := SOLVERS["apsa-paper"]().cuda(), channels)
-    endless = rb.APSA.paper(max_steps=10**9, patience=10**8).cuda()
+    endless = rb.APSA.paper(max_steps=10**9, patience=patience).cuda()
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
-    with pytest.raises(KeyboardInterrupt):
-        solve(endless, channels)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(endless, channels)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert_same_objective(solve(short, channels), expected, 0)
 
 

@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -190,7 +191,8 @@ def test_a_failure_is_one_line_before_any_solve(command, message, tmp_path, caps
     own = (tmp_path / "own.npz").read_bytes()
     for name, content in {"empty.mat": b"", "cut.npz": own[:500], "text.mat": b"1, 2, 3"}.items():
         (tmp_path / name).write_bytes(content)
-    (tmp_path / "link.npz").symlink_to("own.npz")
+    link = Path.hardlink_to if sys.platform == "win32" else Path.symlink_to  # a symbolic one needs a privilege there
+    link(tmp_path / "link.npz", tmp_path / "own.npz")
     monkeypatch.setattr(solve, "_solve", lambda *_: pytest.fail("it began to solve"))
     assert main(command.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()

@@ -109,7 +109,7 @@ def test_power_control_solves_its_linear_program(seed, target):
 
 
 @given(seeds)
-def test_user_shares_solve_their_quadratic_program(seed):
+def test_the_multipliers_solve_their_quadratic_program(seed):
     rng = np.random.default_rng(seed)
     root, value = rng.normal(size=(5, 20)) / 4, rng.normal(size=5) / 2
     y = cp.Variable(5, nonneg=True)

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import sys
 
 import lightning
 import pytest
@@ -22,6 +23,7 @@ trainer: {max_epochs: 3, enable_progress_bar: false}
 data: {batch_size: 2, batches_per_epoch: 4, validation_batches: 1, mixture: [{antennas: [6], elements: [4]}]}
 """
 RUN = ["train", "tiny.yaml", "--output", "run"]
+not_on_windows = pytest.mark.skipif(sys.platform == "win32", reason="there, no program can catch SIGTERM")
 QUIET = {"max_epochs": 1, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
 SLURM = {"JOB_NAME": "job", "JOB_ID": "1", "PROCID": "0", "LOCALID": "0", "NODEID": "0", "NODELIST": "127.0.0.1"}
 
@@ -51,7 +53,9 @@ def steps_saved():
     return torch.load("run/last.ckpt", weights_only=True)["global_step"]
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(
+    ("number", "status"), [pytest.param(signal.SIGTERM, 143, marks=not_on_windows), (signal.SIGINT, 130)]
+)
 def test_a_stopped_run_says_so_and_carries_on_to_one_whole_curve(number, status, capsys):
     with pytest.MonkeyPatch.context() as patch:
         send_at_step(patch, number, 7)
@@ -64,7 +68,10 @@ def test_a_stopped_run_says_so_and_carries_on_to_one_whole_curve(number, status,
     assert [event.step for event in log.Scalars("val/gain_db")] == [3, 7, 11]
 
 
-@pytest.mark.parametrize(("number", "raised"), [(signal.SIGTERM, SystemExit), (signal.SIGINT, KeyboardInterrupt)])
+@pytest.mark.parametrize(
+    ("number", "raised"),
+    [pytest.param(signal.SIGTERM, SystemExit, marks=not_on_windows), (signal.SIGINT, KeyboardInterrupt)],
+)
 def test_tune_raises_as_python_does(number, raised, monkeypatch):
     send_at_step(monkeypatch, number, 2)
     with pytest.raises(raised) as stop:

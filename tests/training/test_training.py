@@ -140,7 +140,7 @@ def logged_tags(folder):
 
 
 def documented_tags(column):
-    rows = re.findall(r"^\| (`.*?) \|(.*?)\|(.*?)\|", (ROOT / "docs/tensorboard.md").read_text(), re.M)
+    rows = re.findall(r"^\| (`.*?) \|(.*?)\|(.*?)\|", (ROOT / "docs/tensorboard.md").read_text("utf-8"), re.M)
     tags = {tag for row in rows if "yes" in row[column] for tag in re.findall("`(.*?)`", row[0])}
     assert len(tags) > 5
     return {tag.replace("<column>", "phase_step") for tag in tags}

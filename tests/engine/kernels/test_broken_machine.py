@@ -171,7 +171,7 @@ def test_ctrl_c_ends_an_instance_that_would_run_for_days(family, threads):
     endless = family.paper(max_steps=10**12, patience=10**12)
     torch.set_num_threads(threads)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
-    threading.Timer(0.3, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     try:
         with pytest.raises(KeyboardInterrupt):
             solve(endless, gaussian(2))

@@ -34,6 +34,9 @@ INSTANCES = WARP // MACHINE.count
 TRIAL_INSTANCES = INSTANCES + 1
 """A whole warp, and a second block that is not full."""
 
+MOST_UNWATCHED_STEPS = 2**20
+"""A run that may take more is waited for, even if it never stops by itself. Layers take far fewer."""
+
 _TRIPLE, _OLDEST_CARD, _PTX_VERSION = "nvptx64-nvidia-cuda", "sm_75", "+ptx70"
 
 _TIDY = "sroa", "instruction_combine", "simplify_cfg"
@@ -43,7 +46,7 @@ declare void @{instance}(ptr, ptr, ptr, i64, i64, ptr)
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 define ptx_kernel void @{entry}(ptr addrspace(1) %arena, i64 %size, i64 %count, ptr addrspace(1) %flag, {parameters})
-    "nvvm.reqntid"="{warp}" "nvvm.minctasm"="8" {{
+    "nvvm.reqntid"="{warp}" "nvvm.minctasm"="16" {{
   %call = alloca i64, i32 {call_words}
   %table = alloca i64, i32 {table_words}
   {stores}
@@ -66,7 +69,10 @@ end:
   ret void
 }}
 """
-"""The tables vanish once all is inlined. Without `minctasm`, ptxas takes too few registers and spills far more."""
+"""The tables vanish once all is inlined. `minctasm` gives a thread 128 registers.
+
+On an H100, that is a tenth faster for a full batch than 255 registers, although it spills more.
+"""
 
 
 class _Workspace(NamedTuple):
@@ -98,7 +104,7 @@ class Program:
         """Launch on the current stream. A loop that `stops` by itself is waited for, so that Ctrl-C can end it."""
         work = _workspace(self.kernel, sizes)
         arena = torch.empty(count * work.size, dtype=torch.uint8, device=device)
-        stop = torch.zeros((), dtype=torch.float32, device=device) if stops else None
+        stop = torch.zeros((), dtype=torch.float32, device=device) if stops or steps > MOST_UNWATCHED_STEPS else None
         head = arena.data_ptr(), work.size, count, 0 if stop is None else stop.data_ptr()
         parameters = [*head, *call.words, *work.parameters]
         driver.launch(self.ptx, ENTRY, math.ceil(count / INSTANCES), WARP, 0, parameters, device)
