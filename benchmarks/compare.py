@@ -19,9 +19,9 @@ from risbf_torch.sweeps.report import style, write_csv
 
 SLOW = ("direct-sca", "direct-ao")
 LIMITS = {
-    "slsqp": (8, 400),
-    "trust-constr": (2, 100),
-    "qos2mmf": (4, 1000),
+    "slsqp": (64, 400),
+    "trust-constr": (8, 100),
+    "qos2mmf": (16, 1000),
     "direct-sca": (1, 100),
     "direct-ao": (1, 100),
 }

@@ -11,7 +11,7 @@ import risbf_torch as rb
 from risbf_torch.engine.phases import random_phases
 from risbf_torch.engine.problem import BUDGET, Problem
 from risbf_torch.jobs.arguments import make_job
-from risbf_torch.methods.outer.descent import Probe, descend
+from risbf_torch.methods.outer.descent import Evaluation, descend
 from risbf_torch.methods.rate_openings import aimed_reflections
 from risbf_torch.methods.soft_min import fairest_opening
 from risbf_torch.model.metrics import phasor, squared, total_power
@@ -76,16 +76,16 @@ def balanced(uplink: Uplink, powers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def dual_max_min(channels: rb.Channels, power: float) -> tuple[Tensor, Tensor]:
     """Unicast max-min: Newton's method on the uplink's powers, inside L-BFGS on the phases."""
 
-    def probe(links: Problem, phases: Tensor, near: Probe) -> Probe:
+    def evaluate(links: Problem, phases: Tensor, near: Evaluation) -> Evaluation:
         uplink = Uplink(links, phases)
         powers, level, prices = balanced(uplink, balanced(uplink, near.found)[0])
         _, gradient, softness = uplink.slopes(prices)
-        return Probe(phases, -level, gradient, powers, softness)
+        return Evaluation(phases, -level, gradient, powers, softness)
 
     links = scaled(channels, power)
     phases = random_phases(channels.elements, 0, links.direct).angle().expand(len(channels), -1)
-    now = Probe(phases, phases, phases, torch.full(links.target.shape, 1 / channels.users))
-    end = descend(probe, links, probe(links, phases, probe(links, phases, now)), MOST_STEPS, TOLERANCE).state
+    now = Evaluation(phases, phases, phases, torch.full(links.target.shape, 1 / channels.users))
+    end = descend(evaluate, links, evaluate(links, phases, evaluate(links, phases, now)), MOST_STEPS, TOLERANCE).state
     uplink = Uplink(links, end.parameters)
     powers, level, _ = balanced(uplink, balanced(uplink, end.found)[0])
     uplink.send(powers.sqrt())
@@ -102,7 +102,7 @@ def dual_rate(channels: rb.Channels, power: float) -> tuple[Tensor, Tensor]:
     """The unicast sum rate: L-BFGS on the phases and the uplink's amplitudes, from the best of three aimed surfaces."""
     sizes, count = [channels.elements, channels.users], len(channels)
 
-    def probe(links: Problem, parameters: Tensor, _: Probe | None = None) -> Probe:
+    def evaluate(links: Problem, parameters: Tensor, _: Evaluation | None = None) -> Evaluation:
         phases, amplitudes = parameters.split(sizes, -1)
         uplink, length = Uplink(links, phases), amplitudes.norm(dim=-1, keepdim=True)
         errors = uplink.send(amplitudes / length)
@@ -111,15 +111,15 @@ def dual_rate(channels: rb.Channels, power: float) -> tuple[Tensor, Tensor]:
         radial = (by_amplitudes * uplink.amplitudes).sum(-1, keepdim=True)
         gradient = torch.cat([by_phases, (by_amplitudes - radial * uplink.amplitudes) / length], -1)
         softness = torch.cat([softness, (length**2 / (-2 * radial)).expand_as(amplitudes)], -1)
-        return Probe(parameters, -rate.log(), gradient, errors, softness)
+        return Evaluation(parameters, -rate.log(), gradient, errors, softness)
 
     links = scaled(channels, power)
     aimed = aimed_reflections(links, random_phases(channels.elements, 0, links.direct).expand(count, -1), 1.0)
     starts = torch.nn.functional.pad(torch.cat(aimed).angle(), (0, channels.users), value=1)
     side_by_side = joined([links] * len(aimed))
-    race = descend(probe, side_by_side, probe(side_by_side, starts), 3, TOLERANCE).state
+    race = descend(evaluate, side_by_side, evaluate(side_by_side, starts), 3, TOLERANCE).state
     best = taken(race, race.loss.view(-1, count).argmin(0) * count + torch.arange(count))
-    phases, amplitudes = descend(probe, links, best, MOST_STEPS, TOLERANCE).state.parameters.split(sizes, -1)
+    phases, amplitudes = descend(evaluate, links, best, MOST_STEPS, TOLERANCE).state.parameters.split(sizes, -1)
     uplink = Uplink(links, phases)
     errors = uplink.send(amplitudes / amplitudes.norm(dim=-1, keepdim=True))
     return spending(uplink.receivers().mH * errors.rsqrt()[:, None], power), phasor(phases)

@@ -178,3 +178,9 @@ def test_the_command_behind_the_readmes_table_runs(tmp_path):
     rows = list(csv.DictReader((tmp_path / "compare.csv").read_text().splitlines()))
     assert {"joint", "learned", "learned-paper", "paper", "slsqp"} <= {row["method"] for row in rows}
     assert {row["failed"] for row in rows} == {"0"}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("benchmarks/*.py")), ids=lambda path: path.name)
+def test_each_benchmark_finds_what_it_imports(script, monkeypatch):
+    monkeypatch.syspath_prepend(script.parent)
+    assert runpy.run_path(script)["__doc__"]
