@@ -102,7 +102,9 @@ def bands() -> None:
     """On all threads. The band inside the step is left out where it would take many minutes."""
     torch.set_num_threads(torch.get_num_interop_threads())
     solver, rows = rb.JointMMF(shared_surface=True), []
-    fastest(solver, subcarriers(SHADOWED, 1, 4), 1)
+    for threshold in (0, torch.inf):  # the first use of each way loads its code
+        with mock.patch.object(route, "WIDE_BAND", threshold):
+            fastest(solver, subcarriers(SHADOWED, 1, 4), 1)
     for size, elements in ((16, 64), (64, 144), (64, 400), (64, 4096), (500, 400), (500, 4096)):
         channels, cells, scores = subcarriers(SHADOWED.with_elements(elements), 1, size), [], []
         for threshold in (0, torch.inf) if size * elements**2 < 2e7 else (0,):
@@ -128,7 +130,7 @@ def outages() -> None:
         found, seconds = fastest(rb.JointQoS(outage=outage), estimate)
         saved = "" if outage is None else interval(rb.to_db(common_margin(estimate, naive, outage) / found.power))
         rows.append([outage, interval(rb.to_db(found.power / naive.power)), saved, f"{seconds / plain_seconds:.1f}×"])
-    table(["outage", "dB over the naive design", "dB under the best common margin", "time"], rows)
+    table(["outage", "dB over the naive design", "dB under the best common offset", "time"], rows)
 
 
 def common_margin(estimate: rb.Channels, start: rb.Solution, outage: float) -> torch.Tensor:
