@@ -33,7 +33,7 @@ from risbf_torch.solvers.rate import RateLayers
 from risbf_torch.solvers.tracker import Tracker
 from risbf_torch.support.files import FileError
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AMBF",

@@ -29,10 +29,9 @@ from risbf_torch.rounds.water_filling import WaterFilling
 WIDE_BAND = 2**21
 """Channels × elements², from which a shared surface goes to the outer loop.
 
-The band inside the step factors a matrix in the elements, on one thread. Below this size it is the faster of the two,
-and it ends nearer to a stationary point. It also serves both kinds of
-gradient that move the beamformers, which need that matrix anyway. The outer loop is linear in the elements, and uses
-all threads.
+The band inside the step factors a matrix in the elements, on one thread. Near this size it takes about as long as the
+outer loop, which is linear in the elements and uses all threads; `benchmarks/models.py --only bands` times both.
+The step also serves both kinds of gradient that move the beamformers, which need that matrix anyway.
 """
 
 
