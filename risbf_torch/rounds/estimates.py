@@ -53,7 +53,7 @@ class Appraisal(NamedTuple):
     error: Tensor  # [batch, users]: the variance that, counted as noise, does as much
     value: Tensor  # [batch]: the objective; for QoS the least power that serves in this direction, or infinity
     signal: Tensor  # [batch, users]: over the user's own noise, as is the next
-    interference_plus_noise: Tensor  # [batch, users]: interference, noise and error
+    interference_plus_noise: Tensor  # [batch, users]: the error counts as noise
 
 
 def with_error_as_noise(job: Job, error: Tensor, power: Tensor, share: Tensor | None = None) -> Job:
@@ -87,9 +87,8 @@ def appraise(
     if job.power is None:
         if outage is not None:
             hint = outage.hint(system.noise, precoder, rough)
-            tolerated = SinrDistribution.of(system, precoder, reflection).tolerated_noise(
-                target, outage.probability, hint
-            )
+            distribution = SinrDistribution.of(system, precoder, reflection)
+            tolerated = distribution.tolerated_noise(target, outage.probability, hint)
             backoff = torch.where(tolerated.isfinite(), signal / target - interference - tolerated, backoff)
         room = torch.where(job.problem.present, signal / target - interference - backoff, torch.inf).amin(-1)
         value = torch.where(room > 0, power / torch.where(room > 0, room, 1), torch.inf)

@@ -122,9 +122,8 @@ def joint_loop(
         rise = band.mean((trial.multipliers * (after - before)).sum(-1))
         lift = band.mean(pools.floor(after) - pools.floor(before))
         accept = is_steady = (rise >= -rounding) & (lift > -slack) & (residual > tolerance)
-        now = choose(
-            accept, trial, now._replace(multipliers=keep(residual.isfinite(), trial.multipliers, now.multipliers))
-        )
+        multipliers = keep(residual.isfinite(), trial.multipliers, now.multipliers)
+        now = choose(accept, trial, now._replace(multipliers=multipliers))
         if pricing is not None:
             gap = gap_at(problem, now, aim.goal, joint_headroom(tolerance))
             dual_residual = band.largest(gap.dual_residual)

@@ -53,7 +53,7 @@ channel. Neighbouring subcarriers are alike, so little is then left to do."""
 class _Opening(NamedTuple):
     """Where a descent begins."""
 
-    evaluate: Evaluation
+    first: Evaluation
     spare_gains: Sequence[float]  # for its first stages
     steps: Tensor | int = 0  # that it took to get there
 
@@ -92,7 +92,7 @@ class OuterLoop(Method):
     def finish(self, state: State) -> Run[Point]:
         assert state.run is not None
         task, (reached,) = state.iterate
-        run = state.run.at(reached.evaluate)
+        run = state.run.at(reached.first)
         has_choices = task.surface.choices(run.state.found.reflection) is not None
         if has_choices and self.joint.on_grid:
             run = search_choices(self._engine(state.inputs), task, run)
@@ -136,9 +136,8 @@ class OuterLoop(Method):
             run = descend_on(engine, softened, first, min(STAGE_STEPS, limit))
             now, steps = run.state, steps + run.steps
         if spare_gains:
-            now = better_evaluation(
-                opening.evaluate, evaluate(engine, task, now.parameters, now.found.beams, afresh=True)
-            )
+            reached = evaluate(engine, task, now.parameters, now.found.beams, afresh=True)
+            now = better_evaluation(opening.first, reached)
         run = at_full_length(descend_on(engine, task, now, limit, engine.inputs.mode.trace), limit)
         return run._replace(steps=steps + run.steps)
 
@@ -153,10 +152,9 @@ def _boosted(engine: Engine, task: Task, numbers: range) -> _Opening:
     boosted = task.with_budget(BOOST * task.job.budget)
     eager = engine._replace(all_on=True)
     drawn = _drawn(eager, boosted, numbers)
-    early = descend_on(eager, boosted, drawn.evaluate, BOOST_STEPS)
-    first = evaluate_surface(
-        engine, task, within_budget(task, early.state.parameters[:, None]), early.state.found.beams
-    )
+    early = descend_on(eager, boosted, drawn.first, BOOST_STEPS)
+    parameters = within_budget(task, early.state.parameters[:, None])
+    first = evaluate_surface(engine, task, parameters, early.state.found.beams)
     return _Opening(first, SPARE_GAINS if task.job.limits is None else (), drawn.steps + early.steps)
 
 

@@ -73,9 +73,8 @@ def _updated(last: StepState, dots: np.ndarray, fall: np.ndarray, tolerance: flo
     is_kept, is_smooth = fall > 0, np.abs(fall) < CLIFF
     bends_up = is_smooth & (curvature > 1e-4 * np.sqrt(size * steepness) + _FLATTEST)
     promise = slope * last.length / 2
-    mean_fall = FORGETTING * last.mean_fall + (1 - FORGETTING) * np.where(
-        is_kept, np.minimum(fall, FAST * tolerance), 0
-    )
+    counted = np.where(is_kept, np.minimum(fall, FAST * tolerance), 0)
+    mean_fall = FORGETTING * last.mean_fall + (1 - FORGETTING) * counted
     idle = np.where(promise > tolerance, 0, last.idle + 1)
     return StepState(
         scale=np.where(
