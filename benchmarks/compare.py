@@ -88,7 +88,7 @@ def main() -> None:
                     rows.append(measure(name, problem, channels[:most], best, given.device))
         write_csv(given.output / "compare.csv", rows)
         draw(rows, elements, given.output / f"compare-{elements}.png")
-    table(rows[0], ([f"{x:.2f}" if isinstance(x, float) else x for x in row.values()] for row in rows))
+    table(rows[0], ([f"{x:.3f}" if isinstance(x, float) else x for x in row.values()] for row in rows))
 
 
 if __name__ == "__main__":
