@@ -14,7 +14,7 @@ class Program:
     """An entry's basic blocks, the blocks that may follow each, and the block at which those meet again."""
 
     def __init__(self, ptx: str, entry: str) -> None:
-        text = re.sub(r"//.*", "", ptx)
+        text = re.sub(r"//.*|\.L2::\d+B", "", ptx)  # comments, and hints to the cache
         header, body = re.search(rf"\.entry {entry}\((.*?)\).*?\{{(.*?)\n\}}\s*(?:\.|\Z)", text, re.DOTALL).groups()
         self.parameters = re.findall(r"(\w+)\s*(?:,|\Z)", header)
         self.shared = re.findall(r"\.extern \.shared .*?(\w+)\[\]", text)

@@ -37,7 +37,7 @@ TRIAL_INSTANCES = INSTANCES + 1
 MOST_UNWATCHED_STEPS = 2**20
 """A run that may take more is waited for, even if it never stops by itself. Layers take far fewer."""
 
-_TRIPLE, _OLDEST_CARD, _PTX_VERSION = "nvptx64-nvidia-cuda", "sm_75", "+ptx74"
+_TRIPLE, _OLDEST_CARD, _PTX_VERSION = "nvptx64-nvidia-cuda", "sm_75", "+ptx74"  # the first with `driver.prefetching`
 
 _TIDY = "sroa", "instruction_combine", "simplify_cfg"
 
@@ -175,12 +175,7 @@ def _ptx(module: llvm.ModuleRef, entry: str) -> str:
                 function.add_function_attribute("alwaysinline")
         run_passes(module, machine, "always_inliner", "global_dead_code_eliminate", *_TIDY, *_TIDY)
     optimise(module, machine, level=2)
-    return _prefetching(without_needless_syncs(_with_no_call(machine.emit_assembly(module))))
-
-
-def _prefetching(ptx: str) -> str:
-    """Let each load bring its whole line into the L2 cache. On an H100, a full batch then takes a tenth less."""
-    return ptx.replace("ld.global.", "ld.global.L2::128B.")
+    return without_needless_syncs(_with_no_call(machine.emit_assembly(module)))
 
 
 def _with_no_call(ptx: str) -> str:
