@@ -78,11 +78,11 @@ def wait(stop: Tensor) -> None:
 
 
 def prefetching(ptx: str) -> str:
-    """Add the hint that each load bring its whole line into the L2 cache. It changes no value.
+    """Add the hint that each load bring its whole line into the L2 cache. It needs PTX 7.4, and changes no value.
 
     On an H100, a full batch then takes a tenth less time.
     """
-    return ptx.replace("ld.global.", "ld.global.L2::128B.")
+    return ptx.replace(".version 7.0", ".version 7.4").replace("ld.global.", "ld.global.L2::128B.")
 
 
 def _index(device: torch.device) -> int:

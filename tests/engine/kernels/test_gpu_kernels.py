@@ -186,7 +186,7 @@ def test_every_kernel_assembles(card, only_compiled, tmp_path):
             solve(solver, small(dtype=dtype).to("meta"), 1.0, trace=True)
     assert len(set(only_compiled)) == 6 * len(precisions)
     for ptx in set(only_compiled):
-        assert ".version 7.4\n.target sm_75" in ptx
+        assert ".version 7.0\n.target sm_75" in ptx
         (tmp_path / "kernel.ptx").write_text(driver.prefetching(ptx))
         command = ["ptxas", "-v", f"--gpu-name={card}", f"--opt-level={3 if card == 'sm_75' else 0}", "kernel.ptx"]
         report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stderr

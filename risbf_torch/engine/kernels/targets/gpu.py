@@ -37,7 +37,7 @@ TRIAL_INSTANCES = INSTANCES + 1
 MOST_UNWATCHED_STEPS = 2**20
 """A run that may take more is waited for, even if it never stops by itself. Layers take far fewer."""
 
-_TRIPLE, _OLDEST_CARD, _PTX_VERSION = "nvptx64-nvidia-cuda", "sm_75", "+ptx74"  # the first with `driver.prefetching`
+_TRIPLE, _OLDEST_CARD, _PTX_VERSION = "nvptx64-nvidia-cuda", "sm_75", "+ptx70"
 
 _TIDY = "sroa", "instruction_combine", "simplify_cfg"
 
